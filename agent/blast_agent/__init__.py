@@ -1,0 +1,1 @@
+"""Watches a stream of frames for departures from a good reference."""

@@ -1,0 +1,1 @@
+"""The detector: NumPy only, no I/O."""

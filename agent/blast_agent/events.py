@@ -1,0 +1,61 @@
+"""Events, in the one form that they take on standard output, in the store and on MQTT."""
+
+import uuid
+from datetime import UTC, datetime
+from typing import Any, Literal, TypedDict
+
+State = Literal["idle", "watching", "alarm", "blind"]
+Kind = Literal["process", "blind", "test"]
+
+
+class Event(TypedDict):
+    """One edge of an incident. A plain dict, ready for `json.dumps`."""
+
+    event: Literal["raised", "cleared"]
+    id: str
+    kind: Kind
+    time: str
+    frame: int
+    change_frame: int
+    probability: float | None
+    region: list[int] | None
+    cause: str
+    device_id: str | None
+    bundle_id: str | None
+    context: dict[str, Any]
+
+
+def utc_now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def raised(
+    kind: Kind,
+    frame: int,
+    cause: str,
+    *,
+    change_frame: int | None = None,
+    probability: float | None = None,
+    region: list[int] | None = None,
+    bundle_id: str | None = None,
+) -> Event:
+    """Open an incident. Whoever knows the device and the machine's context fills those in."""
+    return Event(
+        event="raised",
+        id=str(uuid.uuid4()),
+        kind=kind,
+        time=utc_now(),
+        frame=frame,
+        change_frame=frame if change_frame is None else change_frame,
+        probability=probability,
+        region=region,
+        cause=cause,
+        device_id=None,
+        bundle_id=bundle_id,
+        context={},
+    )
+
+
+def cleared(opened: Event, frame: int, cause: str) -> Event:
+    """Close the incident that `opened` began."""
+    return {**opened, "event": "cleared", "time": utc_now(), "frame": frame, "cause": cause}

@@ -1,0 +1,44 @@
+"""The one interface behind which every recording and camera stands."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+
+class Frame(NamedTuple):
+    number: int
+    """Counts every frame of the source from 0, also those skipped, dropped or outside the range."""
+    time_s: float
+    """Seconds on the source's own clock; never decreases."""
+    pixels: np.ndarray
+    """H×W, or H×W×3 in RGB order, at the stored bit depth; °C where the file is radiometric."""
+
+
+class Source(ABC):
+    """Timestamped frames, streamed. Use it as a context manager."""
+
+    name: str
+    """For messages: holds no password."""
+    fps: float | None = None
+    """The given rate, else the one that the source states, else None."""
+    length: int | None = None
+    """How many frames to expect, where that is cheap to know."""
+    unit: str = ""
+    """"°C" for radiometric sources."""
+    live: bool = False
+    skipped: int = 0
+    """Corrupt frames passed over so far."""
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Frame]: ...
+
+    def close(self) -> None:  # noqa: B027 - a source with nothing open need not override it
+        """Release files and devices."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
