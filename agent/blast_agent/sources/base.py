@@ -1,8 +1,9 @@
 """The one interface behind which every recording and camera stands."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +31,10 @@ class Source(ABC):
     live: bool = False
     skipped: int = 0
     """Corrupt frames passed over so far."""
+    dropped: int = 0
+    """Frames that the camera or the recorder lost so far."""
+    context: Mapping[str, Any] = MappingProxyType({})
+    """The machine's context at the frame last given, where it was recorded. Replaced, never changed."""
 
     @abstractmethod
     def __iter__(self) -> Iterator[Frame]: ...

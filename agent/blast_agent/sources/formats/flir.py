@@ -1,0 +1,210 @@
+"""FLIR's radiometric files in °C: .fff, the .seq and .csq that are runs of them, and JPEG that embeds one.
+
+An FFF frame is a 64-byte header, a directory of 32-byte entries, and the records that it points to.
+"""
+
+import io
+import logging
+import math
+import struct
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from blast_agent.errors import InputError
+from blast_agent.sources.formats.images import decode_png
+from blast_agent.sources.formats.radiometry import Calibration
+from blast_agent.sources.formats.scan import find
+from blast_agent.sources.options import SourceOptions
+from blast_agent.sources.reader import (
+    MAX_PIXELS,
+    Picture,
+    Reader,
+    check_size,
+    corrupt,
+    decoding,
+    plausible_rate,
+    rate_of,
+)
+
+log = logging.getLogger(__name__)
+
+_MARKER = b"FFF\0"
+_RAW_DATA, _CAMERA_INFO = 1, 32
+
+
+class _Entry(NamedTuple):
+    """Where one frame's parts lie in the file."""
+
+    start: int
+    end: int
+    raw: tuple[int, int]
+    info: tuple[int, int] | None
+
+
+class _Info(NamedTuple):
+    calibration: Calibration | None = None
+    time_s: float | None = None
+    fps: float | None = None
+
+
+def read_seq(path: Path, options: SourceOptions) -> Reader:
+    return _read(path, None)
+
+
+def read_radiometric_jpeg(path: Path, data: bytes) -> Reader | None:
+    """None for an ordinary JPEG."""
+    parts, at = [], 2
+    while at + 4 <= len(data) and data[at] == 0xFF and data[at + 1] != 0xDA:
+        if data[at + 1] == 0xFF:  # Padding.
+            at += 1
+            continue
+        end = at + 2 + int.from_bytes(data[at + 2 : at + 4], "big")
+        if data[at + 1] == 0xE1 and data[at + 4 : at + 9] == b"FLIR\0":
+            parts.append(data[at + 12 : end])
+        at = end
+    return _read(path, b"".join(parts)) if parts else None
+
+
+def _read(path: Path, embedded: bytes | None) -> Reader:
+    def open_file() -> BinaryIO:
+        return path.open("rb") if embedded is None else io.BytesIO(embedded)
+
+    with open_file() as file:
+        size = file.seek(0, io.SEEK_END)
+        head = list(islice(_entries(file), 200))
+        entries = [entry for entry in head if entry]
+        if not entries:
+            raise InputError(f"{path} is a FLIR file without a whole thermal frame; copy or export it again.")
+        infos = [_info(file, entry) for entry in entries]
+    first = next((info for info in infos if info.calibration), infos[0])
+    if first.calibration is None:
+        log.warning("%s holds no usable calibration, so its frames are raw counts and not °C.", path)
+    times = [info.time_s for info in infos if info.time_s is not None]
+    measured = rate_of(times) if len(times) == len(infos) == len(head) else None
+    stride = entries[0].end - entries[0].start
+    even = size % stride == 0 and all(entry.end - entry.start == stride for entry in entries)
+
+    def pictures(start: int) -> Iterator[Picture]:
+        calibration = first.calibration
+        with open_file() as file:
+            for number, entry in enumerate(_entries(file)):
+                if entry is None or number < start:
+                    yield corrupt(number, f"{path} has a frame that is damaged or cut short.")
+                    continue
+                info = _info(file, entry)
+                try:
+                    pixels = _counts(path, file, entry)
+                except InputError as error:
+                    yield corrupt(number, error)
+                    continue
+                if calibration:
+                    calibration = info.calibration or calibration
+                    pixels = calibration.celsius(pixels)
+                yield Picture(number, pixels, info.time_s - times[0] if measured and info.time_s else None)
+
+    return Reader(
+        pictures,
+        length=len(head) if len(head) < 200 else size // stride if even else None,
+        fps=(measured or first.fps) if len(head) > 1 else None,
+        unit="°C" if first.calibration else "",
+    )
+
+
+def _entries(file: BinaryIO) -> Iterator[_Entry | None]:
+    """Walk from frame to frame by the directories, since the marker also occurs among the pixels.
+
+    Gives None for each frame that is lost to damage.
+    """
+    size = file.seek(0, io.SEEK_END)
+    at = expected = stride = 0
+    while (at := find(file, _MARKER, at)) >= 0:
+        entry = _entry(file, at, size)
+        if entry is None:
+            at += 1
+            continue
+        stride = entry.end - entry.start
+        yield from [None] * _lost(at - expected, stride)
+        yield entry
+        at = expected = entry.end
+    file.seek(expected)
+    cut_short = file.read(4) == _MARKER
+    yield from [None] * max(_lost(size - expected, stride), cut_short)
+
+
+def _lost(gap: int, stride: int) -> int:
+    return min(round(gap / stride), 100_000) if stride else 0
+
+
+def _entry(file: BinaryIO, start: int, size: int) -> _Entry | None:
+    file.seek(start)
+    header = file.read(64)
+    if len(header) < 64:
+        return None
+    for order in "<>":
+        version, directory, count = struct.unpack_from(order + "III", header, 20)
+        if 100 <= version < 200 and 0 < count <= 1024 and start + directory + 32 * count <= size:
+            break
+    else:
+        return None
+    file.seek(start + directory)
+    records: dict[int, tuple[int, int]] = {}
+    end = start + max(directory + 32 * count, 64)
+    for kind, offset, length in struct.iter_unpack(order + "H10xII12x", file.read(32 * count)):
+        if kind:
+            records.setdefault(kind, (start + offset, length))
+            end = max(end, start + offset + length)
+    if _RAW_DATA not in records or end > size or not 32 < records[_RAW_DATA][1] <= 4 * MAX_PIXELS:
+        return None
+    return _Entry(start, end, records[_RAW_DATA], records.get(_CAMERA_INFO))
+
+
+def _byte_order(record: bytes) -> str:
+    """A record begins with the number 2 in its own byte order, which need not be the header's."""
+    return ">" if record[:2] == b"\0\2" else "<"
+
+
+def _info(file: BinaryIO, entry: _Entry) -> _Info:
+    if entry.info is None or entry.info[1] < 0x310:
+        return _Info()
+    file.seek(entry.info[0])
+    record = file.read(min(entry.info[1], 0x466)).ljust(0x466, b"\0")
+    order = _byte_order(record)
+    calibration = Calibration(*struct.unpack_from(order + "32x6f4xf24x3f12x5f644xif", record))
+    seconds, milliseconds = struct.unpack_from(order + "II", record, 0x384)
+    return _Info(
+        calibration if calibration.usable() else None,
+        seconds + (milliseconds & 0xFFFF) / 1000 if seconds else None,
+        plausible_rate(struct.unpack_from(order + "H", record, 0x464)[0]),
+    )
+
+
+def _counts(path: Path, file: BinaryIO, entry: _Entry) -> np.ndarray:
+    file.seek(entry.raw[0])
+    header, data = file.read(32), file.read(entry.raw[1] - 32)
+    order = _byte_order(header)
+    shape = struct.unpack_from(order + "HH", header, 2)[::-1]
+    check_size(path, *shape)
+    pixels = None
+    if data.startswith(b"\x89PNG\r\n"):
+        # Most models write this PNG with its bytes swapped, and none says so. The true order is smoother.
+        decoded = decode_png(path, data)
+        pixels = min(decoded, decoded.byteswap(), key=lambda p: np.abs(np.diff(p.astype(np.int32))).sum())
+    elif len(data) == 2 * math.prod(shape):
+        pixels = np.frombuffer(data, order + "u2").reshape(shape)
+    elif data.startswith(b"\xff\xd8\xff") and struct.pack(">HH", *shape) == _jpeg_ls_size(data):
+        from imagecodecs import jpegls_decode
+
+        with decoding(path, "compressed FLIR data"):
+            pixels = jpegls_decode(data)
+    if pixels is None or pixels.shape != shape:
+        raise InputError(f"{path} has a frame that is not the {shape[0]}×{shape[1]} that it claims to be.")
+    return pixels
+
+
+def _jpeg_ls_size(data: bytes) -> bytes:
+    at = data.find(b"\xff\xf7")
+    return data[at + 5 : at + 9] if at >= 0 and data[at + 9 : at + 10] == b"\1" else b""

@@ -1,0 +1,149 @@
+"""TIFF stacks, a page at a time, and the two-page thermal form of Optris."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from blast_agent.errors import InputError
+from blast_agent.sources.formats.raw import RawLayout, raw_frames
+from blast_agent.sources.options import SourceOptions
+from blast_agent.sources.reader import (
+    MAX_PIXELS,
+    Picture,
+    Reader,
+    check_size,
+    corrupt,
+    decoding,
+    drop_alpha,
+    plausible_rate,
+    single,
+)
+
+_MAKER_NOTE = 37500
+
+
+def read_tiff(path: Path, options: SourceOptions) -> Reader:
+    with decoding(path, "TIFF"), _open(path) as tiff:
+        count = len(tiff.pages)
+        if count == 0:
+            raise EOFError("it has no pages")
+        head = [tiff.pages[index] for index in range(min(count, 3))]
+        if count == 2 and (celsius := _optris(path, *head)) is not None:
+            return single(celsius, "°C")
+        # Thumbnails and false-colour previews are not frames: the deepest, largest page shows what is.
+        model = max(head, key=lambda page: (not page.is_reduced, page.bitspersample, math.prod(page.shape)))
+        _check(path, model)
+        form, planes = _form(model), _planes(model)
+        previews = {_form(page) for page in head if page.is_reduced or page.bitspersample < form[1]} - {form}
+        if count == 2 and not previews and _form(head[0]) != _form(head[1]):
+            raise InputError(f"{path} has two unlike pages, and it is unclear which is the data; export one.")
+        imagej = tiff.imagej_metadata or {}
+        fps = plausible_rate(imagej.get("fps"))
+        if not fps and imagej.get("tunit", "sec") in ("s", "sec") and imagej.get("finterval"):
+            fps = plausible_rate(1 / imagej["finterval"])
+        if imagej.get("channels", 1) > 1 and imagej["channels"] < imagej.get("images", 0):
+            raise InputError(f"{path} interleaves {imagej['channels']} channels; export a single channel.")
+        if count == 1 and planes == 1 and (reader := _one_header(path, tiff)):
+            reader.fps = fps
+            return reader
+        if count == 1 and planes == 1:
+            return single(_decode(path, model)[0])
+
+    def pictures(start: int) -> Iterator[Picture]:
+        first = 0 if previews else start // planes
+        numbers = itertools.count(first * planes)
+        with decoding(path, "TIFF"), _open(path) as tiff:
+            for index in range(first, count):
+                try:
+                    with decoding(path, "TIFF"):
+                        page = tiff.pages[index]
+                        if _form(page) in previews:
+                            continue
+                        if _form(page) != form:
+                            raise InputError(f"{path}: page {index} differs in size or type from the rest.")
+                        frames = _decode(path, page)
+                except InputError as error:
+                    yield from (corrupt(next(numbers), error) for _ in range(planes))
+                else:
+                    yield from (Picture(next(numbers), pixels) for pixels in frames)
+
+    length = 1 if previews and count == 2 else None if previews else count
+    return Reader(pictures, length=length and length * planes, fps=fps)
+
+
+def _open(path: Path) -> tifffile.TiffFile:
+    # Without these flags, tifffile reads some kinds of file whole, or looks for their sister files.
+    tiff = tifffile.TiffFile(path, is_ome=False, is_lsm=False, is_ndpi=False, is_scanimage=False)
+    tiff.pages.cache = False
+    return tiff
+
+
+def _form(page: Any) -> tuple[tuple[int, ...], int, int]:
+    return page.shape, page.bitspersample, page.sampleformat
+
+
+def _planes(page: Any) -> int:
+    """How many frames a page holds: several, where they are stored as planes of a grey picture."""
+    grey = page.photometric in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.MINISWHITE)
+    # tifffile labels any three or four frames as colour planes, but notes the array's true shape.
+    planar = page.axes == "SYX" and (grey or (page.is_shaped and page.bitspersample > 8))
+    return page.shape[0] if planar or page.axes == "ZYX" else 1
+
+
+def _check(path: Path, page: Any) -> None:
+    check_size(path, page.imagelength, page.imagewidth)
+    if max(math.prod(page.shape), math.prod(page.chunks)) > 4 * MAX_PIXELS:
+        raise InputError(f"{path} claims a page of absurd size; export it again.")
+    if page.dtype is None or page.dtype.kind not in "buif" or (page.axes == "YXS" and page.shape[2] > 4):
+        raise InputError(f"{path} holds neither grey nor RGB pictures; export it as 16-bit grey TIFF.")
+
+
+def _decode(path: Path, page: Any) -> list[np.ndarray]:
+    _check(path, page)
+    size = page.parent.filehandle.size
+    parts = list(zip(page.dataoffsets, page.databytecounts, strict=True))
+    # tifffile fills what is missing with zeros.
+    if len(parts) < math.prod(page.chunked) or any(not 0 < count <= size - at for at, count in parts):
+        raise InputError(f"{path} lacks part of a page. It is damaged or cut short; copy it again.")
+    pixels = page.asarray(maxworkers=1)
+    if _planes(page) > 1:
+        return list(pixels)
+    return [drop_alpha(np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels)]
+
+
+def _optris(path: Path, preview: Any, data: Any) -> np.ndarray | None:
+    """°C from a false-colour page followed by one whose green and blue bytes hold a 16-bit number."""
+    if not all(
+        page.dtype == np.uint8 and page.axes == "YXS" and page.shape[2] > 2 for page in (preview, data)
+    ):
+        return None
+    if preview.shape == data.shape and _MAKER_NOTE not in preview.tags and data.shape[2] == 3:
+        return None
+    red, green, blue = np.moveaxis(_decode(path, data)[0], -1, 0)
+    if red.any() or not green.any():
+        return None
+    return ((green * 256.0 + blue - 1000) / 10).astype(np.float32)
+
+
+def _one_header(path: Path, tiff: tifffile.TiffFile) -> Reader | None:
+    """A stack with a header for its first page only, as ImageJ writes those over 4 GB."""
+    page = tiff.pages.first
+    count = int((tiff.imagej_metadata or {}).get("images", 1))
+    if page.is_shaped and tiff.shaped_metadata:
+        count = math.prod(tiff.shaped_metadata[0]["shape"]) // page.size
+    if count <= 1:
+        return None
+    if (
+        not page.is_final
+        or page.ndim != 2
+        or page.dataoffsets[0] + count * page.nbytes > tiff.filehandle.size
+    ):
+        raise InputError(f"{path} claims {count} frames that it does not hold; copy or export it again.")
+    assert page.dtype is not None
+    dtype = page.dtype.newbyteorder(tiff.byteorder)
+    return raw_frames(path, RawLayout((page.imagelength, page.imagewidth), dtype, page.dataoffsets[0]), count)

@@ -1,0 +1,138 @@
+"""Video through FFmpeg's libraries, at the stored bit depth."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import av
+import numpy as np
+from av.container import InputContainer
+from av.video.reformatter import VideoReformatter
+
+from blast_agent.errors import InputError
+from blast_agent.sources.options import SourceOptions
+from blast_agent.sources.reader import (
+    MAX_PIXELS,
+    Picture,
+    Reader,
+    check_size,
+    corrupt,
+    decoding,
+    plausible_rate,
+)
+
+log = logging.getLogger(__name__)
+
+LIMITS = {"max_pixels": str(MAX_PIXELS)}
+_NO_CLOCK = {"mjpeg", "mpjpeg", "jpeg_pipe", "image2"}
+"""Formats that state no rate, and for which FFmpeg makes one up."""
+
+
+def read_video(path: Path, options: SourceOptions) -> Reader:
+    # Optris stores 16-bit data in an AVI that is labelled YUV.
+    words = options.pixel_type or (np.dtype("<u2") if path.suffix.lower() == ".ravi" else None)
+
+    def open_file() -> InputContainer:
+        # A file may be a playlist in disguise, and must not lead to the network.
+        return av.open(
+            f"file:{path}", options={"protocol_whitelist": "file", **LIMITS}, metadata_errors="replace"
+        )
+
+    with decoding(path, "video"), open_file() as container:
+        stream = video_stream(container, str(path))
+        check_size(path, stream.codec_context.height, stream.codec_context.width)
+        fps, claimed = stated_rate(container), stream.frames
+        # An AVI's count includes the frames that were dropped, and a header may simply be wrong.
+        length = claimed if 0 < claimed <= path.stat().st_size else None
+
+    def pictures(start: int) -> Iterator[Picture]:
+        number = -1
+        with decoding(path, "video"), open_file() as container:
+            for picture in decode(container, str(path), words, start):
+                number = picture.number
+                yield picture
+        if length and number + 1 < length:
+            log.warning("%s claims %d frames and holds %d; it may be cut short.", path, length, number + 1)
+
+    return Reader(pictures, length=length, fps=fps)
+
+
+def video_stream(container: InputContainer, name: str) -> av.VideoStream:
+    if not container.streams.video or container.streams.video[0].codec_context is None:
+        raise InputError(f"{name} holds no video that can be decoded; export it as FFV1, H.264 or MJPEG.")
+    return container.streams.video[0]
+
+
+def stated_rate(container: InputContainer) -> float | None:
+    stream = container.streams.video[0]
+    if container.format.name in _NO_CLOCK:
+        return None
+    return plausible_rate(stream.average_rate or stream.guessed_rate)
+
+
+def decode(container: InputContainer, name: str, words: np.dtype | None, start: int = 0) -> Iterator[Picture]:
+    """The container's frames. With `words`, pixels of two bytes are taken as numbers of that type."""
+    stream = video_stream(container, name)
+    stream.codec_context.options = dict(LIMITS)
+    stream.codec_context.thread_count = 1
+    fps, tick = stated_rate(container), float(stream.time_base or 0)
+    converter = VideoReformatter()
+    number, origin = 0, None
+    for packet in container.demux(stream):
+        try:
+            frames = packet.decode()
+        except av.FFmpegError as error:
+            yield corrupt(number, f"{name} has a frame that cannot be decoded: {error.strerror}.")
+            number += 1
+            continue
+        for frame in frames:
+            assert isinstance(frame, av.VideoFrame)
+            time_s = None
+            if fps and frame.pts is not None:
+                origin = frame.pts * tick - number / fps if origin is None else origin
+                time_s = frame.pts * tick - origin
+                # Containers round times, Matroska to the millisecond; an AVI's tick is a whole frame.
+                if abs(time_s - number / fps) < 0.99 * tick:
+                    time_s = number / fps
+            if number < start:
+                yield Picture(number, None)
+            elif frame.is_corrupt or packet.is_corrupt:
+                yield corrupt(number, f"{name} has a damaged frame.")
+            else:
+                yield Picture(number, _pixels(frame, name, words, converter), time_s)
+            number += 1
+
+
+def _pixels(
+    frame: av.VideoFrame, name: str, words: np.dtype | None, converter: VideoReformatter
+) -> np.ndarray:
+    form = frame.format
+    if words is not None:
+        if words.itemsize == 2 and len(frame.planes) == 1 and form.padded_bits_per_pixel == 16:
+            return _plane(frame, words)
+        raise InputError(
+            f"{name} is {form.name} video, which cannot be read as {words.name}; leave out dtype."
+        )
+    bits = max(component.bits for component in form.components)
+    if form.name.startswith("gray"):
+        # Straight from the plane: a conversion would stretch 10 or 12 bits to 16.
+        kind = "f" if form.name.startswith("grayf") else "u"
+        return _plane(frame, np.dtype(f"{'>' if form.is_big_endian else '<'}{kind}{(bits + 7) // 8}"))
+    if form.name.startswith("gbrp") and form.name[4:6].isdigit():
+        dtype = np.dtype(">u2" if form.is_big_endian else "<u2")
+        return np.stack([_plane(frame, dtype, index) for index in (2, 0, 1)], axis=-1)
+    deep = bits > 8 or (form.is_bayer and "16" in form.name)
+    return converter.reformat(frame, format="rgb48le" if deep else "rgb24").to_ndarray().copy()
+
+
+def _plane(frame: av.VideoFrame, dtype: np.dtype, index: int = 0) -> np.ndarray:
+    """The plane's bytes as rows, whatever their padding, and also when they come bottom up."""
+    plane = frame.planes[index]
+    if plane.line_size < 0:
+        graph = av.filter.Graph()
+        entry = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format)
+        graph.link_nodes(entry, graph.add("copy"), graph.add("buffersink")).configure()
+        graph.vpush(frame)
+        plane = graph.vpull().planes[index]
+    rows = np.frombuffer(plane, np.uint8, plane.line_size * frame.height).reshape(frame.height, -1)
+    return rows[:, : frame.width * dtype.itemsize].copy().view(dtype)
