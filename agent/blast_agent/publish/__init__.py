@@ -1,0 +1,1 @@
+"""Keeps events in a store, and delivers them over MQTT as JSON and as Sparkplug B."""
