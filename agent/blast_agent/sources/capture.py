@@ -1,0 +1,250 @@
+"""A source for the live service: read in a process of its own, which is killed when it hangs."""
+
+import json
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Self
+
+from blast_agent.sources.address import STANDARD_INPUT, split_options
+from blast_agent.sources.base import Frame
+from blast_agent.sources.opener import is_live
+from blast_agent.sources.options import SourceSettings
+from blast_agent.sources.timeline import Timeline
+from blast_agent.sources.wire import Arrival, Receiver
+
+log = logging.getLogger(__name__)
+
+WORKER = [sys.executable, "-P", "-m", "blast_agent.sources.worker"]
+OPEN_S = 20.0
+"""How long the first frame may take."""
+STALL_S = 4.0
+"""The silence that is a hang. A thermal camera's shutter takes up to 3 s."""
+BACK_OFF_S = (0.25, 4.0)
+
+
+class Capture:
+    """Frames as they come, of which the oldest are dropped when the reader is too slow.
+
+    Numbers and times keep rising when a recording loops or a camera is reopened. No call but `read` and
+    `close` waits, and those only for a bounded time.
+    """
+
+    def __init__(
+        self,
+        settings: SourceSettings,
+        default_fps: float,
+        *,
+        max_lag_s: float = 1.0,
+        max_bytes: int = 24 * 2**20,
+    ) -> None:
+        """`default_fps` paces a recording that has no rate. The limits bound the frames that wait."""
+        self.name = settings.name
+        self.live = is_live(settings.uri, settings)
+        self.unit = ""
+        self.fps: float | None = None
+        """The given or stated rate, once the source is open."""
+        self.dropped = 0
+        self.skipped = 0
+        self.restarts = 0
+        self.problem: str | None = None
+        """Why no frames are coming, as a sentence without passwords."""
+        self.captured = 0.0
+        """When the frame last read was captured, by `time.monotonic`."""
+        self.context: Mapping[str, Any] = {}
+        """The recorded context of the frame last read."""
+        self._settings = settings
+        self._default_fps = default_fps
+        self._max_lag_s, self._max_bytes = max_lag_s, max_bytes
+        self._stdin = split_options(settings.uri)[0] in (*STANDARD_INPUT, "/dev/stdin")
+        self._waiting: deque[tuple[Arrival, Mapping[str, Any]]] = deque()
+        self._bytes = 0
+        self._changed = threading.Condition()
+        self._closing = threading.Event()
+        self._finished = False
+        self._thread = threading.Thread(target=self._supervise, name="capture", daemon=True)
+        self._timeline = Timeline(self.live)
+        self._context: Mapping[str, Any] = {}
+        self._resume: int | None = None
+        self._logged: set[str] = set()
+
+    @property
+    def ended(self) -> bool:
+        """A recording without `loop`, or standard input, has finished, and every frame has been read."""
+        return self._finished and not self._waiting
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def read(self, timeout: float) -> Frame | None:
+        with self._changed:
+            if not self._waiting and not self._finished:
+                self._changed.wait(timeout)
+            self._trim()
+            if not self._waiting:
+                return None
+            (frame, self.captured), self.context = self._waiting.popleft()
+            self._bytes -= frame.pixels.nbytes
+            return frame
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._thread.is_alive():
+            self._thread.join(3)
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _trim(self) -> None:
+        oldest = time.monotonic() - self._max_lag_s
+        while len(self._waiting) > 1 and (
+            self._waiting[0][0].captured < oldest or self._bytes > self._max_bytes
+        ):
+            self._bytes -= self._waiting.popleft()[0].frame.pixels.nbytes
+            self.dropped += 1
+
+    def _supervise(self) -> None:
+        pause = BACK_OFF_S[0]
+        while True:
+            began = time.monotonic()
+            try:
+                problem = self._attempt()
+            except (OSError, MemoryError) as error:
+                problem = f"Cannot run the reader of {self.name}: {error or 'out of memory'}."
+            if problem is None or self._closing.is_set():
+                break
+            if self.problem is None and time.monotonic() - began > BACK_OFF_S[1]:
+                pause = BACK_OFF_S[0]
+            if problem != self.problem:
+                log.warning("%s", problem)
+            self.problem = problem
+            # A second reader of standard input would begin in the middle of a frame.
+            if self._stdin or self._closing.wait(pause):
+                break
+            pause = min(2 * pause, BACK_OFF_S[1])
+            self.restarts += 1
+        with self._changed:
+            self._finished = True
+            self._changed.notify_all()
+
+    def _attempt(self) -> str | None:
+        """Run one capture process to its end, and give the cause of that unless all is done."""
+        order = {
+            "settings": self._settings.model_dump(),
+            "default_fps": self._default_fps,
+            "loop": self._settings.loop and not self.live,
+            "resume": self._resume,
+        }
+        link, theirs = socket.socketpair()
+        with link, theirs:
+            theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**21)
+            # The address goes through the socket, since anyone may read a command line. Libraries print
+            # addresses too, and standard output is for events alone.
+            process = subprocess.Popen(
+                [*WORKER, str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdin=None if self._stdin else subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            )
+            theirs.close()
+            try:
+                link.sendall(json.dumps(order).encode() + b"\n")
+                return self._follow(Receiver(link, poll_s=0.1))
+            except EOFError:
+                self._pass_over()
+                return f"The reader of {self.name} crashed ({_exit_cause(process)})."
+            finally:
+                link.close()
+                _reap(process)
+
+    def _follow(self, receiver: Receiver) -> str | None:
+        heard = fed = time.monotonic()
+        patience = OPEN_S
+        while not self._closing.is_set():
+            message = receiver.receive()
+            now = time.monotonic()
+            if isinstance(message, Arrival):
+                heard = fed = now
+                patience = max(STALL_S, 3 / (self.fps or self._default_fps)) if self.live else STALL_S
+                self._accept(message)
+            elif message is not None:
+                heard = now
+                if "error" in message:
+                    return message["error"]
+                if "finished" in message:
+                    return f"{self.name} has stopped sending." if self.live and not self._stdin else None
+                if "opened" in message:
+                    patience = OPEN_S
+                self._note(message)
+                if now - fed > patience and self.problem is None:
+                    self.problem = f"No frames are coming from {self.name}."
+            elif now - heard > patience and not receiver.pending():  # It may be we who were held up.
+                self._pass_over()
+                return f"{self.name} has not answered for {patience:g} s."
+        return None
+
+    def _note(self, note: dict[str, Any]) -> None:
+        if "opened" in note:
+            self.unit, self.fps, self._context = note["unit"], note["fps"], {}
+            self._timeline.reopen(1 / (self.fps or self._default_fps))
+        elif "skipped" in note:
+            self.skipped += note["skipped"]
+            self._timeline.skipped += note["skipped"]
+        elif "context" in note:
+            self._context = note["context"]
+        elif "log" in note and note["log"] not in self._logged:  # Not again on each loop or reopening.
+            if len(self._logged) >= 1000:
+                self._logged.clear()
+            self._logged.add(note["log"])
+            log.log(note["level"], "%s", note["log"])
+
+    def _accept(self, arrival: Arrival) -> None:
+        if self.problem is not None:
+            log.info("Frames are coming from %s.", self.name)
+            self.problem = None
+        if not self.live:
+            self._resume = arrival.frame.number + 1
+        placed, lost = self._timeline.place(arrival)
+        with self._changed:
+            self.dropped += lost
+            self._waiting.append((placed, self._context))
+            self._bytes += placed.frame.pixels.nbytes
+            self._trim()
+            self._changed.notify()
+
+    def _pass_over(self) -> None:
+        """Leave out the frame of a recording on which the reader has now failed twice."""
+        if self._resume is not None and self._timeline.fresh:
+            self._resume += 1
+            self._note({"skipped": 1})
+
+
+def _exit_cause(process: subprocess.Popen[bytes]) -> str:
+    with suppress(subprocess.TimeoutExpired):
+        status = process.wait(1)
+        return signal.strsignal(-status) or "signal" if status < 0 else f"exit status {status}"
+    return "it closed its connection"
+
+
+def _reap(process: subprocess.Popen[bytes]) -> None:
+    try:
+        process.wait(0.7)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        # A process that is stuck in a driver outlives even this; subprocess collects it later.
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(1)

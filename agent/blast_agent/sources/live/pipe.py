@@ -1,0 +1,50 @@
+"""Raw frames on standard input or a named pipe."""
+
+import os
+import select
+from collections.abc import Iterator
+from itertools import count
+
+from blast_agent.errors import InputError
+from blast_agent.sources.address import STANDARD_INPUT
+from blast_agent.sources.formats.raw import RawLayout
+from blast_agent.sources.options import SourceOptions
+from blast_agent.sources.reader import IDLE, Picture, Reader, corrupt
+
+
+def read_pipe(address: str, options: SourceOptions) -> Reader:
+    layout = RawLayout.given(options)
+    if layout is None:
+        raise InputError(
+            f"A pipe does not say what its frames are; give shape and dtype, "
+            f"as in '{address}#shape=120x160&dtype=uint16'."
+        )
+    # Without O_NONBLOCK, opening a named pipe would wait for its writer.
+    number = os.dup(0) if address in STANDARD_INPUT else os.open(address, os.O_RDONLY | os.O_NONBLOCK)
+    pipe = os.fdopen(number, "rb", buffering=0)
+
+    def fill(rest: memoryview) -> Iterator[Picture]:
+        nonlocal missing
+        while missing := len(rest):
+            if not select.select([pipe], [], [], 0.25)[0]:
+                yield IDLE
+            elif (got := pipe.readinto(rest)) == 0:
+                return
+            else:
+                rest = rest[got or 0 :]
+
+    def pictures(start: int) -> Iterator[Picture]:
+        for at in range(0, layout.header, 2**20):
+            yield from fill(memoryview(bytearray(min(layout.header - at, 2**20))))
+        for number in count():
+            data = bytearray(layout.stride)
+            yield from fill(memoryview(data))
+            if missing == 0:
+                yield Picture(number, layout.pixels(data))
+                continue
+            if missing < layout.stride:
+                yield corrupt(number, f"{address} ended in the middle of a frame; check shape and dtype.")
+            return
+
+    missing = 0
+    return Reader(pictures, live=True, close=pipe.close)

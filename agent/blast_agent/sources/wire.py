@@ -1,0 +1,91 @@
+"""Messages from the capture process to the agent: frames as bytes, and notes as JSON."""
+
+import json
+import select
+import socket
+import struct
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blast_agent.sources.base import Frame
+
+_HEADER = struct.Struct("<I3sBIIqdd")
+_CHUNK = 2**16
+
+
+class Arrival(NamedTuple):
+    frame: Frame
+    captured: float
+    """By `time.monotonic`, which all processes share."""
+
+
+def send_frame(link: socket.socket, frame: Frame, captured: float) -> None:
+    pixels = frame.pixels
+    height, width, channels = (*pixels.shape, 1)[:3]
+    dtype = pixels.dtype.str.encode()
+    header = _HEADER.pack(pixels.nbytes, dtype, channels, height, width, frame.number, frame.time_s, captured)
+    if pixels.nbytes < _CHUNK:
+        link.sendall(header + pixels.tobytes())
+    else:
+        link.sendall(header)
+        link.sendall(pixels.reshape(-1).view(np.uint8).data)
+
+
+def send_note(link: socket.socket, **note: Any) -> None:
+    body = json.dumps(note).encode()
+    link.sendall(_HEADER.pack(len(body), b"", 0, 0, 0, 0, 0, 0) + body)
+
+
+class Receiver:
+    """Takes many small frames, or one large one, in a single system call.
+
+    Each call must win the interpreter's lock back from the detector, which can take milliseconds.
+    """
+
+    def __init__(self, link: socket.socket, poll_s: float) -> None:
+        # The kernel's time-out and not Python's, under which MSG_WAITALL has no effect.
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, int(poll_s * 1e6)))
+        self._link = link
+        self._buffer = bytearray()
+        self._fields: tuple[Any, ...] | None = None
+        self._body = np.empty(0, np.uint8)
+        self._filled = 0
+
+    def pending(self) -> bool:
+        """Whether there is more to take without waiting."""
+        return len(self._buffer) >= _HEADER.size or bool(select.select([self._link], [], [], 0)[0])
+
+    def receive(self) -> Arrival | dict[str, Any] | None:
+        """The next message, or None if it is not yet whole. EOFError once the sender is gone."""
+        try:
+            if self._fields is None:
+                if len(self._buffer) < _HEADER.size:
+                    self._buffer += _alive(self._link.recv(2 * _CHUNK))
+                    return None
+                self._fields = _HEADER.unpack_from(self._buffer)
+                at_hand = self._buffer[_HEADER.size : _HEADER.size + self._fields[0]]
+                del self._buffer[: _HEADER.size + len(at_hand)]
+                self._body, self._filled = np.empty(self._fields[0], np.uint8), len(at_hand)
+                self._body.data[: self._filled] = at_hand
+            if self._filled < len(self._body):
+                self._filled += _alive(
+                    self._link.recv_into(self._body[self._filled :].data, 0, socket.MSG_WAITALL)
+                )
+                if self._filled < len(self._body):
+                    return None
+        except BlockingIOError:
+            return None
+        except ConnectionError:
+            raise EOFError from None
+        (_, dtype, channels, height, width, number, time_s, captured), self._fields = self._fields, None
+        if not channels:
+            return json.loads(self._body.tobytes())
+        shape = (height, width) if channels == 1 else (height, width, channels)
+        return Arrival(Frame(number, time_s, self._body.view(dtype.decode()).reshape(shape)), captured)
+
+
+def _alive(received: Any) -> Any:
+    if not received:
+        raise EOFError
+    return received
