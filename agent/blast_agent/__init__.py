@@ -1,1 +1,23 @@
-"""Watches a stream of frames for departures from a good reference."""
+"""Watches a stream of frames for departures from a good reference.
+
+The names here are the package's Python interface; its submodules are internal.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from blast_agent.errors import InputError
+from blast_agent.events import Event
+
+if TYPE_CHECKING:
+    from blast_agent.monitor import Monitor, Reading
+
+__all__ = ["Event", "InputError", "Monitor", "Reading"]
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, so that the capture process does not carry the detector.
+    if name in __all__:
+        from blast_agent import monitor
+
+        return getattr(monitor, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

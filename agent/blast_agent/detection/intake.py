@@ -1,0 +1,153 @@
+"""From frames to the steps of the posterior: check, gate, blank a track's edges, average, remove spatter."""
+
+import math
+from collections import deque
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from blast_agent.detection.gate import Gate
+from blast_agent.detection.median import RunningMedian
+from blast_agent.detection.parameters import GateLevels, Sampling
+from blast_agent.detection.prepare import Preparer, Quality
+
+DEFAULT_EDGE_S = 0.1
+"""Blanked after `laser_on` rises, where the reference showed no track start to learn from."""
+SHUTTER_S = 0.15
+"""A freeze at least this long is taken for a shutter correction."""
+EXTRAS = 2
+"""A step is the grid's cells and then two sums of squared differences from the step before: plain, and weighted."""
+
+
+class Sight(Enum):
+    WATCHED = auto()
+    DARK_WHILE_ON = auto()
+    IDLE = auto()
+    REPEATED = auto()
+    UNUSABLE = auto()
+
+
+class Taken(NamedTuple):
+    sight: Sight
+    step: np.ndarray | None = None
+    """Valid until the next frame."""
+    number: int = 0
+    """The source frame that the step shows, a little before the one just given."""
+
+
+class Intake:
+    """`typical` is the good picture and `jitter_weight` is 1 / each cell's usual change between steps."""
+
+    def __init__(
+        self,
+        preparer: Preparer,
+        fps: float,
+        gate: GateLevels | None,
+        sampling: Sampling,
+        typical: np.ndarray,
+        jitter_weight: np.ndarray,
+    ) -> None:
+        size, dtype = preparer.cells.size, preparer.cells.dtype
+        self._preparer = preparer
+        self._gate = Gate(gate)
+        self._gated = gate is not None
+        self._sampling = sampling
+        self._typical = typical
+        self._jitter_weight = jitter_weight.astype(dtype)
+        self._lead_s = gate.lead_s if gate else DEFAULT_EDGE_S
+        self._opened_at: float | None = None if gate else -math.inf
+        # A track's end shows only afterwards, so the last frames wait here and are dropped when it comes.
+        self._trail = math.ceil(gate.trail_s * fps - 1e-6) if gate else 0
+        self._waiting = list(np.zeros((self._trail + 1, size), dtype))
+        self._waiting_numbers = [0] * (self._trail + 1)
+        self._track_frames = 0
+        self._frozen_since: float | None = None
+        self._shuttered = False
+        self._offset = 0.0
+        self._step = np.zeros(size + EXTRAS, dtype)
+        self._cells = self._step[:size]
+        self._summed = 0
+        self._before = np.zeros(size, dtype)
+        self._change = np.zeros(size, dtype)
+        self._median = RunningMedian(sampling.median, size + EXTRAS) if sampling.median > 1 else None
+        self._numbers: deque[int] = deque(maxlen=sampling.median // 2 + 1)
+        self._track_steps = 0
+
+    def take(self, pixels: np.ndarray, time_s: float, number: int, laser_on: bool | None) -> Taken:
+        quality = self._preparer.take(pixels)
+        if quality is Quality.UNUSABLE:
+            return Taken(Sight.UNUSABLE)
+        if quality is Quality.REPEATED:
+            if self._frozen_since is None:
+                self._frozen_since = time_s
+            return Taken(Sight.REPEATED)
+        if self._frozen_since is not None:
+            if time_s - self._frozen_since >= SHUTTER_S and self._gated:
+                self._close()  # A track may have ended and begun unseen.
+            self._shuttered |= time_s - self._frozen_since >= SHUTTER_S
+            self._frozen_since = None
+            self._track_steps = 0
+
+        cells = self._preparer.cells
+        peak = cells.item(cells.argmax()) if self._gated else 0.0
+        if not self._gate.is_open(peak, time_s, laser_on):
+            self._close()
+            return Taken(Sight.IDLE)
+        if self._opened_at is None:
+            self._opened_at = time_s
+        if time_s - self._opened_at < self._lead_s - 1e-6:
+            return Taken(Sight.IDLE)
+
+        sight = Sight.DARK_WHILE_ON if self._gate.dark_while_on else Sight.WATCHED
+        if self._trail:
+            newest = self._track_frames % (self._trail + 1)
+            self._waiting[newest][...] = cells
+            self._waiting_numbers[newest] = number
+            self._track_frames += 1
+            if self._track_frames <= self._trail:
+                return Taken(sight)
+            oldest = self._track_frames % (self._trail + 1)
+            cells, number = self._waiting[oldest], self._waiting_numbers[oldest]
+        step = self._add(cells, number)
+        return Taken(sight, step, self._numbers[0])
+
+    def _close(self) -> None:
+        self._opened_at = None
+        self._track_frames = self._track_steps = self._summed = 0
+
+    def _add(self, frame: np.ndarray, number: int) -> np.ndarray | None:
+        cells, stride = self._cells, self._sampling.stride
+        if self._summed:
+            cells += frame
+        else:
+            cells[...] = frame
+            self._numbers.append(number)
+        self._summed = (self._summed + 1) % stride
+        if self._summed:
+            return None
+        if stride > 1:
+            cells *= 1 / stride
+        if self._shuttered:
+            self._measure_offset()
+        if self._offset:
+            cells -= self._offset
+
+        # Across a gap a difference means nothing: the last one stands, or NaN until there is one.
+        if self._track_steps:
+            change = np.subtract(cells, self._before, out=self._change)
+            self._step[-2] = change.dot(change)
+            change *= self._jitter_weight
+            self._step[-1] = change.dot(change)
+        elif not self._step[-1]:
+            self._step[-EXTRAS:] = np.nan
+        self._before[...] = cells
+        self._track_steps += 1
+        return self._median.update(self._step) if self._median else self._step
+
+    def _measure_offset(self) -> None:
+        """Bounded, and measured against the reference each time, so that shutters cannot walk a fault in."""
+        self._shuttered = False
+        offset = float(np.median(self._cells - self._typical))
+        excess = min(max(abs(offset) - self._sampling.offset_normal, 0.0), self._sampling.offset_limit)
+        self._offset = math.copysign(excess, offset)

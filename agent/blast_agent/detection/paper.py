@@ -1,0 +1,82 @@
+"""Algorithm 2 of Zheng and Mak's BLAST, in the eigenbasis of the prior precision Q₀ = P·diag(D)·Pᵀ.
+
+There the coordinates y = Pᵀ(x − μ₀) are independent, so a step costs O(Rp) after the projection, not O(Rp²).
+
+Departures: the last slot stands for "R or longer" and predicts from the latest R frames, so that no change is
+forced at R. The paper gives no alarm rule; `score` is the log odds of a change within the last `RECENT` frames.
+"""
+
+import numpy as np
+
+from blast_agent.detection.parameters import Arrays
+from blast_agent.detection.verdict import Verdict
+
+RECENT = 10
+MAX_SCORE = 1e6
+
+
+class PaperModel:
+    """`hazard[r]` is h(r + 1), the chance that a run of length r ends now; it has one entry a slot."""
+
+    def __init__(self, arrays: Arrays, hazard: np.ndarray) -> None:
+        self._arrays = arrays
+        dtype, sigma2, d = arrays["mu0"].dtype, float(arrays["sigma2"]), arrays["D"].astype(float)
+        self.run_lengths = np.arange(len(hazard))
+        # After n frames the image has variance 1 / (d + n/σ²), and the next frame σ² more.
+        image_variance = 1 / (d + self.run_lengths[:, None] / sigma2)
+        frame_variance = sigma2 + image_variance
+        self._half_precision = (0.5 / frame_variance).astype(dtype)
+        self._gain = (image_variance / frame_variance).astype(dtype)
+        self._log_scale = -0.5 * np.log(frame_variance).sum(axis=1)
+        with np.errstate(divide="ignore"):
+            self._log_end, self._log_continue = np.log(hazard), np.log1p(-hazard)
+        # Row n is the image's posterior mean given the latest n frames. Means, unlike sums, cannot drift.
+        self._means, self._errors = np.zeros((2, *self._gain.shape), dtype)
+        self._squares = np.zeros_like(self._gain)
+        self._log_posterior = np.full(len(hazard), -np.inf)
+        self._steps = 0
+        self._map = 0
+
+    def update(self, coordinates: np.ndarray, centred: np.ndarray, measures: list[float]) -> Verdict:
+        errors = np.subtract(coordinates, self._means, out=self._errors)
+        np.square(errors, out=self._squares)
+        log_predictive = self._log_scale - np.vecdot(self._squares, self._half_precision)
+        # mean[n + 1] ← mean[n] + gain[n]·error[n]
+        errors *= self._gain
+        np.add(self._means[:-1], errors[:-1], out=self._squares[1:])
+        self._squares[0] = 0
+        self._means, self._squares = self._squares, self._means
+
+        joint = np.full_like(self._log_posterior, -np.inf)
+        if self._steps:
+            grown = self._log_posterior + self._log_continue
+            joint[0] = np.logaddexp.reduce(self._log_posterior + self._log_end)
+            joint[1:] = grown[:-1]
+            joint[-1] = np.logaddexp(grown[-2], grown[-1])
+        else:
+            joint[0] = 0.0
+        joint += log_predictive
+        self._log_posterior = joint - np.logaddexp.reduce(joint)
+        posterior = np.exp(self._log_posterior)
+        self._map = int(posterior.argmax())
+
+        # The run that began with the first frame is no change.
+        recent = min(RECENT, self._steps, len(posterior) - 1)
+        self._steps += 1
+        if not recent:
+            return Verdict(-MAX_SCORE, 0.0, posterior, self._map)
+        odds = np.logaddexp.reduce(joint[:recent]) - np.logaddexp.reduce(joint[recent:])
+        p_change = min(float(posterior[:recent].sum()), 1.0)
+        age = int(posterior[:recent].argmax()) + 1 if p_change > 0.5 else 0
+        return Verdict(min(max(float(odds), -MAX_SCORE), MAX_SCORE), p_change, posterior, self._map, age)
+
+    def departure(self) -> np.ndarray:
+        mean = self._means[min(self._map + 1, len(self._means) - 1)]
+        picture = self._arrays["P"] @ mean if "P" in self._arrays else mean
+        return self._arrays["mu0"] + picture - self._arrays["typical"]
+
+    def change_map(self) -> np.ndarray:
+        return self.departure() / np.sqrt(self._arrays["sigma2"])
+
+    def measure_shifts(self) -> dict[str, tuple[float, float]]:
+        return {}

@@ -1,0 +1,122 @@
+"""Check a frame, then crop, mask and bin it to the model's grid."""
+
+from enum import Enum, auto
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from blast_agent.detection.parameters import Preparation
+from blast_agent.errors import FrameShapeError, InputError
+
+LUMA = (0.299, 0.587, 0.114)
+SUSPECT_RANGES = 20
+"""A value this many times the reference's range outside it is believed only when it persists..."""
+SUSPECT_FRAMES = 2
+ABSURD_RANGES = 1e4
+"""...and this far outside, never."""
+
+
+class Quality(Enum):
+    USABLE = auto()
+    REPEATED = auto()
+    UNUSABLE = auto()
+
+
+def picture_shape(pixels: np.ndarray) -> tuple[int, int]:
+    """Height and width of a grey or colour frame."""
+    if pixels.dtype.kind not in "buif":
+        raise InputError(f"A frame must hold real numbers, but this one holds {pixels.dtype}.")
+    if pixels.ndim != 2 and not (pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4)):
+        raise FrameShapeError(f"A frame must be height × width or height × width × 3, not {pixels.shape}.")
+    return pixels.shape[0], pixels.shape[1]
+
+
+def area_weights(cells: int, pixels: int) -> np.ndarray:
+    """The cells × pixels matrix that averages over equal intervals, splitting a pixel where one ends."""
+    edges = np.linspace(0, pixels, cells + 1)[:, None]
+    starts = np.arange(pixels)
+    overlap = np.minimum(edges[1:], starts + 1) - np.maximum(edges[:-1], starts)
+    return np.clip(overlap, 0, None) * cells / pixels
+
+
+class Preparer:
+    """After `take`, `cells` holds the frame on the grid, row by row, until the next call."""
+
+    def __init__(self, settings: Preparation, mask: np.ndarray | None, dtype: DTypeLike = np.float32) -> None:
+        x, y, width, height = settings.roi
+        rows, columns = settings.grid
+        self._settings = settings
+        self._crop = (slice(y, y + height), slice(x, x + width))
+        self._ignored = None if mask is None else ~mask
+        self._grey = np.zeros((height, width), dtype)
+        self._previous = np.full((height, width), np.nan, dtype)
+        self._differs = np.empty((height, width), bool)
+        self._colour: np.ndarray | None = None
+        self._binned = (rows, columns) != (height, width)
+        if self._binned:
+            self._by_row = area_weights(rows, height).astype(dtype)
+            self._by_column = np.ascontiguousarray(area_weights(columns, width).T, dtype)
+            self._half_done = np.empty((rows, width), dtype)
+        self._grid = np.zeros((rows, columns), dtype)
+        self.cells = self._grid.reshape(-1)
+        self.low = self.high = 0.0
+        span = settings.high - settings.low
+        self._plausible = (settings.low - SUSPECT_RANGES * span, settings.high + SUSPECT_RANGES * span)
+        self._possible = (settings.low - ABSURD_RANGES * span, settings.high + ABSURD_RANGES * span)
+        self._suspects = 0
+
+    @property
+    def picture(self) -> np.ndarray:
+        """The last usable frame, cropped and masked but not binned."""
+        return self._previous
+
+    def check(self, pixels: np.ndarray) -> None:
+        if (shape := picture_shape(pixels)) != self._settings.frame_shape:
+            height, width = self._settings.frame_shape
+            raise FrameShapeError(
+                f"The frame size is {shape[0]}×{shape[1]} (height × width), but the bundle was trained on "
+                f"{height}×{width}. Set the camera to that size, or train on this camera's recordings."
+            )
+
+    def take(self, pixels: np.ndarray) -> Quality:
+        self.check(pixels)
+        grey = self._grey
+        if pixels.ndim == 2 and pixels.itemsize <= 4:
+            grey[...] = pixels[self._crop]
+        else:
+            self._convert(pixels[self._crop])
+        if self._ignored is not None:
+            np.copyto(grey, self._settings.fill, where=self._ignored)
+        # The arg-reductions are the quicker ones, and they too stop at a NaN.
+        self.low, self.high = low, high = grey.item(grey.argmin()), grey.item(grey.argmax())
+        if self._plausible[0] <= low and high <= self._plausible[1]:
+            self._suspects = 0
+        else:
+            self._suspects += 1
+            if self._suspects <= SUSPECT_FRAMES or not (
+                self._possible[0] <= low and high <= self._possible[1]
+            ):
+                return Quality.UNUSABLE
+        np.not_equal(grey, self._previous, out=self._differs)
+        if not self._differs.item(self._differs.argmax()):
+            # A picture clipped to one level has no noise, so it repeats although the camera is alive.
+            clipped = max(np.count_nonzero(grey == low), np.count_nonzero(grey == high))
+            return Quality.USABLE if clipped > 0.998 * grey.size else Quality.REPEATED
+        self._grey, self._previous = self._previous, grey
+        if self._binned:
+            np.dot(self._by_row, grey, out=self._half_done)
+            np.dot(self._half_done, self._by_column, out=self._grid)
+        else:
+            self._grid[...] = grey
+        return Quality.USABLE
+
+    def _convert(self, pixels: np.ndarray) -> None:
+        """Colour to BT.601 luma, and wide types, whose overflow to infinity is caught afterwards."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if pixels.ndim == 2 or pixels.shape[2] == 1:
+                self._grey[...] = pixels.reshape(self._grey.shape)
+                return
+            if self._colour is None:
+                self._colour = np.empty((*self._grey.shape, 3), self._grey.dtype)
+            self._colour[...] = pixels[..., :3]
+            np.dot(self._colour.reshape(-1, 3), np.array(LUMA, self._grey.dtype), out=self._grey.reshape(-1))

@@ -1,0 +1,63 @@
+"""A small scene and a calibrated bundle for it, written down rather than trained, so that it costs nothing."""
+
+import math
+
+import numpy as np
+
+from blast_agent.bundle import Bundle, Manifest
+from blast_agent.bundle.npz import write_npz
+from blast_agent.detection.features import Features
+from blast_agent.detection.parameters import AlarmRule, Preparation, Scene
+
+NOISE = 4.0
+
+
+def blob(shape):
+    y, x = np.indices(shape)
+    return 500 + 1000 * np.exp(-(((x / shape[1] - 0.5) ** 2 + (y / shape[0] - 0.5) ** 2) / 0.04))
+
+
+def scene(n, shape=(24, 32), faults=(), seed=1):
+    """A bright blob in noise. From each start to each stop, a patch near the top left is brighter."""
+    frames = blob(shape) + np.random.default_rng(seed).normal(0, NOISE, (n, *shape))
+    for start, stop in faults:
+        frames[start:stop, 2:8, 3:9] += 200
+    return frames.round().astype(np.uint16)
+
+
+def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0):
+    size, rng = shape[0] * shape[1], np.random.default_rng(seed)
+    directions = np.linalg.qr(rng.normal(size=(size, 10)))[0]
+    ladder = np.array([1, 2, 4, 8, 16])
+    arrays = {
+        "mu0": blob(shape).ravel(),
+        "typical": blob(shape).ravel(),
+        "P": directions / NOISE,
+        "D": np.arange(1.0, 9.0),
+        "components": directions[:, 1:2].T,
+        "cell_weight": np.full(size, 1 / NOISE),
+        "jitter_weight": np.full(size, 1 / NOISE),
+        "measure_centre": np.zeros(8),
+    }
+    arrays = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
+    features = Features(arrays, shape)
+    features.values[:] = 1
+    features.pool()
+    features.values[features.channels] = 1e12  # The physical channels take no part.
+    arrays |= {
+        "ladder": ladder,
+        "variance": (features.values / ladder[:, None]).astype(np.float32),
+        "temper": np.full((len(ladder), len(features.families) + 3), 2.0),
+        "hazard": np.array([1 / (600 * fps)]),
+    }
+    manifest = Manifest(
+        model="calibrated",
+        fps=fps,
+        preparation=Preparation(shape, (0, 0, shape[1], shape[0]), shape, 480.0, 1520.0),
+        scene=Scene(500.0, 1000.0, True),
+        alarm=AlarmRule(math.log(8 * 3600 * fps), round(0.1 * fps) + 1, clear_s),
+        created="2026-01-01T00:00:00Z",
+    )
+    with path.open("wb") as file:
+        write_npz(Bundle.of(manifest, arrays), file)
+    return path
