@@ -1,0 +1,1 @@
+"""Learning the calibrated model from good recordings."""

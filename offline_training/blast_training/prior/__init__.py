@@ -1,0 +1,1 @@
+"""The deep Gaussian Markov random field (DGMRF) prior on images."""

@@ -1,0 +1,62 @@
+"""A recording as training sees it: something that can be played from its start, again and again."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from blast_agent.errors import InputError
+from blast_agent.sources import SourceOptions, open_source
+
+
+class Shot(NamedTuple):
+    """The arguments of `Monitor.update`."""
+
+    pixels: np.ndarray
+    time_s: float
+    number: int
+    laser_on: bool | None = None
+
+
+@dataclass(frozen=True)
+class Recording:
+    name: str
+    fps: float
+    play: Callable[[], Iterator[Shot]]
+    length: int | None = None
+    unit: str = ""
+    fps_assumed: bool = False
+
+    @classmethod
+    def of(
+        cls, name: str, fps: float, frames: np.ndarray | Callable[[], Iterable[np.ndarray]], unit: str = ""
+    ) -> "Recording":
+        """From an array of frames, or a function that makes them."""
+
+        def play() -> Iterator[Shot]:
+            for number, pixels in enumerate(frames() if callable(frames) else frames):
+                yield Shot(pixels, number / fps, number)
+
+        return cls(name, fps, play, None if callable(frames) else len(frames), unit)
+
+    @classmethod
+    def open(cls, uri: str, options: SourceOptions, assumed_fps: float) -> "Recording":
+        """From a file or folder. `assumed_fps` applies where no rate is given or stated."""
+        with open_source(uri, options) as source:
+            if source.live:
+                raise InputError(
+                    f"{source.name} is live, and can be read only once. Record it first, with `blast-agent record`."
+                )
+            name, fps, length, unit = source.name, source.fps, source.length, source.unit
+
+        def play() -> Iterator[Shot]:
+            with open_source(uri, options) as source:
+                for frame in source:
+                    time_s = frame.time_s if fps else frame.number / assumed_fps
+                    laser_on = source.context.get("laser_on")
+                    yield Shot(
+                        frame.pixels, time_s, frame.number, None if laser_on is None else bool(laser_on)
+                    )
+
+        return cls(name, fps or assumed_fps, play, length, unit, fps_assumed=not fps)

@@ -1,0 +1,54 @@
+"""The settings of `blast-train fit`. None is needed; flags override a settings file."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
+
+from blast_agent.sources import SourceOptions
+from blast_agent.userfiles import Strict
+
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+class PriorSettings(Strict):
+    filter: Literal["plus", "seq"] = "plus"
+    layers: int = Field(3, ge=1, le=8)
+    intercept: Literal["centred", "scalar", "image"] = "centred"
+    """`image` is the paper's. `centred` trains as `scalar`, then moves μ₀ to the reference's posterior mean."""
+    seed: int = Field(0, ge=0, lt=2**63)
+
+
+class TrainSettings(PriorSettings):
+    model: Literal["calibrated", "paper", "unstructured"] = "calibrated"
+    fps: float | None = Field(None, gt=0, le=100_000)
+    grid: Literal["auto", "native"] | tuple[PositiveInt, PositiveInt] = "auto"
+    basis: Literal["auto", "dense", "cosine"] = "auto"
+    roi: tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None = None
+    mask: Path | None = None
+    """A picture of the frame's size; black pixels are not watched."""
+    hours_per_false_alarm: float = Field(8.0, ge=0.001, le=1e6)
+    on_delay_s: float = Field(0.1, ge=0, le=60)
+    clear_s: float = Field(2.0, ge=0, le=86_400)
+    hazard: Probability | Annotated[list[Probability], Field(min_length=1)] | None = None
+    window: int = Field(100, ge=2, le=10_000)
+    """R, for the paper's models."""
+    source: SourceOptions = SourceOptions()
+
+    @field_validator("grid", mode="before")
+    @classmethod
+    def _parse_grid(cls, value: Any) -> Any:
+        if not isinstance(value, str) or value in ("auto", "native"):
+            return value
+        if match := re.fullmatch(r"\s*([1-9]\d{0,5})\s*[xX×]\s*([1-9]\d{0,5})\s*", value):
+            return int(match[1]), int(match[2])
+        raise ValueError("give HEIGHTxWIDTH such as 32x32, or native, or auto")
+
+    @field_validator("roi", mode="before")
+    @classmethod
+    def _parse_roi(cls, value: Any) -> Any:
+        parts = re.split(r"[,\s]+", value.strip(" []")) if isinstance(value, str) else value
+        if isinstance(parts, list | tuple) and len(parts) != 4:
+            raise ValueError("give four numbers of pixels: x, y, width, height")
+        return parts
