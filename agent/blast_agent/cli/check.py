@@ -1,0 +1,38 @@
+"""`blast-agent check`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from blast_agent.errors import InputError
+
+
+def check(
+    config: Annotated[Path, typer.Option(help="The agent's settings.")],
+    test_alarm: Annotated[
+        bool, typer.Option("--test-alarm", help="Instead, have the running agent raise a test alarm.")
+    ] = False,
+) -> None:
+    """Try the settings, bundles, source and broker, and say what is wrong with each.
+
+    \b
+    Example:
+      blast-agent check --config cell-1.yaml
+    """
+    from blast_agent.service.checks import Checks, ask_for_test_alarm
+    from blast_agent.service.settings import read_settings
+
+    settings = read_settings(config, needs_bundle=False)
+    if test_alarm:
+        ask_for_test_alarm(settings)
+        print("The agent has raised a test alarm, which clears by itself.")
+        return
+    shadow = " Shadow mode is on, so only test alarms are published." if settings.shadow else ""
+    print(f"ok    settings: {config} is valid.{shadow}", flush=True)
+    failed = []
+    for part, ok, text in Checks(settings):
+        print(f"{'ok  ' if ok else 'FAIL'}  {part}: {text}", flush=True)
+        failed += [] if ok else [part]
+    if failed:
+        raise InputError(f"{config}: mend {', '.join(failed)}, as the lines marked FAIL say.")

@@ -1,0 +1,138 @@
+"""`blast-agent replay`."""
+
+import csv
+import io
+import json
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from blast_agent import Monitor, Reading
+from blast_agent.cli.shell import progress
+from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.events import Event
+from blast_agent.files import atomic_write, check_writable
+from blast_agent.service.context_log import read_context_log
+from blast_agent.service.replay import replay_frames
+from blast_agent.service.watch import Watch
+from blast_agent.sources import SourceOptions, open_source
+
+log = logging.getLogger(__name__)
+
+MEASURES = ("peak", "mean", "area", "width", "length", "activity")
+COLUMNS = ("frame", "time_s", "state", "map_run_length", "p_change", "score", "threshold", *MEASURES)
+
+
+def replay(
+    bundle: Annotated[Path, typer.Argument(help="A .npz or .onnx bundle from `blast-train fit`.")],
+    source: Annotated[str, typer.Argument(help="A recording: a file or a folder of frames.")],
+    fps: Annotated[
+        float | None, typer.Option(help="Frames a second. Default: the recording's, else the bundle's.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")] = False,
+    trace: Annotated[Path | None, typer.Option(help="Write a row for each frame to this CSV file.")] = None,
+    context: Annotated[
+        Path | None, typer.Option(help="The machine's context, as CSV or JSON lines, by frame or time_s.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(help="Take recipes, device_id and context_timeout_s from these settings.")
+    ] = None,
+) -> None:
+    """Run a bundle over a recording and print its alarms.
+
+    \b
+    Example:
+      blast-agent replay wall.npz build-17.npy --trace build-17.csv
+    """
+    if fps is not None and not 0 < fps < math.inf:
+        raise InputError(f"--fps must be a number above 0, not {fps:g}.")
+    if trace:
+        check_writable(trace)
+        inputs = (bundle, Path(source), context, config)
+        if trace.exists() and any(path and path.exists() and trace.samefile(path) for path in inputs):
+            raise InputError(f"--trace {trace} would overwrite an input; give it a name of its own.")
+    monitor = Monitor.load(bundle)
+    watch = _watch(monitor, config)
+    entries = read_context_log(context) if context else []
+    states: Counter[str] = Counter()
+    alarms = 0
+    with (
+        open_source(source, SourceOptions(fps=fps)) as recording,
+        _tracing(trace) as write_row,
+        progress("Replaying", recording.length) as advance,
+    ):
+        if recording.fps and abs(recording.fps / monitor.fps - 1) > 0.2:
+            log.warning(
+                "%s runs at %g frames/s; the bundle was trained at %g.",
+                recording.name,
+                recording.fps,
+                monitor.fps,
+            )
+        try:
+            for seen, events in replay_frames(watch, recording, monitor.fps, entries):
+                states[watch.state] += 1
+                for event in events:
+                    alarms += event["event"] == "raised" and event["kind"] == "process"
+                    print(json.dumps(event) if as_json else _line(event, seen.time_s), flush=True)
+                if write_row:
+                    judged = _numbers(seen) if isinstance(seen, Reading) else [""] * (len(COLUMNS) - 3)
+                    write_row([watch.frame, round(seen.time_s, 6), watch.state, *judged])
+                advance(1)
+        except FrameShapeError as error:
+            raise InputError(f"{recording.name} does not fit {bundle}: {error}") from None
+        if not states:
+            raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
+        _summarise(states, alarms, "process" in watch.open, recording.skipped)
+
+
+def _watch(monitor: Monitor, config: Path | None) -> Watch:
+    if config is None:
+        return Watch({None: monitor})
+    from blast_agent.service.library import Library
+    from blast_agent.service.settings import read_settings
+
+    settings = read_settings(config, needs_bundle=False).model_copy(update={"bundle": None})
+    return Watch({**Library(settings).load(), None: monitor}, settings.device_id, settings.context_timeout_s)
+
+
+@contextmanager
+def _tracing(path: Path | None) -> Iterator[Callable[[list[Any]], object] | None]:
+    if path is None:
+        yield None
+        return
+    with atomic_write(path) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        try:
+            rows = csv.writer(text, lineterminator="\n")
+            rows.writerow(COLUMNS)
+            yield rows.writerow
+        finally:
+            text.detach()
+
+
+def _numbers(reading: Reading) -> list[object]:
+    values = (reading.p_change, reading.score, reading.threshold, *map(reading.measures.get, MEASURES))
+    return [reading.map_run_length, *("" if value is None else f"{value:.7g}" for value in values)]
+
+
+def _line(event: Event, time_s: float) -> str:
+    line = f"frame {event['frame']:>6} {time_s:9.2f} s  {event['kind']} {event['event']}: {event['cause']}"
+    if event["event"] == "raised" and event["probability"] is not None:
+        line += f" (since frame {event['change_frame']}, probability {event['probability']:.3f})"
+    return line
+
+
+def _summarise(states: Counter[str], alarms: int, still_open: bool, skipped: int) -> None:
+    spent = ", ".join(f"{count} {state}" for state, count in states.most_common())
+    found = f"{alarms or 'No'} process alarm{'' if alarms == 1 else 's'}"
+    log.info("%s in %d frames (%s).%s", found, states.total(), spent, " The last is still open." * still_open)
+    if skipped:
+        log.warning("%d corrupt frames were skipped.", skipped)
+    if not states["watching"] + states["alarm"]:
+        log.warning("No frame was watched, so this says nothing about the build.")

@@ -1,0 +1,35 @@
+"""`blast-agent run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from blast_agent.service.signals import Signals
+
+
+def run(
+    config: Annotated[Path, typer.Option(help="The settings: device_id, bundle and source.uri at least.")],
+    aim: Annotated[
+        bool, typer.Option("--aim", help="Only show the camera on the page. Needs no bundle.")
+    ] = False,
+) -> None:
+    """Watch a camera, and print and publish its events.
+
+    SIGHUP reloads the settings and bundles. SIGTERM or Ctrl-C stops.
+
+    \b
+    Example:
+      blast-agent run --config cell-1.yaml
+    """
+    signals = Signals()
+    signals.listen()
+    if aim:
+        from blast_agent.service.aim import run_aiming
+        from blast_agent.service.settings import read_settings
+
+        run_aiming(read_settings(config, needs_bundle=False), signals)
+    else:
+        from blast_agent.service.agent import run_agent
+
+        run_agent(config, signals)

@@ -1,0 +1,248 @@
+"""The main loop."""
+
+import logging
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from blast_agent import Reading
+from blast_agent.errors import InputError
+from blast_agent.publish.messages import Telemetry
+from blast_agent.service.camera import Camera
+from blast_agent.service.evidence import Evidence
+from blast_agent.service.library import Library
+from blast_agent.service.outlet import Outlet
+from blast_agent.service.recent import Recent
+from blast_agent.service.reload import Reloader, Setup
+from blast_agent.service.report import incident_row
+from blast_agent.service.settings import read_settings
+from blast_agent.service.signals import Signals
+from blast_agent.service.state_dir import StateDir
+from blast_agent.service.systemd import Notifier
+from blast_agent.service.watch import Watch
+from blast_agent.sources import Frame
+from blast_agent.web.board import TICK_S, Board, finite
+from blast_agent.web.status import Condition, Status
+
+log = logging.getLogger(__name__)
+
+TEST_ALARM_S = 5.0
+DELIVERY_S = 30.0
+"""How long the end of a recording waits for a broker that is away."""
+
+
+def run_agent(path: Path, signals: Signals) -> None:
+    """Watch until told to stop, or until the recording ends."""
+    # The page and the evidence share this interpreter; a frame should not wait 5 ms for its turn.
+    sys.setswitchinterval(0.001)
+    with ExitStack() as cleanup:
+        Agent(path, signals, cleanup).run()
+
+
+class Agent:
+    def __init__(self, path: Path, signals: Signals, cleanup: ExitStack) -> None:
+        settings = read_settings(path)
+        self._signals, self._notifier, self._folder = signals, Notifier(), StateDir(settings.state_dir)
+        self._reloader = Reloader(path, settings)
+        monitors = Library(settings).load()
+        camera = Camera(settings.source, monitors[None].fps)
+        self._outlet = cleanup.enter_context(Outlet(settings))
+        cleanup.enter_context(self._folder.running())
+        cleanup.callback(self._reloader.close)
+        self._setup = Setup(settings, monitors, camera, self._outlet.publisher)
+        self._watch = Watch(monitors, settings.device_id, settings.context_timeout_s)
+        self._evidence = Evidence(self._folder.evidence, settings.evidence.max_mb)
+        cleanup.callback(self._evidence.close)
+        self._recent = Recent(self._folder.recent)
+        self._board = Board(Status(settings.device_id, "blind", {}))
+        self._recorded: Mapping[str, Any] = {}
+        self._worst: Reading | None = None
+        self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
+        self._fitted = False
+        self._announced = ""
+        if settings.web:
+            from blast_agent.web.site import Site
+
+            site = cleanup.enter_context(Site(settings.web, self._board, self._past, self._evidence.find))
+            log.info("The page is at %s", site.url)
+
+    def run(self) -> None:
+        outlet, watch = self._outlet, self._watch
+        self._forget_test_request()
+        outlet.close_leftovers()
+        outlet.emit(watch.tell(self._recent.context, time.monotonic()))
+        self._note_state()
+        outlet.start()
+        self._setup.camera.start()
+        self._notifier.send("READY=1")
+        log.info("Watching %s with bundle %s.", self._setup.camera.name, watch.bundle_id)
+        try:
+            self._loop()
+        finally:
+            self._notifier.send("STOPPING=1")
+            ended = self._setup.camera.capture.ended
+            outlet.emit(watch.close("the source ended" if ended else "the agent stopped"))
+            self._note_state()
+            self._setup.camera.close()
+            self._recent.close({} if ended else watch.context)
+        if ended:
+            self._deliver()
+            if problem := self._setup.camera.capture.problem or (not self._fitted and watch.misfit):
+                raise InputError(f"{self._setup.camera.name} was not watched to its end: {problem}")
+
+    def _loop(self) -> None:
+        next_tick = 0.0
+        while not self._signals.stop and not self._setup.camera.capture.ended:
+            frame = self._setup.camera.read()
+            now = time.monotonic()
+            while self._outlet.inbox:
+                self._obey(self._outlet.inbox.popleft(), now)
+            if frame:
+                self._judge(frame, now)
+            if now >= next_tick:
+                next_tick = max(next_tick + TICK_S, now + TICK_S / 2)
+                self._tick(now)
+            self._note_state()
+
+    def _obey(self, message: dict[str, Any] | str, now: float) -> None:
+        if isinstance(message, dict):
+            self._outlet.emit(self._watch.tell(message, now))
+        elif message == "test":
+            self._test_ends = now + TEST_ALARM_S
+            self._outlet.emit(self._watch.raise_("test", "test alarm"))
+        else:
+            self._outlet.emit(self._watch.clear("test", "reset by command"))
+            self._outlet.emit(self._watch.reset("reset by command"))
+
+    def _judge(self, frame: Frame, now: float) -> None:
+        camera, watch = self._setup.camera, self._watch
+        if camera.capture.context != self._recorded:
+            self._recorded = camera.capture.context
+            self._outlet.emit(watch.recall(self._recorded))
+        events = watch.see(frame, now)
+        self._outlet.emit(events)
+        camera.judged(now, watch.misfit)
+        if watch.misfit or watch.monitor is None or watch.reading is None:
+            return
+        self._fitted = True
+        self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
+        if self._worst is None or watch.reading.score >= self._worst.score:
+            self._worst = watch.reading
+        self._evidence.keep(frame, watch.reading, watch.in_force(now))
+        for event in events:
+            if event["kind"] == "process" and event["event"] == "raised":
+                self._evidence.collect(event, watch.monitor, camera.capture.unit, now)
+
+    def _note_state(self) -> None:
+        watch, outlet = self._watch, self._outlet
+        state, blind = watch.state, watch.open.get("blind")
+        outlet.store.note(state, watch.context.get("build"), blind["cause"] if blind else "starting")
+        if outlet.publisher:
+            shown = "alarm" if "test" in watch.open and state != "blind" else state
+            recipe = watch.context.get("recipe")
+            outlet.publisher.set_state(shown, bundle_id=watch.bundle_id, recipe=recipe, shadow=outlet.shadow)
+
+    def _tick(self, now: float) -> None:
+        """Everything that need not happen for each frame."""
+        watch = self._watch
+        if self._signals.reload:
+            self._signals.reload = False
+            self._reloader.ask()
+        if setup := self._reloader.poll(self._setup, self._outlet):
+            self._adopt(setup)
+        if trouble := self._setup.camera.check(now, self._setup.settings.blind_after_s):
+            self._outlet.emit(watch.lose_frames(trouble))
+        if now >= self._test_ends:
+            self._outlet.emit(watch.clear("test", "the test is over"))
+        if self._forget_test_request():
+            self._obey("test", now)
+        self._evidence.flush(now)
+        self._recent.sample(watch.state, watch.context, time.time())
+        if each_second := now >= self._next_second:
+            self._next_second = now + 1 - TICK_S / 2
+            self._last_latency_s, self._latency_s = self._latency_s, 0.0
+        status = self._status()
+        self._board.post(status, self._setup.camera.pixels, self._worst, watch.monitor)
+        self._worst = None
+        if each_second:
+            self._report(status)
+        self._notifier.ping(now)
+
+    def _forget_test_request(self) -> bool:
+        with suppress(OSError):
+            self._folder.test_request.unlink()
+            return True
+        return False
+
+    def _adopt(self, new: Setup) -> None:
+        old, watch, outlet = self._setup, self._watch, self._outlet
+        if new.camera is not old.camera:
+            old.camera.close()
+            new.camera.start()
+        was_heard = old.publisher is not None and not old.settings.shadow
+        if was_heard != (new.publisher is not None and not new.settings.shadow):
+            # An incident stays where it began. What is still wrong is raised again under the new rule.
+            outlet.emit(watch.reset("the settings changed") + watch.close("the settings changed"))
+        outlet.switch(new.publisher, new.settings.shadow)
+        outlet.emit(watch.use(new.monitors, afresh=new.camera is not old.camera))
+        watch.context_timeout_s = new.settings.context_timeout_s
+        self._evidence.max_mb = new.settings.evidence.max_mb
+        self._setup, self._worst = new._replace(monitors={}), None
+        log.info("Reloaded: watching %s with bundle %s.", new.camera.name, watch.bundle_id)
+
+    def _status(self) -> Status:
+        watch, outlet, monitor = self._watch, self._outlet, self._watch.monitor
+        status = self._setup.camera.status(self._setup.settings.device_id, watch.state)
+        status.health |= outlet.health()
+        for part, problem in (("settings", self._reloader.problem), ("evidence", self._evidence.problem)):
+            if problem:
+                status.health[part] = Condition(False, problem)
+        status.shadow, status.open, status.context = outlet.shadow, dict(watch.open), watch.context
+        status.alarm_count, status.outbox = outlet.store.alarm_count, outlet.store.outbox_depth
+        status.broker_connected = outlet.publisher.health().connected if outlet.publisher else None
+        status.revision = outlet.emitted + self._evidence.written
+        if monitor:
+            status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
+            status.roi = None if watch.misfit else monitor.roi
+        if reading := watch.reading:
+            status.threshold = finite(reading.threshold)
+            if watch.state != "blind":
+                status.score, status.latency_ms = finite(reading.score), finite(1000 * self._last_latency_s)
+                status.measures = {k: x for k, v in reading.measures.items() if (x := finite(v)) is not None}
+        return status
+
+    def _report(self, status: Status) -> None:
+        if self._outlet.publisher:
+            reading = None if status.state == "blind" else self._watch.reading
+            telemetry = Telemetry(
+                score=status.score,
+                threshold=status.threshold,
+                run_length=reading.map_run_length if reading else None,
+                p_change=reading.p_change if reading else None,
+                measures=status.measures,
+                fps=round(status.fps, 2),
+                dropped=status.dropped,
+                latency_ms=status.latency_ms,
+            )
+            self._outlet.publisher.telemetry(telemetry)
+        summary = "; ".join([status.state, *status.problems])
+        if summary != self._announced:
+            self._announced = summary
+            self._notifier.send(f"STATUS={summary}")
+
+    def _past(self) -> dict[str, Any]:
+        """For the page; runs in a viewer's thread."""
+        rows = [incident_row(incident) for incident in self._outlet.store.incidents()]
+        incidents = [row | {"files": self._evidence.names(row["id"])} for row in rows]
+        return {"incidents": incidents, "strip": self._recent.strip()}
+
+    def _deliver(self) -> None:
+        deadline = time.monotonic() + DELIVERY_S
+        while self._outlet.publisher and self._outlet.store.outbox_depth and not self._signals.stop:
+            if (now := time.monotonic()) > deadline:
+                break
+            self._notifier.ping(now)
+            time.sleep(0.02)

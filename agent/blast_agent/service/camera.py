@@ -1,0 +1,84 @@
+"""The capture process as the service sees it: the newest frame, the real rate, and what is wrong."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from blast_agent.events import State
+from blast_agent.sources import Frame, SourceSettings
+from blast_agent.sources.capture import Capture
+from blast_agent.web.status import Condition, Status
+
+READ_S = 0.05
+RATE_WINDOW_S = 2.0
+OPENING_S = 1.0
+"""Extra patience with a source that is still being opened and has not complained."""
+
+
+class Camera:
+    def __init__(self, settings: SourceSettings, default_fps: float) -> None:
+        self.capture = Capture(settings, default_fps)
+        self.name = settings.name
+        self.frames = 0
+        self.pixels: np.ndarray | None = None
+        self.fps = 0.0
+        self._counts: deque[tuple[float, int]] = deque()
+        self._used = self._came = time.monotonic()
+        self._misfit: str | None = None
+        self._trouble: str | None = None
+
+    def start(self) -> None:
+        self.capture.start()
+        self._used = self._came = time.monotonic()
+
+    def close(self) -> None:
+        self.capture.close()
+
+    def read(self) -> Frame | None:
+        if frame := self.capture.read(READ_S):
+            self.frames += 1
+            self.pixels = frame.pixels
+        return frame
+
+    def judged(self, now: float, misfit: str | None = None) -> None:
+        """Say what became of the frame just read."""
+        self._came, self._misfit = now, misfit
+        if misfit is None:
+            self._used = now
+
+    def check(self, now: float, patience_s: float) -> str | None:
+        """Call several times a second. Returns the cause, if no usable frame has come for `patience_s`."""
+        self._measure_rate()
+        problem = self.capture.problem
+        if now - self._used <= patience_s + (0 if self.frames or problem else OPENING_S):
+            self._trouble = None
+        elif self._misfit and now - self._came <= patience_s:
+            self._trouble = f"the camera does not fit the bundle: {self._misfit}"
+        else:
+            self.pixels, self.fps = None, 0.0
+            self._counts.clear()
+            self._trouble = f"no frames: {problem}" if problem else f"no frames from {self.name}"
+        return self._trouble
+
+    def status(self, device_id: str, state: State) -> Status:
+        """The camera's part of the status."""
+        dropped, skipped = self.capture.dropped, self.capture.skipped
+        if self._trouble or self.pixels is None:
+            health = Condition(False, self._trouble or "waiting for the first frame")
+        else:
+            text = f"{self.fps:,.{int(self.fps < 100)}f} frames/s, {dropped:,} dropped"
+            health = Condition(True, f"{text}, {skipped:,} corrupt" if skipped else text)
+        unit = self.capture.unit
+        return Status(device_id, state, {"camera": health}, self.fps, unit, self.frames, dropped, skipped)
+
+    def _measure_rate(self) -> None:
+        """By the times of capture, which a delay in the main loop does not disturb."""
+        counts, captured = self._counts, self.capture.captured
+        if self.pixels is None or (counts and counts[-1][0] >= captured):
+            return
+        counts.append((captured, self.frames + self.capture.dropped))
+        while len(counts) > 2 and counts[1][0] < captured - RATE_WINDOW_S:
+            counts.popleft()
+        if len(counts) > 1:
+            self.fps = (counts[-1][1] - counts[0][1]) / (captured - counts[0][0])

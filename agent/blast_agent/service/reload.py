@@ -1,0 +1,80 @@
+"""Loading settings and bundles beside the running ones, so that a failure changes nothing."""
+
+import logging
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from blast_agent.errors import InputError
+from blast_agent.publish.publisher import Publisher
+from blast_agent.service.camera import Camera
+from blast_agent.service.library import Library
+from blast_agent.service.outlet import Outlet
+from blast_agent.service.settings import Settings, read_settings
+from blast_agent.service.watch import Monitors
+
+log = logging.getLogger(__name__)
+
+NEED_A_RESTART = ("device_id", "state_dir", "store", "web")
+
+
+class Setup(NamedTuple):
+    """All that a reload can replace. The camera and the publisher are the running ones if unchanged."""
+
+    settings: Settings
+    monitors: Monitors
+    camera: Camera
+    publisher: Publisher | None
+
+
+class Reloader:
+    """Loads in a thread, while the main loop goes on watching."""
+
+    def __init__(self, path: Path, settings: Settings) -> None:
+        self.problem: str | None = None
+        self._path = path
+        self._library = Library(settings)
+        self._stamp = self._library.stamp()
+        self._asked = False
+        self._loading: Future[tuple[Setup, list[str]]] | None = None
+        self._thread = ThreadPoolExecutor(1, "reload")
+
+    def ask(self) -> None:
+        """Read the settings file again. Bundles alone are reloaded unasked, when another is activated."""
+        self._asked = True
+
+    def poll(self, running: Setup, outlet: Outlet) -> Setup | None:
+        """The new setup, once one has loaded."""
+        if self._loading is None:
+            if (stamp := self._library.stamp()) != self._stamp or self._asked:
+                self._loading = self._thread.submit(self._load, running, outlet, self._asked)
+                self._stamp, self._asked = stamp, False
+            return None
+        if not self._loading.done():
+            return None
+        loaded, self._loading = self._loading, None
+        if error := loaded.exception():
+            self.problem = f"reload failed, so the old settings and bundles still run: {error}"
+            log.error("%s", self.problem, exc_info=None if isinstance(error, InputError | OSError) else error)
+            return None
+        setup, waiting = loaded.result()
+        self.problem = f"restart the agent to apply {', '.join(waiting)}" if waiting else None
+        if self.problem:
+            log.warning("%s", self.problem)
+        return setup
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+    def _load(self, running: Setup, outlet: Outlet, from_file: bool) -> tuple[Setup, list[str]]:
+        old = running.settings
+        new = read_settings(self._path) if from_file else old
+        waiting = [key for key in NEED_A_RESTART if getattr(new, key) != getattr(old, key)]
+        new = new.model_copy(update={key: getattr(old, key) for key in waiting})
+        monitors = Library(new).load()
+        camera, publisher = running.camera, running.publisher
+        if new.source != old.source:
+            camera = Camera(new.source, monitors[None].fps)
+        if (new.mqtt, new.sparkplug) != (old.mqtt, old.sparkplug):
+            publisher = outlet.connect(new)
+        return Setup(new, monitors, camera, publisher), waiting

@@ -1,0 +1,66 @@
+"""An alarm's three pictures, as PNG files that stand on their own in a report."""
+
+import io
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from blast_agent.web import pictures
+
+SIDE = 400
+LEGEND = 34
+LEAST_SIGMAS = 6.0
+
+
+def draw_snapshots(
+    before: np.ndarray,
+    after: np.ndarray,
+    change: np.ndarray,
+    roi: Sequence[int],
+    region: Sequence[int] | None,
+    unit: str,
+) -> Iterator[tuple[str, bytes]]:
+    """`change` covers `roi`. Before and after share one scale, and all three outline `region`."""
+    from PIL import Image, ImageDraw, ImageFont
+
+    height, width = after.shape[:2]
+    zoom = SIDE / max(height, width)
+    size = max(1, round(width * zoom)), max(1, round(height * zoom))
+    font = ImageFont.load_default(17)
+
+    def box(rectangle: Sequence[int]) -> tuple[int, int, int, int]:
+        x, y, w, h = (round(value * zoom) for value in rectangle)
+        left = (SIDE - size[0]) // 2
+        return left + x, y, left + x + max(1, w), y + max(1, h)
+
+    def draw(
+        plane: np.ndarray, at: Sequence[int], low: float, high: float, palette: pictures.Palette, unit: str
+    ) -> bytes:
+        colours = pictures.lookup(palette)
+        sheet = Image.new("RGB", (SIDE, size[1] + LEGEND), (8, 9, 11))
+        left, top, right, bottom = box(at)
+        levels = Image.fromarray(pictures.levels(plane, low, high))
+        levels = levels.resize((right - left, bottom - top), Image.Resampling.BILINEAR)
+        sheet.paste(Image.fromarray(colours[np.asarray(levels)]), (left, top))
+        pen = ImageDraw.Draw(sheet)
+        if region:
+            left, top, right, bottom = box(region)
+            pen.rectangle((left, top, right - 1, bottom - 1), outline="white")
+        middle = size[1] + LEGEND // 2
+        sheet.paste(Image.fromarray(colours[None]).resize((SIDE - 200, 8)), (100, middle - 4))
+        pen.text((92, middle), f"{_short(low)} {unit}".strip(), "white", font, anchor="rm")
+        pen.text((SIDE - 92, middle), f"{_short(high)} {unit}".strip(), "white", font, anchor="lm")
+        png = io.BytesIO()
+        sheet.save(png, "PNG", compress_level=3)
+        return png.getvalue()
+
+    planes = [pictures.grey(pixels, 2 * SIDE) for pixels in (before, after)]
+    low, high = pictures.extent(*planes)
+    for name, plane in zip(("before", "after"), planes, strict=True):
+        yield name, draw(plane, (0, 0, width, height), low, high, pictures.THERMAL, unit)
+    reach = max(LEAST_SIGMAS, pictures.extent(np.abs(change))[1])
+    yield "change", draw(change, roi, -reach, reach, pictures.CHANGE, "sd")
+
+
+def _short(value: float) -> str:
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
