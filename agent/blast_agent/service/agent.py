@@ -87,7 +87,7 @@ class Agent:
             outlet.emit(watch.close("the source ended" if ended else "the agent stopped"))
             self._note_state()
             self._setup.camera.close()
-            self._recent.close({} if ended else watch.context)
+            self._recent.close({} if ended else watch.context.labels)
         if ended:
             self._deliver()
             if problem := self._setup.camera.capture.problem or (not self._fitted and watch.misfit):
@@ -131,7 +131,7 @@ class Agent:
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
         if self._worst is None or watch.reading.score >= self._worst.score:
             self._worst = watch.reading
-        self._evidence.keep(frame, watch.reading, watch.in_force(now))
+        self._evidence.keep(frame, watch.reading, watch.context.in_force(now))
         for event in events:
             if event["kind"] == "process" and event["event"] == "raised":
                 self._evidence.collect(event, watch.monitor, camera.capture.unit, now)
@@ -139,10 +139,10 @@ class Agent:
     def _note_state(self) -> None:
         watch, outlet = self._watch, self._outlet
         state, blind = watch.state, watch.open.get("blind")
-        outlet.store.note(state, watch.context.get("build"), blind["cause"] if blind else "starting")
+        outlet.store.note(state, watch.context.labels.get("build"), blind["cause"] if blind else "starting")
         if outlet.publisher:
             shown = "alarm" if "test" in watch.open and state != "blind" else state
-            recipe = watch.context.get("recipe")
+            recipe = watch.context.labels.get("recipe")
             outlet.publisher.set_state(shown, bundle_id=watch.bundle_id, recipe=recipe, shadow=outlet.shadow)
 
     def _tick(self, now: float) -> None:
@@ -160,7 +160,7 @@ class Agent:
         if self._forget_test_request():
             self._obey("test", now)
         self._evidence.flush(now)
-        self._recent.sample(watch.state, watch.context, time.time())
+        self._recent.sample(watch.state, watch.context.labels, time.time())
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0
@@ -188,7 +188,7 @@ class Agent:
             outlet.emit(watch.reset("the settings changed") + watch.close("the settings changed"))
         outlet.switch(new.publisher, new.settings.shadow)
         outlet.emit(watch.use(new.monitors, afresh=new.camera is not old.camera))
-        watch.context_timeout_s = new.settings.context_timeout_s
+        watch.context.timeout_s = new.settings.context_timeout_s
         self._evidence.max_mb = new.settings.evidence.max_mb
         self._setup, self._worst = new._replace(monitors={}), None
         log.info("Reloaded: watching %s with bundle %s.", new.camera.name, watch.bundle_id)
@@ -200,7 +200,7 @@ class Agent:
         for part, problem in (("settings", self._reloader.problem), ("evidence", self._evidence.problem)):
             if problem:
                 status.health[part] = Condition(False, problem)
-        status.shadow, status.open, status.context = outlet.shadow, dict(watch.open), watch.context
+        status.shadow, status.open, status.context = outlet.shadow, dict(watch.open), watch.context.labels
         status.alarm_count, status.outbox = outlet.store.alarm_count, outlet.store.outbox_depth
         status.broker_connected = outlet.publisher.health().connected if outlet.publisher else None
         status.revision = outlet.emitted + self._evidence.written

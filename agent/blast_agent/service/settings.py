@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from blast_agent.errors import InputError
 from blast_agent.publish.inbound import parse_context
 from blast_agent.publish.settings import MqttSettings, SparkplugSettings, StoreSettings, TopicName
-from blast_agent.service.watch import CONTEXT_TIMEOUT_S
+from blast_agent.service.context import CONTEXT_TIMEOUT_S
 from blast_agent.sources import SourceSettings
 from blast_agent.userfiles import Strict, read_yaml_model
 from blast_agent.web.settings import WebSettings

@@ -7,10 +7,9 @@ from typing import Any
 from blast_agent import Monitor, Reading
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, State, cleared, raised
+from blast_agent.service.context import CONTEXT_TIMEOUT_S, LABELS, MachineContext
 from blast_agent.sources.base import Frame
 
-CONTEXT_TIMEOUT_S = 5.0
-LABELS = ("recipe", "build", "layer")
 RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
 
@@ -28,8 +27,7 @@ class Watch:
     def __init__(
         self, monitors: Monitors, device_id: str | None = None, context_timeout_s: float = CONTEXT_TIMEOUT_S
     ) -> None:
-        self.context: dict[str, Any] = {}
-        self.context_timeout_s = context_timeout_s
+        self.context = MachineContext(context_timeout_s)
         self.open: dict[Kind, Event] = {}
         self.monitor: Monitor | None = monitors[None]
         self.reading: Reading | None = None
@@ -39,8 +37,6 @@ class Watch:
         self._monitors = monitors
         self._device_id = device_id
         self.frame = 0
-        self._laser_on: bool | None = None
-        self._laser_told = -math.inf
         self._flowing_since: float | None = -math.inf
 
     @property
@@ -56,20 +52,12 @@ class Watch:
         return self.monitor.bundle_id if self.monitor else None
 
     def tell(self, context: Mapping[str, Any], now: float) -> list[Event]:
-        """Take a message from the machine. A key left out keeps its value, and None forgets it."""
-        if "laser_on" in context:
-            self._laser_on, self._laser_told = context["laser_on"], now
-        merged = {**self.context, **context}
-        self.context = {key: merged[key] for key in LABELS if merged.get(key) not in (None, "")}
+        self.context.tell(context, now)
         return self._choose("the recipe changed")
 
     def recall(self, recorded: Mapping[str, Any]) -> list[Event]:
-        """Take the whole context as a recording holds it: what `in_force` gave. It does not go stale."""
+        """Take the whole context as a recording holds it. It does not go stale."""
         return self.tell({key: recorded.get(key) for key in ("laser_on", *LABELS)}, math.inf)
-
-    def in_force(self, now: float) -> Mapping[str, Any]:
-        laser_on = self._laser(now)
-        return self.context if laser_on is None else {**self.context, "laser_on": laser_on}
 
     def use(self, monitors: Monitors, *, afresh: bool = False) -> list[Event]:
         """Take reloaded bundles. One that is unchanged carries on where it was, unless `afresh`."""
@@ -87,7 +75,9 @@ class Watch:
         if self.monitor is None:
             return self._unknown_recipe()
         try:
-            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, self._laser(now))
+            reading = self.monitor.update(
+                frame.pixels, frame.time_s, frame.number, self.context.laser_on(now)
+            )
         except FrameShapeError as error:
             self.misfit = str(error)
             return []
@@ -99,7 +89,7 @@ class Watch:
             for frame in frames:
                 yield frame, self.see(frame, frame.time_s)
             return
-        fed = ((f.pixels, f.time_s, f.number, self._laser(f.time_s)) for f in frames)
+        fed = ((f.pixels, f.time_s, f.number, self.context.laser_on(f.time_s)) for f in frames)
         for reading in self.monitor.update_many(fed):
             self.frame = reading.frame
             yield reading, self._take(reading, reading.time_s)
@@ -127,12 +117,9 @@ class Watch:
         """Clear every open incident."""
         return [event for kind in list(self.open) for event in self.clear(kind, cause)]
 
-    def _laser(self, now: float) -> bool | None:
-        return self._laser_on if now - self._laser_told <= self.context_timeout_s else None
-
     def _choose(self, why: str) -> list[Event]:
         # With one bundle and no recipes to choose from, the recipe is only a label.
-        recipe = self.context.get("recipe") if len(self._monitors) > 1 else None
+        recipe = self.context.labels.get("recipe") if len(self._monitors) > 1 else None
         chosen = self._monitors.get(recipe)
         if chosen is self.monitor:
             return []
@@ -144,7 +131,8 @@ class Watch:
         return events
 
     def _unknown_recipe(self) -> list[Event]:
-        return self.raise_("blind", f'the settings name no bundle for recipe "{self.context["recipe"]}"')
+        recipe = self.context.labels["recipe"]
+        return self.raise_("blind", f'the settings name no bundle for recipe "{recipe}"')
 
     def _take(self, reading: Reading, now: float) -> list[Event]:
         self.reading = reading
@@ -164,7 +152,7 @@ class Watch:
 
     def _note(self, events: list[Event]) -> list[Event]:
         labelled: list[Event] = [
-            {**event, "device_id": self._device_id, "context": dict(self.context)} for event in events
+            {**event, "device_id": self._device_id, "context": dict(self.context.labels)} for event in events
         ]
         for event in labelled:
             if event["event"] == "raised":
