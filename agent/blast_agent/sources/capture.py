@@ -17,7 +17,7 @@ from typing import Any, Self
 from blast_agent.sources.address import STANDARD_INPUT, split_options
 from blast_agent.sources.base import Frame
 from blast_agent.sources.opener import is_live
-from blast_agent.sources.options import SourceSettings
+from blast_agent.sources.options import SourceSettings, parse_uri
 from blast_agent.sources.timeline import Timeline
 from blast_agent.sources.wire import Arrival, Receiver
 
@@ -55,6 +55,8 @@ class Capture:
         self.dropped = 0
         self.skipped = 0
         self.restarts = 0
+        self.failed = False
+        """Whether any attempt to read has ended in an error, a crash or a hang."""
         self.problem: str | None = None
         """Why no frames are coming, as a sentence without passwords."""
         self.captured = 0.0
@@ -65,6 +67,8 @@ class Capture:
         self._default_fps = default_fps
         self._max_lag_s, self._max_bytes = max_lag_s, max_bytes
         self._stdin = split_options(settings.uri)[0] in (*STANDARD_INPUT, "/dev/stdin")
+        wanted = parse_uri(settings.uri, settings)[1].frames
+        self._endless = self.live and not self._stdin and not (wanted and wanted[1])
         self._waiting: deque[tuple[Arrival, Mapping[str, Any]]] = deque()
         self._bytes = 0
         self._changed = threading.Condition()
@@ -129,7 +133,7 @@ class Capture:
                 pause = BACK_OFF_S[0]
             if problem != self.problem:
                 log.warning("%s", problem)
-            self.problem = problem
+            self.problem, self.failed = problem, True
             # A second reader of standard input would begin in the middle of a frame.
             if self._stdin or self._closing.wait(pause):
                 break
@@ -186,7 +190,7 @@ class Capture:
                 if "error" in message:
                     return message["error"]
                 if "finished" in message:
-                    return f"{self.name} has stopped sending." if self.live and not self._stdin else None
+                    return f"{self.name} has stopped sending." if self._endless else None
                 if "opened" in message:
                     patience = OPEN_S
                 self._note(message)
@@ -201,6 +205,8 @@ class Capture:
         if "opened" in note:
             self.unit, self.fps, self._context = note["unit"], note["fps"], {}
             self._timeline.reopen(1 / (self.fps or self._default_fps))
+        elif "unit" in note:
+            self.unit = note["unit"]
         elif "skipped" in note:
             self.skipped += note["skipped"]
             self._timeline.skipped += note["skipped"]

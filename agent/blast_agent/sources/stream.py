@@ -62,6 +62,7 @@ class Stream(Source):
                 self._skip(picture)
             else:
                 last = number, self._time(picture, last)
+                self.unit = self._reader.unit
                 if picture.context is not None:
                     self.context = picture.context
                 yield Frame(*last, self._tidy(picture.pixels))

@@ -44,7 +44,7 @@ class _Player:
         """One pass through the source, from the frame `resume` of a recording if that is given."""
         with open_source(self.settings.uri, self.settings) as source:
             fps = source.fps or self.default_fps
-            skipped = 0
+            skipped, unit = 0, source.unit
             context: Mapping[str, Any] = {}
             last_s: float | None = None
 
@@ -63,6 +63,9 @@ class _Player:
                 if not source.live:
                     self.wait(1 / fps if last_s is None else time_s - last_s)
                 last_s = time_s
+                if source.unit != unit:  # A watched folder learns it from its first file.
+                    unit = source.unit
+                    wire.send_note(self.link, unit=unit)
                 if source.context != context:
                     context = source.context
                     wire.send_note(self.link, context=dict(context))

@@ -54,7 +54,7 @@ def read_folder(folder: Path, options: SourceOptions) -> Reader:
         number = first = start if series.one_each else 0
         for index in range(first, len(names)):
             base = number
-            for picture in _pictures_of(folder / names[index], options, series.form):
+            for picture in pictures_of(folder / names[index], options, series.form):
                 time_s = times[index] if times else None
                 yield picture._replace(number=base + picture.number, time_s=time_s)
                 number = base + picture.number + 1
@@ -67,7 +67,7 @@ def read_folder(folder: Path, options: SourceOptions) -> Reader:
     )
 
 
-def _pictures_of(path: Path, options: SourceOptions, form: Form) -> Iterator[Picture]:
+def pictures_of(path: Path, options: SourceOptions, form: Form) -> Iterator[Picture]:
     """The file's pictures, numbered from 0. A file that cannot be read counts as one corrupt frame."""
     number, first = 0, None
     try:
@@ -178,15 +178,17 @@ class _Survey:
         return members
 
     def _mixed(self, one: str, other: str) -> InputError:
+        pattern = re.sub(r"\d+", "*", one)
         return InputError(
             f"{self.folder} holds different recordings, such as {one} and {other}. "
-            f"Name one file, or choose with a pattern, as in '{self.folder}#pattern=*{Path(one).suffix}'."
+            f"Name one file, or choose with a pattern, as in '{self.folder}#pattern={pattern}'."
         )
 
     def _nothing(self) -> InputError:
-        if self.problem:
-            return InputError(f"{self.folder} holds no readable frames. {self.problem}")
         inner = sorted(path.name for path in self.folder.iterdir() if path.is_dir())
+        if self.problem:
+            folders = f" Its folders are not searched: {', '.join(inner[:8])}." if inner else ""
+            return InputError(f"{self.folder} holds no readable frames. {self.problem}{folders}")
         hint = f"name one of its folders: {', '.join(inner[:8])}" if inner else "check the path"
         matching = f" that match {self.options.pattern}" if self.options.pattern else ""
         return InputError(f"{self.folder} holds no frame files{matching}; {hint}.")

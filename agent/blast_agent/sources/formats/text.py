@@ -1,0 +1,291 @@
+"""Text matrices: telling the rows of pixels from titles, headers and labels, and one frame from the next."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from blast_agent.errors import InputError
+from blast_agent.sources.formats.text_rows import Row, encoding_of, find_dialect
+from blast_agent.sources.options import SourceOptions
+from blast_agent.sources.reader import Picture, Reader, check_size, corrupt, single
+
+log = logging.getLogger(__name__)
+
+_MAX_LINE = 2**20
+_MAX_ROWS = 2**16
+_SAMPLE_LINES, _SAMPLE_CHARS = 1000, 2**19
+_REMEDY = "Mend it, or export the frame again."
+
+
+@dataclass
+class _Block:
+    """Rows that follow one another, with nothing between them."""
+
+    line: int = 0
+    rows: list[np.ndarray] = field(default_factory=list)
+    title: str = ""
+    """The text since the block before; none where only empty lines came between."""
+    size: list[float] | None = None
+    """From a line of two whole numbers above the block."""
+    corner: bool = False
+    """The first row lacked its first cell, as a row of column headings does."""
+    problem: str = ""
+
+
+def read_text(path: Path, options: SourceOptions) -> Reader:
+    table = _Table(path, options)
+    head = list(islice(table.pictures(0), 3))
+    if not head:
+        raise InputError(f"{path} holds no rows of pixels. {_REMEDY}")
+    # With just two blocks, a bad one may as well be the rest of a single frame.
+    for picture in head if len(head) < 3 else ():
+        if picture.pixels is None:
+            raise InputError(picture.problem)
+    if len(head) == 1 and head[0].pixels is not None:
+        return single(head[0].pixels)
+    return Reader(table.pictures)
+
+
+class _Table:
+    def __init__(self, path: Path, options: SourceOptions) -> None:
+        self.path = path
+        self.shape = options.shape
+        with path.open("rb") as file:
+            self.encoding = encoding_of(file.read(4096))
+        sample, chars = [], 0
+        for line in islice(self._lines(), _SAMPLE_LINES):
+            sample.append(line)
+            if (chars := chars + len(line)) > _SAMPLE_CHARS:
+                break
+        self.dialect = find_dialect(path, sample, options.decimal)
+        rows = [self.dialect.row(0, line) for line in sample[:: max(1, chars // 30_000) | 1]]
+        votes = Counter(len(row.values) for row in rows if row.flaw is None)
+        self.width = max(
+            votes, key=lambda width: (votes[width] * width**2 * (votes[width] > 1), width), default=0
+        )
+        if self.width < 2:
+            self.width = max(len(row.values) for row in rows)
+        self.warned: set[str] = set()
+
+    def pictures(self, start: int) -> Iterator[Picture]:
+        shape = self.shape
+        for number, block in enumerate(self._frames()):
+            try:
+                pixels = self._pixels(block)
+                if pixels.shape != (shape := shape or pixels.shape):
+                    raise InputError(
+                        f"{self.path}, line {block.line}: the rows from here on make a frame of "
+                        f"{len(pixels)}×{pixels.shape[1]}, not {shape[0]}×{shape[1]}. {_REMEDY}"
+                    )
+            except InputError as error:
+                yield corrupt(number, error)
+            else:
+                yield Picture(number, pixels)
+
+    def _lines(self) -> Iterator[str]:
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            while line := file.readline(_MAX_LINE):
+                if len(line) == _MAX_LINE:
+                    raise InputError(
+                        f"{self.path} has a line of over a million characters, so it is no frame."
+                    )
+                yield line.lstrip("\ufeff")
+
+    def _blocks(self) -> Iterator[_Block]:
+        block, labelled, first_title = _Block(), False, None
+        numbered = False  # Whether frames have a short line of numbers, such as a time, above them.
+        short: Row | None = None
+        for line, text in enumerate(self._lines(), 1):
+            row = self.dialect.row(line, text)
+            if re.match(r"\s*(#|%|//)", text) and row.lead and len(row.values) != self.width:
+                kind = "title" if re.search(r"\d", text) else "empty"
+            else:
+                kind = self._kind(row, starts=not block.rows)
+            if kind == "short" and first_title is not None and not numbered:
+                kind = "flawed"
+            new_label = kind == "pixels" and bool(row.label) and not labelled
+            if block.rows and (kind in ("empty", "title", "short") or new_label):
+                yield block
+                block = _Block()
+            if kind in ("title", "short") or new_label:
+                block.title = (block.title + (row.label if new_label else text))[-1000:]
+            if kind == "short":
+                numbered, short = True, row
+                block.size = row.values if _is_size(row) else None
+            elif kind not in ("empty", "title"):
+                if not block.rows:
+                    block.line, block.corner = line, kind == "corner"
+                    if first_title is None:
+                        first_title = block.title
+                    elif block.title == first_title and not block.size:  # A header, repeated.
+                        block.title = ""
+                    if short and _begins_like(short, row):
+                        block.problem = self._flaw(short)
+                if kind == "flawed" or (not text.endswith("\n") and _is_cut(row)):
+                    block.problem = block.problem or self._flaw(row)
+                self._add(block, [np.nan, *row.values] if kind == "corner" else row.values[-self.width :])
+                labelled, short = bool(row.label), None
+        if short and first_title is not None:
+            block.problem, block.line = self._flaw(short), short.line
+        # One labelled row after the picture is a summary, such as the mean of each column.
+        if block.problem or (block.rows and not (len(block.rows) == 1 and labelled and block.title)):
+            yield block
+
+    def _kind(self, row: Row, starts: bool) -> str:
+        count = len(row.values)
+        if not row.cells:
+            return "empty"
+        if row.flaw is None:
+            # With spaces between cells, the label "Image 1" ends in what looks like a pixel.
+            if count == self.width or (
+                count == self.width + 1 and row.label and self.dialect.separator == " "
+            ):
+                return "pixels"
+            if starts and row.lead and count == self.width - 1 and _evenly_spaced(np.array(row.values)):
+                return "corner"
+            if not row.lead and (2 * count <= self.width or (starts and _is_size(row))):
+                return "short"
+        words = sum(bool(cell.strip()) for cell in row.cells) - count
+        return "flawed" if count > words and (2 * count > self.width or not words) else "title"
+
+    def _flaw(self, row: Row) -> str:
+        where = f"{self.path}, line {row.line}"
+        cell = 0 if row.flaw is None and row.lead and len(row.cells) == self.width else row.flaw
+        if cell is not None:
+            found = (
+                f"{row.cells[cell].strip()[:30]!r}, which is no number"
+                if row.cells[cell].strip()
+                else "empty"
+            )
+            return f"{where}: cell {cell + 1} is {found}. {_REMEDY}"
+        if len(row.values) == self.width:
+            return f"{where}: the file is cut short in its last number. {_REMEDY}"
+        hint = " Decimal commas need semicolons between the numbers." if self.dialect.separator == "," else ""
+        return f"{where}: expected {self.width} numbers as in the other rows, found {len(row.values)}. {_REMEDY}{hint}"
+
+    def _add(self, block: _Block, values: list[float] | np.ndarray) -> None:
+        block.rows.append(np.asarray(values))
+        check_size(self.path, len(block.rows), self.width)
+        if len(block.rows) > _MAX_ROWS:
+            raise InputError(
+                f"{self.path} has over {_MAX_ROWS:,} rows in one frame; put a line between frames."
+            )
+
+    def _frames(self) -> Iterator[_Block]:
+        blocks = self._blocks()
+        head = list(islice(blocks, 3))
+        parted = len(head) > 1 and not self.shape and _are_frames(head)
+        if len(head) > 1 and not (parted or self.shape or head[1].title) and _same_height(head[:2], 4):
+            self._warn("reading the rows on both sides of an empty line as one frame; #shape=HxW parts them")
+        frames = chain(head, blocks) if parted else self._joined(chain(head, blocks))
+        for frame in frames:
+            if self.shape and not frame.problem and len(frame.rows) >= 2 * self.shape[0]:
+                for at in range(0, len(frame.rows), self.shape[0]):
+                    yield _Block(frame.line + at, frame.rows[at : at + self.shape[0]])
+            else:
+                yield frame
+
+    def _joined(self, blocks: Iterable[_Block]) -> Iterator[_Block]:
+        frame: _Block | None = None
+        for block in blocks:
+            if frame is None:
+                frame = block
+            elif block.title or (self.shape and len(frame.rows) >= self.shape[0]):
+                yield frame
+                frame = block
+            else:
+                frame.problem = frame.problem or block.problem
+                for row in block.rows:
+                    self._add(frame, row)
+        if frame:
+            yield frame
+
+    def _pixels(self, block: _Block) -> np.ndarray:
+        if block.problem:
+            raise InputError(block.problem)
+        pixels = np.array(block.rows)
+        if block.corner and not _evenly_spaced(pixels[1:, 0]):
+            raise InputError(f"{self.path}, line {block.line}: cell 1 is no number. {_REMEDY}")
+        if block.corner:
+            pixels = pixels[1:, 1:]
+        elif pixels.shape != self.shape:
+            if self.width == 2 and sorted(pixels[0]) == sorted([2, len(pixels) - 1]):
+                pixels = pixels[1:]
+            if _counts_up(pixels):
+                self._warn("the first row only numbers the columns, and is left out; #shape=HxW keeps it")
+                pixels = pixels[1:]
+            if _counts_up(pixels.T):
+                self._warn("the first column only numbers the rows, and is left out; #shape=HxW keeps it")
+                pixels = pixels[:, 1:]
+        height, width = pixels.shape
+        if block.size and width in block.size and sorted(block.size) != sorted(pixels.shape):
+            claimed = "×".join(f"{value:g}" for value in block.size)
+            raise InputError(f"{self.path} says that it is {claimed}, and has {height} rows. {_REMEDY}")
+        named_columns = block.title and not block.size and (width <= 3 or (width <= 7 and height > 3 * width))
+        if not self.shape and (min(height, width) < 2 or named_columns):
+            raise InputError(
+                f"{self.path} has {height} rows of {width} numbers, which is a list and not a picture. "
+                f"Export a matrix with a line for each row of pixels, or insist with #shape={height}x{width}."
+            )
+        return pixels
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warned:
+            self.warned.add(message)
+            log.warning("%s: %s.", self.path, message)
+
+
+def _same_height(blocks: list[_Block], least: int) -> bool:
+    return all(len(block.rows) == len(blocks[0].rows) >= least for block in blocks)
+
+
+def _are_frames(head: list[_Block]) -> bool:
+    """Whether empty lines part frames, or are only stray lines within one."""
+    if head[1].title or not _same_height(head[:2], 2):
+        return False
+    if len(head) == 3 and _same_height(head, 3):
+        return True
+    if head[0].problem or head[1].problem:
+        return False
+    one, two = np.array(head[0].rows), np.array(head[1].rows)
+    with np.errstate(all="ignore"):
+        # Two frames resemble each other more than neighbouring rows do; two halves of one frame do not.
+        return bool(np.abs(one - two).mean() < 0.5 * np.abs(np.diff(one, axis=0)).mean())
+
+
+def _evenly_spaced(values: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        steps = np.diff(values)
+        return len(steps) > 0 and bool((np.abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all())
+
+
+def _counts_up(pixels: np.ndarray) -> bool:
+    """Whether the first row is 0, 1, 2… or 1, 2, 3…, and the picture is no ramp that merely begins so."""
+    if min(pixels.shape) < 3:
+        return False
+    first = pixels[0, 1:]  # The corner may belong to either heading.
+    counts = first[0] in (0, 1, 2) and np.array_equal(first, first[0] + np.arange(len(first)))
+    corner = pixels[0, 0] == first[0] - 1 >= 0 or (pixels[0, 0] == 0 and len(first) > 3)
+    return bool(counts and corner and len(first) > 2 and not _evenly_spaced(pixels[1, 1:]))
+
+
+def _is_size(row: Row) -> bool:
+    return len(row.cells) == 2 and all(re.fullmatch(r"\s*[1-9]\d*\s*", cell) for cell in row.cells)
+
+
+def _begins_like(short: Row, row: Row) -> bool:
+    """Whether a short line above `row` is what is left of a row of pixels."""
+    close = all(abs(a - b) < 0.2 * abs(b) for a, b in zip(short.values, row.values, strict=False))
+    return close and len(short.values) > 1 and not _is_size(short)
+
+
+def _is_cut(row: Row) -> bool:
+    """Whether the last number of a line without an end has lost its decimals and more."""
+    marked = [bool(re.search("[.,]", cell)) for cell in row.cells[row.lead :]]
+    return len(row.values) > 2 and all(marked[:-1]) and not marked[-1] and row.values[-1] < row.values[-2] / 5
