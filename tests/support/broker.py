@@ -102,15 +102,15 @@ class Broker:
 
 
 class Subscriber:
-    """Subscribes at QoS 1 before returning, and again whenever the broker comes back."""
+    """Subscribes before returning, and again whenever the broker comes back."""
 
-    def __init__(self, port, *topics, login=None, tls=None):
+    def __init__(self, port, *topics, qos=1, login=None, tls=None):
         self.messages = []
         self.subscribed = threading.Event()
         self._echo = f"echo/{uuid.uuid4().hex}"
         self._echoes = threading.Semaphore(0)
         self._client = client = paho.Client(CallbackAPIVersion.VERSION2, uuid.uuid4().hex[:20])
-        client.on_connect = lambda *_: client.subscribe([(topic, 1) for topic in (*topics, self._echo)])
+        client.on_connect = lambda *_: client.subscribe([(topic, qos) for topic in (*topics, self._echo)])
         client.on_subscribe = lambda *_: self.subscribed.set()
         client.on_disconnect = lambda *_: self.subscribed.clear()
         client.on_message = self._on_message

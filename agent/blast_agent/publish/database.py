@@ -98,6 +98,7 @@ def open_for_writing(path: Path, *, exclusive: bool = False) -> sqlite3.Connecti
 
 
 def verify(db: sqlite3.Connection) -> None:
+    db.execute("SELECT 1 FROM events, spans, counters LIMIT 0")
     (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
     if verdict != "ok" or db.execute("SELECT 1 FROM events WHERE NOT json_valid(body)").fetchone():
         raise sqlite3.DatabaseError("it fails its integrity check")

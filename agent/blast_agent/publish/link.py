@@ -42,6 +42,7 @@ class Link(ABC):
         self._bell = Bell()
         self._stop_by: float | None = None
         self._flaps = 0
+        self._just_refused = self._left = False
         self._complained: dict[str, float] = {}
         self._thread = threading.Thread(target=self._run, name=client_id, daemon=True)
 
@@ -110,7 +111,7 @@ class Link(ABC):
     def _run(self) -> None:
         delay = FIRST_RETRY_S
         while True:
-            began = time.monotonic()
+            began, last_try = time.monotonic(), self._stop_by is not None
             try:
                 self._serve(connect(self.settings, self.client_id, self.will, self.connect_sent))
             except (BrokerError, InputError) as error:
@@ -123,7 +124,7 @@ class Link(ABC):
             while self._stop_by is None and (left := retry_at - time.monotonic()) > 0:
                 select.select([self._bell.ear], [], [], left)
                 self._bell.hush()
-            if self._stop_by is not None:
+            if self._stop_by is not None and (last_try or self._left or time.monotonic() > self._stop_by):
                 return self._bell.close()
 
     def _serve(self, connection: Connection) -> None:
@@ -131,18 +132,21 @@ class Link(ABC):
         try:
             if self._stop_by is not None and began > self._stop_by:
                 return connection.close()  # too late: a successor may be speaking by now
-            if self._flaps < FLAPS:
+            if self._flaps < FLAPS and not self._just_refused:
                 log.info(
                     "%s is connected to %s with MQTT %s.", self.client_id, self._broker, connection.protocol
                 )
+            self._just_refused = False
             self.begin(connection)
             self.protocol = connection.protocol
             self.report("link", None)
             while True:
+                stop_by = self._stop_by  # read first, so that the step sees all that was committed before it
                 more = self.step(connection)
-                if self._stop_by is not None:
+                if stop_by is not None:
                     done = connection.settled and not more
-                    if done or time.monotonic() > self._stop_by - 2 * TICK_S:
+                    if done or time.monotonic() > stop_by - 2 * TICK_S:
+                        self._left = True
                         return self._leave(connection)
                 self._exchange(connection, 0 if more and not connection.congested else TICK_S)
                 if self._flaps and time.monotonic() - began > STEADY_S:
@@ -153,6 +157,8 @@ class Link(ABC):
         except BrokerError as error:
             self._take_answers(connection)
             self.lost(error)
+            if self._just_refused:
+                return  # the refusal is the cause, and has been reported
             self._flaps += 1
             if self._flaps >= FLAPS or error.code == TAKEN_OVER:
                 self.report(
@@ -193,4 +199,6 @@ class Link(ABC):
 
     def _take_answers(self, connection: Connection) -> None:
         while connection.answers:
-            self.answered(*connection.answers.popleft())
+            mid, code = connection.answers.popleft()
+            self._just_refused = code.is_failure
+            self.answered(mid, code)

@@ -3,16 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, TypeAdapter, field_validator, model_validator
 
 from blast_agent.userfiles import Strict
 
 CREDENTIAL = "credential:"
-
-
-def _as_text(value: Any) -> Any:
-    """YAML reads `group_id: 7` as a number."""
-    return str(value) if type(value) is int else value
 
 
 def _topic_level(name: str) -> str:
@@ -21,7 +16,7 @@ def _topic_level(name: str) -> str:
     return name
 
 
-Name = Annotated[str, Field(min_length=1, max_length=128), BeforeValidator(_as_text)]
+Name = Annotated[str, Field(min_length=1, max_length=128)]
 TopicName = Annotated[Name, AfterValidator(_topic_level)]
 
 
@@ -47,11 +42,11 @@ class TlsSettings(Strict):
 
 class MqttSettings(Strict):
     host: str = Field(min_length=1, max_length=253)
-    port: int | None = Field(None, ge=1, le=65535)
+    port: int | None = Field(default=None, ge=1, le=65535)
     username: Name | None = None
     password_file: str | None = None
     tls: TlsSettings | None = None
-    keepalive: int = Field(15, ge=1, le=3600)
+    keepalive: int = Field(default=15, ge=1, le=3600)
     client_id: Name | None = None
     commands: bool = False
 
@@ -66,7 +61,14 @@ class MqttSettings(Strict):
     @classmethod
     def _tls_switch(cls, value: Any) -> Any:
         """A bare `tls:` asks for encryption too; it must not quietly mean none."""
-        return {} if value is True or value is None else None if value is False else value
+        if isinstance(value, dict | TlsSettings):
+            return value
+        try:
+            return {} if value is None or TypeAdapter(bool).validate_python(value) else None
+        except ValueError:
+            raise ValueError(
+                "must be true, false, or a section with ca_file, cert_file and key_file"
+            ) from None
 
     @model_validator(mode="after")
     def _password_has_user(self) -> Self:
@@ -91,4 +93,4 @@ class SparkplugSettings(Strict):
 
 
 class StoreSettings(Strict):
-    max_mb: float = Field(64, ge=0.1, le=4096)
+    max_mb: float = Field(default=64, ge=0.1, le=4096)
