@@ -1,0 +1,134 @@
+#!/bin/sh
+# Installs the agent from the wheels beside this script. It never uses the network.
+set -eu
+umask 022
+
+usage() {
+    cat <<END
+Usage: install.sh [--python PROGRAM] [--root FOLDER]     install, upgrade or go back to this version
+       install.sh --uninstall [--root FOLDER]            remove the program
+
+Settings (/etc/blast-monitor) and state (/var/lib/blast-monitor) are always kept.
+--root puts everything under FOLDER instead of /, to try the agent without changing the system.
+END
+}
+
+fail() {
+    echo "error: $*" >&2
+    exit 2
+}
+
+root='' python='' action=install_release
+while [ $# -gt 0 ]; do
+    case $1 in
+        --uninstall) action=uninstall ;;
+        --root | --python)
+            [ -n "${2-}" ] || fail "$1 needs a value; see --help."
+            if [ "$1" = --root ]; then root=$(realpath -m -- "$2"); else python=$2; fi
+            shift
+            ;;
+        -h | --help) usage && exit ;;
+        *) fail "unknown option $1; see --help." ;;
+    esac
+    shift
+done
+root=${root%/}
+here=$(dirname -- "$(realpath -- "$0")")
+home=$root/opt/blast-monitor
+unit=$root/etc/systemd/system/blast-agent@.service
+users=$root/etc/sysusers.d/blast-monitor.conf
+command=$root/usr/local/bin/blast-agent
+[ -n "$root" ] || [ "$(id -u)" = 0 ] || fail "run this as root, or give --root FOLDER."
+
+systemd() {
+    if [ -d "$root/run/systemd/system" ]; then systemctl "$@"; fi
+}
+
+check_installer() {
+    [ -f "$here/SHA256SUMS" ] || fail "$here is not an unpacked installer; make one with deploy/build_installer.py."
+    (cd "$here" && sha256sum --check --quiet SHA256SUMS >&2) || fail "the installer is damaged; copy it again."
+    read -r version wanted machine <"$here/TARGET"
+    [ "$(uname -m)" = "$machine" ] ||
+        fail "this installer is for $machine; build one with --machine $(uname -m)."
+    [ -n "$python" ] || python=$(command -v "python$wanted" || echo python3)
+    found=$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])') ||
+        fail "cannot run $python; install Python $wanted, or name it with --python."
+    [ "$found" = "$wanted" ] ||
+        fail "this installer is for Python $wanted, but $python is $found; name another with --python, or build an installer with --python-version $found."
+}
+
+# The release is complete and tried before anything points at it, so a failure leaves the old one running.
+build_release() {
+    rm -rf "$release"
+    trap 'rm -rf "$release"' EXIT
+    trap 'exit 2' HUP INT TERM
+    # pip runs from its own wheel, because Debian's python3 comes without it.
+    set -- "$here"/wheels/pip-*.whl
+    {
+        "$python" -m venv --without-pip "$release" &&
+            PIP_CONFIG_FILE=/dev/null "$release/bin/python" -I "$1/pip" install --isolated --quiet --no-index \
+                --no-cache-dir --disable-pip-version-check "$here"/wheels/*.whl &&
+            "$release/bin/blast-agent" --version >/dev/null
+    } || fail "the new version could not be installed (see above); the installed one is untouched."
+    cp -R "$here/share" "$here/install.sh" "$release"
+    chmod -R a+rX "$release"
+    sync -f "$release"
+    touch "$release/complete"
+    trap - EXIT
+}
+
+make_account() {
+    install -D -m 644 "$release/share/systemd/blast-monitor.sysusers" "$users"
+    if [ "$(id -u)" = 0 ]; then
+        systemd-sysusers ${root:+"--root=$root"}
+        group=$(awk -F: '$1 == "blast" { print $3 }' "$root/etc/group")
+    fi
+    [ -d "$root/etc/blast-monitor" ] || install -d -m 750 ${group:+-g "$group"} "$root/etc/blast-monitor"
+}
+
+install_release() {
+    check_installer
+    mkdir -p "$home/releases" || fail "cannot write in $home."
+    exec 9<"$home"
+    flock --nonblock 9 || fail "another installation is under way; wait for it."
+    release=$home/releases/$version-$(sha256sum <"$here/SHA256SUMS" | cut -c1-8)
+    previous=$(readlink "$home/current" || true)
+    if [ -f "$release/complete" ] && "$release/bin/blast-agent" --version >/dev/null 2>&1; then
+        [ "$previous" != "$release" ] || unchanged=yes
+    else
+        build_release
+    fi
+    make_account
+    install -D -m 644 "$release/share/systemd/blast-agent@.service" "$unit"
+    mkdir -p "$(dirname "$command")"
+    ln -sfn "$home/current/bin/blast-agent" "$command"
+    if [ -n "$unchanged" ]; then
+        echo "blast-monitor $version is already installed."
+        return
+    fi
+    ln -sfn "$release" "$home/next"
+    mv -T "$home/next" "$home/current"
+    systemd daemon-reload
+    systemd try-restart 'blast-agent@*.service' ||
+        fail "version $version is installed, but an agent did not restart; see journalctl -u 'blast-agent@*', or run the earlier installer to go back."
+    for old in "$home"/releases/*; do
+        [ "$old" = "$release" ] || [ "$old" = "$previous" ] || rm -rf "$old"
+    done
+    echo "Installed blast-monitor $version."
+    [ -n "$previous" ] || cat <<END
+Next, for each camera:
+  1. Copy an example from $home/current/share/configs to $root/etc/blast-monitor/NAME.yaml, and edit it.
+  2. systemctl enable --now blast-agent@NAME
+END
+}
+
+uninstall() {
+    systemd stop 'blast-agent@*.service'
+    rm -f "$unit" "$users" "$command" "$root"/etc/systemd/system/*.wants/blast-agent@*.service
+    rm -rf "$home"
+    systemd daemon-reload
+    echo "Removed blast-monitor. Kept: $root/etc/blast-monitor, $root/var/lib/blast-monitor and the user blast."
+}
+
+group='' unchanged=''
+"$action"
