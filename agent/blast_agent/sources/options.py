@@ -1,5 +1,6 @@
 """How to read a source: the same keys in the settings file and after `#` on a command line."""
 
+import os
 import re
 from difflib import get_close_matches
 from pathlib import Path
@@ -16,21 +17,31 @@ from blast_agent.sources.reader import MAX_PIXELS
 class SourceOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
-    fps: float | None = Field(None, ge=0.001, le=1e6, description="Frames a second; overrides the source.")
-    frames: tuple[int, int | None] | None = Field(None, description="First frame, and the one to stop at.")
-    shape: tuple[int, int] | None = Field(None, description="Height and width of a frame.")
-    dtype: str | None = Field(None, description="Type of a raw pixel, such as uint16 or uint16be.")
-    header: int = Field(0, ge=0, le=2**30, description="Bytes before the first raw frame.")
-    frame_header: int = Field(0, ge=0, le=2**20, description="Bytes before each raw frame.")
-    dataset: str | None = Field(None, description="The array to read from an npz, HDF5 or .mat file.")
-    frame_axis: Literal["first", "last"] | None = Field(None, description="The axis that counts frames.")
-    decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark of text frames.")
-    pattern: str | None = Field(None, description="The files of a folder to read, such as *.tif.")
-    watch: bool = Field(False, description="Wait for new files in the folder.")
-    telemetry_rows: int = Field(0, ge=0, le=64, description="Rows that are not picture, to be cut off.")
-    telemetry_at: Literal["top", "bottom"] = Field("bottom", description="Where those rows are.")
-    producer: str | None = Field(None, description="The GenTL producer (.cti) of a GenICam camera.")
-    features: dict[str, bool | int | float | str] = Field({}, description="GenICam features to set.")
+    fps: float | None = Field(
+        default=None, ge=0.001, le=1e6, description="Frames a second; overrides the source."
+    )
+    frames: tuple[int, int | None] | None = Field(
+        default=None, description="First frame, and the one to stop at."
+    )
+    shape: tuple[int, int] | None = Field(default=None, description="Height and width of a frame.")
+    dtype: str | None = Field(default=None, description="Type of a raw pixel, such as uint16 or uint16be.")
+    header: int = Field(default=0, ge=0, le=2**30, description="Bytes before the first raw frame.")
+    frame_header: int = Field(default=0, ge=0, le=2**20, description="Bytes before each raw frame.")
+    dataset: str | None = Field(default=None, description="The array to read from an npz, HDF5 or .mat file.")
+    frame_axis: Literal["first", "last"] | None = Field(
+        default=None, description="The axis that counts frames."
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="The decimal mark of text frames."
+    )
+    pattern: str | None = Field(default=None, description="The files of a folder to read, such as *.tif.")
+    watch: bool = Field(default=False, description="Wait for new files in the folder.")
+    telemetry_rows: int = Field(
+        default=0, ge=0, le=64, description="Rows that are not picture, to be cut off."
+    )
+    telemetry_at: Literal["top", "bottom"] = Field(default="bottom", description="Where those rows are.")
+    producer: str | None = Field(default=None, description="The GenTL producer (.cti) of a GenICam camera.")
+    features: dict[str, bool | int | float | str] = Field(default={}, description="GenICam features to set.")
 
     @field_validator("fps", "header", "frame_header", "telemetry_rows", mode="before")
     @classmethod
@@ -99,7 +110,7 @@ class SourceSettings(SourceOptions):
     """The `source:` part of the service's settings."""
 
     uri: str = Field(min_length=1, repr=False, description="A file, folder, device, pipe or URL.")
-    loop: bool = Field(False, description="Play a recording again and again.")
+    loop: bool = Field(default=False, description="Play a recording again and again.")
 
     @property
     def name(self) -> str:
@@ -110,10 +121,15 @@ class SourceSettings(SourceOptions):
         """These settings with relative paths starting at `folder`. Links stay links, to be followed anew."""
         changes = {}
         if is_path(split_options(self.uri)[0]):
-            changes["uri"] = str(folder / Path(self.uri).expanduser())
+            changes["uri"] = _anchored(folder, self.uri)
         if self.producer:
-            changes["producer"] = str(folder / Path(self.producer).expanduser())
+            changes["producer"] = _anchored(folder, self.producer)
         return self.model_copy(update=changes)
+
+
+def _anchored(folder: Path, name: str) -> str:
+    # Path would raise on an unknown user, and would tidy the slashes among the options.
+    return os.path.join(folder, os.path.expanduser(name))  # noqa: PTH111, PTH118
 
 
 def parse_uri(uri: str, options: SourceOptions | None = None) -> tuple[str, SourceOptions]:

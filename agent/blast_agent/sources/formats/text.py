@@ -1,6 +1,5 @@
 """Text matrices: telling the rows of pixels from titles, headers and labels, and one frame from the next."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,15 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_agent.sources.formats.text_rows import Row, encoding_of, find_dialect
+from blast_agent.sources.formats.text_rows import Row, encoding_of, find_dialect, warn_once
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import Picture, Reader, check_size, corrupt, single
-
-log = logging.getLogger(__name__)
 
 _MAX_LINE = 2**20
 _MAX_ROWS = 2**16
 _SAMPLE_LINES, _SAMPLE_CHARS = 1000, 2**19
+_COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]*[!?]|N/A|#{2,}[,;\t])|%|//)")
 _REMEDY = "Mend it, or export the frame again."
 
 
@@ -44,7 +42,7 @@ def read_text(path: Path, options: SourceOptions) -> Reader:
     if not head:
         raise InputError(f"{path} holds no rows of pixels. {_REMEDY}")
     # With just two blocks, a bad one may as well be the rest of a single frame.
-    for picture in head if len(head) < 3 else ():
+    for picture in head if len(head) < 3 or all(picture.pixels is None for picture in head) else ():
         if picture.pixels is None:
             raise InputError(picture.problem)
     if len(head) == 1 and head[0].pixels is not None:
@@ -71,7 +69,6 @@ class _Table:
         )
         if self.width < 2:
             self.width = max(len(row.values) for row in rows)
-        self.warned: set[str] = set()
 
     def pictures(self, start: int) -> Iterator[Picture]:
         shape = self.shape
@@ -103,10 +100,9 @@ class _Table:
         short: Row | None = None
         for line, text in enumerate(self._lines(), 1):
             row = self.dialect.row(line, text)
-            if re.match(r"\s*(#|%|//)", text) and row.lead and len(row.values) != self.width:
+            kind = self._kind(row, starts=not block.rows)
+            if _COMMENT.match(text) and row.lead and not (kind == "pixels" and labelled):
                 kind = "title" if re.search(r"\d", text) else "empty"
-            else:
-                kind = self._kind(row, starts=not block.rows)
             if kind == "short" and first_title is not None and not numbered:
                 kind = "flawed"
             new_label = kind == "pixels" and bool(row.label) and not labelled
@@ -167,7 +163,7 @@ class _Table:
         if len(row.values) == self.width:
             return f"{where}: the file is cut short in its last number. {_REMEDY}"
         hint = " Decimal commas need semicolons between the numbers." if self.dialect.separator == "," else ""
-        return f"{where}: expected {self.width} numbers as in the other rows, found {len(row.values)}. {_REMEDY}{hint}"
+        return f"{where}: found {len(row.values)} numbers, and other rows have {self.width}. {_REMEDY}{hint}"
 
     def _add(self, block: _Block, values: list[float] | np.ndarray) -> None:
         block.rows.append(np.asarray(values))
@@ -182,7 +178,10 @@ class _Table:
         head = list(islice(blocks, 3))
         parted = len(head) > 1 and not self.shape and _are_frames(head)
         if len(head) > 1 and not (parted or self.shape or head[1].title) and _same_height(head[:2], 4):
-            self._warn("reading the rows on both sides of an empty line as one frame; #shape=HxW parts them")
+            warn_once(
+                self.path.parent,
+                "reading the rows on both sides of an empty line as one frame; #shape=HxW parts them",
+            )
         frames = chain(head, blocks) if parted else self._joined(chain(head, blocks))
         for frame in frames:
             if self.shape and not frame.problem and len(frame.rows) >= 2 * self.shape[0]:
@@ -218,10 +217,16 @@ class _Table:
             if self.width == 2 and sorted(pixels[0]) == sorted([2, len(pixels) - 1]):
                 pixels = pixels[1:]
             if _counts_up(pixels):
-                self._warn("the first row only numbers the columns, and is left out; #shape=HxW keeps it")
+                warn_once(
+                    self.path.parent,
+                    "the first row only numbers the columns, and is left out; #shape=HxW keeps it",
+                )
                 pixels = pixels[1:]
             if _counts_up(pixels.T):
-                self._warn("the first column only numbers the rows, and is left out; #shape=HxW keeps it")
+                warn_once(
+                    self.path.parent,
+                    "the first column only numbers the rows, and is left out; #shape=HxW keeps it",
+                )
                 pixels = pixels[:, 1:]
         height, width = pixels.shape
         if block.size and width in block.size and sorted(block.size) != sorted(pixels.shape):
@@ -234,11 +239,6 @@ class _Table:
                 f"Export a matrix with a line for each row of pixels, or insist with #shape={height}x{width}."
             )
         return pixels
-
-    def _warn(self, message: str) -> None:
-        if message not in self.warned:
-            self.warned.add(message)
-            log.warning("%s: %s.", self.path, message)
 
 
 def _same_height(blocks: list[_Block], least: int) -> bool:

@@ -2,14 +2,20 @@
 
 import codecs
 import csv
+import logging
+import math
 import re
 import statistics
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from blast_agent.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,10 +26,15 @@ _MARKS = [
 ]
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_PAIR = re.compile(r"-?\d{1,18},\d{1,18}")
+_WIDE_MARKS = str.maketrans("．，－", ".,-")
+_DATE = r"\d+([-./])\d+\1\d+"
+_GARBLED = re.compile(rf"(?!{_DATE}$)[-+]?\d[-+\d.,eE]*|#[A-Z/0]+[!?]|#N/A|#{{3,}}")
+"""A number gone wrong, which must not pass for a label."""
 _SPECIAL = r"nan|inf|infinity"
 _UNIT = r"(?:\s?(?:[°º]\s?[CF]?|℃|K))?"
 _ANY_NUMBER = re.compile(
-    rf"[-+−]?(?:(?:\d{{1,3}}(?:[.,'’\s]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+|{_SPECIAL})(?:e[-+]?\d+)?{_UNIT}",
+    rf"[-+−]?(?:(?:\d{{1,3}}(?:[.,'’\s]\d{{3}})+|\d+)(?:\.\d*|,\d+)?|[.,]\d+|{_SPECIAL})(?:e[-+]?\d+)?{_UNIT}",
     re.I,
 )
 _NUMBER = {
@@ -78,19 +89,23 @@ class Dialect:
 
     def row(self, line: int, text: str) -> Row:
         cells = _split(text, self.separator)
-        if self.paired and len(cells) % 2 == 0 and all(cell.lstrip("-").isdigit() for cell in cells):
-            cells = [f"{whole},{part}" for whole, part in zip(cells[::2], cells[1::2], strict=True)]
+        if self.paired and 2 * sum(cell.strip().isdecimal() for cell in cells) > len(cells) > 2:
+            if len(cells) % 2:
+                return Row(line, [*cells, ""], 0, [math.nan] * (len(cells) // 2 + 1), flaw=len(cells))
+            cells = [f"{a.strip()},{b.strip()}" for a, b in zip(cells[::2], cells[1::2], strict=True)]
         if "_" not in text and (self.decimal == "." or "." not in text):
             with suppress(ValueError):
                 plain = cells if self.decimal == "." else [cell.replace(",", ".") for cell in cells]
                 return Row(line, cells, 0, list(map(float, plain)))
         numbers = [self._number(cell) for cell in cells]
-        lead = next((index for index, number in enumerate(numbers) if number is not None), len(cells))
+        lead = 0
+        while lead < len(cells) and numbers[lead] is None and not _GARBLED.fullmatch(cells[lead].strip()):
+            lead += 1
         flaw = next((index for index in range(lead, len(cells)) if numbers[index] is None), None)
         return Row(line, cells, lead, [number for number in numbers if number is not None], flaw)
 
     def _number(self, cell: str) -> float | None:
-        if match := _NUMBER[self.decimal].fullmatch(cell.strip()):
+        if match := _NUMBER[self.decimal].fullmatch(cell.strip().translate(_WIDE_MARKS)):
             whole = re.sub(r"[.,'’\s]", "", match["whole"]).replace("−", "-")
             with suppress(ValueError):
                 return float(whole + match["rest"].replace(",", "."))
@@ -120,81 +135,94 @@ def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
     sample = [
         line if len(line) < 600 else re.sub(r'(?:"[^"]*|[^,;|\s]*)$', "", line[:600]) for line in sample
     ]
-    scores = {separator: sum(_is_row(line, separator) for line in sample) for separator in _SEPARATORS}
-    separator = max(scores, key=scores.__getitem__)
-    if not scores[separator]:
+    scores = {mark: [_fit(line, mark) for line in sample] for mark in _SEPARATORS}
+    separator = max(scores, key=lambda mark: sum(scores[mark]))
+    if not any(scores[separator]):
         raise InputError(
             f"{path} is text without rows of numbers. A frame needs a line for each row of pixels, "
             "parted by commas, semicolons, tabs or spaces."
         )
-    rows = [line for line in with_digits if _is_row(line[:80].rpartition(separator)[0] or line, separator, 1)]
-    if separator == "," and not any('"' in line for line in rows):
-        return _comma_dialect(path, rows, decimal)
+    bare_commas = separator == "," and not any(re.search(r'"[^",]+,\d', line) for line in sample)
     if decimal:
-        return Dialect(separator, "," if decimal == "comma" else ".")
-    return Dialect(separator, _decimal_mark(path, rows, separator))
+        return Dialect(separator, "," if decimal == "comma" else ".", bare_commas and decimal == "comma")
+    if _is_paired(path, with_digits, separator):
+        return Dialect(separator, ",", paired=True)
+    return Dialect(separator, "." if bare_commas else _decimal_mark(path, with_digits, separator))
 
 
-def _is_row(line: str, separator: str, least: int = 2) -> bool:
-    numeric = [bool(_ANY_NUMBER.fullmatch(cell.strip())) for cell in _split(line.rstrip(","), separator)]
-    return sum(numeric) >= least and sum(numeric) >= 0.6 * (len(numeric) - 1)
+@lru_cache(maxsize=256)
+def warn_once(folder: Path, message: str) -> None:
+    """Once for a folder, which may hold thousands of files alike."""
+    log.warning("Text frames in %s: %s.", folder.absolute(), message)
 
 
-def _decimal_mark(path: Path, rows: list[str], separator: str) -> str:
-    widest = max((len(_split(row, separator)) for row in rows[-20:]), default=0)
-    doubtful, bare = [], []
-    for row in rows:
-        cells = _split(row, separator)
-        if 2 * len(cells) <= widest:  # A header line may follow other rules.
+def _fit(line: str, separator: str) -> int:
+    """2 for numbers, perhaps after labels; 1 for mostly numbers; else 0."""
+    numeric = [bool(_ANY_NUMBER.fullmatch(cell.strip())) for cell in _split(line, separator)]
+    if sum(numeric) < 2 or sum(numeric) < 0.6 * (len(numeric) - 1):
+        return 0
+    return 2 if numeric == sorted(numeric) else 1
+
+
+def _decimal_mark(path: Path, lines: list[str], separator: str) -> str:
+    marked = [line for line in lines if "." in line or "," in line]
+    widest = max(len(_split(line, separator)) for line in lines[:: len(lines) // 8 + 1] + lines[-2:])
+    doubtful, bare = [], 0
+    for line in marked:
+        cells = [cell.strip() for cell in _split(line, separator)]
+        numbers = list(filter(_ANY_NUMBER.fullmatch, cells))
+        if 2 * len(numbers) <= widest - 1:  # A header line may follow other rules.
             continue
-        for cell in cells:
-            if not _ANY_NUMBER.fullmatch(cell := cell.strip()):
-                continue
+        for cell in numbers:
             marks = re.findall(r"[.,]", cell)
             if not marks:
-                bare.append(len(re.findall(r"\d", cell)))
+                bare = max(bare, len(re.findall(r"\d", cell)))
             elif len(marks) > 1 and len(set(marks)) == 1:
                 return "," if marks[0] == "." else "."
             elif re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell):
-                doubtful.append(cell)
+                doubtful.append(cell.lstrip("-+−"))
             else:
                 return marks[-1]
     if not doubtful:
         return "."
-    mark = doubtful[0][-4]
-    small = all(len(cell.lstrip("-+−")) <= 6 for cell in doubtful)
-    # Every mark has three digits after it. It may group thousands if the unmarked numbers are in the hundreds.
-    if small and (max(bare) == 3 if bare else mark == "," and separator != ";"):
+    # Every mark has three digits after it, so it may as well group thousands.
+    mark, digits = doubtful[0][-4], max(map(len, doubtful)) - 4
+    unusual = (mark == ",") != (separator == ";")
+    if (bare == 3 and digits < 3) or (unusual and (digits == 1 or separator == ",") and bare < 4):
         raise InputError(
             f"{path} is ambiguous: in {doubtful[0]} the mark may be for decimals or for thousands. "
             f"Name the decimal mark, as in '{path}#decimal=point' or #decimal=comma."
         )
+    if unusual and digits == 2:
+        warn_once(path.parent, f"taking the mark in numbers like 12{mark}345 for a decimal one")
     return mark
 
 
-def _comma_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
+def _is_paired(path: Path, lines: list[str], separator: str) -> bool:
     """Tell `828,16,872,70` as four whole numbers from the same as two with decimal commas."""
-    if decimal:
-        return Dialect(",", ",", paired=True) if decimal == "comma" else Dialect(",", ".")
-    rows = [_split(line, ",") for line in lines[-64:] if "." not in line]
-    width = max(map(len, rows), default=0)
-    rows = [row for row in rows if len(row) == width and all(re.fullmatch(r"-?\d{1,18}", c) for c in row)]
-    if width % 2 or len(rows) < 2 or any("." in line for line in lines[len(lines) // 2 :][:3]):
-        return Dialect(",", ".")
-    wholes, parts = [c for row in rows for c in row[::2]], [c for row in rows for c in row[1::2]]
-    if any(part[0] == "-" for part in parts):
-        return Dialect(",", ".")
+    if sum(line.count(".") > 2 for line in lines[-16:]) > len(lines[-16:]) / 2:
+        return False
+    rows = [[cell.strip() for cell in _split(line, separator)] for line in lines[:: len(lines) // 32 + 1]]
+    rows = [row for row in rows if len(row) > 3 and sum(map(str.isdecimal, row[1::2])) > 0.4 * len(row)]
+    pairs = [
+        [pair for pair in zip(row[::2], row[1::2], strict=False) if _PAIR.fullmatch(",".join(pair))]
+        for row in rows
+    ]
+    wholes, parts = [whole for row in pairs for whole, _ in row], [part for row in pairs for _, part in row]
+    if len(rows) < 2 or len(parts) < 4 or any(cell[:1] == "-" for row in rows for cell in row[1::2]):
+        return False
     padded = [any(len(cell) > 1 and cell[0] == "0" for cell in cells) for cells in (wholes, parts)]
     if padded == [False, True]:  # No program writes a whole number as 04 in every second column only.
-        return Dialect(",", ",", paired=True)
+        return True
     # In a picture, a pixel is about as close to its neighbour as to the next but one.
     near = statistics.median(abs(int(whole) - int(part)) for whole, part in zip(wholes, parts, strict=True))
-    far = [abs(int(a) - int(b)) for row in rows for a, b in zip(row[::2], row[2::2], strict=False)]
+    far = [abs(int(a[0]) - int(b[0])) for row in pairs for a, b in pairwise(row)]
     apart = min(map(int, wholes)) > max(map(int, parts))
     if len(parts) >= 8 and (apart or (len(far) >= 16 and near > 4 * statistics.median(far) + 2)):
         raise InputError(
-            f"{path} is ambiguous: in {','.join(rows[0][:4])} commas seem both to part the numbers and to "
-            "mark their decimals. Export it with semicolons, or add #decimal=comma (each number fills two "
-            "cells) or #decimal=point (they are whole numbers)."
+            f"{path} is ambiguous: in {separator.join(rows[-1][:4])} every second number seems to be the "
+            "decimals of the one before, as when commas both part numbers and mark decimals. Export it with "
+            "semicolons, or add #decimal=comma (each number fills two cells) or #decimal=point (they are "
+            "whole numbers)."
         )
-    return Dialect(",", ".")
+    return False

@@ -32,7 +32,7 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
         count = len(tiff.pages)
         if count == 0:
             raise EOFError("it has no pages")
-        head = [tiff.pages[index] for index in range(min(count, 3))]
+        head: list[Any] = [tiff.pages[index] for index in range(min(count, 3))]
         if count == 2 and (celsius := _optris(path, *head)) is not None:
             return single(celsius, "°C")
         # Thumbnails and false-colour previews are not frames: the deepest, largest page shows what is.

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -127,7 +128,7 @@ def _pixels(
 
 def _plane(frame: av.VideoFrame, dtype: np.dtype, index: int = 0) -> np.ndarray:
     """The plane's bytes as rows, whatever their padding, and also when they come bottom up."""
-    plane = frame.planes[index]
+    plane: Any = frame.planes[index]
     if plane.line_size < 0:
         graph = av.filter.Graph()
         entry = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format)

@@ -23,6 +23,8 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
     number = os.dup(0) if address in STANDARD_INPUT else os.open(address, os.O_RDONLY | os.O_NONBLOCK)
     pipe = os.fdopen(number, "rb", buffering=0)
 
+    missing = 0
+
     def fill(rest: memoryview) -> Iterator[Picture]:
         nonlocal missing
         while missing := len(rest):
@@ -46,5 +48,4 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
                 yield corrupt(number, f"{address} ended in the middle of a frame; check shape and dtype.")
             return
 
-    missing = 0
     return Reader(pictures, live=True, close=pipe.close)
