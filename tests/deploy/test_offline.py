@@ -1,0 +1,81 @@
+"""The real installer, installed and used in a network namespace that has only loopback."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support.broker import Broker, Subscriber
+from tests.support.bundles import scene, small_bundle
+from tests.support.commands import ROOT, json_lines
+from tests.support.schema import validate
+
+# Root needs no user namespace, and outside one it can give the scratch root its own `blast` group.
+UNSHARE = (
+    ["unshare", "--net"] if os.geteuid() == 0 else ["unshare", "--net", "--map-current-user", "--keep-caps"]
+)
+OFFLINE = [*UNSHARE, "sh", "-c", 'PATH=$PATH:/usr/sbin:/sbin; ip link set lo up && exec "$@"', "-"]
+
+
+def on_the_offline_machine(folder):
+    links = json.loads(subprocess.check_output(["ip", "-json", "link", "show", "up"]))
+    assert [link["ifname"] for link in links if link] == ["lo"]
+    root, env = folder / "root", {"PATH": "/usr/sbin:/usr/bin:/bin"}
+    (script,) = folder.glob("blast-monitor-*/install.sh")
+    subprocess.run([script, "--root", root, "--python", sys._base_executable], check=True, env=env)
+    installed = {
+        path.name.split("-")[0] for path in root.glob("opt/*/current/lib/*/site-packages/*.dist-info")
+    }
+    assert "blast_monitor" in installed and "torch" not in installed
+
+    etc, unit = root / "etc/blast-monitor", (root / "etc/systemd/system/blast-agent@.service").read_text()
+    small_bundle(etc / "wall.npz", clear_s=0.1)
+    np.save(etc / "build.npy", scene(100, faults=[(30, 70)]))
+    line = next(line for line in unit.splitlines() if line.startswith("ExecStart="))
+    words = shlex.split(line.removeprefix("ExecStart=").replace("%i", "cell-1"))
+    command = [f"{root}{word}" if word.startswith("/") else word for word in words]
+    env["STATE_DIRECTORY"] = str(root / "var/lib/blast-monitor/cell-1")
+    with Broker(folder) as broker, Subscriber(broker.port, "blast/#", "spBv1.0/#") as scada:
+        (etc / "cell-1.yaml").write_text(
+            "device_id: cell-1\nbundle: wall.npz\nsource: {uri: build.npy, fps: 50}\nweb: {port: 0}\n"
+            f"mqtt: {{host: 127.0.0.1, port: {broker.port}}}\nsparkplug: {{group_id: plant}}\n"
+        )
+        printed = subprocess.run(
+            command, env=env, cwd="/", check=True, stdout=subprocess.PIPE, timeout=120
+        ).stdout
+        scada.sync()
+    alarms = scada.json("blast/cell-1/alarm")
+    assert alarms == json_lines(printed)
+    assert [event["event"] for event in alarms if event["kind"] == "process"] == ["raised", "cleared"]
+    assert scada.payloads("spBv1.0/plant/NBIRTH/cell-1")
+    for name in ("alarm", "state", "telemetry"):
+        for payload in scada.payloads(f"blast/cell-1/{name}"):
+            validate(name, json.loads(payload))
+
+    subprocess.run([script, "--root", root, "--uninstall"], check=True, env=env)
+    assert not (root / "opt/blast-monitor").exists()
+    assert (etc / "cell-1.yaml").exists() and Path(env["STATE_DIRECTORY"], "events.db").exists()
+
+
+def test_the_installer_gives_an_agent_that_publishes_an_alarm(tmp_path):
+    if subprocess.run([*OFFLINE, "true"], capture_output=True).returncode:
+        pytest.skip("this machine does not allow network namespaces, or lacks iproute2")
+    fetch = [sys.executable, "-m", "pip", "download", "--retries=0", "--dest", tmp_path / "probe", "pip"]
+    if subprocess.run(fetch, capture_output=True).returncode:
+        pytest.skip("building the installer needs a package index")
+    build = [sys.executable, ROOT / "deploy/build_installer.py", "--output", tmp_path]
+    archive = Path(subprocess.check_output(build, text=True).splitlines()[-1])
+    subprocess.run(["tar", "-xf", archive, "-C", tmp_path], check=True)
+    archive.unlink()
+    command = [*OFFLINE, sys.executable, "-m", "tests.deploy.test_offline", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stderr
+
+
+if __name__ == "__main__":
+    on_the_offline_machine(Path(sys.argv[1]))
