@@ -57,8 +57,11 @@ class Intake:
         self._jitter_weight = jitter_weight.astype(dtype)
         self._lead_s = gate.lead_s if gate else DEFAULT_EDGE_S
         self._opened_at: float | None = None if gate else -math.inf
-        # A track's end shows only afterwards, so the last frames wait here and are dropped when it comes.
-        self._trail = math.ceil(gate.trail_s * fps - 1e-6) if gate else 0
+        # A track's end shows only afterwards. Its last frames are taken back from the median, which they cannot
+        # yet have swayed, and any more than that wait here.
+        trail = math.ceil(gate.trail_s * fps - 1e-6) if gate else 0
+        self._retracted = min(math.ceil(trail / sampling.stride), sampling.median // 2)
+        self._trail = max(trail - self._retracted * sampling.stride, 0)
         self._waiting = list(np.zeros((self._trail + 1, size), dtype))
         self._waiting_numbers = [0] * (self._trail + 1)
         self._track_frames = 0
@@ -113,6 +116,8 @@ class Intake:
         return Taken(sight, step, self._numbers[0])
 
     def _close(self) -> None:
+        if self._median and self._track_steps:
+            self._median.retract(min(self._retracted, self._track_steps))
         self._opened_at = None
         self._track_frames = self._track_steps = self._summed = 0
 

@@ -38,11 +38,25 @@ class RunningMedian:
         self._median = places[length // 2]
 
     def update(self, values: np.ndarray) -> np.ndarray | None:
-        """The median of the last `length` inputs, valid until the next call; None until there are that many."""
+        """The median of the last `length` inputs, valid until the next call.
+
+        The first inputs count twice, as if mirrored, and give None until half of `length` have come.
+        """
         self._recent[self._count % self._length][...] = values
+        if self._count <= self._length // 2:
+            self._recent[-self._count][...] = values
         self._count += 1
-        if self._count < self._length:
+        if self._count <= self._length // 2:
             return None
         for operation, left, right, out in self._program:
             operation(left, right, out=out)
         return self._median
+
+    def retract(self, steps: int) -> None:
+        """Disown the last `steps` inputs, at most half of `length`: the one before them stands in."""
+        if self._count <= self._length // 2:
+            self._count = 0
+            return
+        good = self._recent[(self._count - steps - 1) % self._length]
+        for back in range(1, steps + 1):
+            self._recent[(self._count - back) % self._length][...] = good

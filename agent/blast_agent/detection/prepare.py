@@ -14,6 +14,7 @@ SUSPECT_RANGES = 20
 SUSPECT_FRAMES = 2
 ABSURD_RANGES = 1e4
 """...and this far outside, never."""
+STUCK_PIXELS = 8
 
 
 class Quality(Enum):
@@ -64,6 +65,8 @@ class Preparer:
         self._plausible = (settings.low - SUSPECT_RANGES * span, settings.high + SUSPECT_RANGES * span)
         self._possible = (settings.low - ABSURD_RANGES * span, settings.high + ABSURD_RANGES * span)
         self._suspects = 0
+        watched = height * width if mask is None else int(mask.sum())
+        self._all_clipped = watched - min(STUCK_PIXELS, watched // 100)
 
     @property
     def picture(self) -> np.ndarray:
@@ -101,7 +104,7 @@ class Preparer:
         if not self._differs.item(self._differs.argmax()):
             # A picture clipped to one level has no noise, so it repeats although the camera is alive.
             clipped = max(np.count_nonzero(grey == low), np.count_nonzero(grey == high))
-            return Quality.USABLE if clipped > 0.998 * grey.size else Quality.REPEATED
+            return Quality.USABLE if clipped >= self._all_clipped else Quality.REPEATED
         self._grey, self._previous = self._previous, grey
         if self._binned:
             np.dot(self._by_row, grey, out=self._half_done)

@@ -1,0 +1,115 @@
+"""Cross-validation on contiguous footage: how much heavier real tails are than the model's.
+
+Each fold is scored by a model learnt without it. A test's temper is the factor on its variance that makes the
+Gaussian model expect the largest value that was seen, and the typical one. The Gaussian tail then carries that
+on to the false-alarm target, with a margin for what the references cannot have shown.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainccinv, ndtri
+
+from blast_agent.detection.evidence import DIFFUSE_SIZES, Evidence
+from blast_agent.detection.features import Features
+from blast_agent.detection.parameters import Arrays
+from blast_training.calibration.gate import runs
+from blast_training.calibration.steps import Setting, projected
+from blast_training.sample import Stretch
+
+MAX_FOLDS, SLICES = 5, 4
+PATCH_MARGIN, DIFFUSE_MARGIN = 2.0, 3.0
+"""On the variance. A new build may differ along directions that no reference did, and these tests see them all."""
+STILL_SHARE = 0.2
+THIN_STEPS = 40
+"""Held-out footage of this length doubles every margin."""
+
+
+class Fold(NamedTuple):
+    learn: list[Stretch]
+    held_out: list[Stretch]
+
+
+def _cut(stretches: list[Stretch], start: int, stop: int) -> Iterator[Stretch]:
+    """Rows `start` to `stop`, counted through all the stretches."""
+    for each in stretches:
+        if len(rows := each.rows[max(start, 0) : max(stop, 0)]):
+            yield each._replace(rows=rows)
+        start, stop = start - len(each.rows), stop - len(each.rows)
+
+
+def make_folds(stretches: list[Stretch], guard: int) -> tuple[list[Fold], bool]:
+    """Whole builds where there are several, and whether there were; else slices, `guard` steps apart."""
+    sizes = np.bincount([each.recording for each in stretches], [len(each.rows) for each in stretches])
+    total = int(sizes.sum())
+    if sizes.max() <= 0.75 * total:
+        builds = np.flatnonzero(sizes)
+        groups = [builds[first::MAX_FOLDS] for first in range(min(MAX_FOLDS, len(builds)))]
+        return [
+            Fold(
+                [s for s in stretches if s.recording not in group],
+                [s for s in stretches if s.recording in group],
+            )
+            for group in groups
+        ], True
+    edges = np.linspace(0, total, SLICES + 1).round().astype(int).tolist()
+    return [
+        Fold(
+            [*_cut(stretches, 0, a - guard), *_cut(stretches, b + guard, total)], list(_cut(stretches, a, b))
+        )
+        for a, b in zip(edges[:-1], edges[1:], strict=True)
+    ], False
+
+
+def held_out_statistics(
+    stretches: list[Stretch], arrays: Arrays, setting: Setting, hold_steps: int
+) -> np.ndarray:
+    """Steps × rungs × tests; NaN where a window is not full, or holds a flash too short to raise an alarm."""
+    features, parts = Features(arrays, setting.grid), []
+    for stretch in stretches:
+        evidence = Evidence(arrays, features)
+        part = np.empty((len(stretch.rows), *evidence.statistics.shape), np.float32)
+        for row, arguments in zip(part, projected(stretch.rows, arrays, setting), strict=True):
+            evidence.update(features.compute(*arguments))
+            row[...] = evidence.statistics
+        gross = (part[:, 0] > np.maximum(4 * np.quantile(part[:, 0], 0.95, axis=0), 36)).any(axis=1)
+        flashes = [(start, stop) for start, stop in runs(gross) if stop - start < hold_steps]
+        for start, stop in [(0, 0), *flashes]:
+            for rung, steps in enumerate(evidence.ladder):
+                part[start : stop + steps - 1, rung] = np.nan
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def learn_temper(
+    statistics: np.ndarray, arrays: Arrays, setting: Setting, measurable: int, smoothing: int
+) -> np.ndarray:
+    """Rungs × tests. Steps closer than `smoothing` are not independent looks."""
+    features = Features(arrays, setting.grid)
+    evidence = Evidence(arrays, features)
+    channels, sparse = features.channels.stop, len(evidence.members)
+    temper = np.ones(statistics.shape[1:])
+    for rung, steps in enumerate(evidence.ladder):
+        seen = statistics[~np.isnan(statistics[:, rung, 0]), rung]
+        if rung >= measurable or not len(seen):
+            temper[rung] = temper[max(rung - 1, 0)]
+            continue
+        weights = evidence.mode_weights[rung].astype(float)
+        mean, scale = weights.sum(axis=1), 2 * (weights**2).sum(axis=1) / weights.sum(axis=1)
+        sides = np.where(np.arange(sparse) < channels, 1, 2)
+        looks = max(3 * len(seen) / max(steps, smoothing), 4)
+        for chance, observed in ((0.1, np.quantile(seen, 0.9, axis=0)), (0.3 / looks, seen.max(axis=0))):
+            # The value that the model passes with this chance; a weighted χ² is close to a gamma.
+            expected = np.concatenate(
+                [ndtri(chance / (sides * evidence.members)) ** 2, scale * gammainccinv(mean / scale, chance)]
+            )
+            temper[rung] = np.maximum(temper[rung], observed / expected)
+    return temper
+
+
+def margins(features: Features, steps: int, restless: float) -> np.ndarray:
+    """For each test. A still picture in fresh noise holds few surprises, and needs little."""
+    channels, patches = features.channels.stop, 1 + len(features.patches)
+    by_test = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], [channels, patches, len(DIFFUSE_SIZES)])
+    return (by_test * (1 + THIN_STEPS / steps)) ** (STILL_SHARE + (1 - STILL_SHARE) * restless)

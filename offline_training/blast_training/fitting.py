@@ -1,0 +1,64 @@
+"""From good recordings to a bundle, for any of the three models."""
+
+from importlib.metadata import version
+
+from blast_agent.bundle import Bundle
+from blast_agent.errors import InputError
+from blast_training.calibration.findings import Findings
+from blast_training.calibration.model import fit_calibrated
+from blast_training.paper_models import fit_paper_model
+from blast_training.recordings import Recording
+from blast_training.settings import TrainSettings
+from blast_training.survey import Survey, take_survey
+
+SATURATED_SHARE = 0.02
+RATE_TOLERANCE = 0.2
+
+
+def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
+    warnings, total = [], sum(survey.frames)
+    if any(each.fps_assumed for each in recordings):
+        warnings.append(
+            f"The footage states no frame rate, so {recordings[0].fps:g} frames/s was assumed. Every delay and "
+            "the false-alarm target rest on it: give --fps."
+        )
+    if survey.saturated > SATURATED_SHARE:
+        warnings.append(
+            f"The reference is saturated: {survey.saturated:.0%} of the picture sits at {survey.preparation.high:g}, "
+            "where nothing hotter can show. Shorten the exposure or choose a higher range."
+        )
+    if survey.unusable:
+        warnings.append(
+            f"{survey.unusable} of {total} frames held NaN, infinite or absurd values and were left out."
+        )
+    if survey.repeated > 0.2 * total:
+        warnings.append(f"{survey.repeated} of {total} frames repeat the one before and were left out.")
+    return warnings
+
+
+def fit(recordings: list[Recording], settings: TrainSettings, *, white_prior: bool = False) -> Bundle:
+    """`white_prior` leaves the DGMRF out of the calibrated model, to measure what it earns."""
+    first = recordings[0]
+    for each in recordings:
+        if abs(each.fps / first.fps - 1) > RATE_TOLERANCE:
+            raise InputError(
+                f"{each.name} runs at {each.fps:g} frames/s but {first.name} at {first.fps:g}. Train on one "
+                "camera setting, or give --fps if a stated rate is wrong."
+            )
+    survey = take_survey(recordings, settings)
+    findings: Findings
+    if settings.model == "calibrated":
+        bundle, findings = fit_calibrated(recordings, survey, settings, white_prior)
+    else:
+        bundle = fit_paper_model(recordings, survey, settings)
+        findings = {
+            "warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]
+        }
+    findings["warnings"] += _footage_warnings(recordings, survey)
+    provenance = {
+        "software": f"blast-monitor {version('blast-monitor')}",
+        "references": [{"name": r.name, "frames": n} for r, n in zip(recordings, survey.frames, strict=True)],
+        "settings": settings.model_dump(mode="json", exclude_defaults=True),
+        "findings": findings,
+    }
+    return Bundle(bundle.manifest.model_copy(update={"provenance": provenance}), bundle.arrays, bundle.id)

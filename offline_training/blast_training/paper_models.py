@@ -1,0 +1,77 @@
+"""Fitting the paper's two models: BLAST, with its DGMRF prior, and un-BLAST, with independent pixels."""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from blast_agent.bundle import Bundle, Manifest
+from blast_agent.detection.hazard import hazard_table
+from blast_agent.detection.parameters import AlarmRule
+from blast_agent.events import utc_now
+from blast_training.calibration.scene import describe_scene, jitter
+from blast_training.prior.elbo import fit_dgmrf
+from blast_training.recordings import Recording
+from blast_training.sample import spaced_rows
+from blast_training.settings import TrainSettings
+from blast_training.survey import Survey
+
+HAZARD = 1 / 20
+ALARM_PROBABILITY = 0.99
+FLOAT64_CELLS = 1024
+"""Up to here double precision costs nothing that matters."""
+RESTART_NATS = 25.0
+
+
+def _tighten(precision: np.ndarray, sigma2: float) -> np.ndarray:
+    """Scale a centred prior until an unchanged frame argues `RESTART_NATS` against a restart, if it argues more.
+
+    A restart must relearn the image, which costs ½·Σ(log(1 + ρ) − ρ/(1 + ρ)) nats on average, with ρ = 1/(dσ²).
+    Much less and noise restarts the run; much more and a real change takes many frames to pay for it.
+    """
+
+    def surplus(log_factor: float) -> float:
+        rho = math.exp(-log_factor) / (precision * sigma2)
+        return float((np.log1p(rho) - rho / (1 + rho)).sum() / 2 - RESTART_NATS)
+
+    return precision * math.exp(brentq(surplus, 0, 80)) if surplus(0) > 0 else precision
+
+
+def fit_paper_model(recordings: list[Recording], survey: Survey, settings: TrainSettings) -> Bundle:
+    grid, rows = survey.preparation.grid, spaced_rows(survey.sample, 6000)
+    scene = describe_scene(rows, grid)
+    mean = rows.mean(axis=0, dtype=float)
+    variances = rows.var(axis=0, dtype=float) + (1e-6 * scene.span) ** 2
+    if settings.model == "paper":
+        dgmrf = fit_dgmrf(mean.reshape(grid), float(variances.mean()), settings.filter, settings)
+        sigma2, (d, p) = dgmrf.noise_variance, dgmrf.eigenpairs()
+        if settings.intercept == "centred":
+            arrays = {"mu0": mean, "P": p, "D": _tighten(d, sigma2)}
+        else:
+            arrays = {"mu0": dgmrf.mean(), "P": p, "D": d}
+    else:
+        # The likelihood fixes only σ² + 1/d for each pixel. σ² is what the pixels share; 1/d is the rest, and
+        # at least what is not known of the mean.
+        sigma2 = float(variances.mean())
+        arrays = {"mu0": mean, "D": 1 / np.maximum(variances - sigma2, sigma2 / len(rows))}
+    arrays |= {"typical": mean, "jitter_weight": 1 / jitter(survey.sample, scene)}
+    arrays = {
+        name: array.astype(float if mean.size <= FLOAT64_CELLS else np.float32)
+        for name, array in arrays.items()
+    }
+    arrays["sigma2"] = np.array(sigma2)
+    arrays["hazard"] = hazard_table(
+        HAZARD if settings.hazard is None else settings.hazard, settings.window + 1
+    )
+    if survey.mask is not None:
+        arrays["mask"] = survey.mask
+    manifest = Manifest(
+        model=settings.model,
+        fps=recordings[0].fps,
+        unit=recordings[0].unit,
+        preparation=survey.preparation,
+        scene=scene,
+        alarm=AlarmRule(math.log(ALARM_PROBABILITY / (1 - ALARM_PROBABILITY)), 1, settings.clear_s),
+        created=utc_now(),
+    )
+    return Bundle.of(manifest, arrays)

@@ -1,0 +1,75 @@
+"""Algorithm 1 of the paper: fit a DGMRF to N reference images by maximising the ELBO with Adam.
+
+    ELBO / N = ½·log det S − p·log γ + log det G − ½·E‖g(M)‖² − (Σⱼ E‖Xⱼ − M‖²) / (2Nγ²),   M ~ N(ν, S)
+
+All images share one ν, so they enter only through their mean and their variance about it, and a step costs
+O(p) whatever N is. Departures: images are standardised, and γ² and S start from the measured variance.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from blast_agent.cli.shell import progress
+from blast_training.prior.dgmrf import Dgmrf
+from blast_training.prior.layers import Kind, Layer
+from blast_training.settings import PriorSettings
+
+MAX_STEPS, ROUND_STEPS = 1500, 50
+CONVERGED_NATS = 0.002
+"""Training stops when a round gains less than this per pixel."""
+LEARNING_RATE = 0.05
+
+
+def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSettings) -> Dgmrf:
+    """`mean` is the mean reference image, and `variance` the mean squared distance of a pixel from it."""
+    level, scale = float(mean.mean()), math.sqrt(float(mean.var()) + variance)
+    target = torch.tensor((mean - level) / scale, dtype=torch.float32)
+    shape, size, spread = (mean.shape[0], mean.shape[1]), mean.size, variance / scale**2
+
+    generator = torch.Generator().manual_seed(settings.seed)
+    intercept_shape = shape if settings.intercept == "image" else ()
+    layers = [Layer(kind, turn, intercept_shape, generator) for turn in range(settings.layers)]
+    network = torch.nn.Sequential(*layers)
+    shift = torch.zeros(shape, requires_grad=True)  # ν − mean, in units of the noise
+    log_s = torch.full(shape, math.log(spread / 2), requires_grad=True)
+    log_gamma2 = torch.tensor(math.log(spread), requires_grad=True)
+    optimiser = torch.optim.Adam([*network.parameters(), shift, log_s, log_gamma2], lr=LEARNING_RATE)
+
+    def elbo_per_pixel() -> torch.Tensor:
+        offset = math.sqrt(spread) * shift
+        sample = target + offset + (log_s / 2).exp() * torch.randn(shape, generator=generator)
+        misfit = spread + offset.square().mean() + log_s.exp().mean()
+        log_det = sum(layer.log_det(shape) for layer in layers) / size
+        return (
+            log_det
+            + (log_s.mean() - log_gamma2 - network(sample).square().mean() - misfit / log_gamma2.exp()) / 2
+        )
+
+    rounds = [-math.inf]
+    with progress("Training the prior", MAX_STEPS) as advance:
+        while len(rounds) <= MAX_STEPS // ROUND_STEPS:
+            total = 0.0
+            for _ in range(ROUND_STEPS):
+                optimiser.zero_grad()
+                value = elbo_per_pixel()
+                (-value).backward()
+                optimiser.step()
+                total += value.item()
+            advance(ROUND_STEPS)
+            rounds.append(total / ROUND_STEPS)
+            if rounds[-1] - rounds[-2] < CONVERGED_NATS:
+                break
+
+    with torch.no_grad():
+        return Dgmrf(
+            shape=shape,
+            kernels=np.array([layer.kernel().double().numpy() for layer in layers]),
+            mirrored=kind == "mirrored",
+            intercept=network(torch.zeros(shape)).double().numpy(),
+            level=level,
+            scale=scale,
+            noise_variance=float(log_gamma2.exp()) * scale**2,
+            elbo=tuple(rounds[1:]),
+        )

@@ -1,0 +1,117 @@
+"""The first pass over the references: their range, each frame's brightness, and a sample of frames."""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blast_agent.cli.shell import progress
+from blast_agent.detection.parameters import Preparation
+from blast_agent.detection.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
+from blast_agent.errors import InputError
+from blast_training.geometry import first_look
+from blast_training.recordings import Recording, Shot
+from blast_training.sample import Sample, Stretch
+from blast_training.settings import TrainSettings
+
+MIN_FRAMES, MAX_FRAMES = 20, 20_000_000
+
+
+@dataclass(frozen=True)
+class Survey:
+    preparation: Preparation
+    mask: np.ndarray | None
+    frames: list[int]
+    """How many each recording has."""
+    repeated: int
+    unusable: int
+    levels: list[np.ndarray]
+    """For each recording, the brightest and the mean cell of each usable frame."""
+    sample: list[Stretch]
+    saturated: float
+    """The share of pixels at the very top of the range, in the frames that reach it."""
+    headroom: float
+    """The largest change that the pixels' type could show."""
+
+
+def play(recording: Recording, label: str) -> Iterator[Shot]:
+    with progress(f"{label} {recording.name}", recording.length) as advance:
+        for shot in recording.play():
+            yield shot
+            advance(1)
+
+
+def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
+    preparation, mask = first_look(recordings[0], settings)
+    sample = Sample(preparation.grid[0] * preparation.grid[1], 6000, 150 << 20, 100)
+    frames, logs, counts, type_range = [], [], dict.fromkeys(Quality, 0), np.inf
+    for index, recording in enumerate(recordings):
+        preparer, log, count = Preparer(preparation, mask), array("f"), 0
+        for shot in play(recording, "Surveying"):
+            if (shape := picture_shape(shot.pixels)) != preparation.frame_shape:
+                raise InputError(
+                    f"{recording.name}: frame {shot.number} has size {shape[0]}×{shape[1]}, but the first "
+                    "reference frame has size {}×{}. Train on one camera setting.".format(
+                        *preparation.frame_shape
+                    )
+                )
+            quality = preparer.take(shot.pixels)
+            counts[quality] += 1
+            count += 1
+            if quality is Quality.USABLE:
+                at_top = np.count_nonzero(preparer.picture == preparer.high)
+                log.extend((preparer.cells.max(), preparer.cells.mean(), preparer.low, preparer.high, at_top))
+                sample.add(index, preparer.cells)
+            if count == 1 and shot.pixels.dtype.kind in "ui":
+                type_range = 2.0 ** (8 * shot.pixels.itemsize)
+            if sample.seen > MAX_FRAMES:
+                raise InputError(f"The references pass the limit of {MAX_FRAMES:,} frames. Give fewer.")
+        if not count:
+            raise InputError(f"{recording.name} holds no frames. Give a recording of a good build.")
+        frames.append(count)
+        logs.append(np.asarray(log).reshape(-1, 5))
+
+    names, whole = ", ".join(each.name for each in recordings), np.concatenate(logs)
+    if sum(frames) < MIN_FRAMES:
+        raise InputError(
+            f"{names}: the reference is too short, with {sum(frames)} frames. Give at least {MIN_FRAMES}; "
+            "a few minutes of several good builds is best."
+        )
+    if counts[Quality.UNUSABLE] > sum(frames) - MIN_FRAMES:
+        raise InputError(
+            f"{names}: the reference is too short, as {counts[Quality.UNUSABLE]} of its {sum(frames)} frames hold "
+            "NaN, infinite or absurd values. Mask the pixels concerned, or record again."
+        )
+    stretches = sample.stretches()
+    if len(whole) < MIN_FRAMES or all((each.rows == each.rows[0]).all() for each in stretches):
+        raise InputError(
+            f"{names}: the reference is constant: its frames repeat one picture, so it shows no normal "
+            "variation. Check that the camera was running and aimed, and record again."
+        )
+
+    # Leave out the few most extreme frames, so that a corrupt one does not set the range.
+    spare = max(2, len(whole) // 500)
+    low, high = float(np.sort(whole[:, 2])[spare]), float(np.sort(whole[:, 3])[-1 - spare])
+    high = max(high, low + 1e-6 * max(abs(low), 1e-12))
+    reach = SUSPECT_RANGES * (high - low)
+
+    def sound(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+        return (lows >= low - reach) & (highs <= high + reach)
+
+    stretches = [
+        each._replace(rows=each.rows[sound(each.rows.min(1), each.rows.max(1))]) for each in stretches
+    ]
+    at_top = whole[whole[:, 3] == high, 4]
+    clipped = float(np.median(at_top)) if len(at_top) > 0.1 * len(whole) else 0.0
+    return Survey(
+        preparation=replace(preparation, low=low, high=high),
+        mask=mask,
+        frames=frames,
+        repeated=counts[Quality.REPEATED],
+        unusable=counts[Quality.UNUSABLE] + int((~sound(whole[:, 2], whole[:, 3])).sum()),
+        levels=[log[sound(log[:, 2], log[:, 3]), :2] for log in logs],
+        sample=[each for each in stretches if len(each.rows)],
+        saturated=clipped / preparer.picture.size if clipped > 2 else 0.0,
+        headroom=min(type_range, reach),
+    )
