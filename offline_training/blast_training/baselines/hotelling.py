@@ -1,0 +1,32 @@
+"""Hotelling's T² of a short mean on the leading principal components, gathered by a CUSUM.
+
+Departure: the squared residual Q is a second channel, as is usual in PCA monitoring. T² alone cannot see
+a change that is orthogonal to the reference's variation.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from blast_training.baselines.base import Layout, Statistic, Stream, principal_axes, running_mean, sample
+
+
+class Hotelling(Statistic):
+    cumulative = True
+
+    def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:
+        steps = sample(pieces, 2000)
+        self._mean = steps.mean(axis=0)
+        self._axes, self._spreads = principal_axes(steps - self._mean, layout.components)
+        self._window = layout.windows[0]
+
+    def start(self) -> Stream:
+        average = running_mean(self._window, self._mean.size)
+
+        def update(steps: np.ndarray) -> np.ndarray:
+            means = average(steps - self._mean)
+            weights = means @ self._axes
+            scaled, residual = weights / self._spreads, means - weights @ self._axes.T
+            return np.column_stack([np.vecdot(scaled, scaled), np.vecdot(residual, residual)])
+
+        return update

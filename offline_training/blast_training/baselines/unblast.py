@@ -1,0 +1,37 @@
+"""The paper's un-BLAST: its run-length recursion under a prior with independent pixels.
+
+The recursion is the agent's own. Unlike a bundle of `--model unstructured`, this gets the default model's
+gate and a threshold from held-out footage.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from blast_agent.detection.paper import PaperModel
+from blast_training.baselines.base import Layout, Statistic, Stream, sample
+
+WINDOW = 30
+HAZARD = 1 / 20
+
+
+class UnBlast(Statistic):
+    def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:
+        steps = sample(pieces, 2000)
+        jumps = sample([np.diff(piece[:500], axis=0) for piece in pieces], 2000)
+        sigma2 = float(np.mean(jumps**2)) / 2 + 1e-12
+        # The marginal likelihood fixes only prior + noise. The mean is known no better than σ²/N.
+        prior_variance = np.maximum(steps.var(axis=0) - sigma2, sigma2 / len(steps))
+        self._arrays = {"mu0": steps.mean(axis=0), "D": 1 / prior_variance, "sigma2": np.array(sigma2)}
+
+    def start(self) -> Stream:
+        model, begun = PaperModel(self._arrays, np.full(WINDOW, HAZARD)), False
+
+        def update(steps: np.ndarray) -> np.ndarray:
+            nonlocal begun
+            odds = np.array([[model.update(row, row, []).score] for row in steps - self._arrays["mu0"]])
+            if not begun:
+                odds[0], begun = np.nan, True  # The first step can be no change.
+            return odds
+
+        return update

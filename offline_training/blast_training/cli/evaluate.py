@@ -1,0 +1,168 @@
+"""`blast-train evaluate`."""
+
+import glob
+import json
+import logging
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from blast_agent.bundle import Bundle, read_bundle
+from blast_agent.cli.shell import progress
+from blast_agent.errors import InputError
+from blast_agent.files import atomic_write, check_writable
+from blast_agent.sources.address import redact, split_options
+
+if TYPE_CHECKING:
+    from blast_training.evaluation.trials import Trial
+
+log = logging.getLogger(__name__)
+
+
+def evaluate(
+    bundles: Annotated[list[Path], typer.Argument(metavar="BUNDLE...", help="One or more bundles to judge.")],
+    good: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="RECORDING", help="A good recording. Repeat it, or quote a pattern: 'good/*.npy'."
+        ),
+    ] = None,
+    faulty: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="RECORDING[@FRAME]", help="A faulty recording and, if known, its first bad frame."
+        ),
+    ] = None,
+    reference: Annotated[
+        list[str] | None,
+        typer.Option(metavar="RECORDING", help="Train the baselines on these good recordings, and add them."),
+    ] = None,
+    fps: Annotated[
+        float | None, typer.Option(help="Frames a second. Default: the recording's, else the bundle's.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.html", help="Write a report with plots.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON.")] = False,
+) -> None:
+    """Measure false alarms and detection delays on recordings that were not trained on.
+
+    \b
+    Example:
+      blast-train evaluate wall.npz --good 'good/*.npy' --faulty clog.npy@1200 -o report.html
+    """
+    from threadpoolctl import threadpool_limits
+
+    from blast_training.evaluation.entrants import BaselineEntrant, BundleEntrant, Entrant
+    from blast_training.evaluation.runner import run_trial
+    from blast_training.evaluation.summary import summarise
+    from blast_training.evaluation.trace import Trace
+    from blast_training.evaluation.trials import open_recording, open_trial
+    from blast_training.evaluation.wording import text_report
+
+    if not good and not faulty:
+        raise InputError("Give at least one recording, with --good or --faulty.")
+    if fps is not None and not 0.001 <= fps <= 1e6:
+        raise InputError(f"--fps must be a number from 0.001 to 1,000,000, not {fps:g}.")
+    if output:
+        if output.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"The report {output} must end in .html. For JSON, use --json > FILE.")
+        check_writable(output)
+    loaded = _read_bundles(bundles)
+    first = min(loaded.values(), key=lambda bundle: bundle.manifest.model != "calibrated")
+    trials = [
+        open_trial(argument, is_faulty, fps, first.manifest.fps)
+        for is_faulty, arguments in ((False, good), (True, faulty))
+        for argument in _expand(arguments)
+    ]
+    references = [open_recording(uri, fps, first.manifest.fps) for uri in _expand(reference)]
+    _check(trials, loaded)
+    warnings = list(_cautions(trials, loaded, {each.name for each in references}))
+    for warning in warnings:
+        log.warning("%s", warning)
+
+    lengths = [trial.recording.length or 0 for trial in trials]
+    with threadpool_limits(1, user_api="blas"):
+        entrants: list[Entrant] = [BundleEntrant(name, bundle) for name, bundle in loaded.items()]
+        if references:
+            log.info("Calibrating the baselines.")
+            entrants.append(BaselineEntrant(first, references))
+        with progress("Evaluating", sum(lengths) if all(lengths) else None) as advance:
+            runs = [run_trial(trial, entrants, Trace, advance) for trial in trials]
+
+    summary = summarise(runs, warnings)
+    print(json.dumps(summary, indent=1, allow_nan=False) if as_json else text_report(summary), flush=True)
+    if output:
+        from blast_training.evaluation.report import render
+
+        page = render(summary, runs)
+        with atomic_write(output) as file:
+            file.write(page.encode(errors="replace"))
+        log.info("Wrote %s.", output)
+
+
+def _read_bundles(paths: Sequence[Path]) -> dict[str, Bundle]:
+    """By file name or, where two share one, by path."""
+    from blast_training.baselines import BASELINES
+
+    names = [path.name for path in set(paths)] + list(BASELINES)
+    loaded: dict[str, Bundle] = {}
+    for path in paths:
+        name = redact(path.name if names.count(path.name) == 1 else f"{path.parent}{os.sep}{path.name}")
+        try:
+            loaded[name] = read_bundle(path)
+        except InputError as error:
+            hint = " If it is a recording: each one needs its own --good, --faulty or --reference before it."
+            raise InputError(f"{error}{hint if loaded else ''}") from None
+    return loaded
+
+
+def _expand(arguments: Sequence[str] | None) -> Iterator[str]:
+    """A shell would put only a pattern's first match behind the option, so patterns come quoted."""
+    from blast_training.evaluation.trials import split_mark
+
+    for argument in dict.fromkeys(arguments or ()):
+        address = split_options(split_mark(argument)[0])[0]
+        matches = [] if os.path.lexists(address) else sorted(glob.glob(address))  # noqa: PTH207
+        for match in [each for each in matches if not each.endswith(".truth.json")] or [address]:
+            yield match + argument[len(address) :]
+
+
+def _check(trials: Sequence["Trial"], bundles: dict[str, Bundle]) -> None:
+    """Refuse now what would otherwise fail after hours of footage."""
+    from blast_agent.detection.prepare import Preparer
+
+    rates = {bundle.manifest.fps for bundle in bundles.values()}
+    for trial in trials:
+        recording = trial.recording
+        if recording.fps_assumed and len(rates) > 1:
+            raise InputError(
+                f"{recording.name} states no frame rate, and the bundles' rates differ. Give --fps."
+            )
+        if (shot := next(recording.play(), None)) is None:
+            raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
+        for name, bundle in bundles.items():
+            try:
+                Preparer(bundle.manifest.preparation, None).check(shot.pixels)
+            except InputError as error:
+                raise InputError(f"{recording.name} does not fit {name}: {error}") from None
+
+
+def _cautions(trials: Sequence["Trial"], bundles: dict[str, Bundle], references: set[str]) -> Iterator[str]:
+    flattery = "If these are the same frames, the false-alarm rate is too low."
+    for trial in trials:
+        recording = trial.recording
+        if trial.caution:
+            yield trial.caution
+        if recording.name in references:
+            yield f"{recording.name} is also a reference of the baselines. {flattery}"
+        for name, bundle in bundles.items():
+            trained = bundle.manifest.provenance.get("references", [])
+            if any(Path(each["name"]).name == Path(recording.name).name for each in trained):
+                yield f"{name} was trained on a recording named like {recording.name}. {flattery}"
+            if not math.isclose(recording.fps, rate := bundle.manifest.fps, rel_tol=0.2):
+                yield f"{recording.name} runs at {recording.fps:g} frames/s; {name} was trained at {rate:g}."

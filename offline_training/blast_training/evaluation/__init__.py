@@ -1,0 +1,1 @@
+"""Judging bundles and baselines on recordings whose state is known."""

@@ -1,0 +1,44 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+
+from blast_training.evaluation import plots, wording
+from blast_training.evaluation.trace import Trace
+
+MOST_FIGURES = 24
+_INTEREST = ("false alarm", "missed", "already in alarm", "no alarm", "caught", "alarmed", "quiet")
+
+
+def _tone(result: dict[str, Any]) -> str:
+    if result["false_alarms"] or result["outcome"] in _INTEREST[:4]:
+        return "bad"
+    return "good" if result["seconds"]["watching"] + result["seconds"]["alarm"] else "unsure"
+
+
+def render(summary: dict[str, Any], runs: Sequence[Mapping[str, Trace]]) -> str:
+    traces = {
+        (index, name): trace
+        for index, run in enumerate(runs)
+        for name, trace in run.items()
+        if trace.method.bundle_id
+    }
+    drawn = sorted(
+        traces, key=lambda key: (not traces[key].false_alarms, _INTEREST.index(traces[key].outcome))
+    )
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    has_curve = any(method["curve"] for method in summary["methods"])
+    return template.render(
+        summary,
+        say=wording,
+        tone=_tone,
+        trade_off=plots.trade_off(summary["methods"]) if has_curve else None,
+        figures={key: plots.recording(traces[key]) for key in drawn[:MOST_FIGURES]},
+        undrawn=max(len(drawn) - MOST_FIGURES, 0),
+    )

@@ -1,0 +1,82 @@
+"""A tally that also keeps what the report draws, in memory that does not grow with the recording."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from blast_training.evaluation.entrants import Alarm, Method, Tick
+from blast_training.evaluation.tally import Tally
+from blast_training.evaluation.trials import Trial
+
+COLUMNS = 400
+CLOSE_UP, AFTER = 240, 80
+"""Ticks of the close-up, and how many of them follow the moment that it shows."""
+CLOSE_UP_FPS = 50
+
+
+@dataclass(slots=True)
+class Column:
+    time_s: float
+    score: float = -math.inf
+    """The highest."""
+    frames: int = 0
+    unwatched: int = 0
+    in_alarm: int = 0
+
+
+class Trace(Tally):
+    def __init__(self, trial: Trial, method: Method) -> None:
+        super().__init__(trial, method)
+        self.columns: list[Column] = []
+        self._column_frames = 1
+        self.shown: Alarm | None = None
+        """The alarm that caught the fault, else the first false one."""
+        self._every = max(round(trial.recording.fps / CLOSE_UP_FPS), 1)
+        self._recent: deque[Tick] = deque(maxlen=CLOSE_UP)
+        self._kept: list[Tick] = []
+        self._rank = self._countdown = 0
+
+    @property
+    def close_up(self) -> list[Tick]:
+        """Round the catch, else the fault's start, else the first false alarm, else the recording's end."""
+        return list(self._recent) if self._countdown or not self._kept else self._kept
+
+    def take(self, tick: Tick) -> None:
+        super().take(tick)
+        self._add_to_column(tick)
+        if tick.belief is None:
+            return
+        good = self.is_good(tick.frame)
+        if tick.alarm and (self.shown is None or (not good and self.fault_alarms == 1)):
+            self.shown = tick.alarm
+        known_bad = not good and self.trial.change_frame is not None
+        rank = (1 if good else 3) if tick.alarm else 2 * known_bad
+        if rank > self._rank:
+            self._rank, self._countdown = rank, max(AFTER, CLOSE_UP - len(self._recent))
+        if (self.frames - 1) % self._every == 0:
+            self._recent.append(tick)
+            if self._countdown == 1:
+                self._kept = list(self._recent)
+            self._countdown = max(self._countdown - 1, 0)
+
+    def _add_to_column(self, tick: Tick) -> None:
+        if not self.columns or self.columns[-1].frames == self._column_frames:
+            if len(self.columns) == 2 * COLUMNS:
+                self._column_frames *= 2
+                self.columns = [
+                    Column(
+                        a.time_s,
+                        max(a.score, b.score),
+                        a.frames + b.frames,
+                        a.unwatched + b.unwatched,
+                        a.in_alarm + b.in_alarm,
+                    )
+                    for a, b in zip(self.columns[::2], self.columns[1::2], strict=True)
+                ]
+            self.columns.append(Column(tick.time_s))
+        column = self.columns[-1]
+        column.frames += 1
+        column.unwatched += self.state in ("idle", "blind")
+        column.in_alarm += self.state == "alarm"
+        if tick.score is not None and tick.score > column.score:
+            column.score = tick.score
