@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import logging
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +21,7 @@ from blast_agent.service.context_log import read_context_log
 from blast_agent.service.replay import replay_frames
 from blast_agent.service.watch import Watch
 from blast_agent.sources import SourceOptions, open_source
+from blast_agent.sources.address import split_options
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +50,11 @@ def replay(
     Example:
       blast-agent replay wall.npz build-17.npy --trace build-17.csv
     """
-    if fps is not None and not 0 < fps < math.inf:
-        raise InputError(f"--fps must be a number above 0, not {fps:g}.")
+    if fps is not None and not 0.001 <= fps <= 1e6:
+        raise InputError(f"--fps must be between 0.001 and 1,000,000, not {fps:g}.")
     if trace:
         check_writable(trace)
-        inputs = (bundle, Path(source), context, config)
+        inputs = (bundle, Path(split_options(source)[0]), context, config)
         if trace.exists() and any(path and path.exists() and trace.samefile(path) for path in inputs):
             raise InputError(f"--trace {trace} would overwrite an input; give it a name of its own.")
     monitor = Monitor.load(bundle)

@@ -3,12 +3,13 @@
 import logging
 import re
 import shutil
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from threading import BoundedSemaphore
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,9 @@ FILES = ("before.png", "after.png", "change.png", CLIP)
 LEAD_S, LEAD_FRAMES, LEAD_BYTES = 4.0, 1000, 48_000_000
 BACKLOG = 6
 CALM_EVERY_S = 0.25
+BREATH_S = 0.0005
+HEAD_START_S = 0.05
+"""The alarm itself goes out before drawing competes with it for the processor."""
 _ID = re.compile(r"[0-9a-f-]{36}")
 
 
@@ -58,7 +62,8 @@ class Evidence:
         self._clips: deque[_Clip] = deque()
         self._sizes: dict[Path, int] | None = None
         self._writer = ThreadPoolExecutor(1, "evidence")
-        self._backlog = BoundedSemaphore(BACKLOG)
+        self._backlog = threading.BoundedSemaphore(BACKLOG)
+        self._closing = threading.Event()
 
     def keep(self, frame: Frame, reading: Reading, context: Mapping[str, Any]) -> None:
         """Remember a frame that fitted the bundle."""
@@ -91,6 +96,7 @@ class Evidence:
         before = earlier[-1] if earlier else self._calm[0] if self._calm else frames[0][0]
 
         def write(folder: Path) -> None:
+            time.sleep(HEAD_START_S)
             for name, png in draw_snapshots(before.pixels, after.pixels, change, roi, alarm["region"], unit):
                 with atomic_write(folder / f"{name}.png") as file:
                     file.write(png)
@@ -105,6 +111,7 @@ class Evidence:
             self._write_clip(self._clips.popleft())
 
     def close(self) -> None:
+        self._closing.set()
         self.flush()
         self._writer.shutdown()
 
@@ -123,6 +130,8 @@ class Evidence:
                 with RecordingWriter(draft, unit=clip.unit, source=f"alarm {clip.incident}") as writer:
                     for frame, context in clip.frames:
                         writer.write(frame, context)
+                        # Done at one go, this would hold up the main loop for a tenth of a second.
+                        self._closing.wait(BREATH_S)
                 draft.replace(folder / CLIP)
             finally:
                 draft.unlink(missing_ok=True)

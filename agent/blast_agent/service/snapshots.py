@@ -4,12 +4,16 @@ import io
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
 from blast_agent.web import pictures
 
 SIDE = 400
 LEGEND = 34
 LEAST_SIGMAS = 6.0
+# Loaded at the start, so that the first alarm does not hold up detection.
+FONT = ImageFont.load_default(17)
+Image.preinit()
 
 
 def draw_snapshots(
@@ -21,12 +25,9 @@ def draw_snapshots(
     unit: str,
 ) -> Iterator[tuple[str, bytes]]:
     """`change` covers `roi`. Before and after share one scale, and all three outline `region`."""
-    from PIL import Image, ImageDraw, ImageFont
-
     height, width = after.shape[:2]
     zoom = SIDE / max(height, width)
     size = max(1, round(width * zoom)), max(1, round(height * zoom))
-    font = ImageFont.load_default(17)
 
     def box(rectangle: Sequence[int]) -> tuple[int, int, int, int]:
         x, y, w, h = (round(value * zoom) for value in rectangle)
@@ -48,8 +49,8 @@ def draw_snapshots(
             pen.rectangle((left, top, right - 1, bottom - 1), outline="white")
         middle = size[1] + LEGEND // 2
         sheet.paste(Image.fromarray(colours[None]).resize((SIDE - 200, 8)), (100, middle - 4))
-        pen.text((92, middle), f"{_short(low)} {unit}".strip(), "white", font, anchor="rm")
-        pen.text((SIDE - 92, middle), f"{_short(high)} {unit}".strip(), "white", font, anchor="lm")
+        pen.text((92, middle), f"{_short(low)} {unit}".strip(), "white", FONT, anchor="rm")
+        pen.text((SIDE - 92, middle), f"{_short(high)} {unit}".strip(), "white", FONT, anchor="lm")
         png = io.BytesIO()
         sheet.save(png, "PNG", compress_level=3)
         return png.getvalue()

@@ -67,7 +67,7 @@ def read_note(path: Path) -> dict[str, Any]:
     try:
         note = json.loads(path.read_bytes())
         newer = note.pop("version") > NOTE_VERSION
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return {}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; delete it.") from None

@@ -82,7 +82,8 @@ class Board:
         levels = np.minimum(pictures.levels(plane, low, high), 254)
         # A clipping sensor leaves a plateau at its top value, whatever its bit depth or unit.
         clipped = plane == brightest
-        if np.count_nonzero(clipped) < 4 or brightest < high or brightest <= 0:
+        full_scale = pixels.dtype.kind in "iu" and brightest == np.iinfo(pixels.dtype).max
+        if not full_scale and (np.count_nonzero(clipped) < 4 or brightest <= (low + high) / 2):
             clipped[:] = False
         levels[clipped] = 255
         picture = {

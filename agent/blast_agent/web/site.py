@@ -4,8 +4,10 @@ import hashlib
 import hmac
 import json
 import socket
+import time
 from collections.abc import Callable
 from email.message import Message
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlsplit
@@ -36,7 +38,8 @@ class Site:
         past: Callable[[], dict[str, Any]] = dict,
         evidence: Callable[[str, str], Path | None] = lambda incident, name: None,
     ) -> None:
-        self._board, self._past, self._evidence = board, past, evidence
+        self._board, self._evidence = board, evidence
+        self._past_at = lru_cache(1)(lambda revision, second: _json(past()))
         self._token = settings.read_token()
         self._local = is_loopback(settings.host)
         self._names = {name.lower() for name in (settings.host, *settings.names)}
@@ -95,7 +98,7 @@ class Site:
                 since = asked.get("since", "")[:15]
                 return _json(self._board.live(int(since) if since.isdecimal() else 0))
             case ["api", "past"]:
-                return _json(self._past())
+                return self._past_at(self._board.status.revision, int(time.monotonic()))
             case ["api", "constants"]:
                 return _json(constants())
             case ["healthz"]:

@@ -1,0 +1,163 @@
+"""What is kept: evidence, history, and the last hours."""
+
+import csv
+import itertools
+import json
+import time
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from blast_agent import Monitor, events
+from blast_agent.publish.store import Store
+from blast_agent.service.evidence import FILES, LEAD_FRAMES, Evidence
+from blast_agent.service.recent import Recent
+from blast_agent.sources import Frame, open_source
+from tests.support.broker import wait_for
+from tests.support.bundles import scene, small_bundle
+
+
+def watch_with(evidence, folder, frames, fps=50):
+    """Returns the alarms. Waits for each write, as the seconds between real alarms would."""
+    monitor, alarms = Monitor.load(small_bundle(folder / "good.npz", clear_s=0.1)), []
+    for number, pixels in enumerate(frames):
+        reading = monitor.update(pixels, number / fps)
+        evidence.keep(Frame(number, number / fps, pixels), reading, {"layer": number // 100})
+        if reading.events and reading.events[0]["event"] == "raised":
+            wait_for(lambda: evidence.written == 2 * len(alarms))
+            alarms.extend(reading.events)
+            evidence.collect(alarms[-1], monitor, "°C", number / fps)
+    evidence.close()
+    return alarms
+
+
+def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
+    frames, evidence = scene(500, faults=[(300, 350)]), Evidence(tmp_path / "evidence", 100)
+    (alarm,) = watch_with(evidence, tmp_path, frames)
+
+    assert evidence.names(alarm["id"]) == list(FILES)
+    with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
+        kept = [(frame, clip.context) for frame in clip]
+        assert (clip.unit, clip.fps) == ("°C", pytest.approx(50))
+    numbers = [frame.number for frame, _ in kept]
+    assert numbers[0] == pytest.approx(alarm["frame"] - 200, abs=1)
+    assert numbers[-1] == pytest.approx(alarm["frame"] + 100, abs=1)
+    np.testing.assert_array_equal(
+        [frame.pixels for frame, _ in kept], frames[numbers[0] : numbers[-1] + 1], strict=True
+    )
+    assert [context["layer"] for _, context in kept] == [number // 100 for number in numbers]
+
+    # The fault is round pixel (6, 5) of 32×24, and the pictures are 400 wide.
+    before, after, change = (
+        np.asarray(Image.open(evidence.find(alarm["id"], name)), int) for name in FILES[:3]
+    )
+    fault, elsewhere = (62, 75), (150, 200)
+    assert after[fault].sum() > before[fault].sum() + 80
+    assert abs(after[elsewhere] - before[elsewhere]).max() < 30
+    assert change[fault][0] > change[fault][2] + 100 and change[fault].sum() > change[elsewhere].sum() + 100
+
+
+def test_a_fast_cameras_clip_is_bounded(tmp_path):
+    evidence = Evidence(tmp_path / "evidence", 100)
+    (alarm,) = watch_with(evidence, tmp_path, scene(2200, faults=[(1500, 2200)]), fps=1000)
+    with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
+        assert sum(1 for _ in clip) == 1.5 * LEAD_FRAMES
+
+
+def test_the_oldest_evidence_goes_first_also_after_a_restart(tmp_path):
+    folder = tmp_path / "evidence"
+    (folder / "notes").mkdir(parents=True)
+    frames = scene(700, faults=[(250, 260), (550, 560)])
+    alarms = [alarm for _ in range(2) for alarm in watch_with(Evidence(folder, 1.3), tmp_path, frames)]
+
+    assert {path.name for path in folder.iterdir()} == {"notes", alarms[2]["id"], alarms[3]["id"]}
+    assert sum(path.stat().st_size for path in folder.glob("*/*")) <= 1.3e6
+
+
+@pytest.mark.parametrize(("max_mb", "names"), [(0, []), (0.3, list(FILES[:3]))])
+def test_a_small_cap_keeps_what_fits(tmp_path, max_mb, names):
+    evidence = Evidence(tmp_path / "evidence", max_mb)
+    (alarm,) = watch_with(evidence, tmp_path, scene(400, faults=[(250, 260)]))
+    assert evidence.names(alarm["id"]) == names
+    assert bool(evidence.problem) == bool(max_mb)
+
+
+def test_evidence_that_cannot_be_written_is_reported_and_stops_nothing(rig):
+    rig.state.mkdir()
+    (rig.state / "evidence").write_text("a file where the folder should be")
+    rig.start().fault()
+    rig.until(lambda: "not kept" in str(rig.live()["health"].get("evidence")))
+    rig.fault()
+
+
+def test_history_accounts_for_every_second_of_each_build(rig, monkeypatch):
+    clock = itertools.count(1_700_000_000)
+    formula = '=HYPERLINK("x")'
+    with monkeypatch.context() as patch:
+        for stretches in (
+            [("watching", "A", 10), ("blind", "A", 4), ("idle", "A", 3)],
+            [("alarm", formula, 6)],
+        ):
+            store = Store(rig.state)
+            for state, build, seconds in stretches:
+                for now in itertools.islice(clock, seconds):
+                    patch.setattr(time, "time", lambda now=now: now)
+                    store.note(state, build, "no frames")
+            alarm = events.raised("process", 5, "pool, too small") | {"context": {"build": build}}
+            store.commit(alarm, send=False)
+            store.close()
+            clock = itertools.count(now + 100)
+
+    history = rig.history("--build", "A")
+
+    assert [(b["watched_s"], b["not_watched_s"], b["alarms"]) for b in history["builds"]] == [(12, 104, 1)]
+    assert [(gap["start"], gap["duration_s"], gap["cause"]) for gap in history["gaps"]] == [
+        ("2023-11-14T22:13:30.000Z", 4, "no frames"),
+        ("2023-11-14T22:13:36.000Z", 100, "agent not running"),
+    ]
+    rows = list(csv.DictReader(rig.command("history", "--csv", "incidents").stdout.splitlines()))
+    assert list(rows[0]) == list(history["incidents"][0])
+    assert [(row["build"], row["cause"]) for row in rows] == [
+        (b, "pool, too small") for b in ("A", f"'{formula}")
+    ]
+    assert "agent not running" in rig.command("history").stdout
+    assert '"Z"' in rig.command("history", "--build", "Z", status=2).stderr
+
+
+def test_the_strip_tells_idle_blind_and_down_apart_across_a_restart(tmp_path):
+    start = int(time.time()) - 100
+    for first, states in (
+        (0, ["watching"] * 10 + ["idle"] * 5 + ["watching"] * 4 + ["alarm", "idle"]),
+        (30, ["blind"] * 6),
+    ):
+        recent = Recent(tmp_path / "recent.json")
+        for tick, state in enumerate(states):
+            recent.sample(state, {}, start + first + tick / 5)
+        recent.close({"recipe": "wall", "layer": 3})
+
+    shares = {state: values[-31:] for state, values in recent.strip()["shares"].items()}
+    assert shares == {
+        "watching": [1, 1] + [0] * 29,
+        "idle": [0, 0, 1] + [0] * 28,
+        "alarm": [0, 0, 0, 1] + [0] * 27,
+        "blind": [0] * 30 + [1],
+    }
+    assert Recent(tmp_path / "recent.json").context == {"recipe": "wall", "layer": None}
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        {"version": 1, "time": 1000, "seconds": "", "context": {"recipe": "old"}},
+        {"version": 1, "time": "x"},
+        [],
+        {"version": 2},
+    ],
+)
+def test_an_old_damaged_or_newer_context_is_not_restored(tmp_path, note):
+    (path := tmp_path / "recent.json").write_text(json.dumps(note))
+    recent = Recent(path)
+    recent.close({})
+    assert recent.context == {}
+    assert (json.loads(path.read_text()) == note) == (note == {"version": 2})

@@ -1,0 +1,134 @@
+"""Changing settings and bundles under a running agent."""
+
+import numpy as np
+import pytest
+
+from blast_agent import InputError, Monitor
+from blast_agent.service.library import Library
+from blast_agent.service.settings import read_settings
+from tests.support.broker import Broker, Subscriber, wait_for
+from tests.support.bundles import scene, small_bundle
+
+
+def bundle(folder, name, seed):
+    return Monitor.load(small_bundle(folder / name, seed=seed, clear_s=0.1)).bundle_id
+
+
+def test_a_failed_reload_changes_nothing_and_a_good_one_keeps_an_open_alarm(rig):
+    first = rig.start().reaches(state="watching")["bundle_id"]
+    rig.camera.showing = "faulty"
+    rig.event("process raised")
+    (rig.folder / "cut.npz").write_bytes((rig.folder / "good.npz").read_bytes()[:2000])
+
+    for changes, named in (({"bundle": "cut.npz"}, "cut.npz"), ({"bundle": "good.npz", "shadw": 1}, "shadw")):
+        rig.reload(**changes)
+        rig.until(lambda named=named: named in str(rig.live()["health"].get("settings")))
+    rig.reload(shadw=None, device_id="other")
+    rig.until(lambda: "restart the agent to apply device_id" in str(rig.live()["health"]))
+    rig.reaches(state="alarm", bundle_id=first, device_id="cell")
+    assert rig.edges == ["process raised"]
+
+    second = bundle(rig.folder, "good.npz", seed=1)
+    rig.reload(device_id="cell")
+
+    assert rig.event("process cleared")["cause"] == "the bundle changed"
+    assert rig.event("process raised", 2)["bundle_id"] == second
+    assert "settings" not in rig.reaches(bundle_id=second)["health"]
+
+
+def test_a_reload_moves_to_another_source_and_broker(rig, scada, tmp_path):
+    rig.start().reaches(state="watching", broker_connected=True)
+    np.save(tmp_path / "faulty.npy", scene(50, faults=[(0, 50)]))
+    with Broker(tmp_path) as other, Subscriber(other.port, "blast/#") as new_scada:
+        rig.reload(source={"uri": "faulty.npy", "loop": True}, mqtt={"host": "127.0.0.1", "port": other.port})
+
+        alarm = rig.event("process raised")
+
+        wait_for(lambda: alarm in new_scada.json("blast/cell/alarm"))
+        wait_for(lambda: scada.payloads("blast/cell/status")[-1] == b"stopped")
+
+
+def test_a_running_agent_follows_activation_and_rollback(rig):
+    first = rig.start().reaches(state="watching")["bundle_id"]
+    second = bundle(rig.folder, "new.npz", seed=1)
+
+    assert rig.command("bundle", "install", rig.folder / "new.npz", "--activate").stdout == f"{second}\n"
+    rig.reaches(bundle_id=second, state="watching")
+    assert [line[:14] for line in rig.command("bundle", "list").stdout.splitlines()] == [
+        f"  {first}",
+        f"* {second}",
+    ]
+    rig.command("bundle", "rollback")
+    rig.reaches(bundle_id=first, state="watching")
+    assert rig.events == []
+
+
+@pytest.fixture
+def library(rig):
+    rig.configure(recipes={"wall": "good.npz"})
+    return Library(read_settings(rig.config))
+
+
+def ids(library):
+    return {recipe: monitor.bundle_id for recipe, monitor in library.load().items()}
+
+
+def test_each_recipe_rolls_back_through_its_own_history(library, tmp_path):
+    base = ids(library)[None]
+    a, b = (bundle(tmp_path, f"{seed}.npz", seed) for seed in (1, 2))
+    for name in ("1.npz", "2.npz"):
+        library.install(tmp_path / name)
+        (tmp_path / name).unlink()
+    for bundle_id, recipe in ((a[:6], "wall"), (b, "wall"), (b, "wall"), (a, None)):
+        library.activate(bundle_id, recipe)
+
+    assert ids(library) == {None: a, "wall": b}
+    library.rollback("wall")
+    assert ids(library) == {None: a, "wall": a}
+    library.rollback("wall")
+    assert ids(library) == {None: a, "wall": base}
+    with pytest.raises(InputError, match="Nothing to roll back"):
+        library.rollback("wall")
+
+
+def test_a_new_bundle_in_the_settings_ends_an_activation_but_a_missing_one_does_not(library, tmp_path):
+    activated = bundle(tmp_path, "new.npz", seed=1)
+    library.activate(library.install(tmp_path / "new.npz").stem, None)
+    (tmp_path / "good.npz").unlink()
+    assert library.in_use()[None].stem == activated
+    with pytest.raises(InputError, match=r"good\.npz"):
+        library.rollback(None)
+    assert library.in_use()[None].stem == activated
+
+    replaced = bundle(tmp_path, "good.npz", seed=2)
+
+    assert ids(library)[None] == replaced
+
+
+def test_what_cannot_run_is_neither_installed_nor_activated(library, tmp_path):
+    before = ids(library)
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "good.npz").read_bytes()[:-100])
+    with pytest.raises(InputError, match=r"cut\.npz"):
+        library.install(tmp_path / "cut.npz")
+    assert library.installed() == []
+    installed = library.install(small_bundle(tmp_path / "new.npz", seed=1))
+    with pytest.raises(InputError, match=r"wal\b.*wall"):
+        library.activate(installed.stem, "wal")
+    with pytest.raises(InputError, match="not installed"):
+        library.activate("zz", None)
+    installed.write_bytes(b"rotten")
+    with pytest.raises(InputError, match=installed.stem):
+        library.activate(installed.stem, None)
+    assert ids(library) == before
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [('{"version": 2}', "newer"), ("{", "damaged"), ('{"version": 1, "recipes": {"": 3}}', "damaged")],
+)
+def test_an_unreadable_record_of_activations_is_refused_and_left_alone(library, tmp_path, content, message):
+    installed = library.install(tmp_path / "good.npz")
+    (note := library.folder / "active.json").write_text(content)
+    with pytest.raises(InputError, match=message):
+        library.activate(installed.stem, None)
+    assert note.read_text() == content

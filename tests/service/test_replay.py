@@ -1,0 +1,132 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from blast_agent import InputError, Monitor
+from blast_agent.service.context_log import read_context_log
+from blast_agent.sources import Frame
+from blast_agent.sources.recording import RecordingWriter
+from tests.support.bundles import scene, small_bundle
+from tests.support.commands import json_lines, run
+
+BUILD = scene(300, faults=[(50, 70), (150, 170), (250, 270)])
+
+
+@pytest.fixture
+def replay(tmp_path):
+    small_bundle(tmp_path / "good.npz", clear_s=0.1)
+    np.save(tmp_path / "build.npy", BUILD)
+    return lambda *words, **more: run("blast-agent", "replay", "good.npz", *words, cwd=tmp_path, **more)
+
+
+def raised(done):
+    return [event for event in json_lines(done.stdout) if event["event"] == "raised"]
+
+
+def trace(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_events_and_trace_are_those_of_the_monitor(replay, tmp_path):
+    done = replay("build.npy", "--json", "--trace", "trace.csv")
+
+    monitor = Monitor.load(tmp_path / "good.npz")
+    readings = [monitor.update(pixels, number / 50) for number, pixels in enumerate(BUILD)]
+    assert [e["frame"] for e in json_lines(done.stdout)] == [r.frame for r in readings if r.events]
+    assert [event["change_frame"] for event in raised(done)] == [50, 150, 250]
+    rows = trace(tmp_path / "trace.csv")
+    assert list(rows[0])[:6] == ["frame", "time_s", "state", "map_run_length", "p_change", "score"]
+    assert [(int(r["frame"]), float(r["time_s"]), r["state"]) for r in rows] == [
+        (r.frame, r.time_s, r.state) for r in readings
+    ]
+    assert [float(row["score"]) for row in rows] == pytest.approx(
+        [r.score for r in readings], abs=0.01, rel=1e-4
+    )
+
+
+def test_plain_output_at_another_rate(replay):
+    done = replay("build.npy#frames=40:60", "--fps", "25")
+    (line,) = done.stdout.splitlines()
+    assert line.split()[:6] == ["frame", "55", "2.20", "s", "process", "raised:"]
+    assert "trained at 50" in done.stderr and "still open" in done.stderr
+
+
+def test_a_context_log_gates_labels_and_switches_bundles_on_the_very_frame(replay, tmp_path):
+    flange = Monitor.load(small_bundle(tmp_path / "flange.npz", seed=1, clear_s=0.1)).bundle_id
+    (tmp_path / "cell.yaml").write_text("{device_id: c, source: {uri: x}, recipes: {flange: flange.npz}}")
+    (tmp_path / "log.csv").write_text(
+        "time_s,laser_on,recipe,layer\n0.8,0,,1\n1.6,1,,\n2,,cone,\n2.4,,flange,2\n3.08,,,3\n4.8,0,,\n"
+    )
+
+    done = replay("build.npy", "--json", "--context", "log.csv", "--config", "cell.yaml", "--trace", "t.csv")
+
+    blind, alarm = raised(done)
+    assert (blind["kind"], blind["frame"], blind["device_id"]) == ("blind", 100, "c")
+    assert (alarm["bundle_id"], alarm["context"]) == (flange, {"recipe": "flange", "layer": 3})
+    states = [row["state"] for row in trace(tmp_path / "t.csv")]
+    assert len(states) == 300
+    assert [number for number, state in enumerate(states) if state == "blind"] == list(range(100, 120))
+    assert set(states[40:80] + states[240:]) == {"idle"}
+
+
+def test_a_recording_brings_its_own_context_which_does_not_go_stale(replay, tmp_path):
+    with RecordingWriter(tmp_path / "build.blast") as writer:
+        for number, pixels in enumerate(BUILD):
+            context = {"laser_on": False, "build": "A"} if number < 200 else {"layer": 9}
+            writer.write(Frame(number, number / 20, pixels), context)
+    alarms = raised(replay("build.blast", "--json"))
+    assert [(alarm["change_frame"], alarm["context"]) for alarm in alarms] == [(250, {"layer": 9})]
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        (["wide.npy", "--trace", "old.csv"], "wide.npy does not fit good.npz"),
+        (["build.npy", "--fps", "0"], "--fps"),
+        (["build.npy", "--fps", "1e9"], "--fps"),
+        (["build.npy#frames=0:9", "--trace", "build.npy"], "overwrite"),
+    ],
+)
+def test_bad_input_exits_2_and_loses_nothing(replay, tmp_path, words, named):
+    np.save(tmp_path / "wide.npy", scene(5, shape=(24, 40)))
+    (tmp_path / "old.csv").write_text("kept")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert named in replay(*words, status=2).stderr
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+TOLD = [(0.5, {"laser_on": True, "build": "Düse 7"}), (2.0, {"laser_on": False, "layer": 3})]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time_s,laser_on,build,layer\n0.5,true,Düse 7,\n2,false,,3\n".encode(),
+        "sep=;\r\nTime_s;Laser On;Build;Layer\r\n0,5;TRUE;Düse 7;\r\n;;;\r\n2;FALSE;;3\r\n".encode("cp1252"),
+        'Log\n\npower\ttime_s\tlaser_on\tbuild\tlayer\n6\t0.5\t1\t"Düse 7"\n0\t2\t0\t\t3.0'.encode("utf-16"),
+        "\r\n".join(json.dumps({"time_s": at, **told}) for at, told in TOLD).encode("utf-8-sig"),
+    ],
+)
+def test_a_context_log_reads_the_same_however_it_was_saved(tmp_path, content):
+    (tmp_path / "log").write_bytes(content)
+    assert [(entry.at, entry.context) for entry in read_context_log(tmp_path / "log")] == TOLD
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "needs a header"),
+        ("frame,laser\n1,1\n", "holds no context"),
+        ("frame,layer\n5,1\n4,2\n", "line 3.*rising"),
+        ("frame,laser_on\n5,perhaps\n", "line 2.*laser_on.*perhaps"),
+        ("time_s,layer\n12:00:01,1\n", "line 2.*number"),
+        ("time_s,layer\n0,5,1\n", "line 2.*more cells"),
+        ('{"frame": 1, "layer": 1}\n[2]\n', "line 2.*object"),
+    ],
+)
+def test_a_bad_context_log_is_refused_by_line(tmp_path, content, message):
+    (tmp_path / "log").write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_context_log(tmp_path / "log")

@@ -1,0 +1,101 @@
+"""The settings file, the examples, and `check`."""
+
+import socket
+
+import pytest
+
+from blast_agent import InputError
+from blast_agent.service.settings import Settings, read_settings
+from blast_agent.sources.opener import is_live
+from tests.support.bundles import small_bundle
+from tests.support.commands import ROOT
+
+LEAST = "device_id: cell-1\nbundle: wall.npz\nsource: {uri: build.npy}\n"
+EXAMPLES = ("usb-thermal", "genicam", "rtsp", "watched-folder")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "cell.yaml").write_text(text)
+        return read_settings(tmp_path / "cell.yaml")
+
+    return read
+
+
+def test_the_examples_are_valid_and_can_run_side_by_side():
+    examples = {path.stem: read_settings(path) for path in (ROOT / "configs").glob("*.yaml")}
+    assert examples.keys() >= set(EXAMPLES)
+    for settings in examples.values():
+        assert is_live(settings.source.uri, settings.source)
+        assert settings.state_dir.name == settings.device_id
+    assert len({settings.web.port for settings in examples.values()}) == len(examples)
+
+
+def test_the_manual_names_every_key_and_its_example_is_valid(read):
+    manual = (ROOT / "docs" / "settings.md").read_text()
+    settings = read(manual.split("```yaml\n")[1].split("```")[0])
+    keys = [*Settings.model_fields, *(f"web.{key}" for key, _ in settings.web)]
+    assert [key for key in keys if f"`{key}" not in manual] == []
+
+
+def test_paths_start_at_the_settings_file(read, tmp_path, monkeypatch):
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+    settings = read(LEAST + "recipes: {007: a/b.npz}\nweb: {token_file: token}\n")
+    assert (settings.bundle, settings.state_dir) == (tmp_path / "wall.npz", tmp_path / "state")
+    assert (settings.source.uri, settings.web.token_file) == (str(tmp_path / "build.npy"), tmp_path / "token")
+    assert settings.recipes == {"007": tmp_path / "a" / "b.npz"}
+    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "unit"))
+    assert read(LEAST + "recipes:\n").state_dir == tmp_path / "unit"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LEAST + "shadw: true\nweb: {prot: 1}\n", r"(?s)(?=.*'shadow')(?=.*'web\.prot'.*'port')"),
+        (LEAST + "web: {host: 0.0.0.0}\n", "token_file"),
+        (LEAST + "sparkplug: {group_id: plant}\n", "mqtt"),
+        (LEAST + "blind_after_s: 0\n", "blind_after_s"),
+        (LEAST + "recipes: {'': a.npz}\n", "recipes"),
+        (LEAST + 'state_dir: "a\\0b"\n', "state_dir"),
+        (LEAST.replace("cell-1", "a/b"), "device_id"),
+        (LEAST.replace("bundle: wall.npz\n", ""), "`bundle` is missing"),
+    ],
+)
+def test_mistakes_are_named(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def verdicts(done):
+    return {line[6:].split(":")[0]: line[:4].strip() for line in done.stdout.splitlines()}
+
+
+def test_check_passes_a_sound_setup_and_leaves_a_running_agent_alone(rig, scada):
+    parts = dict.fromkeys(["settings", "state_dir", "bundle", "source", "broker", "web"], "ok")
+    done = rig.command("check")
+    assert verdicts(done) == parts
+    assert "32×24 uint16" in done.stdout
+    assert not rig.state.exists()
+    assert "No agent is running" in rig.command("check", "--test-alarm", status=2).stderr
+
+    rig.start().reaches(state="watching", broker_connected=True)
+    done = rig.command("check")
+
+    assert verdicts(done) == parts
+    assert "not opened again" in done.stdout
+    scada.sync()
+    assert set(scada.payloads("blast/cell/status")) == {b"online"}
+    assert rig.events == []
+
+
+def test_check_says_what_is_wrong_with_each_part(rig, broker):
+    small_bundle(rig.folder / "wide.npz", shape=(24, 40))
+    broker.stop()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        rig.configure(bundle="wide.npz", recipes={"cone": "absent.npz"}, web={"port": taken.getsockname()[1]})
+        done = rig.command("check", status=2)
+
+    failed = {part for part, verdict in verdicts(done).items() if verdict == "FAIL"}
+    assert failed == {"recipes.cone", "source", "broker", "web"}
+    assert "does not fit `bundle`" in done.stdout
