@@ -19,7 +19,7 @@ from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[1]
 SOURCES = ("pyproject.toml", "README.md", "agent", "offline_training")
-SHARED = ("systemd", "configs", "docs", "deploy/mosquitto")
+SHARED = ("systemd", "configs", "docs", "deploy/ansible", "deploy/mosquitto", "deploy/node-red")
 GLIBC_MINORS = range(28, 16, -1)
 """The wheels run on glibc 2.28 and later: Debian 10, Ubuntu 20.04, RHEL 8."""
 
@@ -40,7 +40,7 @@ def copy(names: tuple[str, ...], folder: Path) -> None:
     for source in (PROJECT / name for name in names):
         if source.is_dir():
             litter = shutil.ignore_patterns("__pycache__", "*.egg-info", "*.key")
-            shutil.copytree(source, folder / source.name, ignore=litter)
+            shutil.copytree(source, folder / source.relative_to(PROJECT), ignore=litter)
         else:
             shutil.copy(source, folder)
 

@@ -12,7 +12,7 @@ from jsonschema import ValidationError
 from blast_agent.errors import InputError
 from blast_agent.publish.messages import Telemetry
 from blast_agent.publish.publisher import check_broker
-from blast_agent.publish.settings import MqttSettings
+from blast_agent.publish.settings import MqttSettings, SparkplugSettings
 from blast_agent.publish.store import Store
 from tests.publish.samples import ALARM, STATE, STATUS, alarm, clear, commit_incidents, wait_for_problem
 from tests.support.broker import Broker, Subscriber, free_port, listening, wait_for
@@ -259,8 +259,9 @@ def test_a_broker_with_only_mqtt_3_1_1_is_served_without_a_failed_attempt(store,
         try:
             wait_for(lambda: listening(port))
             sent = commit_incidents(store, 3)
-            with Subscriber(port, ALARM) as scada:
-                publisher = start(port)
+            with Subscriber(port, ALARM, "spBv1.0/#") as scada:
+                publisher = start(port, SparkplugSettings(group_id="plant"))
+                scada.wait("spBv1.0/plant/NBIRTH/cell-1")
                 scada.wait(ALARM, 6)
                 scada.publish("blast/cell-1/context", {"laser_on": 1})
                 assert wait_for(lambda: publisher.contexts) == [{"laser_on": True}]

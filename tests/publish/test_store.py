@@ -161,6 +161,36 @@ def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
     assert 85 <= len(rescued) < 100
 
 
+def test_no_damage_anywhere_stops_new_alarms(tmp_path):
+    with closing(Store(tmp_path / "good")) as store:
+        commit_incidents(store, 5)
+        drain(store)
+        commit_incidents(store, 5)
+        upkeep(store, 5)
+    good, rng = store.path.read_bytes(), random.Random(0)
+    # The layout's version is spared: a larger one is, rightly, taken for a newer format.
+    used = [place for place, byte in enumerate(good) if byte and not 56 <= place < 64]
+    for trial in range(60):
+        raw = bytearray(good)
+        for place in rng.sample(used, rng.choice([1, 3, 30])):
+            raw[place] = rng.randrange(256)
+        (folder := tmp_path / str(trial)).mkdir()
+        (folder / "events.db").write_bytes(raw)
+        with closing(Store(folder)) as store:
+            fresh = commit_incidents(store, 1)
+            upkeep(store, 2)
+            store.incidents()
+            assert (drain(store) + drain(store))[-2:] == fresh, trial
+        with History(folder) as history:
+            assert history.incidents()[0].raised == fresh[0] and history.spans()
+
+
+def test_a_cause_may_quote_a_file_name_that_is_not_unicode(store):
+    store.commit(alarm(cause="cannot read \udcff.png"))
+    store.note("blind", None, "cannot read \udcff.png")
+    assert (store.problem, len(drain(store))) == (None, 1)
+
+
 def test_damage_while_running_keeps_the_outbox_moving(store):
     waiting = commit_incidents(store, 2)
     with closing(sqlite3.connect(store.path)) as db, db:

@@ -1,10 +1,12 @@
 """The store's SQLite file: its layout, opening it, and rescuing what a damaged one still holds."""
 
 import json
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +27,8 @@ CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+FAULTS = (sqlite3.Error, UnicodeDecodeError)
+"""What a query can raise. SQLite's message about a damaged layout may itself not be text."""
 ENTRIES = "SELECT seq, send, shadow, body FROM events"
 STILL_OPEN = "edge = 'raised' AND id NOT IN (SELECT id FROM events WHERE edge = 'cleared')"
 
@@ -44,8 +48,8 @@ class Entry(NamedTuple):
     def from_row(cls, row: tuple[Any, ...]) -> "Entry":
         try:
             event = json.loads(row[3])
-            if event.keys() >= Event.__required_keys__:
-                return cls(row[0], bool(row[1]), bool(row[2]), event)
+            if event.keys() >= Event.__required_keys__ and datetime.fromisoformat(event["time"]):
+                return cls(int(row[0]), bool(row[1]), bool(row[2]), event)
         except (ValueError, TypeError, AttributeError):
             pass
         raise sqlite3.DatabaseError(f"event {row[0]} is unreadable")
@@ -58,8 +62,37 @@ class Entry(NamedTuple):
 
 def is_damage(error: Exception) -> bool:
     """Whether the file's content is at fault, rather than the disk under it."""
-    missing_table = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_ERROR
-    return missing_table or type(error) in (sqlite3.DatabaseError, sqlite3.IntegrityError)
+    if isinstance(error, sqlite3.OperationalError):
+        return any(words in str(error) for words in ("no such", "column", "file format"))
+    return type(error) in (
+        sqlite3.DatabaseError,
+        sqlite3.IntegrityError,
+        sqlite3.DataError,
+        UnicodeDecodeError,
+    )
+
+
+def claim(state_dir: Path) -> int | None:
+    """Make the folder and lock out other agents, until the returned descriptor is closed."""
+    try:
+        state_dir.mkdir(parents=True, exist_ok=True)
+        if os.name != "posix":
+            return None
+        lock = os.open(state_dir / "events.lock", os.O_RDWR | os.O_CREAT, 0o660)
+    except OSError as error:
+        raise InputError(
+            f"state_dir: cannot write in {state_dir} ({error.strerror}); choose a folder that the agent owns."
+        ) from None
+    import fcntl
+
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(lock)
+        raise InputError(
+            f"state_dir: another agent is already using {state_dir}; stop it, or give each its own folder."
+        ) from None
+    return lock
 
 
 def connect(path: Path, query: str = "") -> sqlite3.Connection:
@@ -89,7 +122,7 @@ def open_for_writing(path: Path, *, exclusive: bool = False) -> sqlite3.Connecti
             db.executescript(LAYOUT)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA wal_autocheckpoint = 256")
-        db.execute("PRAGMA journal_size_limit = 1048576")
+        db.execute("PRAGMA journal_size_limit = 2097152")
         db.execute("PRAGMA cache_size = -512")
     except BaseException:
         db.close()
@@ -98,9 +131,15 @@ def open_for_writing(path: Path, *, exclusive: bool = False) -> sqlite3.Connecti
 
 
 def verify(db: sqlite3.Connection) -> None:
-    db.execute("SELECT 1 FROM events, spans, counters LIMIT 0")
+    db.execute("SELECT seq, send, shadow, body, id, edge, build FROM events LIMIT 0")
+    db.execute("SELECT seq, start, end, watched, build, cause FROM spans LIMIT 0")
     (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
-    if verdict != "ok" or db.execute("SELECT 1 FROM events WHERE NOT json_valid(body)").fetchone():
+    misfits = (
+        "SELECT 1 FROM events WHERE NOT json_valid(body) "
+        "UNION ALL SELECT 1 FROM counters WHERE typeof(value) != 'integer' "
+        "UNION ALL SELECT 1 FROM spans WHERE typeof(start) != 'real' OR typeof(end) != 'real'"
+    )
+    if verdict != "ok" or db.execute(misfits).fetchone():
         raise sqlite3.DatabaseError("it fails its integrity check")
 
 
@@ -143,7 +182,8 @@ def salvage(path: Path) -> tuple[dict[str, int], list[Entry]]:
     except sqlite3.Error:
         return {}, []
     with closing(db):
-        counters = {k: v for k, v in _until_damage(db, "SELECT * FROM counters") if isinstance(v, int)}
+        pairs = _until_damage(db, "SELECT name, value FROM counters")
+        counters = {name: value for name, value in pairs if isinstance(name, str) and isinstance(value, int)}
         finished = min(counters.get(OUTBOX, 0), counters.get(SPARKPLUG, 1 << 62))
         # Reading from both ends gets everything on either side of a bad page.
         for wanted in (f"send AND seq > {finished}", STILL_OPEN):
@@ -155,5 +195,5 @@ def salvage(path: Path) -> tuple[dict[str, int], list[Entry]]:
 
 
 def _until_damage(db: sqlite3.Connection, query: str) -> Iterator[tuple[Any, ...]]:
-    with suppress(sqlite3.Error):
+    with suppress(*FAULTS):
         yield from db.execute(query)

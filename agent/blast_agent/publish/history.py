@@ -111,7 +111,7 @@ class History:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.Error as error:
+        except database.FAULTS as error:
             remedy = (
                 "The agent sets a damaged store aside when it next starts."
                 if database.is_damage(error)

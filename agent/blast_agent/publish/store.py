@@ -44,8 +44,8 @@ class Store:
         self._heartbeat_due = 0.0
         self._problems: dict[str, str] = {}
         self._last_alarm: Event | None = None
-        self.outbox_depth = 0
-        self._claim = _claim(state_dir)
+        self.outbox_depth = self._last_to_send = 0
+        self._claim = database.claim(state_dir)
         try:
             self._load()
         except BaseException:
@@ -78,7 +78,8 @@ class Store:
                     self._last_alarm = event
             self._unsaved.append(entry)
             self._counters[LAST_SEQ] = entry.seq
-            self.outbox_depth += entry.send
+            if entry.send:
+                self.outbox_depth, self._last_to_send = self.outbox_depth + 1, entry.seq
             self._save(durable=True)
 
     def note(self, state: State, build: str | None, cause: str = "") -> None:
@@ -96,7 +97,9 @@ class Store:
             else:
                 span = None
             if span is None:
-                self._spans.append(Span(now, now, watched, build, "" if watched else cause or "blind"))
+                # A cause may quote a file name that is not valid Unicode.
+                cause = "" if watched else cause.encode(errors="replace").decode() or "blind"
+                self._spans.append(Span(now, now, watched, build, cause))
             self._heartbeat_due = time.monotonic() + HEARTBEAT_S
             self._save()
             self._prune()
@@ -118,20 +121,20 @@ class Store:
             saved = []
             try:
                 saved = read_entries(self._db, None, limit) if self._db else []
-            except sqlite3.Error as error:
+            except database.FAULTS as error:
                 self._failed(error)
             return pair_up(saved + self._unsaved, self.counter(OUTBOX), limit)
 
     def after(self, seq: int) -> Entry | None:
         """The first event for the broker that follows `seq`."""
         with self._lock:
-            if seq >= self.counter(LAST_SEQ):
+            if seq >= self._last_to_send:
                 return None
             try:
                 query = f"{database.ENTRIES} WHERE seq > ? AND send ORDER BY seq LIMIT 1"
                 if self._db and (row := self._db.execute(query, (seq,)).fetchone()):
                     return Entry.from_row(row)
-            except sqlite3.Error as error:
+            except database.FAULTS as error:
                 self._failed(error)
                 return None
             return next((entry for entry in self._unsaved if entry.send and entry.seq > seq), None)
@@ -185,20 +188,26 @@ class Store:
                     self._exclusive = True
                 database.verify(db)
                 self._counters = dict(db.execute("SELECT name, value FROM counters"))
+                # Whatever the counters say, a new event must come after every place that is taken.
+                (taken,) = db.execute("SELECT ifnull(max(seq), 0) FROM events").fetchone()
+                self._counters[LAST_SEQ] = max(taken, self.counter(LAST_SEQ), self.counter(OUTBOX))
                 rows = db.execute(f"{database.ENTRIES} WHERE {database.STILL_OPEN} ORDER BY seq")
                 self._open = {entry.event["id"]: entry for entry in map(Entry.from_row, rows)}
                 query = f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow ORDER BY seq DESC LIMIT 1"
                 if row := db.execute(query).fetchone():
                     self._last_alarm = Entry.from_row(row).event
+                (self._last_to_send,) = db.execute(
+                    "SELECT ifnull(max(seq), 0) FROM events WHERE send"
+                ).fetchone()
                 query = "SELECT count(*) FROM events WHERE send AND seq > ?"
                 (self.outbox_depth,) = db.execute(query, (self.counter(OUTBOX),)).fetchone()
-            except sqlite3.Error as error:
+            except database.FAULTS as error:
                 if not database.is_damage(error):
                     raise InputError(f"Cannot open {self.path}: {error}; check its permissions.") from None
                 self._failed(error)
         self._save(durable=True)
 
-    def _save(self, *, durable: bool = False) -> None:
+    def _save(self, *, durable: bool = False, retry: bool = True) -> None:
         """Write all that is waiting. Only events are worth the wait for the disk's own cache."""
         if self._closed:
             return
@@ -220,8 +229,8 @@ class Store:
             if self._exclusive:
                 self._disconnect()
                 self._db = database.open_for_writing(self.path)
-        except (sqlite3.Error, OSError) as error:
-            self._failed(error)
+        except (OSError, *database.FAULTS) as error:
+            self._failed(error, retry=retry)
         else:
             if self._problems.pop("disk", None):
                 log.info("The event store is being written again.")
@@ -235,13 +244,14 @@ class Store:
                 self._problems.pop("cap", None)
             else:
                 self._report("cap", "The event store is over store.max_mb, keeping undelivered alarms.")
-        except sqlite3.Error as error:
+        except database.FAULTS as error:
             self._failed(error)
 
-    def _failed(self, error: Exception) -> None:
-        if database.is_damage(error):
+    def _failed(self, error: Exception, *, retry: bool = True) -> None:
+        if retry and database.is_damage(error):
             with suppress(OSError):
-                return self._start_afresh(error)
+                self._start_afresh(error)
+                return self._save(retry=False)
         self._report("disk", f"Cannot write {self.path} ({error}); events are held in memory until it can.")
         del self._spans[1:-MAX_UNSAVED]
         if len(self._unsaved) > MAX_UNSAVED:
@@ -266,6 +276,7 @@ class Store:
         self._unsaved, self._span_row = [entries[seq] for seq in sorted(entries)], None
         self._counters = self._counters or counters
         self._counters[LAST_SEQ] = max([self.counter(LAST_SEQ), self.counter(OUTBOX), *entries])
+        self._last_to_send = max((entry.seq for entry in self._unsaved if entry.send), default=0)
         edges = {entry.event["id"]: entry for entry in self._unsaved}
         self._open = {key: entry for key, entry in edges.items() if entry.event["event"] == "raised"}
         self.outbox_depth = sum(entry.send and entry.seq > self.counter(OUTBOX) for entry in self._unsaved)
@@ -284,26 +295,3 @@ class Store:
         if name not in self._problems:
             log.error("%s", problem)
         self._problems[name] = problem
-
-
-def _claim(state_dir: Path) -> int | None:
-    """Make the folder and lock out other agents, until the returned descriptor is closed."""
-    try:
-        state_dir.mkdir(parents=True, exist_ok=True)
-        if os.name != "posix":
-            return None
-        claim = os.open(state_dir / "events.lock", os.O_RDWR | os.O_CREAT, 0o660)
-    except OSError as error:
-        raise InputError(
-            f"state_dir: cannot write in {state_dir} ({error.strerror}); choose a folder that the agent owns."
-        ) from None
-    import fcntl
-
-    try:
-        fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(claim)
-        raise InputError(
-            f"state_dir: another agent is already using {state_dir}; stop it, or give each its own folder."
-        ) from None
-    return claim
