@@ -13,6 +13,7 @@ from blast_agent import Monitor, events
 from blast_agent.publish.store import Store
 from blast_agent.service.evidence import FILES, LEAD_FRAMES, Evidence
 from blast_agent.service.recent import Recent
+from blast_agent.service.snapshots import draw_snapshots
 from blast_agent.sources import Frame, open_source
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
@@ -56,6 +57,16 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
     assert after[fault].sum() > before[fault].sum() + 80
     assert abs(after[elsewhere] - before[elsewhere]).max() < 30
     assert change[fault][0] > change[fault][2] + 100 and change[fault].sum() > change[elsewhere].sum() + 100
+
+
+def test_the_before_picture_is_the_good_frame_that_heads_the_same_way():
+    left = np.tile(np.linspace(2000, 500, 32), (24, 1))
+    right, fault = left[:, ::-1], 0.7 * left
+
+    def before(*earlier):
+        return dict(draw_snapshots(earlier, fault, np.zeros((4, 4)), [0, 0, 32, 24], None, ""))["before"]
+
+    assert before(right, left, right) == before(left) != before(right)
 
 
 def test_a_fast_cameras_clip_is_bounded(tmp_path):

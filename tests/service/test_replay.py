@@ -46,8 +46,10 @@ def test_events_and_trace_are_those_of_the_monitor(replay, tmp_path):
     )
 
 
-def test_plain_output_at_another_rate(replay):
-    done = replay("build.npy#frames=40:60", "--fps", "25")
+def test_plain_output_at_another_rate_with_the_trace_through_a_link(replay, tmp_path):
+    (tmp_path / "link.csv").symlink_to("real.csv")
+    done = replay("build.npy#frames=40:60", "--fps", "25", "--trace", "link.csv")
+    assert [row["frame"] for row in trace(tmp_path / "real.csv")] == [str(n) for n in range(40, 60)]
     (line,) = done.stdout.splitlines()
     assert line.split()[:6] == ["frame", "55", "2.20", "s", "process", "raised:"]
     assert "trained at 50" in done.stderr and "still open" in done.stderr

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 
 from tests.support.broker import wait_for
@@ -90,6 +91,15 @@ def test_a_camera_that_freezes_and_then_stops_is_one_blind_incident(rig):
 
     assert rig.edges[before : before + 2] == ["blind raised", "blind cleared"]
     assert "process raised" not in rig.edges
+
+
+def test_ctrl_c_at_a_terminal_is_a_tidy_stop(rig):
+    """It reaches the capture process too."""
+    rig.start().reaches(state="watching")
+    for child in psutil.Process(rig.process.pid).children():
+        child.send_signal(signal.SIGINT)
+    assert rig.stop(signal.SIGINT) == 0
+    assert "crashed" not in rig.log
 
 
 def test_a_recording_of_another_size_is_blind_and_then_bad_input(rig):
@@ -217,16 +227,19 @@ def test_an_event_is_in_the_store_before_it_is_printed(rig):
 
 
 HANGS_ON_REQUEST = """
-import os, time
+import os, pathlib, time
 from blast_agent import Monitor
 from blast_agent.cli.main import main
+from blast_agent.web import board
 
 def update(self, *arguments, real=Monitor.update):
-    while os.path.exists(os.environ["HANG"]):
+    if (hang := pathlib.Path(os.environ["HANG"])).exists():
+        hang.write_text("hung")
+    while hang.exists():
         time.sleep(0.01)
     return real(self, *arguments)
 
-Monitor.update = update
+Monitor.update, board.STALLED_S = update, 1.0
 main()
 """
 
@@ -258,6 +271,7 @@ def test_the_watchdog_is_fed_only_while_the_loop_turns(rig):
         expect(b"STATUS=watching")
 
         hang.touch()
+        rig.until(hang.read_text)
         rig.reaches(stalled=True)
         queued()
         with pytest.raises(subprocess.TimeoutExpired):

@@ -53,7 +53,8 @@ def replay(
     if fps is not None and not 0.001 <= fps <= 1e6:
         raise InputError(f"--fps must be between 0.001 and 1,000,000, not {fps:g}.")
     if trace:
-        check_writable(trace)
+        if not _is_stream(trace):
+            check_writable(trace)
         inputs = (bundle, Path(split_options(source)[0]), context, config)
         if trace.exists() and any(path and path.exists() and trace.samefile(path) for path in inputs):
             raise InputError(f"--trace {trace} would overwrite an input; give it a name of its own.")
@@ -106,7 +107,7 @@ def _tracing(path: Path | None) -> Iterator[Callable[[list[Any]], object] | None
     if path is None:
         yield None
         return
-    with atomic_write(path) as file:
+    with path.open("wb") if _is_stream(path) else atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         try:
             rows = csv.writer(text, lineterminator="\n")
@@ -114,6 +115,11 @@ def _tracing(path: Path | None) -> Iterator[Callable[[list[Any]], object] | None
             yield rows.writerow
         finally:
             text.detach()
+
+
+def _is_stream(path: Path) -> bool:
+    """Such as /dev/stdout, which must be written to and not replaced."""
+    return path.is_symlink() or path.is_char_device() or path.is_fifo()
 
 
 def _numbers(reading: Reading) -> list[object]:

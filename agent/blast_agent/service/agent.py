@@ -10,6 +10,7 @@ from typing import Any
 
 from blast_agent import Reading
 from blast_agent.errors import InputError
+from blast_agent.events import State
 from blast_agent.publish.messages import Telemetry
 from blast_agent.service.camera import Camera
 from blast_agent.service.evidence import Evidence
@@ -59,9 +60,10 @@ class Agent:
         self._recent = Recent(self._folder.recent)
         self._board = Board(Status(settings.device_id, "blind", {}))
         self._recorded: Mapping[str, Any] = {}
-        self._worst: Reading | None = None
+        self._readings: list[Reading] = []
         self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
         self._fitted = False
+        self._state: State = "blind"
         self._announced = ""
         if settings.web:
             from blast_agent.web.site import Site
@@ -129,8 +131,7 @@ class Agent:
             return
         self._fitted = True
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
-        if self._worst is None or watch.reading.score >= self._worst.score:
-            self._worst = watch.reading
+        self._readings.append(watch.reading)
         self._evidence.keep(frame, watch.reading, watch.context.in_force(now))
         for event in events:
             if event["kind"] == "process" and event["event"] == "raised":
@@ -139,6 +140,11 @@ class Agent:
     def _note_state(self) -> None:
         watch, outlet = self._watch, self._outlet
         state, blind = watch.state, watch.open.get("blind")
+        late_s = 0.0
+        if blind and self._state != "blind":
+            late_s = self._setup.camera.unseen_s(blind, time.monotonic())
+            self._recent.backdate_blindness(late_s)
+        self._state = state
         outlet.store.note(state, watch.context.labels.get("build"), blind["cause"] if blind else "starting")
         if outlet.publisher:
             shown = "alarm" if "test" in watch.open and state != "blind" else state
@@ -160,13 +166,14 @@ class Agent:
         if self._forget_test_request():
             self._obey("test", now)
         self._evidence.flush(now)
+        self._note_state()
         self._recent.sample(watch.state, watch.context.labels, time.time())
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0
         status = self._status()
-        self._board.post(status, self._setup.camera.pixels, self._worst, watch.monitor)
-        self._worst = None
+        self._board.post(status, self._setup.camera.pixels, self._readings, watch.monitor)
+        self._readings.clear()
         if each_second:
             self._report(status)
         self._notifier.ping(now)
@@ -190,7 +197,7 @@ class Agent:
         outlet.emit(watch.use(new.monitors, afresh=new.camera is not old.camera))
         watch.context.timeout_s = new.settings.context_timeout_s
         self._evidence.max_mb = new.settings.evidence.max_mb
-        self._setup, self._worst = new._replace(monitors={}), None
+        self._setup = new._replace(monitors={})
         log.info("Reloaded: watching %s with bundle %s.", new.camera.name, watch.bundle_id)
 
     def _status(self) -> Status:

@@ -1,17 +1,23 @@
 """The capture process as the service sees it: the newest frame, the real rate, and what is wrong."""
 
+import logging
+import math
 import time
 from collections import deque
 
 import numpy as np
 
-from blast_agent.events import State
+from blast_agent.events import Event, State
 from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
 from blast_agent.web.status import Condition, Status
 
+log = logging.getLogger(__name__)
+
 READ_S = 0.05
 RATE_WINDOW_S = 2.0
+DROPPING_S = 60.0
+"""How long after a dropped frame the camera is shown as unwell."""
 OPENING_S = 1.0
 """Extra patience with a source that is still being opened and has not complained."""
 
@@ -27,6 +33,7 @@ class Camera:
         self._used = self._came = time.monotonic()
         self._misfit: str | None = None
         self._trouble: str | None = None
+        self._dropped, self._dropped_at = 0, -math.inf
 
     def start(self) -> None:
         self.capture.start()
@@ -50,6 +57,10 @@ class Camera:
     def check(self, now: float, patience_s: float) -> str | None:
         """Call several times a second. Returns the cause, if no usable frame has come for `patience_s`."""
         self._measure_rate()
+        if self.capture.dropped > self._dropped:
+            if now - self._dropped_at > DROPPING_S:
+                log.warning("Frames from %s are being dropped; telemetry and the page count them.", self.name)
+            self._dropped, self._dropped_at = self.capture.dropped, now
         problem = self.capture.problem
         if now - self._used <= patience_s + (0 if self.frames or problem else OPENING_S):
             self._trouble = None
@@ -58,8 +69,14 @@ class Camera:
         else:
             self.pixels, self.fps = None, 0.0
             self._counts.clear()
-            self._trouble = f"no frames: {problem}" if problem else f"no frames from {self.name}"
+            self._trouble = problem or f"no frames from {self.name}"
         return self._trouble
+
+    def unseen_s(self, blind: Event, now: float) -> float:
+        """How long the process had gone unseen by the time that `blind` was raised."""
+        if self._trouble:
+            return now - self._used
+        return (blind["frame"] - blind["change_frame"]) / self.fps if self.fps else 0.0
 
     def status(self, device_id: str, state: State) -> Status:
         """The camera's part of the status."""
@@ -68,7 +85,8 @@ class Camera:
             health = Condition(False, self._trouble or "waiting for the first frame")
         else:
             text = f"{self.fps:,.{int(self.fps < 100)}f} frames/s, {dropped:,} dropped"
-            health = Condition(True, f"{text}, {skipped:,} corrupt" if skipped else text)
+            steady = self._came - self._dropped_at > DROPPING_S
+            health = Condition(steady, f"{text}, {skipped:,} corrupt" if skipped else text)
         unit = self.capture.unit
         return Status(device_id, state, {"camera": health}, self.fps, unit, self.frames, dropped, skipped)
 

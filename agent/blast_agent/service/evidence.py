@@ -29,7 +29,7 @@ FILES = ("before.png", "after.png", "change.png", CLIP)
 # A clip reaches back from the alarm until the first of these limits, and runs on for half as much again.
 LEAD_S, LEAD_FRAMES, LEAD_BYTES = 4.0, 1000, 48_000_000
 BACKLOG = 6
-CALM_EVERY_S = 0.25
+CALM_EVERY_S, CALM_FRAMES = 0.25, 32
 BREATH_S = 0.0005
 HEAD_START_S = 0.05
 """The alarm itself goes out before drawing competes with it for the processor."""
@@ -39,7 +39,7 @@ _ID = re.compile(r"[0-9a-f-]{36}")
 @dataclass
 class _Clip:
     incident: str
-    frames: list[tuple[Frame, Mapping[str, Any]]]
+    frames: deque[tuple[Frame, Mapping[str, Any]]]
     until_s: float
     most: int
     unit: str
@@ -58,7 +58,7 @@ class Evidence:
         self.problem: str | None = None
         self.written = 0
         self._recent: deque[tuple[Frame, Mapping[str, Any]]] = deque()
-        self._calm: deque[Frame] = deque(maxlen=4)
+        self._calm: deque[Frame] = deque()
         self._clips: deque[_Clip] = deque()
         self._sizes: dict[Path, int] | None = None
         self._writer = ThreadPoolExecutor(1, "evidence")
@@ -81,6 +81,8 @@ class Evidence:
         calm = reading.state == "watching" and reading.score < reading.threshold / 2
         if calm and (not self._calm or frame.time_s >= self._calm[-1].time_s + CALM_EVERY_S):
             self._calm.append(frame)
+            if len(self._calm) > max(2, min(CALM_FRAMES, most // 4)):
+                self._calm.popleft()
         for clip in self._clips:
             clip.frames.append(recent[-1])
         while self._clips and self._clips[0].complete:
@@ -90,14 +92,14 @@ class Evidence:
         """Begin the evidence of an alarm that the last frame raised."""
         if not self.max_mb:
             return
-        frames = list(self._recent)
+        frames = self._recent.copy()
         after, change, roi = frames[-1][0], np.array(monitor.change_map()), monitor.roi
-        earlier = [frame for frame in self._calm if frame.number < alarm["change_frame"]]
-        before = earlier[-1] if earlier else self._calm[0] if self._calm else frames[0][0]
+        earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
+        earlier = earlier or [(self._calm[0] if self._calm else frames[0][0]).pixels]
 
         def write(folder: Path) -> None:
             time.sleep(HEAD_START_S)
-            for name, png in draw_snapshots(before.pixels, after.pixels, change, roi, alarm["region"], unit):
+            for name, png in draw_snapshots(earlier, after.pixels, change, roi, alarm["region"], unit):
                 with atomic_write(folder / f"{name}.png") as file:
                     file.write(png)
 
@@ -128,8 +130,8 @@ class Evidence:
             draft = folder / f"{CLIP}.part"
             try:
                 with RecordingWriter(draft, unit=clip.unit, source=f"alarm {clip.incident}") as writer:
-                    for frame, context in clip.frames:
-                        writer.write(frame, context)
+                    while clip.frames:
+                        writer.write(*clip.frames.popleft())
                         # Done at one go, this would hold up the main loop for a tenth of a second.
                         self._closing.wait(BREATH_S)
                 draft.replace(folder / CLIP)

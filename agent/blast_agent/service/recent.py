@@ -59,6 +59,11 @@ class Recent:
         if due != self._saved and (self._saving is None or self._saving.done()):
             self._saved, self._saving = due, self._writer.submit(self._save, context)
 
+    def backdate_blindness(self, late_s: float) -> None:
+        end, seconds = self._past
+        count = min(round(late_s), len(seconds))
+        self._past = (end, seconds[: len(seconds) - count] + bytes([BLIND] * count))
+
     def close(self, context: dict[str, Any]) -> None:
         self._writer.shutdown()
         self._save(context)

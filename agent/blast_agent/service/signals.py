@@ -9,6 +9,11 @@ class Signals:
 
     def listen(self) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: setattr(self, "stop", True))
+            signal.signal(number, self._on_stop)
         if hasattr(signal, "SIGHUP"):
             signal.signal(signal.SIGHUP, lambda *_: setattr(self, "reload", True))
+
+    def _on_stop(self, number: int, _: object) -> None:
+        self.stop = True
+        if number == signal.SIGINT:  # A second Ctrl-C does not wait for a tidy end.
+            signal.signal(number, signal.SIG_DFL)

@@ -9,15 +9,15 @@ from PIL import Image, ImageDraw, ImageFont
 from blast_agent.web import pictures
 
 SIDE = 400
-LEGEND = 34
+LEGEND = 38
 LEAST_SIGMAS = 6.0
 # Loaded at the start, so that the first alarm does not hold up detection.
-FONT = ImageFont.load_default(17)
+FONT = ImageFont.load_default(20)
 Image.preinit()
 
 
 def draw_snapshots(
-    before: np.ndarray,
+    earlier: Sequence[np.ndarray],
     after: np.ndarray,
     change: np.ndarray,
     roi: Sequence[int],
@@ -25,6 +25,7 @@ def draw_snapshots(
     unit: str,
 ) -> Iterator[tuple[str, bytes]]:
     """`change` covers `roi`. Before and after share one scale, and all three outline `region`."""
+    before = _most_alike(earlier, after)
     height, width = after.shape[:2]
     zoom = SIDE / max(height, width)
     size = max(1, round(width * zoom)), max(1, round(height * zoom))
@@ -48,9 +49,9 @@ def draw_snapshots(
             left, top, right, bottom = box(region)
             pen.rectangle((left, top, right - 1, bottom - 1), outline="white")
         middle = size[1] + LEGEND // 2
-        sheet.paste(Image.fromarray(colours[None]).resize((SIDE - 200, 8)), (100, middle - 4))
-        pen.text((92, middle), f"{_short(low)} {unit}".strip(), "white", FONT, anchor="rm")
-        pen.text((SIDE - 92, middle), f"{_short(high)} {unit}".strip(), "white", FONT, anchor="lm")
+        sheet.paste(Image.fromarray(colours[None]).resize((SIDE - 220, 8)), (110, middle - 4))
+        pen.text((102, middle), f"{_short(low)} {unit}".strip(), "white", FONT, anchor="rm")
+        pen.text((SIDE - 102, middle), f"{_short(high)} {unit}".strip(), "white", FONT, anchor="lm")
         png = io.BytesIO()
         sheet.save(png, "PNG", compress_level=3)
         return png.getvalue()
@@ -61,6 +62,18 @@ def draw_snapshots(
         yield name, draw(plane, (0, 0, width, height), low, high, pictures.THERMAL, unit)
     reach = max(LEAST_SIGMAS, pictures.extent(np.abs(change))[1])
     yield "change", draw(change, roi, -reach, reach, pictures.CHANGE, "sd")
+
+
+def _most_alike(earlier: Sequence[np.ndarray], after: np.ndarray) -> np.ndarray:
+    """By correlation, so that the pool heads the same way in both pictures and the change stands out."""
+
+    def pattern(pixels: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(pictures.grey(pixels, 64)).ravel().astype(np.float64)
+        values -= values.mean()
+        return values / (np.linalg.norm(values) or 1.0)
+
+    target = pattern(after)
+    return max(reversed(earlier), key=lambda pixels: float(pattern(pixels) @ target))
 
 
 def _short(value: float) -> str:

@@ -6,6 +6,8 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Sequence
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -45,16 +47,20 @@ class Board:
         self,
         status: Status,
         pixels: np.ndarray | None,
-        worst: Reading | None = None,
+        readings: Sequence[Reading] = (),
         monitor: Monitor | None = None,
     ) -> None:
-        """Call every `TICK_S`, with the newest frame and the highest-scoring reading since the last call."""
+        """Call every `TICK_S`, with the newest frame and the readings since the last call."""
         self._posted = time.monotonic()
         column: dict[str, Any] = {"tick": self._tick + 1, "state": status.state}
         self._change = None
-        if worst and monitor:
-            column |= {"score": finite(worst.score), "rows": posterior_rows(worst)}
-            if self._posted - self._viewed < STALLED_S:
+        if readings and monitor and status.state != "blind":
+            # The median, since an alarm needs a score that lasts: a spark's spike would only look like one.
+            scores = [reading.score for reading in readings if reading.state != "idle"]
+            column["score"] = finite(median(scores)) if scores else None
+            column["rows"] = posterior_rows(readings[-1])
+            column["longest"] = int(readings[-1].run_lengths[-1])
+            if scores and self._posted - self._viewed < STALLED_S:
                 self._change = pictures.grey(monitor.change_map(), CHANGE_SIDE)
         self._trend.append(column)
         self.status, self._pixels = status, pixels

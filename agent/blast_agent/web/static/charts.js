@@ -2,7 +2,7 @@
 
 import { colour, duration, number, surface, write } from "./dom.js";
 
-const GUTTER = 44;
+const GUTTER = 48;
 const AXIS = 16;
 
 function label(pen, text, x, y, align) {
@@ -33,7 +33,7 @@ export function showScore(trend, threshold, constants) {
   mark();
   if (!(threshold > 0)) return;
   // Linear up to the threshold and logarithmic above it: a fault can score a thousand times as much.
-  const scored = (column) => column?.score != null && column.state !== "idle" && column.state !== "blind";
+  const scored = (column) => column?.score != null;
   const most = Math.max(2, ...trend.filter(scored).map(({ score }) => score / threshold));
   const rise = (ratio) => (ratio <= 1 ? 0.55 * Math.max(0, ratio) : 0.55 + (0.45 * Math.log(ratio)) / Math.log(most));
   const y = (score) => bottom - 3 - (bottom - 13) * rise(score / threshold);
@@ -65,19 +65,22 @@ export function showPosterior(trend, constants) {
   const { pen, width, bottom, cell, mark } = timeChart("posterior", trend, constants, AXIS);
   const rows = Math.max(8, ...trend.map((column) => column.rows?.length ?? 0));
   const y = (row) => Math.round(bottom - (row * (bottom - 6)) / rows);
-  pen.fillStyle = colour("text");
-  for (const column of trend.filter(({ state }) => state !== "idle" && state !== "blind")) {
+  for (const column of trend) {
+    pen.fillStyle = colour(column.state === "alarm" ? "alarm" : "watching");
     const [left, wide] = cell(column);
     column.rows?.forEach((percent, row) => {
       if (!percent) return;
-      pen.globalAlpha = Math.sqrt(percent / 100);
+      pen.globalAlpha = Math.sqrt(percent / 100) * (column.score == null ? 0.45 : 1);
       pen.fillRect(left, y(row + 1), wide, y(row) - y(row + 1));
     });
   }
   pen.globalAlpha = 1;
   mark();
-  for (let frames = 1, row; (row = constants.rows_per_octave * Math.log2(1 + frames)) < rows; frames *= 10) {
-    label(pen, frames < 1000 ? `${frames}` : `${frames / 1000}k`, GUTTER - 6, y(row + 0.5), "right");
+  const level = (frames) => y(constants.rows_per_octave * Math.log2(1 + frames) + 0.5);
+  const longest = trend.findLast((column) => column.longest)?.longest ?? 0;
+  if (longest) label(pen, `${longest}+`, GUTTER - 6, level(longest), "right");
+  for (let frames = 1; level(frames) > level(longest) + 14; frames *= 10) {
+    label(pen, `${frames}`, GUTTER - 6, level(frames), "right");
   }
   const baseline = bottom + AXIS / 2 + 2;
   label(pen, `${constants.trend_s} s ago`, GUTTER, baseline, "left");

@@ -59,7 +59,7 @@ export const percent = (share) => (share > 0.999 ? "over 99.9%" : `${(100 * shar
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 export function duration(seconds) {
-  if (seconds < 59.5) return `${Math.max(0, seconds).toFixed(seconds < 10 ? 1 : 0)} s`;
+  if (seconds < 59.5) return `${+Math.max(0, seconds).toFixed(seconds < 10 ? 1 : 0)} s`;
   const minutes = Math.round(seconds / 60);
   return minutes < 60 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }

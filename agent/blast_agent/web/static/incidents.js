@@ -6,7 +6,7 @@ const KINDS = { process: "Alarm", blind: "Blind", test: "Test" };
 const PICTURES = [
   ["before.png", "Before", "the change"],
   ["after.png", "After", "on the same scale"],
-  ["change.png", "Change", "orange hotter, blue cooler"],
+  ["change.png", "Change", "orange brighter, blue darker"],
 ];
 
 let incidents = [];
@@ -51,7 +51,8 @@ function fill() {
     $("incident-pictures").replaceChildren(
       ...pictures.map(([name, title, note]) => {
         const image = Object.assign(make("img"), { src: address(name), alt: title });
-        return make("figure", "", image, make("figcaption", "", make("b", "", title), ` ${note}`));
+        const link = Object.assign(make("a", "", image), { href: address(name), target: "_blank" });
+        return make("figure", "", link, make("figcaption", "", make("b", "", title), ` ${note}`));
       }),
     );
   }
@@ -59,11 +60,12 @@ function fill() {
     ["Raised", clock(incident.raised)],
     ["Lasted", lasted(incident)],
     ["Probability", incident.probability == null ? null : percent(incident.probability)],
-    ["Frames", incident.kind === "process" ? `changed ${incident.change_frame}, raised ${incident.frame}` : null],
-    ["Region", region && `${region[2]}×${region[3]} px at ${region[0]}, ${region[1]}`],
+    ["Changed at frame", incident.kind === "process" ? incident.change_frame : null],
+    ["Raised at frame", incident.kind === "process" ? incident.frame : null],
     ["Recipe", incident.recipe],
     ["Build", incident.build],
     ["Layer", incident.layer],
+    ["Region", region && `${region[2]}×${region[3]} px at ${region[0]}, ${region[1]}`],
     ["Bundle", incident.bundle_id],
     ["Published", incident.shadow ? "No: shadow mode" : null],
     ["Cleared", incident.cleared && `${clock(incident.cleared)}, ${incident.cleared_because}`, "wide"],

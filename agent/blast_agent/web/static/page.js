@@ -34,7 +34,7 @@ function banner(state, word, cause, since = "", incident = null) {
 
 function showState() {
   const { process, blind, test } = live.open;
-  const since = ({ time }) => `Since ${clock(time)}, ${duration(live.time - Date.parse(time) / 1000)} ago`;
+  const since = ({ time }) => `Since ${clock(time)} (${duration(Math.floor(live.time - Date.parse(time) / 1000))})`;
   if (live.state === "watching") busySeen = performance.now();
   if (live.stalled) {
     banner("lost", "Stalled", "The agent's main loop has stopped. Nothing is being watched.");
@@ -93,11 +93,11 @@ function draw() {
   if (document.body.dataset.view === "aim") return showAiming();
 
   const units = { area: "px²", width: "px", peak: live.unit, mean: live.unit, activity: "" };
-  const measured = Object.entries(MEASURES).filter(([key]) => key in live.measures);
-  list("measures", measured.map(([key, name]) => [name, `${number(live.measures[key])} ${units[key]}`]));
+  const measure = (key) => (key in live.measures ? `${number(live.measures[key])} ${units[key]}` : "–");
+  list("measures", Object.entries(MEASURES).map(([key, name]) => [name, measure(key)]));
   const health = Object.entries(live.health);
   list("health", health.map(([part, [ok, text]]) => [sentence(part), sentence(text), ok ? "" : "bad"]));
-  write("score-now", live.score == null ? "" : `${number(live.score)} now, alarm above ${number(live.threshold)}`);
+  write("score-now", live.score == null ? "" : `${number(live.score)} now`);
   showScore(trend, live.threshold, constants);
   showPosterior(trend, constants);
   if (past) showStrip(past.strip);
