@@ -280,3 +280,13 @@ def test_time_not_watched_covers_blindness_stalls_and_absence(tmp_path, monkeypa
             (72, 100, False, "B", "agent not running"),
         ]
         assert len(history.spans("A")) == 4
+
+
+def test_blindness_counts_from_the_last_frame_and_keeps_each_cause(store, monkeypatch):
+    notes = [("watching", "")] * 8 + [("blind", "no frames")] * 2 + [("blind", "frozen"), ("idle", "")]
+    for second, (state, cause) in enumerate(notes):
+        monkeypatch.setattr(time, "time", lambda now=second: now)
+        store.note(state, None, cause, late_s=3.5)
+    with History(store.path.parent) as history:
+        spans = [(span.start, span.end, span.cause) for span in history.spans()]
+    assert spans == [(0, 4.5, ""), (4.5, 10, "no frames"), (10, 11, "frozen"), (11, 11, "")]

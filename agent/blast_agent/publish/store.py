@@ -82,24 +82,30 @@ class Store:
                 self.outbox_depth, self._last_to_send = self.outbox_depth + 1, entry.seq
             self._save(durable=True)
 
-    def note(self, state: State, build: str | None, cause: str = "") -> None:
-        """Record that the agent is in `state` now. Cheap enough for every frame."""
-        now, watched = time.time(), state != "blind"
+    def note(self, state: State, build: str | None, cause: str = "", late_s: float = 0.0) -> None:
+        """Record that the agent is in `state` now. Cheap enough for every frame.
+
+        When it turns blind, `late_s` says how long it had been so before that was noticed.
+        """
+        start = now = time.time()
+        watched = state != "blind"
+        # A cause may quote a file name that is not valid Unicode.
+        cause = "" if watched else cause.encode(errors="replace").decode() or "blind"
         with self._lock:
             span = self._spans[-1] if self._spans else None
             # After a stall or a step of the clock, the time between is not claimed as watched.
             if span and 0 <= now - span.end < HEARTBEAT_S:
-                span.end = now
-                if span.watched != watched or span.build != build:
+                if span.watched and not watched:
+                    start = max(span.start, now - late_s)
+                span.end = start
+                if span.cause != cause or span.build != build:
                     span = None
                 elif time.monotonic() < self._heartbeat_due:
                     return
             else:
                 span = None
             if span is None:
-                # A cause may quote a file name that is not valid Unicode.
-                cause = "" if watched else cause.encode(errors="replace").decode() or "blind"
-                self._spans.append(Span(now, now, watched, build, cause))
+                self._spans.append(Span(start, now, watched, build, cause))
             self._heartbeat_due = time.monotonic() + HEARTBEAT_S
             self._save()
             self._prune()
