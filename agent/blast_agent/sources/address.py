@@ -47,7 +47,7 @@ def redact(address: str) -> str:
         rest = re.sub(r"(?is)((?:pass\w*|pwd|token|secret|key|auth)=).*", r"\1***", rest)
         return f"{scheme}://{'***@' if at else ''}{rest}"
     # A URL with a mistyped scheme is taken for a path, and must not give its password away either.
-    address = re.sub(r"[^/]*:[^/]*@", "***@", address)
+    address = re.sub(r"(?s):.*@", ":***@", address)
     return address.encode(errors="backslashreplace").decode()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from blast_agent.errors import InputError
-from blast_agent.sources.address import is_path, redact, split_options
+from blast_agent.sources.address import is_path, is_url, redact, split_options
 from blast_agent.sources.reader import MAX_PIXELS
 
 
@@ -146,7 +146,8 @@ def parse_uri(uri: str, options: SourceOptions | None = None) -> tuple[str, Sour
             if item["type"] == "extra_forbidden":
                 near = get_close_matches(key, known, n=1)
                 hint = f"did you mean {near[0]}?" if near else f"the options are {', '.join(known)}"
-                problems.append(f"unknown option {key}; {hint}")
+                # In a URL, what follows the # may be the rest of a password.
+                problems.append(f"unknown option{'' if is_url(address) else ' ' + key}; {hint}")
             else:
                 problems.append(f"option {key}: {item['msg'].removeprefix('Value error, ')}")
         raise InputError(f"{redact(address)}: {'; '.join(problems)}") from None

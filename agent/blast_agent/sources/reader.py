@@ -80,7 +80,8 @@ def rate_of(times: Sequence[float]) -> float | None:
     usual = steps[(steps >= 0) & (steps <= 4 * np.quantile(steps[steps > 0], 0.9, method="lower"))]
     typical = np.median(usual)
     regular = usual[np.abs(usual - typical) < 0.6 * typical]
-    if len(regular) >= 0.8 * len(usual):  # A steady clock, so that the longer steps are lost frames.
+    # On a steady clock the longer steps are lost frames, unless rounding to milliseconds can explain them.
+    if len(regular) >= 0.8 * len(usual) and typical > 0.0025:
         usual = regular
     step = float(usual.mean())
     return plausible_rate(float(f"{1 / step:.6g}")) if step > 0 and math.isfinite(step) else None

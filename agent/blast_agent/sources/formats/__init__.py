@@ -52,6 +52,8 @@ def _choose(path: Path, head: bytes, options: SourceOptions) -> tuple[str, str]:
     for signature, module, function in _SIGNATURES:
         if re.match(signature, head, re.DOTALL):
             return module, function
+    if suffix in (".seq", ".csq"):  # The damage may be to the first frame only.
+        return ".flir", "read_seq"
     if suffix in _VIDEO_SUFFIXES:
         return ".video", "read_video"
     from blast_agent.sources.formats.text_rows import encoding_of

@@ -156,7 +156,8 @@ def _aspect(size: tuple[int, ...]) -> float:
 def _mention_doubt(path: Path, shape: tuple[int, ...], layout: _Layout, matlab: bool) -> None:
     sizes = tuple(size for size in shape if size > 1)
     other, other_size = ("last", sizes[:2]) if layout.frame == sizes[1:] else ("first", sizes[1:])
-    if _aspect(other_size) <= 2 and (matlab or _aspect(layout.frame) > 4):
+    against_custom = matlab and other == "last"
+    if against_custom or (_aspect(other_size) <= 2 and (matlab or _aspect(layout.frame) > 4)):
         message = "%s: reading %d frames of %d×%d. If that is wrong, add #frame_axis=%s."
         log.warning(message, path, layout.count, *layout.frame, other)
 

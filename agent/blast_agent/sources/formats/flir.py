@@ -131,8 +131,9 @@ def _entries(file: BinaryIO) -> Iterator[_Entry | None]:
         yield entry
         at = expected = entry.end
     file.seek(expected)
-    cut_short = file.read(4) == _MARKER
-    yield from [None] * max(_lost(size - expected, stride), cut_short)
+    # A few stray bytes at the end are padding; those after a marker are a frame, however few.
+    begun = stride // 2 - 1 if file.read(4) == _MARKER else 0
+    yield from [None] * _lost(size - expected + begun, stride)
 
 
 def _lost(gap: int, stride: int) -> int:

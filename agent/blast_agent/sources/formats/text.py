@@ -282,7 +282,9 @@ def _is_size(row: Row) -> bool:
 def _begins_like(short: Row, row: Row) -> bool:
     """Whether a short line above `row` is what is left of a row of pixels."""
     close = all(abs(a - b) < 0.2 * abs(b) for a, b in zip(short.values, row.values, strict=False))
-    return close and len(short.values) > 1 and not _is_size(short)
+    decimals = [[len(re.split("[.,]", cell + ".")[1]) for cell in each.cells] for each in (short, row)]
+    alike = all(a == b > 0 for a, b in zip(*decimals, strict=False))
+    return (close or alike) and len(short.values) > 1 and not _is_size(short)
 
 
 def _is_cut(row: Row) -> bool:

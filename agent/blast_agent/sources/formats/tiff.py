@@ -33,10 +33,12 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
         if count == 0:
             raise EOFError("it has no pages")
         head: list[Any] = [tiff.pages[index] for index in range(min(count, 3))]
-        if count == 2 and (celsius := _optris(path, *head)) is not None:
-            return single(celsius, "°C")
+        thermal = _optris(path, *head[:2]) if count > 1 else None
+        if thermal is not None and count == 2:
+            return single(thermal, "°C")
         # Thumbnails and false-colour previews are not frames: the deepest, largest page shows what is.
         model = max(head, key=lambda page: (not page.is_reduced, page.bitspersample, math.prod(page.shape)))
+        model = model if thermal is None else head[1]
         _check(path, model)
         form, planes = _form(model), _planes(model)
         previews = {_form(page) for page in head if page.is_reduced or page.bitspersample < form[1]} - {form}
@@ -55,23 +57,26 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
             return single(_decode(path, model)[0])
 
     def pictures(start: int) -> Iterator[Picture]:
-        first = 0 if previews else start // planes
+        first = 0 if previews or thermal is not None else start // planes
         numbers = itertools.count(first * planes)
         with decoding(path, "TIFF"), _open(path) as tiff:
             for index in range(first, count):
                 try:
                     with decoding(path, "TIFF"):
                         page = tiff.pages[index]
-                        if _form(page) in previews:
+                        if _form(page) in previews or (thermal is not None and index % 2 == 0):
                             continue
                         if _form(page) != form:
                             raise InputError(f"{path}: page {index} differs in size or type from the rest.")
                         frames = _decode(path, page)
+                        frames = frames if thermal is None else [_celsius(frames[0])]
                 except InputError as error:
                     yield from (corrupt(next(numbers), error) for _ in range(planes))
                 else:
                     yield from (Picture(next(numbers), pixels) for pixels in frames)
 
+    if thermal is not None:
+        return Reader(pictures, length=count // 2, unit="°C")
     length = 1 if previews and count == 2 else None if previews else count
     return Reader(pictures, length=length and length * planes, fps=fps)
 
@@ -124,10 +129,12 @@ def _optris(path: Path, preview: Any, data: Any) -> np.ndarray | None:
         return None
     if preview.shape == data.shape and _MAKER_NOTE not in preview.tags and data.shape[2] == 3:
         return None
-    red, green, blue = np.moveaxis(_decode(path, data)[0], -1, 0)
-    if red.any() or not green.any():
-        return None
-    return ((green * 256.0 + blue - 1000) / 10).astype(np.float32)
+    pixels = _decode(path, data)[0]
+    return _celsius(pixels) if pixels[..., 1].any() and not pixels[..., 0].any() else None
+
+
+def _celsius(pixels: np.ndarray) -> np.ndarray:
+    return ((pixels[..., 1] * 256.0 + pixels[..., 2] - 1000) / 10).astype(np.float32)
 
 
 def _one_header(path: Path, tiff: tifffile.TiffFile) -> Reader | None:

@@ -25,6 +25,7 @@ from blast_agent.sources.reader import (
 log = logging.getLogger(__name__)
 
 LIMITS = {"max_pixels": str(MAX_PIXELS)}
+_PLAYLISTS = {"concat", "hls", "dash"}
 _NO_CLOCK = {"mjpeg", "mpjpeg", "jpeg_pipe", "image2"}
 """Formats that state no rate, and for which FFmpeg makes one up."""
 
@@ -40,7 +41,13 @@ def read_video(path: Path, options: SourceOptions) -> Reader:
         )
 
     with decoding(path, "video"), open_file() as container:
+        if container.format.name in _PLAYLISTS:
+            raise InputError(f"{path} is a playlist; name the video itself, or the folder of its parts.")
         stream = video_stream(container, str(path))
+        # AVI has no name for 16-bit grey, so that programs write it as what was once 15-bit colour.
+        if words is None and stream.codec_context.name == "rawvideo" and stream.pix_fmt == "rgb555le":
+            log.info("%s has 16-bit pixels of no stated kind; reading them as grey.", path)
+            words = np.dtype("<u2")
         check_size(path, stream.codec_context.height, stream.codec_context.width)
         fps, claimed = stated_rate(container), stream.frames
         # An AVI's count includes the frames that were dropped, and a header may simply be wrong.

@@ -54,7 +54,7 @@ def read_device(address: str, options: SourceOptions) -> Reader:
         raise InputError(f"{address} does not exist; plug the camera in, and look in /dev/v4l/by-id.")
     if not os.access(address, os.R_OK | os.W_OK):
         raise InputError(f"No permission to use {address}; add this user to the group video.")
-    settings = dict(LIMITS)
+    settings = {}
     if options.shape:
         settings["video_size"] = f"{options.shape[1]}x{options.shape[0]}"
     if options.fps:
@@ -65,7 +65,8 @@ def read_device(address: str, options: SourceOptions) -> Reader:
     for pixel_format in (*wanted, None):
         asked = settings | ({"input_format": pixel_format} if pixel_format else {})
         try:
-            container = av.open(address, format="v4l2", options=asked, timeout=_TIMEOUTS)
+            # As plain options these would reach the decoder too, over the size that the driver grants.
+            container = av.open(address, format="v4l2", container_options=asked, timeout=_TIMEOUTS)
         except (av.FFmpegError, OSError) as error:
             cause = _cause(error)
             continue

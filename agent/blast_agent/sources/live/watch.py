@@ -119,7 +119,7 @@ class _Watcher:
             self._adopt(list(kinds.values()))
         queue = kinds.pop(split_suffix(self.model.path.name)[1], []) if self.model else []
         for files in kinds.values():
-            for file in files[:-2]:
+            for file in files[:-8]:
                 if time.monotonic() - file.found > MAX_BEHIND_S:
                     del self.waiting[file.path.name]
         return queue
@@ -134,12 +134,14 @@ class _Watcher:
             if len(pair) == 2 and (form := self._try(pair[0])) and form == self._try(pair[1]):
                 if self.model and form == self.model.form and pair[0].path.suffix == self.model.path.suffix:
                     return
-                if pair[0].found > self.fed:
+                if self.model is None or pair[0].found >= self.fed:  # Not strays left from before.
                     offers.append(((form.deep, form.shape), pair[0]))
         if offers:
             self.model = max(offers, key=lambda offer: offer[0])[1]
             assert self.model.form is not None
             self.reader.unit = self.model.form.unit
+            for file in self.waiting.values():
+                file.problem = ""
 
     def _try(self, file: _File) -> Form | None:
         if not file.tried:
@@ -175,7 +177,7 @@ class _Watcher:
     def _whole(self, file: _File) -> Iterator[Picture] | None:
         """The file's pictures, or None while it may still be growing."""
         assert self.model is not None and self.model.form is not None
-        if file.problem and file.form != self.model.form:
+        if file.problem:
             return None
         pictures = pictures_of(file.path, self.options, self.model.form)
         first = next(pictures)

@@ -1,0 +1,97 @@
+/* A V4L2 driver for tests, preloaded so that FFmpeg's real capture code talks to it.
+ *
+ * Any character device becomes a camera of 8 x 6 pixels, whose first byte is the device's minor number.
+ * FAKE_V4L2_FORMATS lists its FOURCCs, the default first. While the file FAKE_V4L2_UNPLUGGED exists,
+ * a read or a release hangs for ever.
+ */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <linux/videodev2.h>
+#include <stdarg.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <time.h>
+#include <unistd.h>
+
+enum { WIDTH = 8, HEIGHT = 6, BUFFERS = 8 };
+static int camera = -1;
+static unsigned fourcc, sequence;
+static unsigned char *buffers[BUFFERS];
+
+static unsigned frame_bytes(void) {
+    if (fourcc == V4L2_PIX_FMT_YUV420) return WIDTH * HEIGHT * 3 / 2;
+    return WIDTH * HEIGHT * (fourcc == V4L2_PIX_FMT_GREY ? 1 : 2);
+}
+
+static void hang_if_unplugged(void) {
+    const char *flag = getenv("FAKE_V4L2_UNPLUGGED");
+    if (flag && access(flag, F_OK) == 0)
+        for (;;) pause();
+}
+
+static void set_format(struct v4l2_pix_format *pix, unsigned wanted) {
+    const char *offered = getenv("FAKE_V4L2_FORMATS");
+    memcpy(&fourcc, offered, 4);
+    for (; *offered; offered += 4)
+        if (memcmp(offered, &wanted, 4) == 0) fourcc = wanted;
+    *pix = (struct v4l2_pix_format){WIDTH, HEIGHT, fourcc, V4L2_FIELD_NONE, 0, frame_bytes()};
+}
+
+static void next_frame(int fd, struct v4l2_buffer *buffer) {
+    struct stat device;
+    struct timespec now;
+    usleep(20000);
+    hang_if_unplugged();
+    fstat(fd, &device);
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    buffer->index = sequence++ % BUFFERS;
+    buffer->bytesused = frame_bytes();
+    buffer->timestamp = (struct timeval){now.tv_sec, now.tv_nsec / 1000};
+    for (unsigned at = 0; at < frame_bytes(); at++) buffers[buffer->index][at] = at;
+    buffers[buffer->index][0] = minor(device.st_rdev);
+    buffers[buffer->index][2] = sequence;
+}
+
+int ioctl(int fd, unsigned long request, ...) {
+    va_list rest;
+    va_start(rest, request);
+    void *data = va_arg(rest, void *);
+    va_end(rest);
+    if (_IOC_TYPE(request) != 'V')
+        return ((int (*)(int, unsigned long, void *))dlsym(RTLD_NEXT, "ioctl"))(fd, request, data);
+    struct v4l2_pix_format *pix = &((struct v4l2_format *)data)->fmt.pix;
+    switch ((unsigned)request) {
+    case VIDIOC_QUERYCAP:
+        camera = fd;
+        ((struct v4l2_capability *)data)->capabilities = V4L2_CAP_VIDEO_CAPTURE | V4L2_CAP_STREAMING;
+        return 0;
+    case VIDIOC_G_INPUT: *(int *)data = 0; return 0;
+    case VIDIOC_G_FMT: set_format(pix, 0); return 0;
+    case VIDIOC_S_FMT: set_format(pix, pix->pixelformat); return 0;
+    case VIDIOC_G_PARM:
+        ((struct v4l2_streamparm *)data)->parm.capture.timeperframe = (struct v4l2_fract){1, 50};
+        return 0;
+    case VIDIOC_REQBUFS: ((struct v4l2_requestbuffers *)data)->count = BUFFERS; return 0;
+    case VIDIOC_QUERYBUF:
+        ((struct v4l2_buffer *)data)->length = 4096;
+        ((struct v4l2_buffer *)data)->m.offset = ((struct v4l2_buffer *)data)->index * 4096;
+        return 0;
+    case VIDIOC_DQBUF: next_frame(fd, data); return 0;
+    case VIDIOC_STREAMOFF: hang_if_unplugged(); camera = -1; return 0;
+    case VIDIOC_S_INPUT: case VIDIOC_ENUMINPUT: case VIDIOC_QBUF: case VIDIOC_STREAMON: return 0;
+    }
+    errno = ENODATA;
+    return -1;
+}
+
+void *mmap64(void *at, size_t size, int access, int flags, int fd, off64_t offset) {
+    void *(*real)(void *, size_t, int, int, int, off64_t) = dlsym(RTLD_NEXT, "mmap64");
+    struct stat device;
+    if (fd < 0 || fd != camera || fstat(fd, &device) || !S_ISCHR(device.st_mode))
+        return real(at, size, access, flags, fd, offset);
+    return buffers[offset / 4096] = real(0, size, access, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+}

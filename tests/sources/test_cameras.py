@@ -1,0 +1,236 @@
+"""Live cameras, and each failure that users of such agents have reported."""
+
+import base64
+import json
+from contextlib import closing
+
+import numpy as np
+import psutil
+import pytest
+
+from blast_agent.errors import InputError
+from blast_agent.sources import SourceSettings, capture, open_source
+from blast_agent.sources.capture import Capture
+from blast_agent.sources.live.genicam import _pixels
+from tests.service.rig import Rig
+from tests.sources.devices import MjpegServer, RtspServer, build_fake_v4l2, simulated_genicam
+from tests.sources.samples import read, video
+from tests.support.broker import Broker, Subscriber, free_port, wait_for
+from tests.support.bundles import scene, small_bundle
+from tests.support.commands import json_lines, run
+
+# The fake driver makes a camera of any character device, and marks its frames with the minor number.
+VIDEO_0, VIDEO_1 = ("/dev/zero", 5), ("/dev/full", 7)
+WORDS = np.arange(96, dtype=np.uint8).view("<u2").reshape(6, 8)
+
+
+@pytest.fixture(scope="module")
+def driver(tmp_path_factory):
+    return build_fake_v4l2(tmp_path_factory.mktemp("driver"))
+
+
+@pytest.fixture
+def usb(driver, tmp_path, monkeypatch):
+    """The stable path of a thermal core whose default format is an 8-bit picture."""
+    monkeypatch.setenv("LD_PRELOAD", str(driver))
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", "YU12Y16 ")
+    monkeypatch.setenv("FAKE_V4L2_UNPLUGGED", str(tmp_path / "unplugged"))
+    (tmp_path / "usb-core").symlink_to(VIDEO_0[0])
+    return tmp_path / "usb-core"
+
+
+@pytest.fixture
+def rig(tmp_path):
+    with closing(Rig(tmp_path)) as rig:
+        yield rig
+
+
+def first_frame(uri, **options):
+    with Capture(SourceSettings(uri=str(uri), **options), 25) as camera:
+        frame = wait_for(lambda: camera.read(0.1) or camera.problem)
+        assert not isinstance(frame, str), frame
+        return frame
+
+
+def test_sixteen_bit_frames_are_asked_for_and_get_their_shape_without_telemetry(usb):
+    """opencv/opencv 27166: the driver gives one flat run of bytes."""
+    pixels = first_frame(usb, telemetry_rows=2).pixels
+    assert pixels.shape == (4, 8)
+    np.testing.assert_array_equal(pixels[1:], WORDS[1:4], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("formats", "options", "shape", "dtype"),
+    [
+        ("YUYV", {}, (6, 8, 3), "uint8"),
+        ("YUYVGREY", {}, (6, 8), "uint8"),
+        ("YU12YUYV", {"dtype": "uint16"}, (6, 8), "uint16"),
+    ],
+)
+def test_other_usb_cameras(usb, monkeypatch, formats, options, shape, dtype):
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", formats)
+    pixels = first_frame(usb, **options).pixels
+    assert (pixels.shape, pixels.dtype) == (shape, dtype)
+
+
+def test_a_size_that_the_driver_does_not_grant_is_reported(usb):
+    assert "gives frames of 6x8" in run("blast-agent", "probe", f"{usb}#shape=120x160", status=2).stderr
+
+
+def test_read_and_release_hang_and_the_camera_returns_under_another_number(usb, rig):
+    """mjpg-streamer 372, harvesters 375 and motionpie 176."""
+    small_bundle(rig.folder / "core.npz", shape=(6, 8))
+    rig.start(source={"uri": "usb-core"}, bundle="core.npz", blind_after_s=2)
+    rig.until(lambda: rig.live()["frames"] > 0)
+    raised = rig.edges.count("blind raised")
+    (hung,) = psutil.Process(rig.process.pid).children()
+    (rig.folder / "unplugged").touch()
+    rig.event("blind raised", raised + 1)
+    usb.unlink()
+    usb.symlink_to(VIDEO_1[0])
+    (rig.folder / "unplugged").unlink()
+    rig.event("blind cleared", raised + 1)
+    assert not hung.is_running()
+    (reader,) = psutil.Process(rig.process.pid).children()
+    held = {path.readlink() for path in (rig.folder / f"/proc/{reader.pid}/fd").iterdir()}
+    assert VIDEO_1[0] in map(str, held) and VIDEO_0[0] not in map(str, held)
+
+
+@pytest.mark.parametrize(("faults", "alarms"), [([], 0), ([(450, 600)], 1)])
+def test_a_shutter_freeze_and_then_an_offset_raise_no_alarm_and_hide_no_fault(tmp_path, faults, alarms):
+    """danjulio/lepton 12."""
+    frames = scene(600, faults=faults)
+    frames[200:300] = frames[200]
+    frames[300:] += 8
+    video(tmp_path / "core.mkv", frames)
+    done = run("blast-agent", "replay", small_bundle(tmp_path / "b.npz"), tmp_path / "core.mkv", "--json")
+    raised = [event for event in json_lines(done.stdout) if event["event"] == "raised"]
+    assert [(event["kind"], event["frame"] >= 450) for event in raised] == [("process", True)] * alarms
+
+
+def test_an_rtsp_server_is_frozen_killed_and_restarted(rig):
+    with (
+        closing(RtspServer(rig.folder)) as server,
+        Broker(rig.folder) as broker,
+        Subscriber(broker.port, "blast/#") as scada,
+    ):
+        server.start()
+        rig.start(
+            source={"uri": server.url}, blind_after_s=None, mqtt={"host": "127.0.0.1", "port": broker.port}
+        )
+        rig.until(lambda: rig.live()["frames"] > 0 and rig.live()["state"] != "blind")
+        for fail, mend in ((server.freeze, server.thaw), (server.close, server.start)):
+            count = rig.edges.count("blind raised") + 1
+            fail()
+            assert "no frames" in rig.event("blind raised", count)["cause"]
+            if fail == server.freeze:  # Thaw it only once a new reader is waiting for its answer.
+                rig.until(lambda: "has not answered" in rig.log)
+            mend()
+            rig.event("blind cleared", count)
+            seen = rig.live()["frames"]
+            rig.until(lambda seen=seen: rig.live()["frames"] > seen + 10)
+        shown = json.dumps(rig.live())
+        commands = [child.cmdline() for child in psutil.Process(rig.process.pid).children()]
+        assert rig.stop() == 0
+        assert scada.wait("blast/cell/alarm", 4)
+        told = [
+            rig.log,
+            rig.events,
+            shown,
+            commands,
+            [scada.payloads(f"blast/cell/{t}") for t in ("alarm", "state", "telemetry")],
+        ]
+        assert f"127.0.0.1:{server.port}" in rig.log
+        assert server.PASSWORD not in str(told)
+
+
+def test_the_camera_comes_back_while_the_stream_is_being_opened(tmp_path):
+    """opencv/opencv 22677."""
+    with closing(RtspServer(tmp_path)) as server:
+        server.start()
+        server.freeze()
+        with Capture(SourceSettings(uri=server.url), 25) as camera:
+            wait_for(lambda: _is_connected_to(server.port))
+            assert camera.read(0.2) is None
+            server.thaw()
+            assert wait_for(lambda: camera.read(0.1)).pixels.shape == (24, 32, 3)
+            assert camera.problem is None
+
+
+def _is_connected_to(port):
+    readers = [
+        child for child in psutil.Process().children() if "blast_agent.sources.worker" in child.cmdline()
+    ]
+    return any(
+        link.raddr and link.raddr.port == port for reader in readers for link in reader.net_connections()
+    )
+
+
+def test_a_silent_web_camera_is_reopened_and_time_goes_on(monkeypatch):
+    monkeypatch.setattr(capture, "STALL_S", 0.5)
+    with MjpegServer() as server, Capture(SourceSettings(uri=server.url), 25) as camera:
+        before = wait_for(lambda: camera.read(0.1))
+        began = camera.captured
+        server.sending.clear()
+        wait_for(lambda: camera.read(0.1) is None and camera.restarts)
+        assert "has not answered" in camera.problem
+        server.sending.set()
+        after = wait_for(lambda: camera.read(0.1))
+        assert camera.fps is None  # MJPEG states none, and FFmpeg's guess of 25 must not be believed.
+        assert after.number > before.number
+        assert after.time_s - before.time_s == pytest.approx(camera.captured - began, abs=0.5)
+
+
+def test_a_password_reaches_the_camera_and_no_message():
+    with MjpegServer(status=403) as server:
+        url = server.url.replace("//", "//admin:p%40ss-word@") + "?token=hush"
+        done = run("blast-agent", "probe", url, status=2)
+    assert server.logins[-1] == "Basic " + base64.b64encode(b"admin:p@ss-word").decode()
+    assert "403" in done.stderr and f"127.0.0.1:{server.server_port}/stream" in done.stderr
+    assert "ss-word" not in done.stderr and "hush" not in done.stderr
+
+
+def test_addresses_that_cannot_work_are_refused_with_the_cause():
+    for uri, cause in {
+        f"rtsp://127.0.0.1:{free_port()}/x": "refused",
+        "ftp://127.0.0.1/x": "must begin with rtsp",
+        "rtsp://127.0.0.1:1/2@127.0.0.1/x": "%2F",
+        "/dev/v4l/by-id/absent": "plug the camera in",
+    }.items():
+        with pytest.raises(InputError, match=cause):
+            open_source(uri)
+
+
+def test_genicam_takes_the_deepest_grey_unless_told_otherwise():
+    uri = f"genicam:1#producer={simulated_genicam()}&frames=0:2"
+    assert read(uri).shape == (2, 400, 400)
+    assert read(f"{uri}&shape=128x160&features=PixelFormat:RGBa8").shape == (2, 128, 160, 3)
+
+
+def test_genicam_through_the_capture_process_with_the_producer_found_by_itself(monkeypatch):
+    monkeypatch.setenv("GENICAM_GENTL64_PATH", str(simulated_genicam().parent))
+    report = json.loads(
+        run("blast-agent", "probe", "genicam:VikyTL_DEV_red", "--json", "--seconds", 0.5).stdout
+    )
+    assert (report["height"], report["width"], report["dtype"], report["fps"]) == (400, 400, "uint8", 20)
+
+
+@pytest.mark.parametrize(
+    ("address", "option", "cause"),
+    [
+        ("genicam:", "", "genicam:0 .*genicam:2"),
+        ("genicam:9", "", "choose among"),
+        ("genicam:1", "&features=Exposure:3", "no feature Exposure"),
+        ("genicam:1", "&features=PixelFormat:Mono16", "refuses PixelFormat"),
+    ],
+)
+def test_genicam_mistakes(address, option, cause):
+    with pytest.raises(InputError, match=cause):
+        open_source(f"{address}#producer={simulated_genicam()}{option}")
+
+
+def test_genicam_rows_that_come_flat_and_padded():
+    class Part:
+        data_format, height, width, data = "Mono16", 6, 7, WORDS.ravel()
+
+    np.testing.assert_array_equal(_pixels("genicam:", Part), WORDS[:, :7], strict=True)
