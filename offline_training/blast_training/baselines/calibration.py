@@ -2,55 +2,77 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_training.baselines.base import Layout, Statistic, Stream
+from blast_training.baselines.base import Layout, Statistic, Stream, sample
 
 FOLDS = 5
-LEAST_STEPS = 20
+LEAST_STEPS, FEW_STEPS = 20, 2000
 WINDOWS_S = (0.1, 0.4, 1.6)
 COMPONENTS = 15
 DRIFT_QUANTILE = 0.99
 """A CUSUM gains only from evidence above this quantile of the held-out evidence."""
+SOFT_GAIN = 4.0
+"""Past this many standard deviations a step's gain grows as a logarithm, lest a dip set the threshold."""
 PEAK_S = 2.0
 """Scores further apart than this count as separate chances of a false alarm."""
 BLOCK = 256
 
 
-@dataclass(frozen=True)
-class Baseline:
-    """A statistic with its good levels. It scores the worst channel of (evidence − centre) / spread."""
+class Levels(NamedTuple):
+    """Of each channel's evidence on good footage."""
 
-    statistic: Statistic
     centre: np.ndarray
     spread: np.ndarray
-    threshold: float = math.inf
-    usual: float = 0.0
+
+    def standardise(self, evidence: np.ndarray) -> np.ndarray:
+        z = (evidence - self.centre) / self.spread
+        z[np.isnan(z)] = 0
+        return z
+
+
+@dataclass(frozen=True)
+class Baseline:
+    statistic: Statistic
+    levels: Levels
+    threshold: float
+    usual: float
     """The median score of good footage."""
 
     def start(self) -> Stream:
-        """Gives a score for each step."""
-        evidence, gather = self.statistic.start(), self.gatherer()
-        return lambda steps: gather(evidence(steps))
+        """Gives a score for each step: that of the worst channel."""
+        evidence, gather = self.statistic.start(), gatherer(self.statistic.cumulative)
+        return lambda steps: gather(self.levels.standardise(evidence(steps)))
 
-    def gatherer(self) -> Stream:
-        carried = np.zeros((1, len(self.centre)))
 
-        def update(evidence: np.ndarray) -> np.ndarray:
-            nonlocal carried
-            z = (evidence - self.centre) / self.spread
-            z[np.isnan(z)] = 0
-            if self.statistic.cumulative:
-                # S[t] = max(S[t − 1], 0) + z[t], which is the running sum less its lowest earlier value.
-                sums = z.cumsum(axis=0, dtype=float)
-                z = sums - np.minimum.accumulate(np.concatenate([-carried, sums[:-1]]), axis=0)
-                carried = np.maximum(z[-1:], 0)
-            return z.max(axis=1)
+def gatherer(cumulative: bool) -> Stream:
+    carried: np.ndarray | float = 0.0
 
-        return update
+    def cusum(z: np.ndarray) -> np.ndarray:
+        """S[t] = max(S[t − 1], 0) + z[t], which is the running sum less its lowest earlier value."""
+        nonlocal carried
+        z = np.minimum(z, SOFT_GAIN * np.log1p(np.abs(z) / SOFT_GAIN))
+        sums = carried + z.cumsum(axis=0, dtype=float)
+        sums[1:] -= np.minimum(np.minimum.accumulate(sums[:-1], axis=0), 0)
+        carried = np.maximum(sums[-1], 0)
+        return sums.max(axis=1)
+
+    return cusum if cumulative else lambda z: z.max(axis=1)
+
+
+def _level(statistic: Statistic, evidence: Sequence[np.ndarray]) -> Levels:
+    pieces = [each[~np.isnan(each[:, 0])] for each in evidence]
+    known = sample(pieces, 4000)
+    centre, spread = known.mean(axis=0), np.maximum(known.std(axis=0), statistic.least_spread)
+    if statistic.cumulative:
+        # A CUSUM would gather a build's own offset for ever, so it forgives the largest seen in any channel.
+        offset = max(float(np.abs((each.mean(axis=0) - centre) / spread).max()) for each in pieces)
+        centre = np.maximum(np.quantile(known, DRIFT_QUANTILE, axis=0), centre + (1 + offset) * spread)
+    return Levels(centre, spread)
 
 
 def _through(stream: Stream, rows: np.ndarray) -> np.ndarray:
@@ -93,19 +115,28 @@ def calibrate(
     windows = tuple(sorted(n for n in wanted if 3 * n <= total / len(pieces))) or (1,)
     layout = Layout(grid, windows, min(COMPONENTS, total // 5, grid[0] * grid[1] // 2 or 1))
 
-    held_out: dict[int, np.ndarray] = {}
-    for fold in range(min(FOLDS, len(pieces))):
+    folds = range(min(FOLDS, len(pieces)))
+    evidence: dict[int, np.ndarray] = {}
+    for fold in folds:
         statistic = kind([piece for at, piece in enumerate(pieces) if at % FOLDS != fold], layout)
-        held_out |= {at: _through(statistic.start(), pieces[at]) for at in range(fold, len(pieces), FOLDS)}
-    evidence = np.concatenate([held_out.pop(at) for at in range(len(pieces))])
+        evidence |= {at: _through(statistic.start(), pieces[at]) for at in range(fold, len(pieces), FOLDS)}
 
     statistic = kind(builds, layout)
-    known = evidence[~np.isnan(evidence[:, 0])]
-    centre, spread = known.mean(axis=0), np.maximum(known.std(axis=0), statistic.least_spread)
-    if statistic.cumulative:
-        centre = np.maximum(np.quantile(known, DRIFT_QUANTILE, axis=0), centre + spread)
-    baseline = Baseline(statistic, centre, spread)
-    ends = np.cumsum([len(build) for build in builds])
-    scores = [_through(baseline.gatherer(), each) for each in np.split(evidence, ends[:-1])]
+    levels = _level(statistic, list(evidence.values()))
+    # With few steps the levels are held out too: of hundreds of channels, some look steadier than they are.
+    levelled = [
+        levels
+        if total > FEW_STEPS
+        else _level(statistic, [e for at, e in evidence.items() if at % FOLDS != fold])
+        for fold in folds
+    ]
+    scores, at = [], 0
+    for cut in cuts:
+        gather, parts = gatherer(statistic.cumulative), []
+        for _ in cut:
+            parts.append(_through(gather, levelled[at % FOLDS].standardise(evidence[at])))
+            at += 1
+        scores.append(np.concatenate(parts))
     threshold = tail_threshold(scores, math.ceil(PEAK_S / step_s), hours_per_false_alarm * 3600 / step_s)
-    return replace(baseline, threshold=threshold, usual=float(np.median(np.concatenate(scores))))
+    usual = float(np.median(np.concatenate(scores)))
+    return Baseline(statistic, levels, threshold, usual)

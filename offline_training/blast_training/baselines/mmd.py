@@ -2,8 +2,10 @@
 
     MMD² = mean k(window, window) − 2·mean k(window, reference) + mean k(reference, reference)
 
-Departure: the latest steps are compared with the reference, not with the steps before them as in the
-paper, so that slow drifts and a build that is bad from its start show too.
+Departures: the latest steps are compared with the reference, not with the steps before them as in the paper,
+so that slow drifts and a build that is bad from its start show too. A second kernel is a quarter as wide,
+because on a build the median distance is that between two directions of travel, far more than a fault's.
+A CUSUM gathers the result: MMD² is bounded, and a threshold on it alone can lie out of reach.
 """
 
 from collections.abc import Sequence
@@ -14,18 +16,17 @@ from blast_training.baselines.base import Layout, Past, Statistic, Stream, sampl
 
 
 class MMD(Statistic):
+    cumulative = True
+    least_spread = 1e-6
+
     def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:
         steps = sample(pieces, 300)
         self._mean = steps.mean(axis=0)
         self._reference = steps - self._mean
-        distances = squared_distances(self._reference, self._reference)
-        pairs = distances[np.triu_indices(len(steps), 1)]
-        self._width = float(np.median(pairs) or pairs.mean() or 1)
-        self._within = float(np.exp(-pairs / self._width).mean())
-        self._windows = layout.windows
-
-    def _kernel(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.exp(-squared_distances(a, b).astype(float) / self._width)
+        pairs = squared_distances(self._reference, self._reference)[np.triu_indices(len(steps), 1)]
+        median = float(np.median(pairs) or pairs.mean() or 1)
+        self._within = {width: float(np.exp(-pairs / width).mean()) for width in (median, median / 16)}
+        self._windows = layout.windows[:2]
 
     def start(self) -> Stream:
         longest = self._windows[-1]
@@ -34,12 +35,14 @@ class MMD(Statistic):
 
         def update(steps: np.ndarray) -> np.ndarray:
             rows = past.join(steps - self._mean)
-            own = self._kernel(rows, rows).cumsum(axis=0).cumsum(axis=1)
-            across = self._kernel(rows, self._reference).mean(axis=1).cumsum()
+            among, apart = squared_distances(rows, rows), squared_distances(rows, self._reference)
             end, channels = np.arange(longest, len(rows)), []
-            for n in self._windows:
-                inside = own[end, end] - 2 * own[end, end - n] + own[end - n, end - n]
-                channels.append(inside / n**2 - 2 * (across[end] - across[end - n]) / n + self._within)
+            for width, within in self._within.items():
+                own = np.exp(-among / width).cumsum(axis=0, dtype=float).cumsum(axis=1)
+                across = np.exp(-apart / width).mean(axis=1).cumsum(dtype=float)
+                for n in self._windows:
+                    inside = own[end, end] - 2 * own[end, end - n] + own[end - n, end - n]
+                    channels.append(inside / n**2 - 2 * (across[end] - across[end - n]) / n + within)
             return np.column_stack(channels)
 
         return update

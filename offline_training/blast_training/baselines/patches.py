@@ -1,13 +1,17 @@
-"""A two-sided CUSUM on the mean of every patch, at three sizes and for the whole picture."""
+"""A two-sided CUSUM on the mean of every patch, at three sizes and for the whole picture.
+
+Where the pool's tail turns, a small patch varies by more than any fault. So the small patches are taken from
+what the leading principal components leave unexplained.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from blast_training.baselines.base import Layout, Statistic, Stream, sample
+from blast_training.baselines.base import Layout, Statistic, Stream, principal_axes, sample
 
-TILINGS = ((16, 1), (8, 2), (4, 2), (1, 1))
-"""Patches that fit along a side, and how many begin within one patch's length."""
+TILINGS = ((16, 1, True), (8, 2, True), (8, 1, False), (4, 2, False), (1, 1, False))
+"""Patches that fit along a side, how many begin within one patch's length, and whether of the residual."""
 
 
 def _averages(cells: int, parts: int, overlap: int) -> np.ndarray:
@@ -21,15 +25,24 @@ class PatchCusum(Statistic):
     cumulative = True
 
     def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:
-        self._mean = sample(pieces, 2000).mean(axis=0)
+        steps = sample(pieces, 2000)
+        self._mean = steps.mean(axis=0)
+        self._axes, _ = principal_axes(steps - self._mean, layout.components)
         self._grid = rows, columns = layout.grid
-        self._tilings = [(_averages(rows, *each), _averages(columns, *each).T) for each in TILINGS]
-        self.least_spread += 0.001 * float(np.ptp(self._mean))
+        self._tilings = [
+            (_averages(rows, parts, overlap), _averages(columns, parts, overlap).T, of_residual)
+            for parts, overlap, of_residual in TILINGS
+        ]
+        self.least_spread += 0.003 * float(np.ptp(self._mean))
 
     def start(self) -> Stream:
         def update(steps: np.ndarray) -> np.ndarray:
-            pictures = (steps - self._mean).reshape(-1, *self._grid)
-            means = [(down @ pictures @ across).reshape(len(steps), -1) for down, across in self._tilings]
+            centred = steps - self._mean
+            residual = centred - centred @ self._axes @ self._axes.T
+            means = []
+            for down, across, of_residual in self._tilings:
+                pictures = (residual if of_residual else centred).reshape(-1, *self._grid)
+                means.append((down @ pictures @ across).reshape(len(steps), -1))
             return np.hstack(means + [-each for each in means])
 
         return update

@@ -76,6 +76,8 @@ def trade_off(methods: Sequence[dict[str, Any]]) -> str:
     delay.set_xlim(left=0)
     if delay.get_ylim()[1] > 2:
         delay.set_yscale("symlog", linthresh=1)
+        top = delay.get_ylim()[1]
+        delay.set_yticks([0, 0.5, *(n * 10**e for e in range(7) for n in (1, 3) if n * 10**e < top)])
     delay.set(title="Median delay", ylabel="seconds", ylim=(0, None))
     caught.set(title="Faults caught", ylabel="%", ylim=(-3, 103))
     for axes in (delay, caught):
@@ -117,13 +119,14 @@ def _timeline(axes: Axes, trace: Trace) -> None:
     scores = np.array([column.score for column in columns])
     scores[np.isinf(scores)] = np.nan
     shade: dict[str, Any] = {"fill": True, "lw": 0, "transform": axes.get_xaxis_transform()}
-    axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(abs(threshold), 1))), linscale=2)
     axes.plot(times, scores, color=BLUE, lw=0.9, label="score", zorder=3)
     axes.axhline(threshold, color="#222222", lw=0.8, ls="--", label="threshold")
     low, high = np.nanmin([*scores, threshold, 0]), np.nanmax([*scores, threshold, 1])
-    axes.set_ylim(low - 0.1 * max(abs(low), abs(threshold)), high * (2 if high > 3 * threshold else 1.25))
-    if axes.get_ylim()[1] - axes.get_ylim()[0] < 8 * abs(threshold):
-        axes.set_yscale("linear")
+    if high - low > 10 * (near := max(abs(threshold), 1)):
+        axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(near)))
+        axes.set_ylim(2 * low - 0.1 * near, 2 * high)
+    else:
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.15 * (high - low))
     axes.stairs(
         [c.unwatched / c.frames for c in columns], edges, color=GREY, alpha=0.55, label="not watched", **shade
     )

@@ -16,7 +16,7 @@ _INTEREST = ("false alarm", "missed", "already in alarm", "no alarm", "caught", 
 def _tone(result: dict[str, Any]) -> str:
     if result["false_alarms"] or result["outcome"] in _INTEREST[:4]:
         return "bad"
-    return "good" if result["seconds"]["watching"] + result["seconds"]["alarm"] else "unsure"
+    return "good" if result["watched"] else "unsure"
 
 
 def render(summary: dict[str, Any], runs: Sequence[Mapping[str, Trace]]) -> str:

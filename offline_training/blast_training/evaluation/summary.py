@@ -106,6 +106,7 @@ def summarise_method(tallies: Sequence[Tally]) -> dict[str, Any]:
 def _result(tally: Tally) -> dict[str, Any]:
     return {
         "outcome": tally.outcome,
+        "watched": tally.saw,
         "false_alarms": tally.false_alarms,
         "fault_alarms": tally.fault_alarms,
         "delay_s": _number(tally.delay_s),

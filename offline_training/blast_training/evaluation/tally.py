@@ -32,6 +32,8 @@ class Tally:
             math.inf if trial.end_frame is None else trial.end_frame + max(GRACE_S * fps, GRACE_FRAMES)
         )
         self.frames = 0
+        self.saw = False
+        """Whether any frame has been evidence."""
         self.last: Tick | None = None
         self.state: State = "watching"
         """As the last tick was counted: a frozen picture is blind here before the monitor says so."""
@@ -75,17 +77,20 @@ class Tally:
 
     def _count_time(self, tick: Tick, good: bool) -> None:
         state, now = tick.state, tick.time_s
+        if not self.last:
+            self._evidence_s = now
         seconds = max(now - self.last.time_s, 0.0) if self.last else self._frame_s
         if seconds > max(STALL_S, 4 * self._frame_s):  # Frames are missing.
             self.seconds["blind"] += seconds - self._frame_s
             seconds = self._frame_s
-        if tick.score is not None or state != "watching" or not self.last:
+        if tick.score is not None or state == "idle":
             self._evidence_s = now
-        elif now - self._evidence_s > self._patience_s:
+        elif state == "watching" and now - self._evidence_s > self._patience_s:
             state = "blind"
         self.state = state
         self.seconds[state] += seconds
-        if good and state == "watching":
+        self.saw |= tick.score is not None
+        if good and state == "watching" and self.saw:
             self.good_watched_s += seconds
         elif good and state == "alarm":
             self.good_alarm_s += seconds

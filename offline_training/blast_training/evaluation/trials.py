@@ -55,7 +55,11 @@ def read_truth(address: str) -> Truth | None:
             f"{path} has format version {fields['format_version']}, and this release reads version 1. "
             "Upgrade blast-monitor to the newer release that wrote it."
         )
-    return validate(fields, Truth, str(path))
+    truth = validate(fields, Truth, str(path))
+    start = truth.change_frame or 0
+    if start < 0 or (truth.end_frame is not None and truth.end_frame < start):
+        raise InputError(f"{path}: frames count from 0, and end_frame must not come before change_frame.")
+    return truth
 
 
 def open_recording(uri: str, fps: float | None, assumed_fps: float) -> Recording:

@@ -48,7 +48,9 @@ def faults(method: dict[str, Any]) -> str:
     if found["marked"]:
         text = f"Caught {found['caught']} of {counted(found['marked'], 'fault')}"
         sentences.append(
-            text + f", within {duration(found['longest_delay_s'])}." if found["caught"] else text + "."
+            text + f", the slowest in {duration(found['longest_delay_s'])}."
+            if found["caught"]
+            else text + "."
         )
     if found["unmarked"]:
         total = counted(found["unmarked"], "faulty recording")
@@ -67,7 +69,7 @@ def unwatched(seconds: dict[str, float]) -> str:
 def outcome(result: dict[str, Any]) -> str:
     """One method on one recording, in a few words."""
     kind, extra = result["outcome"], []
-    if not result["seconds"]["watching"] + result["seconds"]["alarm"]:
+    if not result["watched"]:
         extra.append("nothing watched")
     if kind == "false alarm":
         return counted(result["false_alarms"], "false alarm")

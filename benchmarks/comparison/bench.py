@@ -1,0 +1,82 @@
+"""What all cases share: the scale, the methods and their training."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+from blast_training.baselines import BASELINES
+from blast_training.evaluation.entrants import BaselineEntrant, BundleEntrant, Entrant, Method
+from blast_training.evaluation.runner import run_trial
+from blast_training.evaluation.tally import Tally
+from blast_training.evaluation.trials import Trial
+from blast_training.fitting import fit
+from blast_training.recordings import Recording
+from blast_training.settings import TrainSettings
+from comparison.page import DEFAULT, Page
+
+METHODS = (DEFAULT, "white-prior", "paper", "unstructured", *BASELINES)
+T = TypeVar("T", bound=Tally)
+
+
+@dataclass(frozen=True)
+class Scale:
+    hours: float
+    """Of good builds, for the default model."""
+    shared_hours: float
+    """How many of those the other methods see too."""
+    fault_seeds: int
+    scene_seeds: int
+    mixed_faults: int
+    welds: int
+
+
+FULL = Scale(hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, welds=11)
+QUICK = Scale(hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2)
+
+
+@dataclass(eq=False)
+class Bench:
+    scale: Scale
+    methods: list[str]
+    seed: int
+    data: Path | None
+    page: Page = field(default_factory=Page)
+
+    def train(self, references: list[Recording], methods: Sequence[str] | None = None) -> list[Entrant]:
+        """All get the default model's grid, so it is trained even where it is not asked for."""
+        methods = self.methods if methods is None else methods
+        default = fit(references, TrainSettings())
+        entrants: list[Entrant] = []
+        for name in methods:
+            if name == DEFAULT:
+                entrants.append(BundleEntrant(name, default))
+            elif name == "white-prior":
+                entrants.append(BundleEntrant(name, fit(references, TrainSettings(), white_prior=True)))
+            elif name not in BASELINES:
+                settings = TrainSettings(model=name, grid=default.manifest.preparation.grid)
+                entrants.append(BundleEntrant(name, fit(references, settings)))
+        if baselines := [name for name in methods if name in BASELINES]:
+            entrants.append(BaselineEntrant(default, references, baselines))
+        return entrants
+
+    def real(self, name: str, title: str) -> Path | None:
+        if self.data and (self.data / name).exists():
+            return self.data / name
+        self.page.section(title, f"Skipped: `{name}` was not found. Give `--data` or set `BLAST_TEST_DATA`.")
+        return None
+
+
+def only_default(entrants: Sequence[Entrant]) -> list[Entrant]:
+    return [each for each in entrants if each.methods[0].name == DEFAULT]
+
+
+def play(
+    rounds: Iterable[tuple[Trial, Sequence[Entrant]]], keeper: Callable[[Trial, Method], T]
+) -> dict[str, list[T]]:
+    """Each method's tallies, in the order of the trials."""
+    tallies: dict[str, list[T]] = {}
+    for trial, entrants in rounds:
+        for name, tally in run_trial(trial, entrants, keeper).items():
+            tallies.setdefault(name, []).append(tally)
+    return tallies

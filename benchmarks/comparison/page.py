@@ -1,0 +1,107 @@
+"""The Markdown that the benchmark prints: targets, losses, and a section for each case."""
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from blast_training.evaluation.tally import Tally
+from blast_training.evaluation.wording import figure
+
+DEFAULT = "default"
+
+
+class Score(NamedTuple):
+    """One method on some faulty recordings."""
+
+    delays: list[float]
+    """Infinite for a miss."""
+    false_alarms: int
+    unit: str
+
+    @classmethod
+    def of(cls, tallies: Sequence[Tally], unit: str) -> "Score":
+        """`unit` is "s" or "frames"."""
+        delays = [
+            math.inf if t.delay_s is None else t.delay_s * (1 if unit == "s" else t.trial.recording.fps)
+            for t in tallies
+        ]
+        return cls([round(delay, 6) for delay in delays], sum(t.false_alarms for t in tallies), unit)
+
+    @property
+    def caught(self) -> int:
+        return sum(map(math.isfinite, self.delays))
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.delays)
+
+    def within(self, limit: float) -> int:
+        return sum(delay <= limit for delay in self.delays)
+
+    def share(self, limit: float) -> str:
+        return f"{self.within(limit)}/{len(self.delays)}"
+
+    def beats(self, other: "Score") -> bool:
+        """No worse in false alarms and in faults caught, and better in one of them or in the median delay."""
+        if self.false_alarms > other.false_alarms or self.caught < other.caught or not self.caught:
+            return False
+        return (
+            self.false_alarms < other.false_alarms or self.caught > other.caught or self.median < other.median
+        )
+
+    def __str__(self) -> str:
+        """The median delay and, if any was missed, how many were caught."""
+        if self.caught == len(self.delays):
+            return number(self.median)
+        return f"{number(self.median)} ({self.caught}/{len(self.delays)})" if self.caught else "–"
+
+
+def number(value: float) -> str:
+    return figure(value if math.isfinite(value) else None)
+
+
+def in_false_alarm(tallies: Sequence[Tally]) -> str:
+    alarm_s = sum(t.good_alarm_s for t in tallies)
+    share = alarm_s / (alarm_s + sum(t.good_watched_s for t in tallies) or 1)
+    return f"{figure(round(100 * share, 2))}%"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+class Page:
+    def __init__(self) -> None:
+        self._targets: list[tuple[str, str, str]] = []
+        self._losses: list[tuple[str, str, str]] = []
+        self._sections: list[str] = []
+
+    def section(self, title: str, *paragraphs: str) -> None:
+        self._sections += [f"### {title}", *paragraphs]
+
+    def target(self, aim: str, measured: str, met: bool, in_full: bool = True) -> None:
+        """A part of the footage can miss a target, but not meet it."""
+        self._targets.append((aim, measured, "**no**" if not met else "yes" if in_full else "so far"))
+
+    def compare(self, case: str, scores: Mapping[str, Score]) -> None:
+        """Note the methods that beat the default model."""
+
+        def told(score: Score) -> str:
+            delay = f"{number(score.median)} {score.unit}, " if math.isfinite(score.median) else ""
+            return f"{delay}{score.caught}/{len(score.delays)} caught, {score.false_alarms} false"
+
+        ours = scores.get(DEFAULT)
+        if ours and (better := [name for name, score in scores.items() if score.beats(ours)]):
+            best, *others = sorted(better, key=lambda name: (-scores[name].caught, scores[name].median))
+            also = f"; also {', '.join(others)}" if others else ""
+            self._losses.append((case, told(ours), f"{best}: {told(scores[best])}{also}"))
+
+    def __str__(self) -> str:
+        parts = []
+        if self._targets:
+            parts += ["### Targets", table(("Target", "Measured", "Met"), self._targets)]
+        if self._losses:
+            parts += ["### Where the default model loses", table(("Case", "Default", "Better"), self._losses)]
+        return "\n\n".join(parts + self._sections)

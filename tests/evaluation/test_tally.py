@@ -1,0 +1,125 @@
+"""The bookkeeping, on ticks written by hand."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+from blast_training.evaluation.entrants import Alarm, Belief, Method, Tick
+from blast_training.evaluation.summary import curve, rate_bounds, summarise_method
+from blast_training.evaluation.trace import Trace
+from blast_training.evaluation.trials import Trial
+from blast_training.recordings import Recording
+
+FPS = 10
+METHOD = Method("m", "calibrated", 5.0, 1 / FPS, 8.0, "id")
+BELIEF = Belief(np.arange(3), np.array([0, 0, 1.0]), 2, 0.0)
+
+
+def tally(frames, alarms=(), scores=None, states=None, **truth):
+    """`alarms` holds (raised, cleared) frames. A score of None is a frame that was no evidence."""
+    trial = Trial(Recording.of("r", FPS, list), truth.pop("faulty", "change_frame" in truth), **truth)
+    result = Trace(trial, METHOD)
+    for n in range(frames) if isinstance(frames, int) else frames:
+        score = scores(n) if scores else 0.0
+        state = "alarm" if any(a <= n < b for a, b in alarms) else states(n) if states else "watching"
+        alarm = Alarm(n, n / FPS, region=[2, 2, 6, 6]) if any(a == n for a, _ in alarms) else None
+        result.take(Tick(n, n / FPS, state, score, -math.inf if score is None else score, alarm, BELIEF))
+    return result
+
+
+@pytest.mark.parametrize(
+    ("alarms", "truth", "outcome", "false_alarms", "delay_s"),
+    [
+        ([], {}, "quiet", 0, None),
+        ([(10, 20), (50, 60)], {}, "false alarm", 2, None),
+        ([(50, 60)], {"change_frame": 50}, "caught", 0, 0.0),
+        ([(10, 20), (53, 60), (80, 90)], {"change_frame": 50}, "caught", 1, 0.3),
+        ([(4, 60)], {"change_frame": 0}, "caught", 0, 0.4),
+        ([(49, 100)], {"change_frame": 50}, "already in alarm", 1, None),
+        ([(10, 20)], {"change_frame": 50}, "missed", 1, None),
+        ([(62, 70)], {"change_frame": 50, "end_frame": 60}, "caught", 0, 1.2),
+        ([(90, 95)], {"change_frame": 50, "end_frame": 60}, "missed", 1, None),
+        ([(10, 20)], {"faulty": True}, "alarmed", 0, None),
+        ([], {"faulty": True}, "no alarm", 0, None),
+    ],
+)
+def test_outcomes(alarms, truth, outcome, false_alarms, delay_s):
+    result = tally(100, alarms, **truth)
+    assert (result.outcome, result.false_alarms) == (outcome, false_alarms)
+    assert result.delay_s == pytest.approx(delay_s)
+
+
+def test_only_watched_good_time_counts_towards_the_rate():
+    result = tally(
+        [*range(200), *range(300, 500)],  # Ten seconds are lost.
+        alarms=[(10, 30)],
+        scores=lambda n: None if 50 <= n < 80 or 100 <= n < 130 else 0.0,  # Laser off, then frozen.
+        states=lambda n: "idle" if 50 <= n < 80 else "watching",
+        change_frame=400,
+    )
+    assert result.seconds == pytest.approx({"watching": 32.3, "alarm": 2, "idle": 3, "blind": 12.7}, abs=0.11)
+    assert sum(result.seconds.values()) == pytest.approx(50)
+    assert result.good_watched_s == pytest.approx(result.seconds["watching"] - 10)
+    assert tally(100, faulty=True).good_watched_s == 0
+
+
+def test_a_delay_runs_from_a_first_bad_frame_that_was_lost():
+    assert tally([*range(40), *range(60, 99)], [(62, 99)], change_frame=50).delay_s == pytest.approx(1.2)
+
+
+@pytest.mark.parametrize(("region", "located"), [((2, 4, 4, 4), True), ((5, 4, 4, 4), False), (None, None)])
+def test_located_means_wholly_inside(region, located):
+    assert tally(20, [(12, 20)], change_frame=10, region=region).located is located
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 300])
+def test_the_bounds_are_poisson_quantiles(count):
+    lower, upper = rate_bounds(count, 2.0)
+    assert poisson.cdf(count, 2 * upper) == pytest.approx(0.05)
+    assert poisson.sf(count - 1, 2 * lower) == pytest.approx(0.05 if count else 1)
+
+
+@pytest.mark.parametrize(
+    ("hours", "count", "verdict"), [(23, 0, "undecided"), (25, 0, "met"), (8, 4, "missed")]
+)
+def test_a_target_is_met_only_when_the_bound_says_so(hours, count, verdict):
+    result = tally(1)
+    result.good_watched_s, result.false_alarms = hours * 3600, count
+    assert summarise_method([result])["false_alarms"]["target"] == verdict
+
+
+def test_the_median_delay_counts_misses():
+    caught, missed = tally(20, [(11, 20)], change_frame=10), tally(20, change_frame=10)
+    assert summarise_method([caught, missed, missed])["faults"]["median_delay_s"] is None
+    assert summarise_method([caught, caught, missed])["faults"]["median_delay_s"] == 0.1
+
+
+def test_the_curve_trades_false_alarms_for_delay():
+    good = tally(36_000, scores=lambda n: {1000: 9.0, 1001: 8.0, 5000: 6.0, 9000: 3.0}.get(n, 0.0))
+    faulty = tally(30, scores=float, change_frame=0)
+    found = [(p["threshold"], p["per_hour"], p["median_delay_s"]) for p in curve([good, faulty])]
+    assert np.array(found) == pytest.approx(np.array([(9, 0, 1.0), (6, 1, 0.7), (3, 2, 0.4), (0, 3, 0.1)]))
+
+
+def test_the_plots_show_the_catch_and_every_spike():
+    result = tally(9000, [(100, 110), (5003, 6000)], lambda n: float(n == 777), change_frame=5000)
+    assert result.shown.frame == 5003
+    assert result.close_up[0].frame < 5000 < 5003 < result.close_up[-1].frame
+    assert [column.score for column in result.columns].count(1) == 1
+    assert sum(column.frames for column in result.columns) == 9000
+
+
+def test_memory_stays_level_through_endless_alarms_and_a_rising_score():
+    result, held = tally(1, change_frame=0), []
+    tracemalloc.start()
+    for n in range(1, 51_201):
+        result.take(Tick(n, n / FPS, "alarm", float(n), float(n), Alarm(n, n / FPS), BELIEF))
+        if n in (6400, 51_200):
+            held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert result.fault_alarms == 51_200
+    assert held[1] - held[0] < 100_000
+    assert result.delay_at(40_000) == pytest.approx(4000, rel=0.02)
