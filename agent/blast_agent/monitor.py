@@ -105,7 +105,9 @@ class Monitor:
         self._measures: dict[str, float] = {}
         self._alarm, self._blind = AlarmPolicy(manifest.alarm), BlindPolicy()
         self._open: dict[str, Event] = {}
-        history = int(self._model.run_lengths[-1]) + manifest.alarm.hold_steps + 1
+        history = (
+            int(self._model.run_lengths[-1] + arrays.get("flash_patience", 0)) + manifest.alarm.hold_steps + 1
+        )
         self._step_numbers: deque[int] = deque(maxlen=history)
         self._seen: State = "watching"
         self._last_time_s = math.nan
@@ -188,9 +190,11 @@ class Monitor:
         self, taken: Taken, step: np.ndarray, coordinates: np.ndarray, centred: np.ndarray, number: int
     ) -> list[Event]:
         measured = self._measurer.measure(step)
-        self._measures = {name: x for name, x in zip(measures.NAMES, measured, strict=True) if x == x}
-        self._verdict = self._model.update(coordinates, centred, measured)
+        self._measures = {name: x for name, x in zip(measures.NAMES, measured, strict=False) if x == x}
         self._step_numbers.append(taken.number)
+        if (verdict := self._model.update(coordinates, centred, measured)) is None:
+            return []
+        self._verdict = verdict
         edge = self._alarm.update(self._verdict, self._stride * self._frame_s)
         if edge is None:
             return []

@@ -6,7 +6,8 @@ import numpy as np
 
 from blast_agent.bundle import Bundle, Manifest
 from blast_agent.bundle.npz import write_npz
-from blast_agent.detection.features import Features
+from blast_agent.detection import measures
+from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import AlarmRule, Preparation, Scene
 
 NOISE = 4.0
@@ -33,17 +34,20 @@ def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0):
         "mu0": blob(shape).ravel(),
         "typical": blob(shape).ravel(),
         "P": directions / NOISE,
-        "D": np.arange(1.0, 9.0),
-        "components": directions[:, 1:2].T,
+        "D": np.arange(1.0, 10.0),
+        "components": directions[:, :1].T,
         "cell_weight": np.full(size, 1 / NOISE),
         "jitter_weight": np.full(size, 1 / NOISE),
-        "measure_centre": np.zeros(8),
+        "measure_centre": np.zeros(measures.COUNT),
+        "measure_blend": np.zeros(
+            (2 * len(CHANNELS) + 1, measures.COUNT)
+        ),  # The physical channels take no part.
     }
     arrays = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
+    arrays |= {"flash_level": np.array(6.0), "flash_patience": np.array(round(0.1 * fps))}
     features = Features(arrays, shape)
     features.values[:] = 1
     features.pool()
-    features.values[features.channels] = 1e12  # The physical channels take no part.
     arrays |= {
         "ladder": ladder,
         "variance": (features.values / ladder[:, None]).astype(np.float32),

@@ -45,9 +45,13 @@ class CalibratedModel:
         self._age = 0
         """Steps in the current segment, up to the longest window."""
         self._rung = self._test = 0
+        self._set_aside = 0
 
-    def update(self, coordinates: np.ndarray, centred: np.ndarray, measures: list[float]) -> Verdict:
-        factors = self._evidence.update(self._features.compute(coordinates, centred, measures))
+    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict | None:
+        if not self._features.compute(coordinates, centred, measured):
+            self._set_aside += 1
+            return None
+        factors = self._evidence.update(self._features.values)
         self._age = min(self._age + 1, self._longest)
         score, posterior = self._weigh(factors)
         change_age = 0
@@ -56,6 +60,10 @@ class CalibratedModel:
             if good_for:
                 self._age, change_age = good_for, 0
                 score, posterior = self._weigh(factors)
+
+        if change_age and self._features.flashes.lasting:
+            change_age += self._set_aside  # Those were its first steps.
+        self._set_aside = 0
 
         p_change = 1 / (1 + math.exp(min(-score - self._log_hazard, 700)))
         posterior *= p_change
@@ -102,27 +110,27 @@ class CalibratedModel:
         steps = int(self._ladder[self._rung])
         return self._evidence.windows.latest(steps, part) / steps
 
+    def _is_local(self) -> bool:
+        """Whether the strongest test looks at what normal variation cannot explain, not at too much of it."""
+        return self._test >= self._features.families.index(self._features.patches[0])
+
     def departure(self) -> np.ndarray:
         weighted = self._means(self._features.patches[0])
-        if (
-            self._test <= self._features.channels.stop
-        ):  # A channel or a component: normal variation, overdone.
+        if not self._is_local():
             weighted += self._means(self._features.components).dot(self._arrays["components"])
         return weighted / self._arrays["cell_weight"]
 
     def change_map(self) -> np.ndarray:
-        features, variance = self._features, self._arrays["variance"][self._rung]
-        spread = variance[features.patches[0]]
-        if self._test <= features.channels.stop:
-            spread = spread + variance[features.components].dot(self._arrays["components"] ** 2)
+        variance = self._arrays["variance"][self._rung]
+        spread = variance[self._features.patches[0]]
+        if not self._is_local():
+            spread = spread + variance[self._features.components].dot(self._arrays["components"] ** 2)
         return self.departure() * self._arrays["cell_weight"] / np.sqrt(spread)
 
     def measure_shifts(self) -> dict[str, tuple[float, float]]:
-        means = self._means(slice(0, len(CHANNELS))).tolist()
-        spreads = np.sqrt(self._arrays["variance"][self._rung, : len(CHANNELS)]).tolist()
-        usual = [1.0, *self._arrays["measure_centre"].tolist()]
-        shifts = {}
-        for name, mean, spread, level in zip(CHANNELS, means, spreads, usual, strict=True):
-            share = math.expm1(mean) if name in measures.LOGARITHMIC else mean / max(abs(level), 1e-30)
-            shifts[name] = (mean / spread, share)
-        return shifts
+        named = slice(1, len(CHANNELS))
+        means = self._means(named).astype(float)
+        shares = means / np.maximum(np.abs(self._arrays["measure_centre"][: len(means)]), 1e-30)
+        shares[measures.LOGARITHMIC] = np.expm1(means[measures.LOGARITHMIC])
+        z = means / np.sqrt(self._arrays["variance"][self._rung, named])
+        return dict(zip(measures.NAMES, zip(z.tolist(), shares.tolist(), strict=True), strict=True))

@@ -12,14 +12,15 @@ z² is divided by a `temper` that held-out footage sets.
 
 import numpy as np
 
-from blast_agent.detection.features import Features
+from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import Arrays
 from blast_agent.detection.windows import WindowSums
 
 SPARSE_RHO = 40.0
 DIFFUSE_SIZES = (10.0, 100.0, 1000.0)
 """Σρ over the modes, for one step."""
-CHANNEL_SHARE, PATCH_SHARE, DIFFUSE_SHARE = 0.5, 0.25, 0.25
+BRIGHTNESS_SHARE, CHANNEL_SHARE, PATCH_SHARE, DIFFUSE_SHARE = 0.35, 0.15, 0.3, 0.2
+"""The prior over kinds of fault. Shape and components count with the patches."""
 
 
 class Evidence:
@@ -39,7 +40,8 @@ class Evidence:
         self.members = np.array([part.stop - part.start for part in features.families])
         channels, sparse = features.channels.stop, len(self.members)
         share = np.full(sparse + len(DIFFUSE_SIZES), DIFFUSE_SHARE / len(DIFFUSE_SIZES))
-        share[:channels] = 2 * CHANNEL_SHARE / channels  # The two sides of a channel are one test.
+        share[:channels] = CHANNEL_SHARE / (len(CHANNELS) - 1)  # The two sides of a channel are one test.
+        share[[0, len(CHANNELS)]] = BRIGHTNESS_SHARE
         share[channels:sparse] = PATCH_SHARE / (sparse - channels) / self.members[channels:]
         self._offset = np.log(share) + np.zeros((len(self.ladder), 1))
         self._offset[:, :sparse] -= 0.5 * np.log1p(SPARSE_RHO)

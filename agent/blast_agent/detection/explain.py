@@ -7,7 +7,7 @@ import numpy as np
 from blast_agent.detection.parameters import Preparation, Scene
 from blast_agent.detection.verdict import Model
 
-TELLING = 3.0
+TELLING = 2.0
 """Standard deviations from which a measure is worth naming."""
 LOCAL_SHARE = 0.08
 """A region up to this share of the watched area is a spot."""
@@ -16,7 +16,6 @@ _PLAIN = {
     "width": ("pool width", "bright area's width"),
     "length": ("pool length", "bright area's length"),
     "peak": ("peak level", "peak level"),
-    "brightness": ("pool brightness", "contrast"),
     "mean": ("mean level", "mean level"),
     "activity": ("flicker", "movement"),
     "noise": ("frame-to-frame noise", "frame-to-frame noise"),

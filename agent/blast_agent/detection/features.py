@@ -1,7 +1,8 @@
 """The vector of evidence that one step gives: zero on average while the process is good.
 
-In order: the physical channels; the same negated, since a rise and a fall have different tails; the normal
-variation's own components; patches of what those leave unexplained, at several sizes; and the DGMRF's modes.
+In order: the physical channels; the same negated, since a rise and a fall have different tails; the pool's
+shape; the normal variation's own components; patches of what those leave unexplained, at several sizes; and the
+DGMRF's modes.
 """
 
 import math
@@ -10,12 +11,12 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from blast_agent.detection import measures
+from blast_agent.detection.flashes import FlashFilter
 from blast_agent.detection.parameters import Arrays
 
 CHANNELS = ("brightness", *measures.NAMES)
-"""`brightness` is the best linear estimate of a change in the pool's gain, as a laser's power would make."""
+"""`brightness` is the blend of measures that best tells a change of power from warm-up."""
 MAX_PATCH_LEVELS = 5
-_FIRST_LOGARITHM = len(measures.NAMES) - len(measures.LOGARITHMIC)
 
 
 def patch_shapes(grid: tuple[int, int]) -> list[tuple[int, int]]:
@@ -28,22 +29,25 @@ def patch_shapes(grid: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 class Features:
-    """`P` is [brightness | the components | dense modes]; `components` maps those back to weighted cells."""
+    """`P` is [the components | dense modes]; `components` maps the first back to weighted cells."""
 
     def __init__(self, arrays: Arrays, grid: tuple[int, int]) -> None:
         self._weight = arrays["cell_weight"]
         self._components = arrays["components"]
-        self._centre = arrays["measure_centre"].tolist()
+        self._blend = arrays["measure_blend"]
+        self._centre = arrays["measure_centre"]
         self._leak = arrays.get("cosine_leak")
-        self._rank = rank = len(self._components)
-        shapes = patch_shapes(grid)
-        sizes = [1] * (2 * len(CHANNELS)) + [rank] + [rows * columns for rows, columns in shapes]
+        self.flashes = FlashFilter(float(arrays["flash_level"]), int(arrays["flash_patience"]))
+        self._rank, channels, shapes = len(self._components), 2 * len(CHANNELS), patch_shapes(grid)
+        sizes = [1] * channels + [len(self._blend) - channels, self._rank] + [a * b for a, b in shapes]
         edges = list(accumulate([0, *sizes, len(arrays["D"])]))
         *self.families, self.modes = [slice(start, stop) for start, stop in pairwise(edges)]
         """In each of `families` the largest member alone is tested; the modes are tested together."""
-        self.channels = slice(0, 2 * len(CHANNELS))
-        self.components, *self.patches = self.families[2 * len(CHANNELS) :]
+        self.channels, self.physical = slice(0, channels), slice(0, len(self._blend))
+        self.shape, self.components, *self.patches = self.families[channels:]
         self.values = np.zeros(edges[-1], np.float32)
+        self._changes = self._centre[measures.CHANGES].tolist()
+        self._after_flash = False
 
         levels = [self.values[part].reshape(shape) for part, shape in zip(self.patches, shapes, strict=True)]
         self._residual = self.values[self.patches[0]]
@@ -54,21 +58,28 @@ class Features:
             pairs = np.zeros((tiles.shape[0] - 1, tiles.shape[1]), np.float32)
             self._additions += [(tiles[:-1], tiles[1:], pairs), (pairs[:, :-1], pairs[:, 1:], coarser)]
 
-    def compute(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> np.ndarray:
-        """Fill and return `values`."""
-        values, scores = self.values, coordinates[1 : 1 + self._rank]
-        levels = measured[:_FIRST_LOGARITHM] + [math.log(each) for each in measured[_FIRST_LOGARITHM:]]
-        rises = [coordinates.item(0)]
-        rises += [now - usual if now == now else 0.0 for now, usual in zip(levels, self._centre, strict=True)]
-        values[self.channels] = rises + [-each for each in rises]
+    def compute(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> bool:
+        """Fill `values`; False if the step is a flash, to be set aside."""
+        values, residual, scores = self.values, self._residual, coordinates[: self._rank]
+        np.multiply(centred, self._weight, residual)
+        residual -= np.dot(scores, self._components, self._explained)
+        if not self.flashes.admits(max(residual.item(residual.argmax()), -residual.item(residual.argmin()))):
+            self._after_flash = True
+            return False
+
+        levels = measured.copy()
+        levels[measures.LOGARITHMIC] = map(math.log, measured[measures.LOGARITHMIC])
+        if not self._after_flash and not math.isnan(levels[measures.CHANGES.start]):
+            self._changes = levels[measures.CHANGES]
+        levels[measures.CHANGES] = self._changes
+        self._after_flash = False
+        values[self.physical] = self._blend.dot(np.subtract(levels, self._centre))
         values[self.components] = scores
-        values[self.modes] = coordinates[1 + self._rank :]
+        values[self.modes] = coordinates[self._rank :]
         if self._leak is not None:
             values[self.modes] -= scores.dot(self._leak)
-        np.multiply(centred, self._weight, out=self._residual)
-        self._residual -= np.dot(scores, self._components, out=self._explained)
         self.pool()
-        return values
+        return True
 
     def pool(self) -> None:
         """Sum the cells in `values` into the larger patches."""

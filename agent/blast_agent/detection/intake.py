@@ -1,14 +1,12 @@
-"""From frames to the steps of the posterior: check, gate, blank a track's edges, average, remove spatter."""
+"""From frames to the steps of the posterior: check, gate, blank a track's edges, and average."""
 
 import math
-from collections import deque
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from blast_agent.detection.gate import Gate
-from blast_agent.detection.median import RunningMedian
 from blast_agent.detection.parameters import GateLevels, Sampling
 from blast_agent.detection.prepare import Preparer, Quality
 
@@ -57,11 +55,8 @@ class Intake:
         self._jitter_weight = jitter_weight.astype(dtype)
         self._lead_s = gate.lead_s if gate else DEFAULT_EDGE_S
         self._opened_at: float | None = None if gate else -math.inf
-        # A track's end shows only afterwards. Its last frames are taken back from the median, which they cannot
-        # yet have swayed, and any more than that wait here.
-        trail = math.ceil(gate.trail_s * fps - 1e-6) if gate else 0
-        self._retracted = min(math.ceil(trail / sampling.stride), sampling.median // 2)
-        self._trail = max(trail - self._retracted * sampling.stride, 0)
+        # A track's end shows only afterwards, so the last frames wait here and are dropped when it comes.
+        self._trail = math.ceil(gate.trail_s * fps - 1e-6) if gate else 0
         self._waiting = list(np.zeros((self._trail + 1, size), dtype))
         self._waiting_numbers = [0] * (self._trail + 1)
         self._track_frames = 0
@@ -73,8 +68,7 @@ class Intake:
         self._summed = 0
         self._before = np.zeros(size, dtype)
         self._change = np.zeros(size, dtype)
-        self._median = RunningMedian(sampling.median, size + EXTRAS) if sampling.median > 1 else None
-        self._numbers: deque[int] = deque(maxlen=sampling.median // 2 + 1)
+        self._number = 0
         self._track_steps = 0
 
     def take(self, pixels: np.ndarray, time_s: float, number: int, laser_on: bool | None) -> Taken:
@@ -113,11 +107,9 @@ class Intake:
             oldest = self._track_frames % (self._trail + 1)
             cells, number = self._waiting[oldest], self._waiting_numbers[oldest]
         step = self._add(cells, number)
-        return Taken(sight, step, self._numbers[0])
+        return Taken(sight, step, self._number)
 
     def _close(self) -> None:
-        if self._median and self._track_steps:
-            self._median.retract(min(self._retracted, self._track_steps))
         self._opened_at = None
         self._track_frames = self._track_steps = self._summed = 0
 
@@ -127,7 +119,7 @@ class Intake:
             cells += frame
         else:
             cells[...] = frame
-            self._numbers.append(number)
+            self._number = number
         self._summed = (self._summed + 1) % stride
         if self._summed:
             return None
@@ -148,7 +140,7 @@ class Intake:
             self._step[-EXTRAS:] = np.nan
         self._before[...] = cells
         self._track_steps += 1
-        return self._median.update(self._step) if self._median else self._step
+        return self._step
 
     def _measure_offset(self) -> None:
         """Bounded, and measured against the reference each time, so that shutters cannot walk a fault in."""

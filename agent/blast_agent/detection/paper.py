@@ -37,7 +37,7 @@ class PaperModel:
         self._steps = 0
         self._map = 0
 
-    def update(self, coordinates: np.ndarray, centred: np.ndarray, measures: list[float]) -> Verdict:
+    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict:
         errors = np.subtract(coordinates, self._means, out=self._errors)
         np.square(errors, out=self._squares)
         log_predictive = self._log_scale - np.vecdot(self._squares, self._half_precision)

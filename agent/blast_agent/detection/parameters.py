@@ -43,8 +43,6 @@ class Sampling:
 
     stride: int = 1
     """Frames averaged into one step."""
-    median: int = 1
-    """Odd length, in steps, of the temporal median that removes spatter."""
     offset_normal: float = 0.0
     offset_limit: float = 0.0
     """After a shutter freeze, the part of a uniform offset past `offset_normal` is removed, up to this."""

@@ -19,7 +19,8 @@ class Model(Protocol):
     run_lengths: np.ndarray
     """In steps. The last one stands for "this long or longer"."""
 
-    def update(self, coordinates: np.ndarray, centred: np.ndarray, measures: list[float]) -> Verdict: ...
+    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict | None:
+        """None where the step was set aside as a flash."""
 
     def change_map(self) -> np.ndarray:
         """Each cell's mean departure from good since the likeliest change, in standard deviations."""

@@ -14,7 +14,6 @@ from scipy.special import gammainccinv, ndtri
 from blast_agent.detection.evidence import DIFFUSE_SIZES, Evidence
 from blast_agent.detection.features import Features
 from blast_agent.detection.parameters import Arrays
-from blast_training.calibration.gate import runs
 from blast_training.calibration.steps import Setting, projected
 from blast_training.sample import Stretch
 
@@ -39,8 +38,8 @@ def _cut(stretches: list[Stretch], start: int, stop: int) -> Iterator[Stretch]:
         start, stop = start - len(each.rows), stop - len(each.rows)
 
 
-def make_folds(stretches: list[Stretch], guard: int) -> tuple[list[Fold], bool]:
-    """Whole builds where there are several, and whether there were; else slices, `guard` steps apart."""
+def make_folds(stretches: list[Stretch]) -> tuple[list[Fold], bool]:
+    """Whole builds where there are several, and whether there were; else slices."""
     sizes = np.bincount([each.recording for each in stretches], [len(each.rows) for each in stretches])
     total = int(sizes.sum())
     if sizes.max() <= 0.75 * total:
@@ -55,41 +54,30 @@ def make_folds(stretches: list[Stretch], guard: int) -> tuple[list[Fold], bool]:
         ], True
     edges = np.linspace(0, total, SLICES + 1).round().astype(int).tolist()
     return [
-        Fold(
-            [*_cut(stretches, 0, a - guard), *_cut(stretches, b + guard, total)], list(_cut(stretches, a, b))
-        )
+        Fold([*_cut(stretches, 0, a), *_cut(stretches, b, total)], list(_cut(stretches, a, b)))
         for a, b in zip(edges[:-1], edges[1:], strict=True)
     ], False
 
 
-def held_out_statistics(
-    stretches: list[Stretch], arrays: Arrays, setting: Setting, hold_steps: int
-) -> np.ndarray:
-    """Steps × rungs × tests; NaN where a window is not full, or holds a flash too short to raise an alarm."""
-    features, parts = Features(arrays, setting.grid), []
+def held_out_statistics(stretches: list[Stretch], arrays: Arrays, setting: Setting) -> np.ndarray:
+    """Steps × rungs × tests; NaN where a window is not yet full."""
+    features, rows = Features(arrays, setting.grid), []
     for stretch in stretches:
         evidence = Evidence(arrays, features)
-        part = np.empty((len(stretch.rows), *evidence.statistics.shape), np.float32)
-        for row, arguments in zip(part, projected(stretch.rows, arrays, setting), strict=True):
-            evidence.update(features.compute(*arguments))
-            row[...] = evidence.statistics
-        gross = (part[:, 0] > np.maximum(4 * np.quantile(part[:, 0], 0.95, axis=0), 36)).any(axis=1)
-        flashes = [(start, stop) for start, stop in runs(gross) if stop - start < hold_steps]
-        for start, stop in [(0, 0), *flashes]:
-            for rung, steps in enumerate(evidence.ladder):
-                part[start : stop + steps - 1, rung] = np.nan
-        parts.append(part)
-    return np.concatenate(parts)
+        admitted = (each for each in projected(stretch.rows, arrays, setting) if features.compute(*each))
+        for age, _ in enumerate(admitted, 1):
+            evidence.update(features.values)
+            rows.append(evidence.statistics.copy())
+            rows[-1][evidence.ladder > age] = np.nan
+    return np.array(rows).reshape(-1, *arrays["temper"].shape)
 
 
-def learn_temper(
-    statistics: np.ndarray, arrays: Arrays, setting: Setting, measurable: int, smoothing: int
-) -> np.ndarray:
-    """Rungs × tests. Steps closer than `smoothing` are not independent looks."""
+def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measurable: int) -> np.ndarray:
+    """Rungs × tests: the factor that the held-out footage asks for, which may be below 1."""
     features = Features(arrays, setting.grid)
     evidence = Evidence(arrays, features)
     channels, sparse = features.channels.stop, len(evidence.members)
-    temper = np.ones(statistics.shape[1:])
+    temper = np.zeros(statistics.shape[1:])
     for rung, steps in enumerate(evidence.ladder):
         seen = statistics[~np.isnan(statistics[:, rung, 0]), rung]
         if rung >= measurable or not len(seen):
@@ -98,7 +86,7 @@ def learn_temper(
         weights = evidence.mode_weights[rung].astype(float)
         mean, scale = weights.sum(axis=1), 2 * (weights**2).sum(axis=1) / weights.sum(axis=1)
         sides = np.where(np.arange(sparse) < channels, 1, 2)
-        looks = max(3 * len(seen) / max(steps, smoothing), 4)
+        looks = max(len(seen) / max(steps / 3, 1), 4)
         for chance, observed in ((0.1, np.quantile(seen, 0.9, axis=0)), (0.3 / looks, seen.max(axis=0))):
             # The value that the model passes with this chance; a weighted χ² is close to a gamma.
             expected = np.concatenate(
@@ -110,6 +98,6 @@ def learn_temper(
 
 def margins(features: Features, steps: int, restless: float) -> np.ndarray:
     """For each test. A still picture in fresh noise holds few surprises, and needs little."""
-    channels, patches = features.channels.stop, 1 + len(features.patches)
+    channels, patches = features.channels.stop, 2 + len(features.patches)
     by_test = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], [channels, patches, len(DIFFUSE_SIZES)])
     return (by_test * (1 + THIN_STEPS / steps)) ** (STILL_SHARE + (1 - STILL_SHARE) * restless)

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import center_of_mass
 
 from blast_agent.bundle import Bundle, Manifest
 from blast_agent.cli.shell import progress
@@ -11,7 +12,7 @@ from blast_agent.detection.evidence import DIFFUSE_SIZES
 from blast_agent.detection.features import Features
 from blast_agent.detection.hazard import hazard_table
 from blast_agent.detection.intake import EXTRAS, Intake
-from blast_agent.detection.parameters import AlarmRule, GateLevels, Sampling
+from blast_agent.detection.parameters import AlarmRule, GateLevels, Sampling, Scene
 from blast_agent.detection.prepare import Preparer
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
@@ -21,9 +22,12 @@ from blast_training.calibration.gate import learn_gate, runs
 from blast_training.calibration.normal import Prior, learn_normal
 from blast_training.calibration.proof import prove
 from blast_training.calibration.rehearsal import rehearse
-from blast_training.calibration.scene import describe_scene, has_spatter, jitter, restlessness
+from blast_training.calibration.scene import describe_scene, jitter, restlessness
+from blast_training.calibration.channels import learn_channels
+from blast_training.calibration.spatter import extremes, flash_level, spatter_patience
+from blast_training.calibration.tolerances import POOL_SHIFT, SHIFT
 from blast_training.calibration.steps import Setting
-from blast_training.calibration.variances import measure_centre, measure_variances
+from blast_training.calibration.variances import measure_variances
 from blast_training.geometry import choose_basis
 from blast_training.prior.elbo import fit_dgmrf
 from blast_training.recordings import Recording
@@ -43,7 +47,6 @@ FAST_STEPS_PER_S, FINE_GRID_CELLS = 20, 50_000
 MIN_STEPS, MAX_STEPS = 12, 24_000
 FAULT_EVERY_S = 600
 """The prior behind `p_change`."""
-SPATTER_HOLD_S = 0.16
 
 
 def _tracks(survey: Survey, gate: GateLevels | None, fps: float) -> list[Stretch]:
@@ -60,19 +63,18 @@ def _tracks(survey: Survey, gate: GateLevels | None, fps: float) -> list[Stretch
     return tracks or survey.sample
 
 
-def _timing(
-    settings: TrainSettings, fps: float, frames: int, pool: bool, spatter: bool
-) -> tuple[Sampling, int]:
-    """The stride and the median, and how many steps a change must last."""
-    stride = max(1, min(round(fps / STEPS_PER_S), frames // 200))
-    rate = fps / stride
-    ignored = math.floor(settings.on_delay_s * rate + 0.5)
-    median = 2 * min(ignored, 3) + 1 if pool or spatter else 1
-    hold = 1 if ignored <= median // 2 else ignored + 1
-    if spatter and ignored:
-        # Sparks that follow one another over the same cells get past the median.
-        hold = max(hold, math.ceil(SPATTER_HOLD_S * rate), median)
-    return Sampling(stride, median), hold
+def _wander(stretches: list[Stretch], grid: tuple[int, int], scene: Scene) -> float:
+    """The shift to allow for, in cells: the tolerance, or as far as the references' pools sit from each other."""
+    if not scene.pool:
+        return SHIFT
+    centres = []
+    for recording in {each.recording for each in stretches}:
+        rows = spaced_rows([each for each in stretches if each.recording == recording], 500)
+        core = np.maximum(rows[:, : grid[0] * grid[1]] - scene.floor - 0.7 * scene.span, 0).sum(axis=0)
+        if core.any():
+            centres.append(center_of_mass(core.reshape(grid)))
+    apart = math.sqrt(np.var(centres, axis=0, ddof=1).mean()) if len(centres) > 1 else 0.0
+    return min(max(POOL_SHIFT, apart), 1.0)
 
 
 def fit_calibrated(
@@ -87,8 +89,7 @@ def fit_calibrated(
     scene = replace(scene, pool=scene.pool or gate is not None)
     typical, usual_change = np.median(rows, axis=0), jitter(lit, scene)
     restless = restlessness(lit, rows)
-    spatter = has_spatter(lit, usual_change, scene)
-    sampling, hold_steps = _timing(settings, fps, sum(survey.frames), scene.pool, spatter)
+    sampling = Sampling(max(1, min(round(fps / STEPS_PER_S), sum(survey.frames) // 200)))
     jitter_weight = (math.sqrt(sampling.stride) / usual_change).astype(np.float32)
     offsets = np.abs(np.median(rows - typical, axis=1))
     limit = max(0.05 * scene.span, 5 * float(np.median(usual_change)))
@@ -105,7 +106,9 @@ def fit_calibrated(
             f"{names}: the reference is too short: only {sample.seen} steps are left once laser-off frames and "
             "track edges are set aside. Give a longer recording, and check --fps."
         )
-    stretches, setting, rate = sample.stretches(), Setting(preparation, scene), fps / sampling.stride
+    stretches, rate = sample.stretches(), fps / sampling.stride
+    setting = Setting(preparation, scene, _wander(stretches, grid, scene))
+    hold_steps = math.floor(settings.on_delay_s * rate + 0.5) + 1
 
     rows = spaced_rows(stretches, 1000)[:, :size]
     mean, variance = rows.mean(axis=0, dtype=float).reshape(grid), float(rows.var(axis=0).mean())
@@ -114,7 +117,7 @@ def fit_calibrated(
     prior = Prior(dgmrf, choose_basis(grid, settings) == "cosine")
     del rows
 
-    folds, by_build = heldout.make_folds(stretches, sampling.median // 2)
+    folds, by_build = heldout.make_folds(stretches)
     ladder = np.array(
         FINE_GRID_LADDER
         if size > FINE_GRID_CELLS
@@ -126,23 +129,30 @@ def fit_calibrated(
     measurable = max(1, int((ladder <= reach).sum()))
 
     def learn(good: list[Stretch]) -> dict[str, np.ndarray]:
-        arrays = learn_normal(good, grid, scene, prior)
-        arrays |= {"ladder": ladder, "measure_centre": measure_centre(good, setting)}
+        arrays = learn_normal(good, setting, prior)
+        worst = [extremes(each.rows, arrays) for each in good]
+        level = flash_level(np.concatenate(worst))
+        patience = max(
+            hold_steps - 1,
+            spatter_patience(np.concatenate(worst), level, rate, settings.hours_per_false_alarm),
+        )
+        arrays |= {"ladder": ladder, "flash_level": np.array(level), "flash_patience": np.array(patience)}
+        clean = [
+            each._replace(rows=each.rows[np.abs(w) <= level]) for each, w in zip(good, worst, strict=True)
+        ]
+        arrays |= learn_channels([each for each in clean if len(each.rows)], setting)
         arrays["variance"] = measure_variances(good, arrays, setting, ladder, measurable)
         arrays["temper"] = np.ones((len(ladder), len(Features(arrays, grid).families) + len(DIFFUSE_SIZES)))
         advance(1)
         return arrays
 
     with progress("Calibrating on held-out footage", len(folds) + 1) as advance:
-        held = [
-            heldout.held_out_statistics(fold.held_out, learn(fold.learn), setting, hold_steps)
-            for fold in folds
-        ]
+        held = [heldout.held_out_statistics(fold.held_out, learn(fold.learn), setting) for fold in folds]
         arrays = learn(stretches)
-    arrays["temper"] = heldout.learn_temper(
-        np.concatenate(held), arrays, setting, measurable, sampling.median
+    needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
+    arrays["temper"] = np.maximum(
+        needed * heldout.margins(Features(arrays, grid), sum(map(len, held)), restless), 1
     )
-    arrays["temper"] *= heldout.margins(Features(arrays, grid), sum(map(len, held)), restless)
     hazard = min(1 / (FAULT_EVERY_S * rate), 0.05) if settings.hazard is None else settings.hazard
     arrays |= {"typical": typical, "jitter_weight": jitter_weight, "hazard": hazard_table(hazard, 1)}
     if survey.mask is not None:

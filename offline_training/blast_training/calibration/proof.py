@@ -30,7 +30,10 @@ def prove(
     stretches: list[Stretch], arrays: Arrays, setting: Setting, rule: AlarmRule, headroom: float
 ) -> Sensitivity:
     (rows, columns), size, scene = setting.grid, arrays["mu0"].size, setting.scene
-    steps, rng = min(STEPS, int(arrays["ladder"][-1])) + rule.hold_steps, np.random.default_rng(0)
+    steps, rng = (
+        min(STEPS, int(arrays["ladder"][-1])) + max(rule.hold_steps, int(arrays["flash_patience"]) // 2),
+        np.random.default_rng(0),
+    )
     trials = []
     for _ in range(TRIALS if size < 100_000 else 1):
         good = stretches[rng.integers(len(stretches))].rows
@@ -43,7 +46,8 @@ def prove(
         faulty = good.copy()
         faulty[:, :size] += fault
         model, policy = CalibratedModel(arrays, setting.grid, float(arrays["hazard"][0])), AlarmPolicy(rule)
-        return any(policy.update(model.update(*each), 0.0) for each in projected(faulty, arrays, setting))
+        verdicts = (model.update(*each) for each in projected(faulty, arrays, setting))
+        return any(policy.update(verdict, 0.0) for verdict in verdicts if verdict)
 
     def smallest(fault: Callable[[np.ndarray, np.ndarray], np.ndarray], largest: float) -> float | None:
         sizes = largest * 2 ** (np.arange(-63, 1) / 4)

@@ -1,13 +1,10 @@
-"""What kind of picture this is: its good level, whether it shows a pool, and whether sparks cross it."""
+"""What kind of picture this is: its good level, whether it shows a pool, and how restless it is."""
 
 import numpy as np
 
 from blast_agent.detection.parameters import Scene
+from blast_training.calibration.tolerances import CELL
 from blast_training.sample import Stretch
-
-TOLERANCE = 0.0025
-"""Of the picture's range: a lasting change of one cell that is smaller than this is never much evidence."""
-SPARK_STEPS = 3
 
 
 def describe_scene(rows: np.ndarray, grid: tuple[int, int]) -> Scene:
@@ -29,25 +26,10 @@ def jitter(stretches: list[Stretch], scene: Scene) -> np.ndarray:
     """Each cell's usual change from one frame to the next."""
     changes = np.concatenate([np.abs(np.diff(each.rows, axis=0)) for each in stretches])
     usual = 1.25 * changes.mean(axis=0)
-    return np.hypot(np.maximum(usual, np.median(usual)), TOLERANCE * scene.span / 4)
+    return np.hypot(np.maximum(usual, np.median(usual)), CELL * scene.span / 4)
 
 
 def restlessness(stretches: list[Stretch], rows: np.ndarray) -> float:
     """From 0 for a still picture in fresh noise, as the paper has it, to 1 where much of the variation lingers."""
     quick = np.concatenate([np.diff(each.rows, axis=0).var(axis=1) for each in stretches]).mean() / 2
     return float(np.clip(rows.var(axis=0, ddof=1).mean() / max(quick, 1e-30) * 5 - 5, 0, 1))
-
-
-def has_spatter(stretches: list[Stretch], usual_change: np.ndarray, scene: Scene) -> bool:
-    """Whether cells flash far above their neighbours in time, and seldom drop as far below."""
-    bound = np.maximum(6 * usual_change, 0.05 * scene.span)
-    flashes = drops = 0
-    for each in stretches:
-        before, now, after = (
-            each.rows[: -2 * SPARK_STEPS],
-            each.rows[SPARK_STEPS:-SPARK_STEPS],
-            each.rows[2 * SPARK_STEPS :],
-        )
-        flashes += int((now - np.maximum(before, after) > bound).any(axis=1).sum())
-        drops += int((np.minimum(before, after) - now > bound).any(axis=1).sum())
-    return flashes >= max(4, 3 * drops)

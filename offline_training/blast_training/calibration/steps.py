@@ -8,6 +8,7 @@ import numpy as np
 from blast_agent.detection.measures import Measurer
 from blast_agent.detection.parameters import Arrays, Preparation, Scene
 from blast_agent.detection.projection import numpy_projection
+from blast_training.calibration.tolerances import POOL_TIMES, disturb
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,24 @@ class Setting:
 
     preparation: Preparation
     scene: Scene
+    shift: float
+    """How far, in cells, one good recording may sit from another."""
 
     @property
     def grid(self) -> tuple[int, int]:
         return self.preparation.grid
+
+    @property
+    def disturbed_rows(self) -> int:
+        """How many steps it is worth disturbing to see the effect."""
+        return max(8, min(200, 2_000_000 // (self.grid[0] * self.grid[1])))
+
+    def disturb_pixels(self, rows: np.ndarray) -> np.ndarray:
+        return disturb(rows, self.grid, self.scene, self.shift, POOL_TIMES if self.scene.pool else 1.0)
+
+    def disturb_measures(self, rows: np.ndarray) -> np.ndarray:
+        """A shift cannot move the measures; interpolating one would."""
+        return disturb(rows, self.grid, self.scene, 0.0, 1.0)
 
     def measurer(self) -> Measurer:
         return Measurer(self.preparation, self.scene)

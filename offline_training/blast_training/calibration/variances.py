@@ -2,61 +2,40 @@
 
 import numpy as np
 
-from blast_agent.detection import measures
-from blast_agent.detection.features import CHANNELS, Features
+from blast_agent.detection.features import Features
 from blast_agent.detection.parameters import Arrays
 from blast_agent.detection.windows import WindowSums
-from blast_training.calibration.normal import nuisances
-from blast_training.calibration.scene import TOLERANCE
 from blast_training.calibration.steps import Setting, projected
+from blast_training.calibration.tolerances import CELL, measure_tolerances
 from blast_training.sample import Stretch, spaced_rows
-
-LEAST_LOG_CHANGE = 0.03
-"""The tolerance of the logarithmic measures: a camera's noise and focus wander by a few per cent."""
-
-
-def measure_centre(stretches: list[Stretch], setting: Setting) -> np.ndarray:
-    values = np.array(list(map(setting.measurer().measure, spaced_rows(stretches, 4000))))
-    logarithmic = [measures.NAMES.index(name) for name in measures.LOGARITHMIC]
-    values[:, logarithmic] = np.log(values[:, logarithmic])
-    return np.ma.masked_invalid(values).mean(axis=0).filled(0.0)
 
 
 def _allowance(stretches: list[Stretch], arrays: Arrays, setting: Setting) -> np.ndarray:
     """The variance that the tolerances add to each feature, however long the window."""
-    features, mu0, scene = Features(arrays, setting.grid), arrays["mu0"], setting.scene
+    features = Features({**arrays, "flash_patience": np.array(0)}, setting.grid)
 
     def values(rows: np.ndarray) -> np.ndarray:
-        return np.array([features.compute(*each).copy() for each in projected(rows, arrays, setting)])
+        return np.array(
+            [features.values.copy() for each in projected(rows, arrays, setting) if features.compute(*each)]
+        )
 
-    rows = spaced_rows(stretches, 8)
-    unmoved, total = values(rows), np.zeros(features.values.size)
-    for nuisance in nuisances(mu0, setting.grid, scene):
-        moved = rows.copy()
-        moved[:, : mu0.size] += nuisance
-        total += (values(moved) - unmoved).mean(axis=0) ** 2
-
-    # Each cell's own tolerance, independent of the others'.
-    tolerance = (TOLERANCE * scene.span) ** 2
-    columns = tolerance * np.einsum("ij,ij->j", arrays["P"], arrays["P"], dtype=float)
-    rank = len(arrays["components"])
-    features.values[features.patches[0]] = tolerance * arrays["cell_weight"] ** 2
-    features.pool()
-    least = features.values.astype(float)
-    least[features.components] = columns[1 : 1 + rank]
-    least[features.modes] = columns[1 + rank :] if len(columns) > 1 + rank else tolerance
-    cell = setting.preparation.roi[2] * setting.preparation.roi[3] / mu0.size
-    by_name = {
-        "brightness": columns[0],
-        "peak": tolerance,
-        "mean": tolerance / mu0.size,
-        "area": (cell / 4) ** 2,
-    }
-    by_name |= dict.fromkeys(("width", "length"), cell / 100) | dict.fromkeys(
-        measures.LOGARITHMIC, LEAST_LOG_CHANGE**2
+    rows = spaced_rows(stretches, setting.disturbed_rows)
+    together, physical = (
+        np.square(values(moved) - values(rows)).mean(axis=0, dtype=float)
+        for moved in (setting.disturb_pixels(rows), setting.disturb_measures(rows))
     )
-    least[features.channels] = 2 * [by_name[name] for name in CHANNELS]
-    return total + least
+    together[features.physical] = physical[features.physical]
+
+    cell, rank = (CELL * setting.scene.span) ** 2, len(arrays["components"])
+    features.values[features.patches[0]] = cell * arrays["cell_weight"] ** 2
+    features.pool()
+    apart = features.values.astype(float)
+    columns = cell * np.einsum("ij,ij->j", arrays["P"], arrays["P"], dtype=float)
+    apart[features.components] = columns[:rank]
+    apart[features.modes] = columns[rank:] if len(columns) > rank else cell
+    tolerances = measure_tolerances(arrays["measure_centre"], setting.preparation, setting.scene)
+    apart[features.physical] = arrays["measure_blend"] ** 2 @ tolerances**2
+    return together + apart
 
 
 def measure_variances(
@@ -67,8 +46,9 @@ def measure_variances(
     squares, counts = np.zeros((measurable, features.values.size)), np.zeros(measurable)
     for stretch in stretches:
         windows, every = WindowSums(rungs, features.values.size), 1 if len(stretch.rows) < 400 else 3
-        for age, arguments in enumerate(projected(stretch.rows, arrays, setting), 1):
-            sums = windows.add(features.compute(*arguments))
+        admitted = (each for each in projected(stretch.rows, arrays, setting) if features.compute(*each))
+        for age, _ in enumerate(admitted, 1):
+            sums = windows.add(features.values)
             if not age % every:
                 full = int(np.searchsorted(rungs, age, side="right"))
                 squares[:full] += np.square(sums[:full], dtype=float)

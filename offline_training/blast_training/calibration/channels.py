@@ -1,0 +1,53 @@
+"""Blending the physical measures into channels: the measures themselves, brightness, and shape."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from blast_agent.detection import measures
+from blast_training.calibration.steps import Setting
+from blast_training.calibration.tolerances import measure_tolerances
+from blast_training.sample import Stretch, spaced_rows
+
+WINDOW = 21
+"""Steps over which flicker mostly averages out, and a fault does not."""
+RIDGE = 0.01
+
+
+def _levels(rows: np.ndarray, setting: Setting) -> np.ndarray:
+    levels = np.array(list(map(setting.measurer().measure, rows)))
+    levels[:, measures.LOGARITHMIC] = np.log(levels[:, measures.LOGARITHMIC])
+    return levels
+
+
+def learn_channels(stretches: list[Stretch], setting: Setting) -> dict[str, np.ndarray]:
+    """From steps that hold no flash."""
+    series = [_levels(each.rows, setting) for each in stretches]
+    centre = np.ma.masked_invalid(np.concatenate(series)).mean(axis=0).filled(0.0)
+    tolerance = measure_tolerances(centre, setting.preparation, setting.scene)
+    still = np.delete(np.arange(measures.COUNT), measures.CHANGES)
+
+    def standard(levels: np.ndarray) -> np.ndarray:
+        return ((levels - centre) / tolerance)[:, still]
+
+    steps = np.concatenate([standard(each) for each in series])
+    window = min(WINDOW, max(len(steps) // 100, 1))
+    slow = np.concatenate([uniform_filter1d(standard(each), window, axis=0) for each in series])
+    rows = spaced_rows(stretches, setting.disturbed_rows)
+    allowed = standard(_levels(setting.disturb_measures(rows), setting)) - standard(_levels(rows, setting))
+    covariance = slow.T @ slow / len(slow) + allowed.T @ allowed / len(allowed) + np.eye(len(still))
+
+    # A change of power looks like flicker that stays. Generalised least squares along flicker's pattern cancels
+    # slow variation of any other pattern, such as warm-up; the ridge keeps it from leaning on fine detail.
+    quick = steps - slow if window > 1 else steps
+    pattern = quick.T @ quick[:, measures.NAMES.index("area")] + 1e-9
+    pattern /= np.linalg.norm(pattern)
+    brightness = np.linalg.solve(
+        covariance + RIDGE * (pattern @ covariance @ pattern) * np.eye(len(still)), pattern
+    )
+    # Shape: the blends that normal variation hardly moves. A change of speed or focus moves them.
+    shape = np.linalg.eigh(covariance)[1].T[:-1]
+
+    learnt = np.zeros((1 + len(shape), measures.COUNT))
+    learnt[:, still] = np.vstack([brightness / (brightness @ pattern), shape]) / tolerance[still]
+    rises = np.vstack([learnt[:1], np.eye(len(measures.NAMES), measures.COUNT)])
+    return {"measure_centre": centre, "measure_blend": np.vstack([rises, -rises, learnt[1:]])}

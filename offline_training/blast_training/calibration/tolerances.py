@@ -1,0 +1,57 @@
+"""What any two good recordings may differ by, whether or not the references happen to show it."""
+
+import numpy as np
+from scipy.ndimage import binary_dilation, distance_transform_edt
+from scipy.ndimage import shift as shift_picture
+
+from blast_agent.detection import measures
+from blast_agent.detection.parameters import Preparation, Scene
+
+CELL = 0.0025
+"""Of the picture's range, for each cell on its own."""
+OFFSET, GAIN = 0.003, 0.003
+"""Of the picture's range, and of its height above the floor."""
+POOL_TIMES = 6.0
+"""A pool's pixels are allowed this many times as much: its physical channels watch over offset and gain."""
+SHIFT, POOL_SHIFT = 0.1, 0.25
+"""In cells, for a fixed scene and for a pool, which wanders with the nozzle's alignment."""
+SIZE, LOGARITHM = 0.003, 0.03
+"""Shares of a length, and of sharpness, activity and noise."""
+
+
+def _unclip(picture: np.ndarray, floor: float) -> None:
+    """Carry the picture's slope on below the camera's floor, where a warmer part would bring it into view."""
+    clipped = picture <= floor
+    edge = binary_dilation(clipped, iterations=2) & ~clipped
+    if clipped.mean() > 0.05 and edge.any():
+        slope = np.quantile(np.hypot(*np.gradient(picture))[edge], 0.25)
+        picture -= slope * np.maximum(distance_transform_edt(clipped) - 0.5, 0)
+
+
+def disturb(rows: np.ndarray, grid: tuple[int, int], scene: Scene, shift: float, times: float) -> np.ndarray:
+    """A copy of the steps, each with a random shift of its own, and `times` the usual offset and gain."""
+    rng, moved = np.random.default_rng(0), rows.copy()
+    for row, (offset, gain, *by) in zip(moved, rng.standard_normal((len(rows), 4)), strict=True):
+        picture = row[: grid[0] * grid[1]].reshape(grid)
+        floored = scene.pool and np.mean(picture == scene.floor) > 0.05
+        if floored:
+            _unclip(picture, scene.floor)
+        picture[...] = shift_picture(picture, shift * np.array(by), order=3, mode="nearest")
+        picture += times * (OFFSET * offset * scene.span + GAIN * gain * (picture - scene.floor))
+        if floored:
+            np.maximum(picture, scene.floor, out=picture)
+    return moved
+
+
+def measure_tolerances(usual: np.ndarray, preparation: Preparation, scene: Scene) -> np.ndarray:
+    """For each of the measures, whose usual values are given."""
+    cell = preparation.roi[2] * preparation.roi[3] / (preparation.grid[0] * preparation.grid[1])
+    tolerance = np.hypot(SIZE * usual, 0.02 * np.sqrt(cell))
+    tolerance[measures.LOGARITHMIC] = LOGARITHM
+    peak, mean, area = (measures.NAMES.index(name) for name in ("peak", "mean", "area"))
+    tolerance[[peak, mean, area]] = (
+        CELL * scene.span,
+        CELL * scene.span / 4,
+        np.hypot(2 * SIZE * usual[area], cell / 4),
+    )
+    return tolerance
