@@ -4,8 +4,9 @@
 
 This process plays the camera: it writes a looped recording to a named pipe on a fixed schedule and, like a
 camera, loses a frame rather than wait. Latency runs from writing the deciding frame to the moment at which
-a subscriber has the event, for `raised` and `cleared` alike. A viewer asks for what the page asks for, at
-the page's rate; with --chromium it is the page itself, whose drawing then shares this machine's cores.
+a subscriber has the event, for `raised` and `cleared` alike; events are few, so the agent's own worst time
+from capture to decision in each second is given too. A viewer asks for what the page asks for, at the page's
+rate; with --chromium it is the page itself, whose drawing then shares this machine's cores.
 """
 
 import argparse
@@ -33,12 +34,13 @@ import psutil
 from tests.support.broker import Broker, Subscriber, free_port, listening, wait_for
 from tests.support.commands import BIN
 
+ALARM, TELEMETRY = "blast/bench/alarm", "blast/bench/telemetry"
 PIPE_BYTES = 2**20
 SAMPLE_S = 2.0
 
 
 def make_inputs(folder: Path, fps: float) -> tuple[Path, Path]:
-    """A default bundle, and six seconds of a build whose last two hold a fault."""
+    """A default bundle, and ten seconds of a build whose last holds a fault."""
 
     def train(*words: object) -> None:
         subprocess.run([BIN / "blast-train", *map(str, words)], cwd=folder, stdout=sys.stderr, check=True)
@@ -46,8 +48,8 @@ def make_inputs(folder: Path, fps: float) -> tuple[Path, Path]:
     for seed in (1, 2, 3):
         train("simulate", "lded", "--fps", fps, "--seconds", 20, "--seed", seed, "-o", f"good-{seed}.npy")
     train("fit", "good-1.npy", "good-2.npy", "good-3.npy", "--fps", fps, "-o", "bundle.npz")
-    fault = ("--fault", "power", "--size", -0.3, "--at", 4)
-    train("simulate", "lded", "--fps", fps, "--seconds", 6, "--seed", 9, *fault, "-o", "faulty.npy")
+    fault = ("--fault", "power", "--size", -0.3, "--at", 9)
+    train("simulate", "lded", "--fps", fps, "--seconds", 10, "--seed", 9, *fault, "-o", "faulty.npy")
     return folder / "bundle.npz", folder / "faulty.npy"
 
 
@@ -115,6 +117,11 @@ def sample(agent: psutil.Process, done: threading.Event, samples: list[dict[str,
         )
 
 
+def spread(values: list[float]) -> dict[str, float]:
+    shares = {"median": 50, "p99": 99, "most": 100} if values else {}
+    return {name: round(float(np.percentile(values, at)), 2) for name, at in shares.items()}
+
+
 def by_quarter(samples: list[dict[str, float]], fps: float) -> dict[str, list[float]]:
     """Four figures for each resource, to show whether it is flat."""
     edges = np.linspace(0, len(samples) - 1, 5).round().astype(int)
@@ -134,7 +141,7 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
     os.mkfifo(folder / "camera")
     with ExitStack() as stack:
         broker = stack.enter_context(Broker(folder))
-        scada = stack.enter_context(Subscriber(broker.port, "blast/bench/alarm"))
+        scada = stack.enter_context(Subscriber(broker.port, ALARM, TELEMETRY))
         settings = {
             "device_id": "bench",
             "bundle": str(bundle.absolute()),
@@ -166,11 +173,15 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
         time.sleep(1.5)
         live = get(port, "/api/live")
         scada.sync()
-        heard = [(json.loads(message.payload), message.timestamp) for message in list(scada.messages)]
+        heard = [
+            (json.loads(message.payload), message.timestamp)
+            for message in list(scada.messages)
+            if message.topic == ALARM
+        ]
+        slowest = [each["latency_ms"] for each in scada.json(TELEMETRY) if each["latency_ms"]]
         events = len((folder / "events").read_text().splitlines())
 
     delays = [1000 * (at - written[event["frame"]]) for event, at in heard if event["kind"] == "process"]
-    shares = {"median": 50, "p99": 99, "most": 100} if delays else {}
     return {
         "seconds": asked.seconds,
         "frame_shape": frames.shape[1:],
@@ -181,7 +192,8 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
         "dropped_at_the_pipe": lost,
         "events_printed": events,
         "events_heard": len(heard),
-        "latency_ms": {name: round(float(np.percentile(delays, at)), 2) for name, at in shares.items()},
+        "latency_ms": spread(delays),
+        "slowest_decision_of_each_second_ms": spread(slowest),
         "viewers": asked.viewers,
         "updates_per_viewer_per_s": round(len(answers) / max(1, asked.viewers) / asked.seconds, 1),
         "by_quarter": by_quarter(samples, asked.fps),

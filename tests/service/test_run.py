@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from datetime import datetime
 
 import numpy as np
 import psutil
@@ -91,6 +92,10 @@ def test_a_camera_that_freezes_and_then_stops_is_one_blind_incident(rig):
 
     assert rig.edges[before : before + 2] == ["blind raised", "blind cleared"]
     assert "process raised" not in rig.edges
+    history = rig.history()
+    gap, incident = history["gaps"][-1], history["incidents"][-1]
+    unseen = datetime.fromisoformat(incident["raised"]) - datetime.fromisoformat(gap["start"])
+    assert unseen.total_seconds() > 1, "the gap begins with the last good frame, not with the alarm"
 
 
 def test_ctrl_c_at_a_terminal_is_a_tidy_stop(rig):

@@ -1,5 +1,6 @@
 """The main loop."""
 
+import gc
 import logging
 import sys
 import time
@@ -39,6 +40,7 @@ def run_agent(path: Path, signals: Signals) -> None:
     """Watch until told to stop, or until the recording ends."""
     # The page and the evidence share this interpreter; a frame should not wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
+    gc.freeze()  # Or each full collection would walk every imported module between two frames.
     with ExitStack() as cleanup:
         Agent(path, signals, cleanup).run()
 
@@ -145,7 +147,8 @@ class Agent:
             late_s = self._setup.camera.unseen_s(blind, time.monotonic())
             self._recent.backdate_blindness(late_s)
         self._state = state
-        outlet.store.note(state, watch.context.labels.get("build"), blind["cause"] if blind else "starting")
+        cause = blind["cause"] if blind else "no frame yet"
+        outlet.store.note(state, watch.context.labels.get("build"), cause, late_s)
         if outlet.publisher:
             shown = "alarm" if "test" in watch.open and state != "blind" else state
             recipe = watch.context.labels.get("recipe")

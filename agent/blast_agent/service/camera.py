@@ -18,8 +18,8 @@ READ_S = 0.05
 RATE_WINDOW_S = 2.0
 DROPPING_S = 60.0
 """How long after a dropped frame the camera is shown as unwell."""
-OPENING_S = 1.0
-"""Extra patience with a source that is still being opened and has not complained."""
+ABSENT_SHARE = 0.5
+"""Of the usual patience, for a source that has failed without ever giving a frame."""
 
 
 class Camera:
@@ -62,7 +62,7 @@ class Camera:
                 log.warning("Frames from %s are being dropped; telemetry and the page count them.", self.name)
             self._dropped, self._dropped_at = self.capture.dropped, now
         problem = self.capture.problem
-        if now - self._used <= patience_s + (0 if self.frames or problem else OPENING_S):
+        if now - self._used <= patience_s * (ABSENT_SHARE if problem and not self.frames else 1):
             self._trouble = None
         elif self._misfit and now - self._came <= patience_s:
             self._trouble = f"the camera does not fit the bundle: {self._misfit}"

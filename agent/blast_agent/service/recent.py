@@ -15,7 +15,7 @@ from blast_agent.service.state_dir import NewerNoteError, read_note, write_note
 
 log = logging.getLogger(__name__)
 
-WINDOWS_S = (300, 900, 3600, 12 * 3600)
+LONGEST_S = 12 * 3600
 BINS = 300
 SAVE_S = 60
 CONTEXT_S = 600
@@ -51,9 +51,9 @@ class Recent:
             if second < end:
                 seconds = seconds[: second - end]
             else:
-                gap = min(second - end - 1, WINDOWS_S[-1])
+                gap = min(second - end - 1, LONGEST_S)
                 seconds += bytes([self._summary(), *[DOWN] * gap])
-            self._past, self._samples = (second, seconds[-WINDOWS_S[-1] :]), []
+            self._past, self._samples = (second, seconds[-LONGEST_S:]), []
         self._samples.append(state)
         due = (context.get("recipe"), context.get("build"), second // SAVE_S)
         if due != self._saved and (self._saving is None or self._saving.done()):
@@ -69,10 +69,10 @@ class Recent:
         self._save(context)
 
     def strip(self) -> dict[str, Any]:
-        """The shortest window that holds all that is known, as each bin's share of time in each state."""
+        """All that is known, as each bin's share of time in each state."""
         end, seconds = self._past
         known = len(seconds.lstrip())
-        window = next(window for window in WINDOWS_S if window >= known)
+        window = BINS * max(1, -(-known // BINS))
         codes = np.frombuffer(seconds.rjust(window)[-window:], np.uint8).reshape(BINS, -1)
         calm = (codes >= IDLE) & (codes <= IDLE + 9)
         watching = np.where(calm, codes - IDLE, 0) / 9

@@ -20,6 +20,8 @@ REQUEST_S = 5.0
 SEND_S = 10.0
 CPU_SHARE = 0.1
 BURST_S = 0.5
+SPACING_S = 0.004
+"""Between requests, so that several at once do not add up to one long wait for a frame."""
 ACCEPT_CPU_S = 0.0003
 """Charged for each connection on top of its thread's own time: accepting it and starting that thread."""
 
@@ -62,7 +64,7 @@ class Server(socketserver.ThreadingTCPServer):
 
     def process_request(self, request: Any, client_address: Any) -> None:
         # Viewers share the interpreter with detection. Once they have had their share, they wait.
-        time.sleep(max(0.0, self._paid_until - BURST_S - time.monotonic()))
+        time.sleep(max(SPACING_S, self._paid_until - BURST_S - time.monotonic()))
         self._charge(ACCEPT_CPU_S)
         if self._slots.acquire(blocking=False):
             super().process_request(request, client_address)

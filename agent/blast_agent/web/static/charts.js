@@ -5,6 +5,9 @@ import { colour, duration, number, surface, write } from "./dom.js";
 const GUTTER = 48;
 const AXIS = 16;
 
+// Edges between the screen's own pixels would show as seams.
+const snap = (position) => Math.round(position * devicePixelRatio) / devicePixelRatio;
+
 function label(pen, text, x, y, align) {
   Object.assign(pen, { fillStyle: colour("muted"), textAlign: align }).fillText(text, x, y);
 }
@@ -15,7 +18,7 @@ function timeChart(id, trend, constants, below) {
   const ticks = constants.trend_s / constants.tick_s;
   const step = (width - GUTTER) / ticks;
   const x = (column) => width - (trend.at(-1).tick - column.tick + 1) * step;
-  const cell = (column) => [Math.floor(x(column)), Math.floor(x(column) + step + 1e-6) - Math.floor(x(column))];
+  const cell = (column) => [snap(x(column)), snap(x({ tick: column.tick + 1 })) - snap(x(column))];
   pen.fillStyle = colour("well");
   pen.fillRect(GUTTER, 0, width - GUTTER, height - below);
   const mark = () => {
@@ -64,7 +67,7 @@ export function showScore(trend, threshold, constants) {
 export function showPosterior(trend, constants) {
   const { pen, width, bottom, cell, mark } = timeChart("posterior", trend, constants, AXIS);
   const rows = Math.max(8, ...trend.map((column) => column.rows?.length ?? 0));
-  const y = (row) => Math.round(bottom - (row * (bottom - 6)) / rows);
+  const y = (row) => snap(bottom - (row * (bottom - 6)) / rows);
   for (const column of trend) {
     pen.fillStyle = colour(column.state === "alarm" ? "alarm" : "watching");
     const [left, wide] = cell(column);
@@ -97,7 +100,7 @@ export function showStrip({ start, end, shares }) {
   pen.fillRect(0, 0, width, tall);
   const bins = shares.watching.length;
   shares.watching.forEach((_, index) => {
-    const [left, right] = [index, index + 1].map((edge) => Math.round((edge * width) / bins));
+    const [left, right] = [index, index + 1].map((edge) => snap((edge * width) / bins));
     // However short it was, an alarm or a blind spell fills its bin.
     const abnormal = ["alarm", "blind"].find((state) => shares[state][index] > 0);
     let top = tall;
