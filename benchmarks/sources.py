@@ -22,7 +22,7 @@ from tests.service.rig import Rig
 from tests.sources.devices import RtspServer
 from tests.sources.samples import make, pool
 
-KINDS = ["a.npy", "a.npz", "chunked.h5", "first.mat#frame_axis=first", "cells.mat", "a.tif", "a.mkv", "a.seq"]
+KINDS = ["a.npy", "a.npz", "a.h5", "chunked.h5", "a.mat", "cells.mat", "a.tif", "a.mkv", "a.seq"]
 KINDS += ["frames.csv", "a.blast", "png", "dat"]
 # The short recording is read first, so that importing libraries is not timed.
 READ = """
@@ -44,14 +44,14 @@ def scaling(folder: Path) -> None:
         for count in (500, 5000):
             (folder / str(count)).mkdir()
             uris.append(make(folder / str(count), kind, pool(count, (64, 64))))
-            warm_up = f"{uris[0]}{'&' if '#' in kind else '#'}frames=0:2"
+            warm_up = f"{uris[0]}#frames=0:2"
             results.append(
                 json.loads(subprocess.check_output([sys.executable, "-c", READ, warm_up, uris[-1]]))
             )
             assert results[-1][0] == count
         (_, short_s, short_mb), (_, long_s, long_mb) = results
         row = f"{short_s:.3f} | {long_s:.3f} | {long_s / short_s:.1f} | {short_mb:.0f} | {long_mb:.0f}"
-        print(f"| {kind.partition('#')[0]} | {row} |", flush=True)
+        print(f"| {kind} | {row} |", flush=True)
         for count in (500, 5000):
             shutil.rmtree(folder / str(count))
 

@@ -108,6 +108,18 @@ def test_commas_for_both_are_read_right_or_refused(text, seed, form, scale):
         np.testing.assert_allclose(read(f"{path}#decimal=comma"), [frame], atol=0.051)
 
 
+def test_zero_padded_whole_numbers_are_not_decimals(text):
+    frame = np.full((6, 8), 1003) + np.arange(8)
+    frame[2, 3] = 998
+    np.testing.assert_array_equal(read(text(lines_of(frame, form="{:04}"))), [frame])
+
+
+def test_commas_for_both_on_a_black_background_are_refused(text):
+    frame = np.pad(FRAME, ((3, 9), (30, 2)))
+    with pytest.raises(InputError, match="decimal=comma"):
+        read(text(lines_of(frame, ",", ",", "{:.1f}")))
+
+
 @given(st.integers(0, 200), st.sampled_from([2, 10, 256, 4096]), st.sampled_from([(6, 8), (4, 4), (20, 30)]))
 def test_whole_numbers_are_not_taken_for_anything_else(text, seed, top, shape):
     frame = np.random.default_rng(seed).integers(0, top, shape)

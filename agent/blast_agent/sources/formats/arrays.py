@@ -75,6 +75,7 @@ class Packed:
                     file.seek(self.offset + (row * count + first) * inner * self.dtype.itemsize)
                     block[row] = self._take(file, block[row].size).reshape(-1, inner)
             yield from (block[:, index].copy() for index in range(block.shape[1]))
+            del block
 
     def _take(self, file: Bytes, size: int) -> np.ndarray:
         data = file.read(size * self.dtype.itemsize)

@@ -24,6 +24,9 @@ def read_hdf5(path: Path, options: SourceOptions) -> Reader:
         matlab = start.read(6) == b"MATLAB"
     with decoding(path, "HDF5"):
         file = h5py.File(path, "r", locking=False)
+        cache = file.id.get_mdc_config()  # Or the index of a long recording piles up in memory.
+        cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = 1, 2**19, 2**18, 2**19
+        file.id.set_mdc_config(cache)
     arrays: list[Array] = []
     rates: list[Any] = []
 

@@ -62,7 +62,9 @@ class _Table:
             if (chars := chars + len(line)) > _SAMPLE_CHARS:
                 break
         self.dialect = find_dialect(path, sample, options.decimal)
-        rows = [self.dialect.row(0, line) for line in sample[:: max(1, chars // 30_000) | 1]]
+        rows = [
+            self.dialect.row(0, line) for line in sample[:: max(1, min(chars // 3000, len(sample) // 16)) | 1]
+        ]
         votes = Counter(len(row.values) for row in rows if row.flaw is None)
         self.width = max(
             votes, key=lambda width: (votes[width] * width**2 * (votes[width] > 1), width), default=0
@@ -152,6 +154,10 @@ class _Table:
 
     def _flaw(self, row: Row) -> str:
         where = f"{self.path}, line {row.line}"
+        if self.dialect.paired:
+            return (
+                f"{where}: the cells do not pair up as numbers with decimal commas. Export with semicolons."
+            )
         cell = 0 if row.flaw is None and row.lead and len(row.cells) == self.width else row.flaw
         if cell is not None:
             found = (
@@ -232,7 +238,9 @@ class _Table:
         if block.size and width in block.size and sorted(block.size) != sorted(pixels.shape):
             claimed = "×".join(f"{value:g}" for value in block.size)
             raise InputError(f"{self.path} says that it is {claimed}, and has {height} rows. {_REMEDY}")
-        named_columns = block.title and not block.size and (width <= 3 or (width <= 7 and height > 3 * width))
+        headings = self.dialect.row(0, block.title.strip().rpartition("\n")[2]).cells
+        narrow = width <= 3 or (width <= 7 and height > 3 * width)
+        named_columns = narrow and len(headings) >= width and not block.size
         if not self.shape and (min(height, width) < 2 or named_columns):
             raise InputError(
                 f"{self.path} has {height} rows of {width} numbers, which is a list and not a picture. "

@@ -5,13 +5,13 @@ import csv
 import logging
 import math
 import re
-import statistics
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from blast_agent.errors import InputError
 
@@ -26,7 +26,6 @@ _MARKS = [
 ]
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_PAIR = re.compile(r"-?\d{1,18},\d{1,18}")
 _WIDE_MARKS = str.maketrans("．，－", ".,-")
 _DATE = r"\d+([-./])\d+\1\d+"
 _GARBLED = re.compile(rf"(?!{_DATE}$)[-+]?\d[-+\d.,eE]*|#[A-Z/0]+[!?]|#N/A|#{{3,}}")
@@ -130,11 +129,9 @@ def _split(text: str, separator: str) -> list[str]:
 def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
     """Judge by `lines`, the start of the file. `decimal` is the user's word, "point" or "comma"."""
     with_digits = [line for line in lines if re.search(r"\d|nan", line, re.I)]
-    # The longest lines are rows of the picture, however many header lines there are.
-    sample = sorted(with_digits, key=lambda line: -sum(map(line.count, "0123456789,;\t")))[:12]
-    sample = [
-        line if len(line) < 600 else re.sub(r'(?:"[^"]*|[^,;|\s]*)$', "", line[:600]) for line in sample
-    ]
+    # Lines with many digits and separators are rows of the picture, however many header lines there are.
+    spread = with_digits[:: len(with_digits) // 24 + 1] + with_digits[-3:]
+    sample = sorted(spread, key=lambda line: -sum(map(line.count, "0123456789,;\t")))[:6]
     scores = {mark: [_fit(line, mark) for line in sample] for mark in _SEPARATORS}
     separator = max(scores, key=lambda mark: sum(scores[mark]))
     if not any(scores[separator]):
@@ -158,7 +155,8 @@ def warn_once(folder: Path, message: str) -> None:
 
 def _fit(line: str, separator: str) -> int:
     """2 for numbers, perhaps after labels; 1 for mostly numbers; else 0."""
-    numeric = [bool(_ANY_NUMBER.fullmatch(cell.strip())) for cell in _split(line, separator)]
+    cells = _split(line, separator)[:16]
+    numeric = [len(cell) < 64 and bool(_ANY_NUMBER.fullmatch(cell.strip())) for cell in cells]
     if sum(numeric) < 2 or sum(numeric) < 0.6 * (len(numeric) - 1):
         return 0
     return 2 if numeric == sorted(numeric) else 1
@@ -166,14 +164,15 @@ def _fit(line: str, separator: str) -> int:
 
 def _decimal_mark(path: Path, lines: list[str], separator: str) -> str:
     marked = [line for line in lines if "." in line or "," in line]
+    if not marked:
+        return "."
     widest = max(len(_split(line, separator)) for line in lines[:: len(lines) // 8 + 1] + lines[-2:])
     doubtful, bare = [], 0
     for line in marked:
         cells = [cell.strip() for cell in _split(line, separator)]
-        numbers = list(filter(_ANY_NUMBER.fullmatch, cells))
-        if 2 * len(numbers) <= widest - 1:  # A header line may follow other rules.
-            continue
-        for cell in numbers:
+        if 2 * sum(cell[-1:].isdigit() or "°" in cell for cell in cells) < widest:
+            continue  # A header line may follow other rules.
+        for cell in filter(_ANY_NUMBER.fullmatch, cells):
             marks = re.findall(r"[.,]", cell)
             if not marks:
                 bare = max(bare, len(re.findall(r"\d", cell)))
@@ -200,27 +199,34 @@ def _decimal_mark(path: Path, lines: list[str], separator: str) -> str:
 
 def _is_paired(path: Path, lines: list[str], separator: str) -> bool:
     """Tell `828,16,872,70` as four whole numbers from the same as two with decimal commas."""
-    if sum(line.count(".") > 2 for line in lines[-16:]) > len(lines[-16:]) / 2:
+    rows = []
+    for line in lines[:: len(lines) // 16 + 1]:
+        line = re.sub(r"\.0\b|[\xa0\u202f]" if separator == " " else r"\.0\b|[\xa0\u202f ]", "", line)
+        cells = _split(line, separator)
+        cells = cells[1:] if cells and not _ANY_NUMBER.fullmatch(cells[0]) else cells
+        if len(cells) > 3 and "".join(cells[1::2]).strip().isdecimal():
+            with suppress(ValueError):
+                rows.append((cells, list(map(float, cells[: len(cells) // 2 * 2]))))
+    width = max((len(values) for _, values in rows), default=0)
+    rows = [row for row in rows if len(row[1]) == width]
+    if len(rows) < 2:
         return False
-    rows = [[cell.strip() for cell in _split(line, separator)] for line in lines[:: len(lines) // 32 + 1]]
-    rows = [row for row in rows if len(row) > 3 and sum(map(str.isdecimal, row[1::2])) > 0.4 * len(row)]
-    pairs = [
-        [pair for pair in zip(row[::2], row[1::2], strict=False) if _PAIR.fullmatch(",".join(pair))]
-        for row in rows
+    padded = [
+        re.search(r" 0\d", " ".join(" " + " ".join(cells[at::2]) for cells, _ in rows)) for at in (0, 1)
     ]
-    wholes, parts = [whole for row in pairs for whole, _ in row], [part for row in pairs for _, part in row]
-    if len(rows) < 2 or len(parts) < 4 or any(cell[:1] == "-" for row in rows for cell in row[1::2]):
-        return False
-    padded = [any(len(cell) > 1 and cell[0] == "0" for cell in cells) for cells in (wholes, parts)]
-    if padded == [False, True]:  # No program writes a whole number as 04 in every second column only.
-        return True
+    table = np.nan_to_num([values for _, values in rows]).clip(-1e18, 1e18)
+    wholes, parts = table[:, ::2], table[:, 1::2]
     # In a picture, a pixel is about as close to its neighbour as to the next but one.
-    near = statistics.median(abs(int(whole) - int(part)) for whole, part in zip(wholes, parts, strict=True))
-    far = [abs(int(a[0]) - int(b[0])) for row in pairs for a, b in pairwise(row)]
-    apart = min(map(int, wholes)) > max(map(int, parts))
-    if len(parts) >= 8 and (apart or (len(far) >= 16 and near > 4 * statistics.median(far) + 2)):
+    near, far = np.median(np.abs(wholes - parts)), np.median(np.abs(np.diff(wholes)))
+    alternating = parts.size >= 20 and near > 4 * far + 2
+    one_width = len({len(cell) for cells, _ in rows for cell in cells}) == 1
+    # No program writes a whole number as 04 in every second column only, though 0998 may fall so by chance.
+    if padded[1] and not padded[0] and (alternating or not one_width):
+        return True
+    tall = wholes > (10 * parts.max() + 9 if wholes.min() <= parts.max() else parts.max())
+    if alternating or np.count_nonzero(tall[:, 1:] & tall[:, :-1]) >= 6:
         raise InputError(
-            f"{path} is ambiguous: in {separator.join(rows[-1][:4])} every second number seems to be the "
+            f"{path} is ambiguous: in {separator.join(rows[-1][0][:4])} every second number seems to be the "
             "decimals of the one before, as when commas both part numbers and mark decimals. Export it with "
             "semicolons, or add #decimal=comma (each number fills two cells) or #decimal=point (they are "
             "whole numbers)."
