@@ -20,6 +20,8 @@ _PLAIN = {
     "activity": ("flicker", "movement"),
     "noise": ("frame-to-frame noise", "frame-to-frame noise"),
     "sharpness": ("sharpness", "sharpness"),
+    "detail": ("fine detail", "fine detail"),
+    "crest": ("the hottest point's lead over the pool", "the brightest point's lead"),
 }
 
 

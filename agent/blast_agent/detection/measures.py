@@ -9,18 +9,20 @@ import numpy as np
 
 from blast_agent.detection.parameters import Preparation, Scene
 
-NAMES = ("peak", "mean", "area", "width", "length", "sharpness", "activity", "noise")
+NAMES = ("peak", "mean", "area", "width", "length", "crest", "sharpness", "detail", "activity", "noise")
 """The first measures. The rest describe the pool's shape: three more isotherms, and the length of its tail."""
-LOGARITHMIC = slice(5, 8)
+LOGARITHMIC = slice(5, 10)
 """These vary by factors, so their logarithms are the evidence."""
-CHANGES = slice(6, 8)
+CHANGES = slice(8, 10)
 """These compare a step with the one before, and are NaN until there has been one."""
 COUNT = len(NAMES) + 10
 EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """Shares of the good picture's range. An isotherm is the band between two, so it does not jump cell by cell."""
 POOL_BAND = 2
+CREST_SHARE = 0.1
+"""The crest is how far the peak stands above the mean of this share of the brightest cells."""
 LEAST_CHANGE = 0.001
-"""Of the range: added to sharpness and activity, so that a nearly still picture has no wild logarithm."""
+"""Of the range: added to the logarithmic measures, so that a flat or still picture has no wild logarithm."""
 
 
 class Measurer:
@@ -39,12 +41,17 @@ class Measurer:
         self._above = np.empty((len(EDGES), size), np.float32)
         self._to_bands = (np.diff(np.eye(len(EDGES)), axis=0) / -np.diff(edges, axis=0)).astype(np.float32)
         self._mean = np.full(size, 1 / size, np.float32)
-        self._down, self._across = np.empty(size - self._columns, np.float32), np.empty(size - 1, np.float32)
-        self._row_ends = self._across[self._columns - 1 :: self._columns]
+        self._ranked = np.empty(size, np.float32)
+        self._brightest = self._ranked[-max(2, round(CREST_SHARE * size)) :]
+        self._brightest_mean = np.full(self._brightest.size, 1 / self._brightest.size, np.float32)
+        # Differences to the cell above and to the left, which are zero at the picture's edges.
+        self._slopes = np.zeros(2 * size + self._columns + 1, np.float32)
+        self._down, self._across = self._slopes[: size + self._columns], self._slopes[size + self._columns :]
+        self._curvature = np.empty(size, np.float32)
         self._least = (LEAST_CHANGE * scene.span) ** 2
 
     def measure(self, step: np.ndarray) -> list[float]:
-        size, above, down, across = self._size, self._above, self._down, self._across
+        size, columns, above, down, across = self._size, self._columns, self._above, self._down, self._across
         cells = step[:size]
         np.maximum(cells, self._edges, out=above)
         above -= self._edges
@@ -63,16 +70,24 @@ class Measurer:
             centres.append((x / (count + 1), y / (count + 1)))
         side, width, length = bands.pop(POOL_BAND)
 
-        np.subtract(cells[self._columns :], cells[: -self._columns], down)
-        np.subtract(cells[1:], cells[:-1], across)
-        self._row_ends.fill(0)
+        np.subtract(cells[columns:], cells[:-columns], down[columns:size])
+        np.subtract(cells[1:], cells[:-1], across[1:size])
+        across[::columns] = 0
+        curvature = np.subtract(down[columns:], down[:size], self._curvature)
+        curvature += across[1:]
+        curvature -= across[:-1]
+        self._ranked[...] = cells
+        self._ranked.partition(size - self._brightest.size)
+        peak = self._brightest.item(self._brightest.argmax())
         return [
-            cells.item(cells.argmax()),
+            peak,
             float(self._mean.dot(cells)),
             side * side,
             width,
             length,
-            math.sqrt(float(down.dot(down) + across.dot(across)) / size + self._least),
+            math.sqrt((peak - float(self._brightest_mean.dot(self._brightest))) ** 2 + 25 * self._least),
+            math.sqrt(float(self._slopes.dot(self._slopes)) / size + self._least),
+            math.sqrt(float(curvature.dot(curvature)) / size + self._least),
             math.sqrt(step.item(size) / size + self._least),
             math.sqrt(step.item(size + 1) / size + 0.1),
             *bands[0],

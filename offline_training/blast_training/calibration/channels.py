@@ -4,24 +4,24 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from blast_agent.detection import measures
-from blast_training.calibration.steps import Setting
+from blast_training.calibration.steps import MEASURED, Disturbed, Setting
 from blast_training.calibration.tolerances import measure_tolerances
-from blast_training.sample import Stretch, spaced_rows
+from blast_training.sample import Stretch
 
 WINDOW = 21
 """Steps over which flicker mostly averages out, and a fault does not."""
 RIDGE = 0.01
 
 
-def _levels(rows: np.ndarray, setting: Setting) -> np.ndarray:
-    levels = np.array(list(map(setting.measurer().measure, rows)))
+def _levels(rows: np.ndarray) -> np.ndarray:
+    levels = rows[:, MEASURED].astype(float)
     levels[:, measures.LOGARITHMIC] = np.log(levels[:, measures.LOGARITHMIC])
     return levels
 
 
-def learn_channels(stretches: list[Stretch], setting: Setting) -> dict[str, np.ndarray]:
+def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Setting) -> dict[str, np.ndarray]:
     """From steps that hold no flash."""
-    series = [_levels(each.rows, setting) for each in stretches]
+    series = [_levels(each.rows) for each in stretches]
     centre = np.ma.masked_invalid(np.concatenate(series)).mean(axis=0).filled(0.0)
     tolerance = measure_tolerances(centre, setting.preparation, setting.scene)
     still = np.delete(np.arange(measures.COUNT), measures.CHANGES)
@@ -32,8 +32,7 @@ def learn_channels(stretches: list[Stretch], setting: Setting) -> dict[str, np.n
     steps = np.concatenate([standard(each) for each in series])
     window = min(WINDOW, max(len(steps) // 100, 1))
     slow = np.concatenate([uniform_filter1d(standard(each), window, axis=0) for each in series])
-    rows = spaced_rows(stretches, setting.disturbed_rows)
-    allowed = standard(_levels(setting.disturb_measures(rows), setting)) - standard(_levels(rows, setting))
+    allowed = standard(_levels(disturbed.measures)) - standard(_levels(disturbed.rows))
     covariance = slow.T @ slow / len(slow) + allowed.T @ allowed / len(allowed) + np.eye(len(still))
 
     # A change of power looks like flicker that stays. Generalised least squares along flicker's pattern cancels

@@ -1,7 +1,7 @@
 """Cross-validation on contiguous footage: how much heavier real tails are than the model's.
 
 Each fold is scored by a model learnt without it. A test's temper is the factor on its variance that makes the
-Gaussian model expect the largest value that was seen, and the typical one. The Gaussian tail then carries that
+Gaussian model expect the highest values that were seen. The Gaussian tail then carries that
 on to the false-alarm target, with a margin for what the references cannot have shown.
 """
 
@@ -21,6 +21,9 @@ MAX_FOLDS, SLICES = 5, 4
 PATCH_MARGIN, DIFFUSE_MARGIN = 2.0, 3.0
 """On the variance. A new build may differ along directions that no reference did, and these tests see them all."""
 STILL_SHARE = 0.2
+MANY_BUILDS, LEAST_CHANNEL_TEMPER = 6, 0.5
+"""Builds at settings that someone chose spread over a bounded range, with lighter tails than a Gaussian's.
+It takes several to show that."""
 THIN_STEPS = 40
 """Held-out footage of this length doubles every margin."""
 
@@ -64,7 +67,7 @@ def held_out_statistics(stretches: list[Stretch], arrays: Arrays, setting: Setti
     features, rows = Features(arrays, setting.grid), []
     for stretch in stretches:
         evidence = Evidence(arrays, features)
-        admitted = (each for each in projected(stretch.rows, arrays, setting) if features.compute(*each))
+        admitted = (each for each in projected(stretch.rows, arrays) if features.compute(*each))
         for age, _ in enumerate(admitted, 1):
             evidence.update(features.values)
             rows.append(evidence.statistics.copy())
@@ -86,8 +89,16 @@ def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measu
         weights = evidence.mode_weights[rung].astype(float)
         mean, scale = weights.sum(axis=1), 2 * (weights**2).sum(axis=1) / weights.sum(axis=1)
         sides = np.where(np.arange(sparse) < channels, 1, 2)
+        # The second highest of several parts' peaks: one odd moment in the reference must not deafen the monitor.
+        peaks = np.sort(
+            [part.max(axis=0) for part in np.array_split(seen, max(min(len(seen) // 200, 30), 1))], axis=0
+        )
+        rank = 2 if len(peaks) >= 8 else 1
         looks = max(len(seen) / max(steps / 3, 1), 4)
-        for chance, observed in ((0.1, np.quantile(seen, 0.9, axis=0)), (0.3 / looks, seen.max(axis=0))):
+        levels = [((rank - 0.7) / looks, peaks[-rank])] + [(0.1, np.quantile(seen, 0.9, axis=0))] * (
+            rank == 1
+        )
+        for chance, observed in levels:
             # The value that the model passes with this chance; a weighted χ² is close to a gamma.
             expected = np.concatenate(
                 [ndtri(chance / (sides * evidence.members)) ** 2, scale * gammainccinv(mean / scale, chance)]
@@ -96,8 +107,11 @@ def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measu
     return temper
 
 
-def margins(features: Features, steps: int, restless: float) -> np.ndarray:
-    """For each test. A still picture in fresh noise holds few surprises, and needs little."""
-    channels, patches = features.channels.stop, 2 + len(features.patches)
-    by_test = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], [channels, patches, len(DIFFUSE_SIZES)])
-    return (by_test * (1 + THIN_STEPS / steps)) ** (STILL_SHARE + (1 - STILL_SHARE) * restless)
+def with_margins(
+    needed: np.ndarray, features: Features, steps: int, builds: int, restless: float
+) -> np.ndarray:
+    """The temper to use. A still picture in fresh noise holds few surprises, and needs little margin."""
+    counts = [features.channels.stop, 2 + len(features.patches), len(DIFFUSE_SIZES)]
+    margins = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], counts) * (1 + THIN_STEPS / steps)
+    least = np.repeat([LEAST_CHANNEL_TEMPER if builds >= MANY_BUILDS else 1, 1, 1], counts)
+    return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)

@@ -8,6 +8,7 @@ from scipy.ndimage import center_of_mass
 
 from blast_agent.bundle import Bundle, Manifest
 from blast_agent.cli.shell import progress
+from blast_agent.detection import measures
 from blast_agent.detection.evidence import DIFFUSE_SIZES
 from blast_agent.detection.features import Features
 from blast_agent.detection.hazard import hazard_table
@@ -95,12 +96,13 @@ def fit_calibrated(
     limit = max(0.05 * scene.span, 5 * float(np.median(usual_change)))
     sampling = replace(sampling, offset_normal=float(np.quantile(offsets, 0.99)), offset_limit=limit)
 
-    sample = Sample(size + EXTRAS, MAX_STEPS, 400 << 20, 500)
+    sample = Sample(size + EXTRAS + measures.COUNT, MAX_STEPS, 400 << 20, 500)
+    measurer = measures.Measurer(preparation, scene)
     for index, recording in enumerate(recordings):
         intake = Intake(Preparer(preparation, survey.mask), fps, gate, sampling, typical, jitter_weight)
         for shot in play(recording, "Reading"):
             if (step := intake.take(*shot).step) is not None:
-                sample.add(index, step)
+                sample.add(index, np.concatenate([step, measurer.measure(step)]))
     if sample.seen < MIN_STEPS:
         raise InputError(
             f"{names}: the reference is too short: only {sample.seen} steps are left once laser-off frames and "
@@ -129,7 +131,8 @@ def fit_calibrated(
     measurable = max(1, int((ladder <= reach).sum()))
 
     def learn(good: list[Stretch]) -> dict[str, np.ndarray]:
-        arrays = learn_normal(good, setting, prior)
+        disturbed = setting.disturb(good)
+        arrays = learn_normal(good, disturbed, setting, prior)
         worst = [extremes(each.rows, arrays) for each in good]
         level = flash_level(np.concatenate(worst))
         patience = max(
@@ -140,8 +143,8 @@ def fit_calibrated(
         clean = [
             each._replace(rows=each.rows[np.abs(w) <= level]) for each, w in zip(good, worst, strict=True)
         ]
-        arrays |= learn_channels([each for each in clean if len(each.rows)], setting)
-        arrays["variance"] = measure_variances(good, arrays, setting, ladder, measurable)
+        arrays |= learn_channels([each for each in clean if len(each.rows)], disturbed, setting)
+        arrays["variance"] = measure_variances(good, disturbed, arrays, setting, measurable)
         arrays["temper"] = np.ones((len(ladder), len(Features(arrays, grid).families) + len(DIFFUSE_SIZES)))
         advance(1)
         return arrays
@@ -150,8 +153,9 @@ def fit_calibrated(
         held = [heldout.held_out_statistics(fold.held_out, learn(fold.learn), setting) for fold in folds]
         arrays = learn(stretches)
     needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
-    arrays["temper"] = np.maximum(
-        needed * heldout.margins(Features(arrays, grid), sum(map(len, held)), restless), 1
+    builds = len({each.recording for each in stretches}) if by_build else 1
+    arrays["temper"] = heldout.with_margins(
+        needed, Features(arrays, grid), sum(map(len, held)), builds, restless
     )
     hazard = min(1 / (FAULT_EVERY_S * rate), 0.05) if settings.hazard is None else settings.hazard
     arrays |= {"typical": typical, "jitter_weight": jitter_weight, "hazard": hazard_table(hazard, 1)}

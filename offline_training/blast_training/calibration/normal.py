@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from blast_training.calibration.spatter import extremes, flash_level
-from blast_training.calibration.steps import Setting
+from blast_training.calibration.steps import Disturbed, Setting
 from blast_training.calibration.tolerances import CELL
 from blast_training.prior.dgmrf import Dgmrf, cosine_waves
 from blast_training.sample import Stretch, spaced_rows
@@ -48,12 +48,12 @@ def _components(
     return leading(times, len(weight), rank)
 
 
-def _factor(rows: np.ndarray, setting: Setting) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _factor(
+    rows: np.ndarray, allowed: np.ndarray, setting: Setting
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """μ₀, W and U, and Λ. Each round weights the cells by what the last one left in them, and drops the flashes."""
     (count, size), grid = rows.shape, setting.grid
     rank = max(1, min(MAX_COMPONENTS, count // 8, size // 8, max(COMPONENT_CELLS // size, 6)))
-    some = rows[:: -(-count // setting.disturbed_rows)]
-    allowed = setting.disturb_pixels(some) - some
     weight = np.full(size, 1 / setting.scene.span, np.float32)
     clean = np.ones(count, bool)
     for last in (False, False, True):
@@ -99,10 +99,15 @@ def _dense_modes(
     return weights * whiten(directions), variances[0] / variances
 
 
-def learn_normal(stretches: list[Stretch], setting: Setting, prior: Prior) -> dict[str, np.ndarray]:
+def learn_normal(
+    stretches: list[Stretch], disturbed: Disturbed, setting: Setting, prior: Prior
+) -> dict[str, np.ndarray]:
     """The arrays of a bundle that turn a picture into coordinates and a residual."""
     grid = setting.grid
-    arrays, values = _factor(spaced_rows(stretches, 3000)[:, : grid[0] * grid[1]], setting)
+    cells = np.s_[:, : grid[0] * grid[1]]
+    arrays, values = _factor(
+        spaced_rows(stretches, 3000)[cells], disturbed.pixels[cells] - disturbed.rows[cells], setting
+    )
     weight, vectors = arrays["cell_weight"], arrays["components"].T
     columns = [weight[:, None] * vectors]
     if prior.cosine:

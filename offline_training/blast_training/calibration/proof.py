@@ -46,7 +46,7 @@ def prove(
         faulty = good.copy()
         faulty[:, :size] += fault
         model, policy = CalibratedModel(arrays, setting.grid, float(arrays["hazard"][0])), AlarmPolicy(rule)
-        verdicts = (model.update(*each) for each in projected(faulty, arrays, setting))
+        verdicts = (model.update(*each) for each in projected(setting.remeasure(faulty), arrays))
         return any(policy.update(verdict, 0.0) for verdict in verdicts if verdict)
 
     def smallest(fault: Callable[[np.ndarray, np.ndarray], np.ndarray], largest: float) -> float | None:

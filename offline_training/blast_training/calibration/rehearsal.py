@@ -25,7 +25,7 @@ class Rehearsal(NamedTuple):
 
 
 def rehearse(bundle: Bundle, recordings: list[Recording], hours_per_false_alarm: float) -> Rehearsal:
-    """Raise the threshold, by a bounded factor, until the references meet the target with room to spare."""
+    """Raise the threshold, by a bounded factor, until the references meet the target. One odd moment is only reported."""
     alarms: list[ReferenceAlarm] = []
     watched = idle = 0
     for recording in recordings:
@@ -40,7 +40,7 @@ def rehearse(bundle: Bundle, recordings: list[Recording], hours_per_false_alarm:
     watched_s, threshold = watched / bundle.manifest.fps, bundle.manifest.alarm.threshold
     # An alarm far above the threshold is a fault in the reference; matching it would only deafen the monitor.
     peaks = sorted((each.peak for each in alarms if MARGIN * each.peak <= MAX_RISE * threshold), reverse=True)
-    allowed = int(watched_s / 3600 / hours_per_false_alarm / 2)
+    allowed = 1 + int(watched_s / 3600 / hours_per_false_alarm / 2)
     if len(peaks) > allowed:
         threshold = MARGIN * peaks[allowed]
     return Rehearsal(

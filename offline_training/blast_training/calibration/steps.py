@@ -2,13 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.measures import Measurer
+from blast_agent.detection import measures
 from blast_agent.detection.parameters import Arrays, Preparation, Scene
 from blast_agent.detection.projection import numpy_projection
 from blast_training.calibration.tolerances import POOL_TIMES, disturb
+from blast_training.sample import Stretch, spaced_rows
+
+MEASURED = slice(-measures.COUNT, None)
+"""A row of the sample is a step and then its measures."""
+
+
+class Disturbed(NamedTuple):
+    """A few rows as they are, and as the tolerances for pixels and for measures would leave them."""
+
+    rows: np.ndarray
+    pixels: np.ndarray
+    measures: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -24,29 +37,23 @@ class Setting:
     def grid(self) -> tuple[int, int]:
         return self.preparation.grid
 
-    @property
-    def disturbed_rows(self) -> int:
-        """How many steps it is worth disturbing to see the effect."""
-        return max(8, min(200, 2_000_000 // (self.grid[0] * self.grid[1])))
+    def remeasure(self, rows: np.ndarray) -> np.ndarray:
+        """Bring the measures of altered rows up to date, in place."""
+        rows[:, MEASURED] = list(map(measures.Measurer(self.preparation, self.scene).measure, rows))
+        return rows
 
-    def disturb_pixels(self, rows: np.ndarray) -> np.ndarray:
-        return disturb(rows, self.grid, self.scene, self.shift, POOL_TIMES if self.scene.pool else 1.0)
-
-    def disturb_measures(self, rows: np.ndarray) -> np.ndarray:
-        """A shift cannot move the measures; interpolating one would."""
-        return disturb(rows, self.grid, self.scene, 0.0, 1.0)
-
-    def measurer(self) -> Measurer:
-        return Measurer(self.preparation, self.scene)
+    def disturb(self, stretches: list[Stretch]) -> Disturbed:
+        rows = spaced_rows(stretches, max(8, min(200, 2_000_000 // stretches[0].rows.shape[1])))
+        pixels = disturb(rows, self.grid, self.scene, self.shift, POOL_TIMES if self.scene.pool else 1.0)
+        # A shift cannot move the measures; interpolating one would.
+        return Disturbed(rows, pixels, self.remeasure(disturb(rows, self.grid, self.scene, 0.0, 1.0)))
 
 
-def projected(
-    rows: np.ndarray, arrays: Arrays, setting: Setting
-) -> Iterator[tuple[np.ndarray, np.ndarray, list[float]]]:
+def projected(rows: np.ndarray, arrays: Arrays) -> Iterator[tuple[np.ndarray, np.ndarray, list[float]]]:
     """The arguments of a model's `update` for each row, projected in batches."""
-    project, measurer, mu0 = numpy_projection(arrays), setting.measurer(), arrays["mu0"]
+    project, mu0 = numpy_projection(arrays), arrays["mu0"]
     batch = max(1, (1 << 20) // mu0.size)
     for start in range(0, len(rows), batch):
         steps = rows[start : start + batch]
         centred = steps[:, : mu0.size] - mu0
-        yield from zip(project(centred), centred, map(measurer.measure, steps), strict=True)
+        yield from zip(project(centred), centred, steps[:, MEASURED].tolist(), strict=True)

@@ -22,9 +22,9 @@ SIZE, LOGARITHM = 0.003, 0.03
 def _unclip(picture: np.ndarray, floor: float) -> None:
     """Carry the picture's slope on below the camera's floor, where a warmer part would bring it into view."""
     clipped = picture <= floor
-    edge = binary_dilation(clipped, iterations=2) & ~clipped
-    if clipped.mean() > 0.05 and edge.any():
-        slope = np.quantile(np.hypot(*np.gradient(picture))[edge], 0.25)
+    edge = np.sort(np.hypot(*np.gradient(picture))[binary_dilation(clipped, iterations=2) & ~clipped])
+    if edge.size:
+        slope = edge[edge.size // 4]
         picture -= slope * np.maximum(distance_transform_edt(clipped) - 0.5, 0)
 
 
@@ -36,7 +36,8 @@ def disturb(rows: np.ndarray, grid: tuple[int, int], scene: Scene, shift: float,
         floored = scene.pool and np.mean(picture == scene.floor) > 0.05
         if floored:
             _unclip(picture, scene.floor)
-        picture[...] = shift_picture(picture, shift * np.array(by), order=3, mode="nearest")
+        if shift:
+            picture[...] = shift_picture(picture, shift * np.array(by), order=3, mode="nearest")
         picture += times * (OFFSET * offset * scene.span + GAIN * gain * (picture - scene.floor))
         if floored:
             np.maximum(picture, scene.floor, out=picture)

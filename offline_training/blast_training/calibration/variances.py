@@ -5,24 +5,24 @@ import numpy as np
 from blast_agent.detection.features import Features
 from blast_agent.detection.parameters import Arrays
 from blast_agent.detection.windows import WindowSums
-from blast_training.calibration.steps import Setting, projected
+from blast_training.calibration.steps import Disturbed, Setting, projected
 from blast_training.calibration.tolerances import CELL, measure_tolerances
-from blast_training.sample import Stretch, spaced_rows
+from blast_training.sample import Stretch
 
 
-def _allowance(stretches: list[Stretch], arrays: Arrays, setting: Setting) -> np.ndarray:
+def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.ndarray:
     """The variance that the tolerances add to each feature, however long the window."""
-    features = Features({**arrays, "flash_patience": np.array(0)}, setting.grid)
+    features = Features({**arrays, "flash_level": np.array(np.inf)}, setting.grid)
 
     def values(rows: np.ndarray) -> np.ndarray:
         return np.array(
-            [features.values.copy() for each in projected(rows, arrays, setting) if features.compute(*each)]
+            [features.values.copy() for each in projected(rows, arrays) if features.compute(*each)]
         )
 
-    rows = spaced_rows(stretches, setting.disturbed_rows)
+    unmoved = values(disturbed.rows)
     together, physical = (
-        np.square(values(moved) - values(rows)).mean(axis=0, dtype=float)
-        for moved in (setting.disturb_pixels(rows), setting.disturb_measures(rows))
+        np.square(values(moved) - unmoved).mean(axis=0, dtype=float)
+        for moved in (disturbed.pixels, disturbed.measures)
     )
     together[features.physical] = physical[features.physical]
 
@@ -39,14 +39,15 @@ def _allowance(stretches: list[Stretch], arrays: Arrays, setting: Setting) -> np
 
 
 def measure_variances(
-    stretches: list[Stretch], arrays: Arrays, setting: Setting, ladder: np.ndarray, measurable: int
+    stretches: list[Stretch], disturbed: Disturbed, arrays: Arrays, setting: Setting, measurable: int
 ) -> np.ndarray:
     """A row a rung. Rungs past the first `measurable` are credited with no more averaging than was seen."""
+    ladder = arrays["ladder"]
     features, rungs = Features(arrays, setting.grid), ladder[:measurable]
     squares, counts = np.zeros((measurable, features.values.size)), np.zeros(measurable)
     for stretch in stretches:
         windows, every = WindowSums(rungs, features.values.size), 1 if len(stretch.rows) < 400 else 3
-        admitted = (each for each in projected(stretch.rows, arrays, setting) if features.compute(*each))
+        admitted = (each for each in projected(stretch.rows, arrays) if features.compute(*each))
         for age, _ in enumerate(admitted, 1):
             sums = windows.add(features.values)
             if not age % every:
@@ -61,5 +62,5 @@ def measure_variances(
     # Among thousands of like features, some look quiet by chance.
     for part in (*features.patches, features.modes):
         variance[:, part] = np.maximum(variance[:, part], np.median(variance[:, part], axis=1, keepdims=True))
-    variance += _allowance(stretches, arrays, setting)
+    variance += _allowance(disturbed, arrays, setting)
     return np.pad(variance, ((0, len(ladder) - measurable), (0, 0)), mode="edge").astype(np.float32)
