@@ -40,7 +40,7 @@ SAMPLE_S = 2.0
 
 
 def make_inputs(folder: Path, fps: float) -> tuple[Path, Path]:
-    """A default bundle, and ten seconds of a build whose last holds a fault."""
+    """A default bundle, and ten seconds of building whose last holds a fault."""
 
     def train(*words: object) -> None:
         subprocess.run([BIN / "blast-train", *map(str, words)], cwd=folder, stdout=sys.stderr, check=True)
@@ -48,8 +48,14 @@ def make_inputs(folder: Path, fps: float) -> tuple[Path, Path]:
     for seed in (1, 2, 3):
         train("simulate", "lded", "--fps", fps, "--seconds", 20, "--seed", seed, "-o", f"good-{seed}.npy")
     train("fit", "good-1.npy", "good-2.npy", "good-3.npy", "--fps", fps, "-o", "bundle.npz")
-    fault = ("--fault", "power", "--size", -0.3, "--at", 9)
-    train("simulate", "lded", "--fps", fps, "--seconds", 10, "--seed", 9, *fault, "-o", "faulty.npy")
+    fault = ("--fault", "power", "--size", -0.3, "--at", 5)
+    train("simulate", "lded", "--fps", fps, "--seconds", 6, "--seed", 9, *fault, "-o", "faulty.npy")
+    # Two short builds, because a longer one may have its shutter closed during the fault.
+    train("simulate", "lded", "--fps", fps, "--seconds", 4, "--seed", 8, "-o", "calm.npy")
+    np.save(
+        folder / "faulty.npy",
+        np.concatenate([np.load(folder / f"{name}.npy") for name in ("calm", "faulty")]),
+    )
     return folder / "bundle.npz", folder / "faulty.npy"
 
 
@@ -154,8 +160,11 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
         command = [BIN / "blast-agent", "run", "--config", folder / "bench.yaml"]
         printed = stack.enter_context((folder / "events").open("w+"))
         agent = stack.enter_context(psutil.Popen(command, stdout=printed))
+        wait_for(lambda: agent.poll() is not None or listening(port))
+        if agent.poll() is not None:
+            sys.exit("The agent did not start; its message is above.")
         stack.callback(agent.send_signal, signal.SIGTERM)
-        wait_for(lambda: listening(port) and get(port, "/api/live")["broker_connected"])
+        wait_for(lambda: get(port, "/api/live")["broker_connected"])
         pipe = stack.enter_context((folder / "camera").open("wb", buffering=0))
 
         threads = [threading.Thread(target=sample, args=(agent, done, samples))]
@@ -214,8 +223,13 @@ def main() -> None:
     sys.setswitchinterval(0.0005)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        inputs = (asked.bundle, asked.recording) if asked.bundle else make_inputs(folder, asked.fps)
-        print(json.dumps(measure(folder, *inputs, asked), indent=1))
+        bundle, recording = (
+            (asked.bundle, asked.recording) if asked.bundle else make_inputs(folder, asked.fps)
+        )
+        figures = measure(folder, bundle, recording, asked)
+    print(json.dumps(figures, indent=1))
+    if not figures["latency_ms"]:
+        sys.exit("The recording raised no alarm, so no latency was measured.")
 
 
 if __name__ == "__main__":

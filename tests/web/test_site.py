@@ -177,6 +177,6 @@ def test_saturation_is_the_share_of_clipped_pixels(board):
 
 def test_the_heat_map_drops_to_short_runs_at_a_change(tmp_path):
     monitor = Monitor.load(small_bundle(tmp_path / "good.npz"))
-    rows = [posterior_rows(monitor.update(pixels)) for pixels in scene(53, faults=[(50, 53)])]
+    rows = [posterior_rows(monitor.update(pixels)) for pixels in scene(60, faults=[(50, 60)])]
     assert np.argmax(rows[49]) == len(rows[49]) - 1
-    assert np.argmax(rows[52]) < len(rows[52]) - 2
+    assert min(np.argmax(row) for row in rows[50:]) <= 2
