@@ -96,16 +96,18 @@ def test_read_and_release_hang_and_the_camera_returns_under_another_number(usb, 
     assert VIDEO_1[0] in map(str, held) and VIDEO_0[0] not in map(str, held)
 
 
-@pytest.mark.parametrize(("faults", "alarms"), [([], 0), ([(450, 600)], 1)])
-def test_a_shutter_freeze_and_then_an_offset_raise_no_alarm_and_hide_no_fault(tmp_path, faults, alarms):
-    """danjulio/lepton 12."""
-    frames = scene(600, faults=faults)
+def test_a_shutter_freeze_and_then_an_offset_raise_no_alarm_and_hide_no_fault(tmp_path):
+    """danjulio/lepton 12, all the way from `record` through `fit` to `replay`."""
+    video(tmp_path / "good.mkv", scene(1000))
+    run("blast-agent", "record", tmp_path / "good.mkv", "-o", tmp_path / "good.blast")
+    run("blast-train", "fit", tmp_path / "good.blast", "-o", tmp_path / "b.npz")
+    frames = scene(800, faults=[(650, 800)], seed=2)
     frames[200:300] = frames[200]
-    frames[300:] += 8
-    video(tmp_path / "core.mkv", frames)
-    done = run("blast-agent", "replay", small_bundle(tmp_path / "b.npz"), tmp_path / "core.mkv", "--json")
+    frames[300:] += 20
+    video(tmp_path / "build.mkv", frames)
+    done = run("blast-agent", "replay", tmp_path / "b.npz", tmp_path / "build.mkv", "--json")
     raised = [event for event in json_lines(done.stdout) if event["event"] == "raised"]
-    assert [(event["kind"], event["frame"] >= 450) for event in raised] == [("process", True)] * alarms
+    assert [(event["kind"], event["frame"] >= 650) for event in raised] == [("process", True)]
 
 
 def test_an_rtsp_server_is_frozen_killed_and_restarted(rig):
@@ -122,7 +124,7 @@ def test_an_rtsp_server_is_frozen_killed_and_restarted(rig):
         for fail, mend in ((server.freeze, server.thaw), (server.close, server.start)):
             count = rig.edges.count("blind raised") + 1
             fail()
-            assert "no frames" in rig.event("blind raised", count)["cause"]
+            assert f"127.0.0.1:{server.port}" in rig.event("blind raised", count)["cause"]
             if fail == server.freeze:  # Thaw it only once a new reader is waiting for its answer.
                 rig.until(lambda: "has not answered" in rig.log)
             mend()

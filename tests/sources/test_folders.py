@@ -176,6 +176,7 @@ def test_a_corrupt_file_is_counted_and_strays_and_previews_are_not(tmp_path, wat
         csv(tmp_path / "draft.tmp", pixels[: 5 if number == 6 else None])
         (tmp_path / "draft.tmp").rename(tmp_path / f"{number}.csv")
         (tmp_path / "status.txt").write_text(f"frame {number}")
+        (tmp_path / "log.csv").write_text(f"frame,{number}")
         watched.after(0.1)
     assert watched.after(3) == [n for n in range(12) if n != 6]
     assert len(watched.taken) == 12

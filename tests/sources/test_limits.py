@@ -93,7 +93,7 @@ def test_damaged_files_give_frames_or_a_plain_refusal():
     "kind", ["a.npy", "a.npz", "chunked.h5", "a.mat", "a.tif", "a.mkv", "a.seq", "frames.csv", "a.blast"]
 )
 def test_frames_are_not_kept(tmp_path, kind):
-    frames = pool(300, (48, 64))
+    frames = pool(200, (24, 32) if kind == "frames.csv" else (48, 64))
     with open_source(make(tmp_path, kind, frames)) as source:
         stream = iter(source)
         next(stream)

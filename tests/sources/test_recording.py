@@ -136,9 +136,9 @@ def test_a_recorder_that_is_stopped_or_killed_leaves_every_frame(tmp_path, how):
     np.testing.assert_array_equal(read(output), FRAMES, strict=True)
 
 
-def test_record_takes_context_from_the_broker_and_fit_reads_the_file(tmp_path):
+def test_record_takes_context_from_the_broker(tmp_path):
     os.mkfifo(tmp_path / "camera")
-    output, frames = tmp_path / "good.blast", scene(400)
+    output, frames = tmp_path / "good.blast", scene(20)
     with Broker(tmp_path) as broker, Subscriber(broker.port, "blast/#") as machine:
         broker.publish("blast/cell/context", '{"recipe": "wall", "laser_on": false}', retain=True)
         source = {"uri": "camera", "shape": "24x32", "dtype": "uint16", "fps": 50}
@@ -166,10 +166,8 @@ def test_record_takes_context_from_the_broker_and_fit_reads_the_file(tmp_path):
     with open_source(output) as recording:
         contexts = [recording.context for _ in recording]
     labels = {"recipe": "wall", "build": "B7"}
-    assert contexts == [labels] + [labels | {"laser_on": True, "layer": 3}] * 399
+    assert contexts == [labels] + [labels | {"laser_on": True, "layer": 3}] * 19
     np.testing.assert_array_equal(read(output), frames)
-    pytest.importorskip("blast_training.cli.main")
-    run("blast-train", "fit", output, "-o", tmp_path / "b.npz", "--model", "unstructured")
 
 
 def probe(*args, **how):

@@ -69,11 +69,11 @@ def record(
     with ExitStack() as stack:
         context_at = stack.enter_context(_context(settings))
         session = stack.enter_context(Session(camera, seconds, paced=not source))
-        if not session.timed:
-            raise InputError(f"{session.name} states no frame rate, and a recording has times; add #fps=N.")
         stack.enter_context(session.ended_by_signals())
         frames = iter(session)
         first = next(frames)
+        if session.fps is None and not session.live:
+            raise InputError(f"{session.name} states no frame rate, and a recording has times; add #fps=N.")
         writer = stack.enter_context(
             RecordingWriter(
                 output, fps=session.fps, unit=session.unit, source=session.name, max_bytes=int(max_mb * MB)

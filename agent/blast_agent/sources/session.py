@@ -45,7 +45,7 @@ class Session(Source):
     @property
     def timed(self) -> bool:
         """Whether the frames' times are seconds, and not just their numbers."""
-        return self.live or self.fps is not None or isinstance(self._inner, Capture)
+        return self.live or self.fps is not None
 
     def __iter__(self) -> Iterator[Frame]:
         inner, first = self._inner, None

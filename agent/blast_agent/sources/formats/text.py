@@ -21,6 +21,10 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]*[!?]|N/A|#{2,}[,;\t])|%|//)")
 _REMEDY = "Mend it, or export the frame again."
 
 
+class _NoPicture(InputError):
+    """Numbers in a table of another kind, such as a log."""
+
+
 @dataclass
 class _Block:
     """Rows that follow one another, with nothing between them."""
@@ -83,6 +87,8 @@ class _Table:
                         f"{len(pixels)}×{pixels.shape[1]}, not {shape[0]}×{shape[1]}. {_REMEDY}"
                     )
             except InputError as error:
+                if number == 0 and isinstance(error, _NoPicture):
+                    raise
                 yield corrupt(number, error)
             else:
                 yield Picture(number, pixels)
@@ -238,11 +244,11 @@ class _Table:
         if block.size and width in block.size and sorted(block.size) != sorted(pixels.shape):
             claimed = "×".join(f"{value:g}" for value in block.size)
             raise InputError(f"{self.path} says that it is {claimed}, and has {height} rows. {_REMEDY}")
-        headings = self.dialect.row(0, block.title.strip().rpartition("\n")[2]).cells
+        headings = max(len(self.dialect.row(0, line).cells) for line in block.title.split("\n")[-2:])
         narrow = width <= 3 or (width <= 7 and height > 3 * width)
-        named_columns = narrow and len(headings) >= width and not block.size
+        named_columns = narrow and headings >= width and not block.size
         if not self.shape and (min(height, width) < 2 or named_columns):
-            raise InputError(
+            raise _NoPicture(
                 f"{self.path} has {height} rows of {width} numbers, which is a list and not a picture. "
                 f"Export a matrix with a line for each row of pixels, or insist with #shape={height}x{width}."
             )

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -138,7 +139,9 @@ def _plane(frame: av.VideoFrame, dtype: np.dtype, index: int = 0) -> np.ndarray:
     plane: Any = frame.planes[index]
     if plane.line_size < 0:
         graph = av.filter.Graph()
-        entry = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format)
+        entry = graph.add_buffer(
+            width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
+        )
         graph.link_nodes(entry, graph.add("copy"), graph.add("buffersink")).configure()
         graph.vpush(frame)
         plane = graph.vpull().planes[index]

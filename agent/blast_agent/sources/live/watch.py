@@ -16,7 +16,7 @@ from pathlib import Path
 from blast_agent.errors import InputError
 from blast_agent.sources.formats import read_file
 from blast_agent.sources.formats.folder import Form, pictures_of
-from blast_agent.sources.formats.names import may_be_frame, natural_key, split_suffix
+from blast_agent.sources.formats.names import family, may_be_frame, natural_key, split_suffix
 from blast_agent.sources.formats.text_rows import encoding_of
 from blast_agent.sources.live.inotify import Writers
 from blast_agent.sources.options import SourceOptions
@@ -118,6 +118,8 @@ class _Watcher:
         if self.model is None or time.monotonic() - self.fed > PATIENCE_S / 2:
             self._adopt(list(kinds.values()))
         queue = kinds.pop(split_suffix(self.model.path.name)[1], []) if self.model else []
+        if self.model and "#" in family(self.model.path.name):  # A log.csv among 1.csv, 2.csv…
+            queue = [file for file in queue if "#" in family(file.path.name)]
         for files in kinds.values():
             for file in files[:-8]:
                 if time.monotonic() - file.found > MAX_BEHIND_S:
