@@ -15,7 +15,9 @@ from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 from comparison.page import DEFAULT, Page
 
-METHODS = (DEFAULT, "white-prior", "paper", "unstructured", *BASELINES)
+REFITTED = ("white-prior", "paper", "unstructured")
+"""Each needs a `fit` of its own."""
+METHODS = (DEFAULT, *REFITTED, *BASELINES)
 T = TypeVar("T", bound=Tally)
 
 
@@ -29,10 +31,16 @@ class Scale:
     scene_seeds: int
     mixed_faults: int
     welds: int
+    shared_welds: int
+    """How many of those the methods of `REFITTED` see too."""
 
 
-FULL = Scale(hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, welds=11)
-QUICK = Scale(hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2)
+FULL = Scale(
+    hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, welds=11, shared_welds=3
+)
+QUICK = Scale(
+    hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2, shared_welds=1
+)
 
 
 @dataclass(eq=False)
@@ -53,7 +61,7 @@ class Bench:
                 entrants.append(BundleEntrant(name, default))
             elif name == "white-prior":
                 entrants.append(BundleEntrant(name, fit(references, TrainSettings(), white_prior=True)))
-            elif name not in BASELINES:
+            elif name in REFITTED:
                 settings = TrainSettings(model=name, grid=default.manifest.preparation.grid)
                 entrants.append(BundleEntrant(name, fit(references, settings)))
         if baselines := [name for name in methods if name in BASELINES]:

@@ -14,7 +14,7 @@ from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.recordings import Recording
 from blast_training.simulate.outdoor import simulate_foliage
-from comparison.bench import Bench, only_default, play
+from comparison.bench import REFITTED, Bench, only_default, play
 from comparison.page import DEFAULT, Score, in_false_alarm, number, table
 
 WELD_FPS, WARM_UP, BEFORE_ARC_OFF = 25, 100, 10
@@ -48,8 +48,10 @@ def welds(bench: Bench) -> None:
             runs.append((Recording.of(row["run"], WELD_FPS, file["frames"]), int(row["arc_off_frame"])))
     played: dict[str, list[Tally]] = {}
     whole = f"{DEFAULT}, from frame 0"
-    for weld, arc_off in runs[: bench.scale.welds]:
-        entrants = bench.train([_part(r, WARM_UP, off - BEFORE_ARC_OFF) for r, off in runs if r is not weld])
+    for index, (weld, arc_off) in enumerate(runs[: bench.scale.welds]):
+        methods = [name for name in bench.methods if index < bench.scale.shared_welds or name not in REFITTED]
+        others = [_part(r, WARM_UP, off - BEFORE_ARC_OFF) for r, off in runs if r is not weld]
+        entrants = bench.train(others, methods)
         results = run_trial(Trial(_part(weld, WARM_UP), True, arc_off), entrants, Tally)
         if DEFAULT in results:
             results[whole] = run_trial(Trial(weld, True, arc_off), only_default(entrants), Tally)[DEFAULT]
@@ -76,7 +78,9 @@ def welds(bench: Bench) -> None:
     bench.page.section(
         title, f"{count} of the {len(runs)} welds, each left out in turn:", table(header, rows)
     )
-    bench.page.compare(title, {name: score for name, score in scores.items() if name != whole})
+    bench.page.compare(
+        title, {name: score for name, score in scores.items() if name not in (whole, *REFITTED)}
+    )
     for name, start in ((DEFAULT, WARM_UP), (whole, 0)):
         if score := scores.get(name):
             bench.page.target(

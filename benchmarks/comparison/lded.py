@@ -82,6 +82,9 @@ def _hidden_s(truth: Truth, tally: Tally) -> float:
 def builds(bench: Bench) -> None:
     good, page, seeds = good_hours(bench), bench.page, bench.scale.fault_seeds
     shared = min(map(len, good.values()))
+    alarms = {name: sum(t.false_alarms for t in tallies[:shared]) for name, tallies in good.items()}
+    if quieter := [f"{name}: {n}" for name, n in alarms.items() if n < alarms.get(DEFAULT, 0)]:
+        page.loss("LDED, the good builds that all saw", f"{alarms[DEFAULT]} false", ", ".join(quieter))
     groups = {
         "mid-build": ({label: Fault(*each, start_s=5) for label, each in STEPS.items()}, 13, seeds),
         "from the first frame": ({label: Fault(*each) for label, each in STEPS.items()}, 8, seeds),
@@ -100,7 +103,7 @@ def builds(bench: Bench) -> None:
             seed += count
             played = play(((Trial.of(each), trained(bench)) for each in made), Tally)
             for name, tallies in played.items():
-                false = sum(t.false_alarms for t in [*good[name][:shared], *tallies])
+                false = alarms[name] + sum(t.false_alarms for t in tallies)
                 cells[name].append(Score.of(tallies, "s")._replace(false_alarms=false))
                 steps[name] += tallies if label in STEPS else []
             truths += [each.truth for each in made if label in STEPS]
@@ -113,8 +116,8 @@ def builds(bench: Bench) -> None:
             table(("Method", *faults), ([name, *scores] for name, scores in cells.items())),
         ]
 
-    header = ("Method", "Good builds", "False alarms", "Per watched hour, under", "Time in false alarm")
-    header += ("Caught", f"Within {LIMIT_S} s", "The same, in hindsight", "As one incident")
+    header = ["Method", "Good builds", "False alarms", "Per watched hour, under", "Time in false alarm"]
+    header += ["Caught", f"Within {LIMIT_S} s", "The same, in hindsight", "As one incident"]
     overview = table(header, (_overview(name, good[name], shared, steps[name]) for name in good))
     page.section("Simulated LDED builds", overview, *tables)
     if DEFAULT in good:

@@ -43,12 +43,11 @@ class Score(NamedTuple):
         return f"{self.within(limit)}/{len(self.delays)}"
 
     def beats(self, other: "Score") -> bool:
-        """No worse in false alarms and in faults caught, and better in one of them or in the median delay."""
-        if self.false_alarms > other.false_alarms or self.caught < other.caught or not self.caught:
+        """No worse in false alarms or in detection, and better in one. Catching more counts before speed."""
+        mine, theirs = (self.caught, -self.median), (other.caught, -other.median)
+        if self.false_alarms > other.false_alarms or mine < theirs or not self.caught:
             return False
-        return (
-            self.false_alarms < other.false_alarms or self.caught > other.caught or self.median < other.median
-        )
+        return self.false_alarms < other.false_alarms or mine > theirs
 
     def __str__(self) -> str:
         """The median delay and, if any was missed, how many were caught."""
@@ -96,7 +95,10 @@ class Page:
         if ours and (better := [name for name, score in scores.items() if score.beats(ours)]):
             best, *others = sorted(better, key=lambda name: (-scores[name].caught, scores[name].median))
             also = f"; also {', '.join(others)}" if others else ""
-            self._losses.append((case, told(ours), f"{best}: {told(scores[best])}{also}"))
+            self.loss(case, told(ours), f"{best}: {told(scores[best])}{also}")
+
+    def loss(self, case: str, ours: str, better: str) -> None:
+        self._losses.append((case, ours, better))
 
     def __str__(self) -> str:
         parts = []

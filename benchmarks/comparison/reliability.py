@@ -8,6 +8,7 @@ from bisect import bisect
 
 import numpy as np
 
+from blast_training.calibration.model import FAULT_EVERY_S
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
 from blast_training.simulate.lded import Fault, simulate_build
@@ -15,7 +16,6 @@ from comparison.bench import Bench, only_default, play
 from comparison.lded import EDGES, STEPS, Beliefs, good_hours, trained
 from comparison.page import DEFAULT, table
 
-FAULT_EVERY_S = 600
 BEFORE_S, FOLLOWED_S = 3, 5
 SIZES = (0.25, 2.0)
 """Times the nominal size, evenly on a log scale."""

@@ -10,6 +10,7 @@ from blast_agent.errors import InputError
 from blast_training.baselines import BASELINES
 from blast_training.baselines.base import Layout, principal_axes, running_mean
 from blast_training.baselines.calibration import SOFT_GAIN, calibrate, gatherer, tail_threshold
+from blast_training.baselines.steps import spatter_filter
 from tests.support.bundles import blob
 
 GRID = (12, 16)
@@ -89,6 +90,13 @@ def test_principal_axes_equal_the_svd():
     _, lengths, exact = np.linalg.svd(rows, full_matrices=False)
     assert spreads == pytest.approx(lengths[:4] / 200**0.5, rel=1e-3)
     assert np.abs(exact[:4] @ axes) == pytest.approx(np.eye(4), abs=1e-2)
+
+
+def test_spatter_is_removed_and_a_lasting_change_passes():
+    rows, remove = np.zeros((30, 2), np.float32), spatter_filter(3, np.zeros(2))
+    rows[:3, 0] = rows[10:13, 0] = rows[20:, 1] = 9
+    passed = np.concatenate([remove(block) for block in np.split(rows, [1, 12])])
+    assert passed.T.tolist() == [[0] * 30, [0] * 23 + [9] * 7]
 
 
 def test_running_mean():

@@ -112,6 +112,11 @@ def test_the_plots_show_the_catch_and_every_spike():
     assert sum(column.frames for column in result.columns) == 9000
 
 
+def test_a_quiet_recording_shows_its_closest_call():
+    close_up = tally(3000, scores=lambda n: {500: 2.0, 1500: 4.0, 2500: 3.0}.get(n, 0.0)).close_up
+    assert close_up[0].frame < 1500 < close_up[-1].frame
+
+
 def test_memory_stays_level_through_endless_alarms_and_a_rising_score():
     result, held = tally(1, change_frame=0), []
     tracemalloc.start()

@@ -75,7 +75,7 @@ def _level(statistic: Statistic, evidence: Sequence[np.ndarray]) -> Levels:
     return Levels(centre, spread)
 
 
-def _through(stream: Stream, rows: np.ndarray) -> np.ndarray:
+def in_blocks(stream: Stream, rows: np.ndarray) -> np.ndarray:
     return np.concatenate([stream(rows[at : at + BLOCK]) for at in range(0, len(rows), BLOCK)])
 
 
@@ -119,7 +119,7 @@ def calibrate(
     evidence: dict[int, np.ndarray] = {}
     for fold in folds:
         statistic = kind([piece for at, piece in enumerate(pieces) if at % FOLDS != fold], layout)
-        evidence |= {at: _through(statistic.start(), pieces[at]) for at in range(fold, len(pieces), FOLDS)}
+        evidence |= {at: in_blocks(statistic.start(), pieces[at]) for at in range(fold, len(pieces), FOLDS)}
 
     statistic = kind(builds, layout)
     levels = _level(statistic, list(evidence.values()))
@@ -134,7 +134,7 @@ def calibrate(
     for cut in cuts:
         gather, parts = gatherer(statistic.cumulative), []
         for _ in cut:
-            parts.append(_through(gather, levelled[at % FOLDS].standardise(evidence[at])))
+            parts.append(in_blocks(gather, levelled[at % FOLDS].standardise(evidence[at])))
             at += 1
         scores.append(np.concatenate(parts))
     threshold = tail_threshold(scores, math.ceil(PEAK_S / step_s), hours_per_false_alarm * 3600 / step_s)

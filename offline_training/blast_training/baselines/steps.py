@@ -1,17 +1,21 @@
-"""The steps that a bundle's own intake makes of a recording: cropped, binned, gated and rid of spatter."""
+"""The steps that a bundle's own intake makes of a recording: cropped, binned and gated."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from blast_agent.bundle import Bundle
 from blast_agent.detection.intake import Intake
 from blast_agent.detection.prepare import Preparer
 from blast_agent.errors import FrameShapeError, InputError
+from blast_training.baselines.base import Past, Stream
+from blast_training.baselines.calibration import FEW_STEPS
 from blast_training.recordings import Recording
 
 MOST_STEPS, MOST_VALUES = 50_000, 1 << 26
 """Of all references together, which the baselines hold in memory."""
+SPATTER_STEPS, SPATTER_S = 3, 0.1
 
 
 def intake_of(bundle: Bundle) -> Intake:
@@ -20,6 +24,22 @@ def intake_of(bundle: Bundle) -> Intake:
     return Intake(
         preparer, manifest.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"]
     )
+
+
+def spatter_steps(builds: Sequence[np.ndarray], step_s: float) -> int:
+    """How long a flash to remove. A median makes steps alike, which a short reference cannot afford."""
+    return min(SPATTER_STEPS, int(SPATTER_S / step_s)) if sum(map(len, builds)) > FEW_STEPS else 0
+
+
+def spatter_filter(longest: int, typical: np.ndarray) -> Stream:
+    """A running median, which removes what lasts up to `longest` steps and delays the rest by as many."""
+    past = Past(np.tile(typical.astype(np.float32), (2 * longest, 1)))
+
+    def update(steps: np.ndarray) -> np.ndarray:
+        windows = sliding_window_view(past.join(steps), 2 * longest + 1, axis=0)
+        return np.sort(windows, axis=-1)[..., longest].copy()
+
+    return update if longest else lambda steps: steps
 
 
 def reference_steps(bundle: Bundle, references: Sequence[Recording]) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,8 +13,8 @@ from blast_agent.bundle import Bundle
 from blast_agent.detection.intake import Sight
 from blast_agent.events import State
 from blast_training.baselines import BASELINES
-from blast_training.baselines.calibration import Baseline, calibrate
-from blast_training.baselines.steps import intake_of, reference_steps
+from blast_training.baselines.calibration import Baseline, calibrate, in_blocks
+from blast_training.baselines.steps import intake_of, reference_steps, spatter_filter, spatter_steps
 from blast_training.recordings import Recording, Shot
 from blast_training.settings import TrainSettings
 
@@ -142,6 +143,8 @@ class BaselineEntrant:
     ) -> None:
         self._bundle = bundle
         builds, step_s = reference_steps(bundle, references), _step_s(bundle)
+        self._spatter = partial(spatter_filter, spatter_steps(builds, step_s), bundle.arrays["typical"])
+        builds = [in_blocks(self._spatter(), build) for build in builds]
         grid, hours = bundle.manifest.preparation.grid, _target_hours(bundle)
         self._baselines = {name: calibrate(BASELINES[name], builds, grid, step_s, hours) for name in names}
         self.methods = [
@@ -152,6 +155,7 @@ class BaselineEntrant:
         intake, cells = intake_of(self._bundle), self._bundle.arrays["mu0"].size
         clear_steps = max(math.ceil(self._bundle.manifest.alarm.clear_s / _step_s(self._bundle)), 5)
         runs = [_BaselineRun(each, clear_steps) for each in self._baselines.values()]
+        remove_spatter = self._spatter()
 
         def watch(shots: Sequence[Shot]) -> list[Iterator[Tick]]:
             seen, steps = [], []
@@ -160,7 +164,7 @@ class BaselineEntrant:
                 seen.append((shot, taken.sight, taken.step is not None))
                 if taken.step is not None:
                     steps.append(taken.step[:cells].astype(np.float32))
-            block = np.array(steps)
+            block = remove_spatter(np.array(steps)) if steps else np.empty((0, cells))
             return [run.ticks(seen, block) for run in runs]
 
         return watch

@@ -59,6 +59,7 @@ def trade_off(methods: Sequence[dict[str, Any]]) -> str:
         line = {
             "color": colour,
             "drawstyle": "steps-post",
+            "lw": 1.2 if method["model"] == "baseline" else 2.2,
             "ls": "--" if method["model"] == "baseline" else "-",
         }
         delays = np.array([point["median_delay_s"] for point in points], float)

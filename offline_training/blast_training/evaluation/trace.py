@@ -34,11 +34,11 @@ class Trace(Tally):
         self._every = max(round(trial.recording.fps / CLOSE_UP_FPS), 1)
         self._recent: deque[Tick] = deque(maxlen=CLOSE_UP)
         self._kept: list[Tick] = []
-        self._rank = self._countdown = 0
+        self._rank, self._countdown = (0, -math.inf), 0
 
     @property
     def close_up(self) -> list[Tick]:
-        """Round the catch, else the fault's start, else the first false alarm, else the recording's end."""
+        """Round the catch, else the fault's start, else the first false alarm, else the highest score."""
         return list(self._recent) if self._countdown or not self._kept else self._kept
 
     def take(self, tick: Tick) -> None:
@@ -50,7 +50,8 @@ class Trace(Tally):
         if tick.alarm and (self.shown is None or (not good and self.fault_alarms == 1)):
             self.shown = tick.alarm
         known_bad = not good and self.trial.change_frame is not None
-        rank = (1 if good else 3) if tick.alarm else 2 * known_bad
+        kind = (1 if good else 3) if tick.alarm else 2 * known_bad
+        rank = (kind, 0.0 if kind else tick.held)
         if rank > self._rank:
             self._rank, self._countdown = rank, max(AFTER, CLOSE_UP - len(self._recent))
         if (self.frames - 1) % self._every == 0:

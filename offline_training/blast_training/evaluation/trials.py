@@ -50,9 +50,9 @@ def read_truth(address: str) -> Truth | None:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON ({error}). Mend it or remove it.") from None
-    if isinstance(fields, dict) and fields.get("format_version", 1) != 1:
+    if isinstance(fields, dict) and isinstance(version := fields.get("format_version"), int) and version > 1:
         raise InputError(
-            f"{path} has format version {fields['format_version']}, and this release reads version 1. "
+            f"{path} has format version {version}, and this release reads version 1. "
             "Upgrade blast-monitor to the newer release that wrote it."
         )
     truth = validate(fields, Truth, str(path))

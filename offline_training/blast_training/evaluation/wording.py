@@ -34,11 +34,13 @@ def false_alarms(method: dict[str, Any]) -> str:
         f"{counted(found['count'], 'false alarm').capitalize()} in {duration(found['watched_hours'] * 3600)} "
         f"of watched good footage: under {figure(found['per_hour_upper'])} an hour, with 95% confidence."
     )
+    if found["in_alarm_s"]:
+        text += f" It spent a further {duration(found['in_alarm_s'])} in false alarm."
     if not (hours := method["target_hours_per_false_alarm"]):
         return text
     target = f"the target of one in {duration(hours * 3600)}"
     if found["target"] != "undecided":
-        return f"{text} That {'meets' if found['target'] == 'met' else 'misses'} {target}."
+        return f"{text} The rate {'meets' if found['target'] == 'met' else 'misses'} {target}."
     needed_s = rate_bounds(found["count"], 1)[1] * hours * 3600
     return f"{text} To prove {target} would take {duration(needed_s)} in all, with no further alarm."
 
