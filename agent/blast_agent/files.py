@@ -13,6 +13,7 @@ from blast_agent.errors import InputError
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once the block ends without an error."""
+    path = path.resolve()  # A link keeps pointing at the file.
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
@@ -33,8 +34,8 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 def check_writable(path: Path) -> None:
     """Refuse an output path before long work is spent on it."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give the name of the file to write.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a folder or a device; give the name of the file to write.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist; create it first.")
     if not os.access(path.parent, os.W_OK):

@@ -4,7 +4,7 @@ import math
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -56,6 +56,8 @@ class Monitor:
     """Watches one stream of frames with one bundle. Make one with `Monitor.load`."""
 
     def __init__(self, bundle: Bundle, hazard: Hazard | None = None) -> None:
+        if "P" in bundle.arrays:  # Laid out once, for the projection and the model to share.
+            bundle = replace(bundle, arrays={**bundle.arrays, "P": np.asfortranarray(bundle.arrays["P"])})
         self._bundle = bundle
         manifest, stored = bundle.manifest, bundle.arrays["hazard"]
         self.bundle_id = bundle.id
@@ -95,7 +97,9 @@ class Monitor:
         )
         self._model: Model
         if manifest.model == "calibrated":
-            self._model = CalibratedModel(arrays, manifest.preparation.grid, float(self._hazard[0]))
+            self._model = CalibratedModel(
+                arrays, manifest.preparation.grid, manifest.scene.pool, float(self._hazard[0])
+            )
         else:
             self._model = PaperModel(arrays, self._hazard)
         self._stride = manifest.sampling.stride
@@ -162,7 +166,7 @@ class Monitor:
 
     def change_map(self) -> np.ndarray:
         """The departure from good since the likeliest change, in standard deviations, on a grid over `roi`."""
-        return self._model.change_map().reshape(self._bundle.manifest.preparation.grid)
+        return self._model.departure().z.reshape(self._bundle.manifest.preparation.grid)
 
     def _take(
         self, frame: ArrayLike, time_s: float | None, number: int | None, laser_on: bool | None
@@ -190,7 +194,8 @@ class Monitor:
         self, taken: Taken, step: np.ndarray, coordinates: np.ndarray, centred: np.ndarray, number: int
     ) -> list[Event]:
         measured = self._measurer.measure(step)
-        self._measures = {name: x for name, x in zip(measures.NAMES, measured, strict=False) if x == x}
+        known = measures.NAMES[: measures.CHANGES.start] if math.isnan(step.item(-1)) else measures.NAMES
+        self._measures = dict(zip(known, measured, strict=False))
         self._step_numbers.append(taken.number)
         if (verdict := self._model.update(coordinates, centred, measured)) is None:
             return []
@@ -201,7 +206,7 @@ class Monitor:
         if edge == "cleared":
             return [events.cleared(self._open.pop("process"), number, "the picture is back to good")]
         manifest = self._bundle.manifest
-        region, cause = explain(self._model, manifest.preparation, manifest.scene, self.unit)
+        region, cause = explain(self._model.departure(), manifest.preparation, manifest.scene, self.unit)
         if taken.sight is Sight.DARK_WHILE_ON:
             cause = "dark while the laser is commanded on"
         first = self._step_numbers[-min(self._alarm.change_age, len(self._step_numbers))]

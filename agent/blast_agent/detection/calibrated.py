@@ -5,8 +5,9 @@ The posterior is over "good now" and "faulty for about n steps", for n on a geom
 
     P(faulty for n) / P(good) = hazard × (starts that the rung stands for) × BF[n]
 
-`score` is the log of that summed over n, without the hazard: the Shiryaev-Roberts statistic. Whether a fault has
-ended is weighed only while one is likely; if it has, a good segment begins and the steps before it stop counting.
+`score` is the log of that summed over n, without the hazard: the Shiryaev-Roberts statistic. Only while a fault is
+likely is it dated to the step, along the direction in which it shows, and tested for having ended. If it has, a good
+segment begins, and the steps before it stop counting.
 """
 
 import math
@@ -17,7 +18,7 @@ from blast_agent.detection import measures
 from blast_agent.detection.evidence import Evidence
 from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.verdict import Verdict
+from blast_agent.detection.verdict import Departure, Verdict
 
 LIKELY_SCORE = 3.0
 """From here on the change is dated, and tested for having ended."""
@@ -25,13 +26,15 @@ RECOVERY_NATS = 8.0
 """How much better "good again" must explain the latest steps than "still faulty"."""
 PLAINLY_OFF = 5.0
 """Standard deviations."""
+LOCAL_SHARE, LOCAL_OVER_AREA = 0.5, 2.5
+"""A fault is local if a patch has this share of the best evidence, and this many times the z of the pool's area."""
 
 
 class CalibratedModel:
     """`hazard` is the prior chance that a fault begins at any one step."""
 
-    def __init__(self, arrays: Arrays, grid: tuple[int, int], hazard: float) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: Arrays, grid: tuple[int, int], pool: bool, hazard: float) -> None:
+        self._arrays, self._pool = arrays, pool
         self._features = Features(arrays, grid)
         self._evidence = Evidence(arrays, self._features)
         self._ladder = ladder = arrays["ladder"]
@@ -39,6 +42,8 @@ class CalibratedModel:
         self._log_hazard = math.log(hazard)
         self._longest = int(ladder[-1])
         self._rungs_within = np.searchsorted(ladder, np.arange(self._longest + 1), side="right").tolist()
+        self._rung_of = np.array(self._rungs_within[1:]) - 1
+        self._root_inverse = 1 / np.sqrt(np.arange(1, self._longest + 1))
         self._starts = np.diff(ladder, prepend=0).astype(float)
         self._tests = np.ones(arrays["temper"].shape[1])
         self._odds = np.zeros(arrays["temper"].shape)
@@ -56,21 +61,20 @@ class CalibratedModel:
         score, posterior = self._weigh(factors)
         change_age = 0
         while score > LIKELY_SCORE and not change_age:
-            change_age, good_for = self._date_change()
-            if good_for:
-                self._age, change_age = good_for, 0
+            sums, variance = self._along_signature()
+            if good_for := self._good_again(sums, variance):
+                self._age = good_for
                 score, posterior = self._weigh(factors)
-
-        if change_age and self._features.flashes.lasting:
-            change_age += self._set_aside  # Those were its first steps.
-        self._set_aside = 0
+            else:
+                change_age, posterior = self._date(sums, variance)
 
         p_change = 1 / (1 + math.exp(min(-score - self._log_hazard, 700)))
         posterior *= p_change
-        segment = self._rungs_within[self._age] - 1
-        posterior[segment] += 1 - p_change
-        likeliest = int(posterior.argmax())
-        run = self._age if likeliest == segment else int(self._ladder[likeliest])
+        posterior[self._rungs_within[self._age] - 1] += 1 - p_change
+        run = change_age if change_age and p_change > 0.5 else self._age
+        if change_age and self._features.flashes.lasting:
+            change_age += self._set_aside  # Those were its first steps.
+        self._set_aside = 0
         return Verdict(score, p_change, posterior, run - 1, change_age)
 
     def _weigh(self, factors: np.ndarray) -> tuple[float, np.ndarray]:
@@ -80,57 +84,62 @@ class CalibratedModel:
         best = int(factors.argmax())
         self._rung, self._test = divmod(best, len(self._tests))
         top = factors.item(best)
-        np.subtract(factors, top, out=self._odds)
-        by_rung = np.exp(self._odds, out=self._odds).dot(self._tests)
+        np.subtract(factors, top, self._odds)
+        by_rung = np.exp(self._odds, self._odds).dot(self._tests)
         total = float(by_rung.dot(self._starts))
         by_rung *= self._starts
         by_rung *= 1 / total
         return top + math.log(total), by_rung
 
-    def _date_change(self) -> tuple[int, int]:
-        """For the strongest test: how many steps ago its shift began, and how many ago it ended, if it has."""
+    def _along_signature(self) -> tuple[np.ndarray, list[float]]:
+        """Along the strongest test's shift: sums of the latest 1, 2, ... steps, and each rung's variance."""
         part, direction = self._evidence.signature(self._rung, self._test)
-        sums = self._evidence.windows.trail(self._age, part, direction)
-        age = int((sums / np.sqrt(np.arange(1, self._age + 1))).argmax()) + 1
-        shift = float(sums[age - 1]) / age
-        variance = self._arrays["variance"][:, part].dot(direction**2).tolist()
-        for rung in range(self._rung):
-            steps = int(self._ladder[rung])
-            mean = float(sums[steps - 1]) / steps
+        sums = self._evidence.windows.trail(self._age, part, direction).astype(float)
+        return sums, self._arrays["variance"][:, part].dot(direction**2).tolist()
+
+    def _good_again(self, sums: np.ndarray, variance: list[float]) -> int:
+        """For how many steps the shift has been gone; 0 if it has not."""
+        age = int((sums * self._root_inverse[: self._age]).argmax()) + 1
+        shift = sums.item(age - 1) / age
+        for steps, spread in zip(self._ladder[: self._rung].tolist(), variance, strict=False):
+            mean = sums.item(steps - 1) / steps
             # log N(mean; 0, v) − log N(mean; shift, v)
-            good_again = shift * (shift / 2 - mean) / variance[rung]
-            if good_again > RECOVERY_NATS and mean * mean < PLAINLY_OFF**2 * variance[rung]:
-                return age, steps
+            if shift * (shift / 2 - mean) > RECOVERY_NATS * spread and mean * mean < PLAINLY_OFF**2 * spread:
+                return steps
+        return 0
+
+    def _date(self, sums: np.ndarray, variance: list[float]) -> tuple[int, np.ndarray]:
+        """The likeliest age of a shift of unknown size, and its posterior, gathered onto the rungs."""
+        fit = np.maximum(sums * self._root_inverse[: self._age], 0) ** 2
+        age = int(fit.argmax()) + 1
+        weights = np.exp((fit - fit[age - 1]) / (2 * variance[1] * self._ladder[1]))
         # A growing fault began before the stretch in which it is strongest.
+        strongest = age
         while age < self._age and sums[age] - sums[age - 1] > PLAINLY_OFF * math.sqrt(variance[0]):
             age += 1
-        return age, 0
+        weights[[strongest - 1, age - 1]] = weights[[age - 1, strongest - 1]]
+        return age, np.bincount(self._rung_of[: self._age], weights / weights.sum(), len(self._ladder))
 
-    def _means(self, part: slice) -> np.ndarray:
-        steps = int(self._ladder[self._rung])
-        return self._evidence.windows.latest(steps, part) / steps
+    def departure(self) -> Departure:
+        arrays, features, rung = self._arrays, self._features, self._rung
+        steps = int(self._ladder[rung])
+        means, variance = self._evidence.windows.latest(steps) / steps, arrays["variance"][rung]
 
-    def _is_local(self) -> bool:
-        """Whether the strongest test looks at what normal variation cannot explain, not at too much of it."""
-        return self._test >= self._features.families.index(self._features.patches[0])
-
-    def departure(self) -> np.ndarray:
-        weighted = self._means(self._features.patches[0])
-        if not self._is_local():
-            weighted += self._means(self._features.components).dot(self._arrays["components"])
-        return weighted / self._arrays["cell_weight"]
-
-    def change_map(self) -> np.ndarray:
-        variance = self._arrays["variance"][self._rung]
-        spread = variance[self._features.patches[0]]
-        if not self._is_local():
-            spread = spread + variance[self._features.components].dot(self._arrays["components"] ** 2)
-        return self.departure() * self._arrays["cell_weight"] / np.sqrt(spread)
-
-    def measure_shifts(self) -> dict[str, tuple[float, float]]:
         named = slice(1, len(CHANNELS))
-        means = self._means(named).astype(float)
-        shares = means / np.maximum(np.abs(self._arrays["measure_centre"][: len(means)]), 1e-30)
-        shares[measures.LOGARITHMIC] = np.expm1(means[measures.LOGARITHMIC])
-        z = means / np.sqrt(self._arrays["variance"][self._rung, named])
-        return dict(zip(measures.NAMES, zip(z.tolist(), shares.tolist(), strict=True), strict=True))
+        shifts = means[named].astype(float)
+        shares = shifts / np.maximum(np.abs(arrays["measure_centre"][: len(shifts)]), 1e-30)
+        shares[measures.LOGARITHMIC] = np.expm1(shifts[measures.LOGARITHMIC])
+        pairs = zip((shifts / np.sqrt(variance[named])).tolist(), shares.tolist(), strict=True)
+        by_name = dict(zip(measures.NAMES, pairs, strict=True))
+
+        tempered = self._evidence.statistics[rung] / arrays["temper"][rung]
+        sparse = len(features.families)
+        patch = float(tempered[sparse - len(features.patches) : sparse].max())
+        local = patch > LOCAL_SHARE * tempered[:sparse].max()
+        local &= not self._pool or patch > (LOCAL_OVER_AREA * by_name["area"][0]) ** 2
+
+        weighted, spread = means[features.patches[0]], variance[features.patches[0]]
+        if not local:  # Normal variation, overdone, is then part of the fault.
+            weighted = weighted + means[features.components].dot(arrays["components"])
+            spread = spread + variance[features.components].dot(arrays["components"] ** 2)
+        return Departure(weighted / arrays["cell_weight"], weighted / np.sqrt(spread), bool(local), by_name)

@@ -16,7 +16,7 @@ from blast_agent.detection.parameters import Arrays
 
 CHANNELS = ("brightness", *measures.NAMES)
 """`brightness` is the blend of measures that best tells a change of power from warm-up."""
-MAX_PATCH_LEVELS = 5
+MAX_PATCH_LEVELS = 4
 
 
 def patch_shapes(grid: tuple[int, int]) -> list[tuple[int, int]]:
@@ -33,12 +33,15 @@ class Features:
 
     def __init__(self, arrays: Arrays, grid: tuple[int, int]) -> None:
         self._weight = arrays["cell_weight"]
-        self._components = arrays["components"]
+        self._rank = len(arrays["components"])
+        # The same memory as the projection has just used, so it is still in the cache: W·U, a component a row.
+        self._weighted_components = np.asfortranarray(arrays["P"])[:, : self._rank].T
+        self._unweight = 1 / self._weight
         self._blend = arrays["measure_blend"]
-        self._centre = arrays["measure_centre"]
+        self._usual = self._blend.dot(arrays["measure_centre"])
         self._leak = arrays.get("cosine_leak")
         self.flashes = FlashFilter(float(arrays["flash_level"]), int(arrays["flash_patience"]))
-        self._rank, channels, shapes = len(self._components), 2 * len(CHANNELS), patch_shapes(grid)
+        channels, shapes = 2 * len(CHANNELS), patch_shapes(grid)
         sizes = [1] * channels + [len(self._blend) - channels, self._rank] + [a * b for a, b in shapes]
         edges = list(accumulate([0, *sizes, len(arrays["D"])]))
         *self.families, self.modes = [slice(start, stop) for start, stop in pairwise(edges)]
@@ -46,7 +49,7 @@ class Features:
         self.channels, self.physical = slice(0, channels), slice(0, len(self._blend))
         self.shape, self.components, *self.patches = self.families[channels:]
         self.values = np.zeros(edges[-1], np.float32)
-        self._changes = self._centre[measures.CHANGES].tolist()
+        self._changes = arrays["measure_centre"][measures.CHANGES].tolist()
         self._after_flash = False
 
         levels = [self.values[part].reshape(shape) for part, shape in zip(self.patches, shapes, strict=True)]
@@ -62,7 +65,9 @@ class Features:
         """Fill `values`; False if the step is a flash, to be set aside."""
         values, residual, scores = self.values, self._residual, coordinates[: self._rank]
         np.multiply(centred, self._weight, residual)
-        residual -= np.dot(scores, self._components, self._explained)
+        explained = scores.dot(self._weighted_components, self._explained)
+        explained *= self._unweight
+        residual -= explained
         if not self.flashes.admits(max(residual.item(residual.argmax()), -residual.item(residual.argmin()))):
             self._after_flash = True
             return False
@@ -73,7 +78,7 @@ class Features:
             self._changes = levels[measures.CHANGES]
         levels[measures.CHANGES] = self._changes
         self._after_flash = False
-        values[self.physical] = self._blend.dot(np.subtract(levels, self._centre))
+        values[self.physical] = self._blend.dot(levels) - self._usual
         values[self.components] = scores
         values[self.modes] = coordinates[self._rank :]
         if self._leak is not None:

@@ -35,10 +35,11 @@ class Measurer:
         y, x = np.indices(preparation.grid).reshape(2, -1)
         x, y = (x - self._columns / 2) * cell_width, (y - rows / 2) * cell_height
         self._cell_area = cell_width * cell_height
-        self._powers = np.array([np.ones(size), x, y, x * x, x * y, y * y], np.float32).T
+        self._powers = np.array([np.ones(size), x, y, x * x, x * y, y * y], np.float32)
         edges = (scene.floor + scene.span * np.array(EDGES, np.float32))[:, None]
         self._edges = np.repeat(edges, size, axis=1) if size < 10_000 else edges
         self._above = np.empty((len(EDGES), size), np.float32)
+        self._above_rows = self._above[:, None]
         self._to_bands = (np.diff(np.eye(len(EDGES)), axis=0) / -np.diff(edges, axis=0)).astype(np.float32)
         self._mean = np.full(size, 1 / size, np.float32)
         self._ranked = np.empty(size, np.float32)
@@ -47,6 +48,7 @@ class Measurer:
         # Differences to the cell above and to the left, which are zero at the picture's edges.
         self._slopes = np.zeros(2 * size + self._columns + 1, np.float32)
         self._down, self._across = self._slopes[: size + self._columns], self._slopes[size + self._columns :]
+        self._row_starts = self._across[:: self._columns]
         self._curvature = np.empty(size, np.float32)
         self._least = (LEAST_CHANGE * scene.span) ** 2
 
@@ -56,7 +58,7 @@ class Measurer:
         np.maximum(cells, self._edges, out=above)
         above -= self._edges
         bands, centres = [], []
-        for count, x, y, xx, xy, yy in self._to_bands.dot(above.dot(self._powers)).tolist():
+        for count, x, y, xx, xy, yy in self._to_bands.dot(np.vecdot(self._above_rows, self._powers)).tolist():
             # The ellipse with the band's second moments. One cell more keeps it steady as the band vanishes.
             count = count if count > 1e-3 else 1e-3
             half_sum = (xx + yy - (x * x + y * y) / count) / 2
@@ -72,7 +74,7 @@ class Measurer:
 
         np.subtract(cells[columns:], cells[:-columns], down[columns:size])
         np.subtract(cells[1:], cells[:-1], across[1:size])
-        across[::columns] = 0
+        self._row_starts.fill(0)
         curvature = np.subtract(down[columns:], down[:size], self._curvature)
         curvature += across[1:]
         curvature -= across[:-1]

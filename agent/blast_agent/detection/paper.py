@@ -9,7 +9,7 @@ forced at R. The paper gives no alarm rule; `score` is the log odds of a change 
 import numpy as np
 
 from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.verdict import Verdict
+from blast_agent.detection.verdict import Departure, Verdict
 
 RECENT = 10
 MAX_SCORE = 1e6
@@ -70,13 +70,8 @@ class PaperModel:
         age = int(posterior[:recent].argmax()) + 1 if p_change > 0.5 else 0
         return Verdict(min(max(float(odds), -MAX_SCORE), MAX_SCORE), p_change, posterior, self._map, age)
 
-    def departure(self) -> np.ndarray:
+    def departure(self) -> Departure:
         mean = self._means[min(self._map + 1, len(self._means) - 1)]
         picture = self._arrays["P"] @ mean if "P" in self._arrays else mean
-        return self._arrays["mu0"] + picture - self._arrays["typical"]
-
-    def change_map(self) -> np.ndarray:
-        return self.departure() / np.sqrt(self._arrays["sigma2"])
-
-    def measure_shifts(self) -> dict[str, tuple[float, float]]:
-        return {}
+        levels = self._arrays["mu0"] + picture - self._arrays["typical"]
+        return Departure(levels, levels / np.sqrt(self._arrays["sigma2"]), True, {})

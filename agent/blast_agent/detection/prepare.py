@@ -5,6 +5,7 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import DTypeLike
 
+from blast_agent.detection.binning import Binner
 from blast_agent.detection.parameters import Preparation
 from blast_agent.errors import FrameShapeError, InputError
 
@@ -32,20 +33,11 @@ def picture_shape(pixels: np.ndarray) -> tuple[int, int]:
     return pixels.shape[0], pixels.shape[1]
 
 
-def area_weights(cells: int, pixels: int) -> np.ndarray:
-    """The cells × pixels matrix that averages over equal intervals, splitting a pixel where one ends."""
-    edges = np.linspace(0, pixels, cells + 1)[:, None]
-    starts = np.arange(pixels)
-    overlap = np.minimum(edges[1:], starts + 1) - np.maximum(edges[:-1], starts)
-    return np.clip(overlap, 0, None) * cells / pixels
-
-
 class Preparer:
     """After `take`, `cells` holds the frame on the grid, row by row, until the next call."""
 
     def __init__(self, settings: Preparation, mask: np.ndarray | None, dtype: DTypeLike = np.float32) -> None:
         x, y, width, height = settings.roi
-        rows, columns = settings.grid
         self._settings = settings
         self._crop = (slice(y, y + height), slice(x, x + width))
         self._ignored = None if mask is None else ~mask
@@ -53,13 +45,8 @@ class Preparer:
         self._previous = np.full((height, width), np.nan, dtype)
         self._differs = np.empty((height, width), bool)
         self._colour: np.ndarray | None = None
-        self._binned = (rows, columns) != (height, width)
-        if self._binned:
-            self._by_row = area_weights(rows, height).astype(dtype)
-            self._by_column = np.ascontiguousarray(area_weights(columns, width).T, dtype)
-            self._half_done = np.empty((rows, width), dtype)
-        self._grid = np.zeros((rows, columns), dtype)
-        self.cells = self._grid.reshape(-1)
+        self._binner = Binner((height, width), settings.grid, dtype)
+        self.cells = self._binner.cells
         self.low = self.high = 0.0
         span = settings.high - settings.low
         self._plausible = (settings.low - SUSPECT_RANGES * span, settings.high + SUSPECT_RANGES * span)
@@ -73,7 +60,7 @@ class Preparer:
         """The last usable frame, cropped and masked but not binned."""
         return self._previous
 
-    def check(self, pixels: np.ndarray) -> None:
+    def _check(self, pixels: np.ndarray) -> None:
         if (shape := picture_shape(pixels)) != self._settings.frame_shape:
             height, width = self._settings.frame_shape
             raise FrameShapeError(
@@ -82,7 +69,8 @@ class Preparer:
             )
 
     def take(self, pixels: np.ndarray) -> Quality:
-        self.check(pixels)
+        if pixels.shape != self._settings.frame_shape or pixels.dtype.kind not in "buif":
+            self._check(pixels)
         grey = self._grey
         if pixels.ndim == 2 and pixels.itemsize <= 4:
             grey[...] = pixels[self._crop]
@@ -106,11 +94,7 @@ class Preparer:
             clipped = max(np.count_nonzero(grey == low), np.count_nonzero(grey == high))
             return Quality.USABLE if clipped >= self._all_clipped else Quality.REPEATED
         self._grey, self._previous = self._previous, grey
-        if self._binned:
-            np.dot(self._by_row, grey, out=self._half_done)
-            np.dot(self._half_done, self._by_column, out=self._grid)
-        else:
-            self._grid[...] = grey
+        self._binner.bin(grey)
         return Quality.USABLE
 
     def _convert(self, pixels: np.ndarray) -> None:

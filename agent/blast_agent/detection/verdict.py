@@ -15,6 +15,19 @@ class Verdict(NamedTuple):
     """How many steps, this one included, the likeliest change has lasted; 0 where none is likely."""
 
 
+class Departure(NamedTuple):
+    """How the picture has differed from good since the likeliest change."""
+
+    levels: np.ndarray
+    """For each cell, in the frames' own unit."""
+    z: np.ndarray
+    """The same in standard deviations."""
+    local: bool
+    """Whether it is in one place, rather than in the process as a whole."""
+    measures: dict[str, tuple[float, float]]
+    """For each physical measure that is evidence: standard deviations, and the share of its usual value."""
+
+
 class Model(Protocol):
     run_lengths: np.ndarray
     """In steps. The last one stands for "this long or longer"."""
@@ -22,11 +35,4 @@ class Model(Protocol):
     def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict | None:
         """None where the step was set aside as a flash."""
 
-    def change_map(self) -> np.ndarray:
-        """Each cell's mean departure from good since the likeliest change, in standard deviations."""
-
-    def departure(self) -> np.ndarray:
-        """The same in the frames' own unit."""
-
-    def measure_shifts(self) -> dict[str, tuple[float, float]]:
-        """For each physical measure that is evidence: its departure in standard deviations, and as a share."""
+    def departure(self) -> Departure: ...

@@ -65,7 +65,7 @@ def _tracks(survey: Survey, gate: GateLevels | None, fps: float) -> list[Stretch
 
 
 def _wander(stretches: list[Stretch], grid: tuple[int, int], scene: Scene) -> float:
-    """The shift to allow for, in cells: the tolerance, or as far as the references' pools sit from each other."""
+    """The shift to allow for, in cells: the tolerance, or twice as far as the references' pools sit apart."""
     if not scene.pool:
         return SHIFT
     centres = []
@@ -75,7 +75,7 @@ def _wander(stretches: list[Stretch], grid: tuple[int, int], scene: Scene) -> fl
         if core.any():
             centres.append(center_of_mass(core.reshape(grid)))
     apart = math.sqrt(np.var(centres, axis=0, ddof=1).mean()) if len(centres) > 1 else 0.0
-    return min(max(POOL_SHIFT, apart), 1.0)
+    return min(max(POOL_SHIFT, 2 * apart), 1.5)
 
 
 def fit_calibrated(

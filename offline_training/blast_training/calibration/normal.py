@@ -16,7 +16,7 @@ from blast_training.calibration.tolerances import CELL
 from blast_training.prior.dgmrf import Dgmrf, cosine_waves
 from blast_training.sample import Stretch, spaced_rows
 
-MAX_COMPONENTS, DENSE_MODES, COSINE_SIDE = 60, 64, 20
+MAX_COMPONENTS, DENSE_MODES, COSINE_SIDE = 56, 48, 20
 COMPONENT_CELLS = 2_500_000
 """Components × cells: what a step may cost on a fine grid."""
 
@@ -126,4 +126,6 @@ def learn_normal(
         modes, arrays["D"] = _dense_modes(prior.dgmrf, weight, values, vectors)
         columns.append(modes)
     arrays["P"] = np.hstack(columns)
-    return {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
+    return {
+        name: array.astype(np.float32, order="F" if name == "P" else "C") for name, array in arrays.items()
+    }

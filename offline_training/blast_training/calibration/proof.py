@@ -45,7 +45,10 @@ def prove(
     def caught(good: np.ndarray, fault: np.ndarray) -> bool:
         faulty = good.copy()
         faulty[:, :size] += fault
-        model, policy = CalibratedModel(arrays, setting.grid, float(arrays["hazard"][0])), AlarmPolicy(rule)
+        model, policy = (
+            CalibratedModel(arrays, setting.grid, scene.pool, float(arrays["hazard"][0])),
+            AlarmPolicy(rule),
+        )
         verdicts = (model.update(*each) for each in projected(setting.remeasure(faulty), arrays))
         return any(policy.update(verdict, 0.0) for verdict in verdicts if verdict)
 

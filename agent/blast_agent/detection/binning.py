@@ -1,0 +1,43 @@
+"""Averaging a picture down to a coarser grid."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+def area_weights(cells: int, pixels: int) -> np.ndarray:
+    """The cells × pixels matrix that averages over equal intervals, splitting a pixel where one ends."""
+    edges = np.linspace(0, pixels, cells + 1)[:, None]
+    starts = np.arange(pixels)
+    overlap = np.minimum(edges[1:], starts + 1) - np.maximum(edges[:-1], starts)
+    return np.clip(overlap, 0, None) * cells / pixels
+
+
+class Binner:
+    """`cells` = area_weights(rows) · picture · area_weights(columns)ᵀ, row by row; by sums where whole pixels fit."""
+
+    def __init__(self, shape: tuple[int, int], grid: tuple[int, int], dtype: DTypeLike) -> None:
+        (height, width), (rows, columns) = shape, grid
+        self._grid = np.zeros(grid, dtype)
+        self.cells = self._grid.reshape(-1)
+        self._whole = height % rows == 0 and width % columns == 0
+        self._half_done = np.empty((rows, width), dtype)
+        if self._whole:
+            self._stacks = (rows, height // rows, width)
+            self._runs = self._half_done.reshape(rows * columns, -1)
+            self._by_column = np.full(width // columns, rows * columns / (height * width), dtype)
+        else:
+            self._by_row = area_weights(rows, height).astype(dtype)
+            self._by_column = np.ascontiguousarray(area_weights(columns, width).T, dtype)
+
+    def bin(self, picture: np.ndarray) -> None:
+        if picture.shape == self._grid.shape:
+            self._grid[...] = picture
+        elif self._whole:
+            if self._stacks[1] == 2:
+                np.add(picture[::2], picture[1::2], self._half_done)
+            else:
+                np.add.reduce(picture.reshape(self._stacks), 1, None, self._half_done)
+            self._runs.dot(self._by_column, self.cells)
+        else:
+            self._by_row.dot(picture, self._half_done)
+            self._half_done.dot(self._by_column, self._grid)
