@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from blast_agent import Monitor
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
@@ -134,8 +135,7 @@ def _expand(arguments: Sequence[str] | None) -> Iterator[str]:
 
 def _check(trials: Sequence["Trial"], bundles: dict[str, Bundle]) -> None:
     """Refuse now what would otherwise fail after hours of footage."""
-    from blast_agent.detection.prepare import Preparer
-
+    monitors = {name: Monitor(bundle) for name, bundle in bundles.items()}
     rates = {bundle.manifest.fps for bundle in bundles.values()}
     for trial in trials:
         recording = trial.recording
@@ -145,9 +145,9 @@ def _check(trials: Sequence["Trial"], bundles: dict[str, Bundle]) -> None:
             )
         if (shot := next(recording.play(), None)) is None:
             raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
-        for name, bundle in bundles.items():
+        for name, monitor in monitors.items():
             try:
-                Preparer(bundle.manifest.preparation, None).check(shot.pixels)
+                monitor.update(shot.pixels)
             except InputError as error:
                 raise InputError(f"{recording.name} does not fit {name}: {error}") from None
 
