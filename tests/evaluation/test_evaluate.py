@@ -4,6 +4,7 @@ import base64
 import json
 import os
 import re
+import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,7 +14,7 @@ import pytest
 from blast_agent import InputError, Monitor
 from blast_training.cli.evaluate import evaluate
 from tests.support.bundles import scene, small_bundle
-from tests.support.commands import run
+from tests.support.commands import BIN, run
 
 ODD_NAME = "<b>$x_&é@7.npy"
 
@@ -164,3 +165,12 @@ def test_the_plain_summary(here, capsys):
     text = capsys.readouterr().out
     assert "No false alarm in 12 s of watched good footage: under 899 an hour" in text
     assert "bad.npy: caught in 0.1" in text
+
+
+def test_the_report_is_written_although_nobody_reads_the_summary(here):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [BIN / "blast-train", "evaluate", "a.npz", "--good", "good.npy", "-o", "report.html"]
+    subprocess.run(command, stdout=writer, timeout=300)
+    os.close(writer)
+    assert "good.npy" in Path("report.html").read_text()

@@ -96,14 +96,15 @@ def evaluate(
             runs = [run_trial(trial, entrants, Trace, advance) for trial in trials]
 
     summary = summarise(runs, warnings)
-    print(json.dumps(summary, indent=1, allow_nan=False) if as_json else text_report(summary), flush=True)
-    if output:
-        from blast_training.evaluation.report import render
+    try:
+        print(json.dumps(summary, indent=1, allow_nan=False) if as_json else text_report(summary), flush=True)
+    finally:  # Behind `| head`, an old report must not pass for the new one.
+        if output:
+            from blast_training.evaluation.report import render
 
-        page = render(summary, runs)
-        with atomic_write(output) as file:
-            file.write(page.encode(errors="replace"))
-        log.info("Wrote %s.", output)
+            with atomic_write(output) as file:
+                file.write(render(summary, runs).encode(errors="replace"))
+            log.info("Wrote %s.", output)
 
 
 def _read_bundles(paths: Sequence[Path]) -> dict[str, Bundle]:
