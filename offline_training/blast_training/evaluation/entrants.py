@@ -116,6 +116,7 @@ class BundleEntrant:
                     held = score if reading.map_run_length >= (hold - 1) * stride else min(recent)
                 for event in reading.events:
                     if event["event"] == "raised" and event["kind"] == "process":
+                        held = reading.score  # The monitor knows best when a change has lasted.
                         every = -(-max(monitor.frame_shape) // THUMBNAIL)
                         picture = shot.pixels[::every, ::every].copy()
                         alarm = Alarm(
