@@ -48,7 +48,7 @@ def read_text(path: Path, limit: int) -> str:
 
 
 class _Loader(yaml.BaseLoader):
-    """Leaves every scalar as text, for pydantic to convert: `device_id: 007` and `recipe: no` stay as typed."""
+    """Leaves scalars as text, for pydantic to convert: `device_id: 007` and `recipe: no` stay as typed."""
 
     def construct_scalar(self, node: Any) -> Any:
         value = super().construct_scalar(node)

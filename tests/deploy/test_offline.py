@@ -13,6 +13,7 @@ import pytest
 from tests.support.broker import Broker, Subscriber
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import ROOT, json_lines
+from tests.support.needs import package_index, program
 from tests.support.schema import validate
 
 # Root needs no user namespace, and outside one it can give the scratch root its own `blast` group.
@@ -63,11 +64,11 @@ def on_the_offline_machine(folder):
 
 
 def test_the_installer_gives_an_agent_that_publishes_an_alarm(tmp_path):
+    program("ip")
+    program("mosquitto")
     if subprocess.run([*OFFLINE, "true"], capture_output=True).returncode:
-        pytest.skip("this machine does not allow network namespaces, or lacks iproute2")
-    fetch = [sys.executable, "-m", "pip", "download", "--retries=0", "--dest", tmp_path / "probe", "pip"]
-    if subprocess.run(fetch, capture_output=True).returncode:
-        pytest.skip("building the installer needs a package index")
+        pytest.skip("this machine does not allow network namespaces")
+    package_index(tmp_path)
     build = [sys.executable, ROOT / "deploy/build_installer.py", "--output", tmp_path]
     archive = Path(subprocess.check_output(build, text=True).splitlines()[-1])
     subprocess.run(["tar", "-xf", archive, "-C", tmp_path], check=True)

@@ -3,18 +3,13 @@
 import grp
 import json
 import os
-import shutil
 import subprocess
 import sys
 
-import pytest
-
 from tests.support.commands import BIN, ROOT
+from tests.support.needs import program
 
-ANSIBLE = shutil.which("ansible-playbook", path=f"{BIN}:{os.environ['PATH']}")
 
-
-@pytest.mark.skipif(not ANSIBLE, reason="ansible-core is not installed")
 def test_the_playbook_installs_and_copies_the_site(tmp_path, small_installer):
     (site := tmp_path / "site/printer-1").mkdir(parents=True)
     for name in ("cell-1.yaml", "wall.npz"):
@@ -31,7 +26,7 @@ def test_the_playbook_installs_and_copies_the_site(tmp_path, small_installer):
     scratch = {f"ANSIBLE_{name}": str(tmp_path / "ansible") for name in ("HOME", "REMOTE_TEMP")}
     done = subprocess.run(
         [
-            ANSIBLE,
+            program("ansible-playbook"),
             "-i",
             tmp_path / "inventory.yml",
             "--skip-tags=services",

@@ -1,20 +1,17 @@
 import re
-import shutil
 import subprocess
 
-import pytest
-
 from tests.support.commands import BIN, ROOT
+from tests.support.needs import program
 
 UNIT = (ROOT / "systemd" / "blast-agent@.service").read_text()
-pytestmark = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 
 
 def analyze(tmp_path, text, *words):
     """`verify` wants the program to exist, so the unit is pointed at the one under test."""
     unit = tmp_path / "blast-agent@cell-1.service"
     unit.write_text(text.replace("/opt/blast-monitor/current/bin", str(BIN)))
-    return subprocess.run(["systemd-analyze", *words, unit], capture_output=True, text=True)
+    return subprocess.run([program("systemd-analyze"), *words, unit], capture_output=True, text=True)
 
 
 def test_the_unit_verifies_and_a_misspelt_key_would_not(tmp_path):

@@ -1,8 +1,6 @@
 """JSON over MQTT against a real Mosquitto. A docstring names the report that a scenario comes from."""
 
 import json
-import subprocess
-import sys
 from contextlib import closing
 
 import numpy as np
@@ -15,22 +13,11 @@ from blast_agent.publish.publisher import check_broker
 from blast_agent.publish.settings import MqttSettings, SparkplugSettings
 from blast_agent.publish.store import Store
 from tests.publish.samples import ALARM, STATE, STATUS, alarm, clear, commit_incidents, wait_for_problem
-from tests.support.broker import Broker, Subscriber, free_port, listening, wait_for
+from tests.support.broker import Broker, EmbeddedBroker, Subscriber, wait_for
 from tests.support.proxy import Proxy
 from tests.support.schema import validate
 
 TELEMETRY = "blast/cell-1/telemetry"
-AMQTT = """
-import asyncio, sys
-from amqtt.broker import Broker
-async def main():
-    await Broker({
-        "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{sys.argv[1]}"}},
-        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-    }).start()
-    await asyncio.Event().wait()
-asyncio.run(main())
-"""
 
 
 def delivered(store, scada):
@@ -253,26 +240,20 @@ def test_check_leaves_a_running_agent_alone(broker, start):
         assert [message.payload for message in scada.messages] == [b"online"]
 
 
-def test_a_broker_with_only_mqtt_3_1_1_is_served_without_a_failed_attempt(store, start, caplog):
-    port = free_port()
-    with subprocess.Popen([sys.executable, "-c", AMQTT, str(port)], stderr=subprocess.DEVNULL) as amqtt:
-        try:
-            wait_for(lambda: listening(port))
-            sent = commit_incidents(store, 3)
-            with Subscriber(port, ALARM, "spBv1.0/#") as scada:
-                publisher = start(port, SparkplugSettings(group_id="plant"))
-                scada.wait("spBv1.0/plant/NBIRTH/cell-1")
-                scada.wait(ALARM, 6)
-                scada.publish("blast/cell-1/context", {"laser_on": 1})
-                assert wait_for(lambda: publisher.contexts) == [{"laser_on": True}]
-            assert scada.json(ALARM) == sent
-            assert publisher.health().protocol == "3.1.1"
-            assert "No connection" not in caplog.text
-            assert "cannot report an ACL denial" in check_broker(
-                "a", MqttSettings(host="127.0.0.1", port=port)
-            )
-        finally:
-            amqtt.kill()
+def test_a_broker_with_only_mqtt_3_1_1_is_served_without_a_failed_attempt(tmp_path, store, start, caplog):
+    sent = commit_incidents(store, 3)
+    with EmbeddedBroker(tmp_path) as amqtt, Subscriber(amqtt.port, ALARM, "spBv1.0/#") as scada:
+        publisher = start(amqtt.port, SparkplugSettings(group_id="plant"))
+        scada.wait("spBv1.0/plant/NBIRTH/cell-1")
+        scada.wait(ALARM, 6)
+        scada.publish("blast/cell-1/context", {"laser_on": 1})
+        assert wait_for(lambda: publisher.contexts) == [{"laser_on": True}]
+        assert scada.json(ALARM) == sent
+        assert publisher.health().protocol == "3.1.1"
+        assert "No connection" not in caplog.text
+        assert "cannot report an ACL denial" in check_broker(
+            "a", MqttSettings(host="127.0.0.1", port=amqtt.port)
+        )
 
 
 def test_one_lost_connect_does_not_settle_for_3_1_1(broker, start):

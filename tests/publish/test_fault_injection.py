@@ -2,9 +2,11 @@ import pytest
 
 from benchmarks.fault_injection import FAULTS, audit, inject
 from tests.publish.samples import alarm, clear
+from tests.support.needs import program
 
 
 def test_one_of_each_fault_loses_and_reorders_nothing(tmp_path):
+    program("mosquitto")
     result = inject(tmp_path, alarms=1, seed=0)
     assert result["failures"] == {"lost": 0, "reordered": 0, "not_stored": 0, "left_open": 0}
     assert len(result["faults"]) == len(FAULTS)

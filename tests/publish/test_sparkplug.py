@@ -16,6 +16,7 @@ from blast_agent.publish.sparkplug_link import NEXT_BD_SEQ
 from blast_agent.publish.store import Store
 from tests.publish.samples import ALARM, alarm, clear, commit_incidents, wait_for_problem
 from tests.support.broker import Subscriber, wait_for
+from tests.support.needs import missing, program
 from tests.support.proxy import Proxy
 
 HERE = Path(__file__).parent
@@ -26,9 +27,9 @@ NCMD, HOST = "spBv1.0/plant/NCMD/cell-1", "spBv1.0/STATE/scada"
 @pytest.fixture(scope="module")
 def tahu():
     if not (HERE / "node_modules" / "sparkplug-payload").is_dir():
-        pytest.skip("the independent decoder is absent; run `npm ci --prefix tests/publish`")
+        missing("the independent decoder is absent; run `npm ci --prefix tests/publish`")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(["node", HERE / "tahu.js"], **pipes) as node:
+    with subprocess.Popen([program("node"), HERE / "tahu.js"], **pipes) as node:
 
         def ask(**request):
             print(json.dumps(request), file=node.stdin, flush=True)

@@ -12,12 +12,14 @@ from blast_agent.publish.settings import MqttSettings, SparkplugSettings
 from tests.publish.samples import ALARM, STATUS, commit_incidents, wait_for_problem
 from tests.support.broker import Broker, Subscriber, free_port, wait_for
 from tests.support.commands import ROOT
+from tests.support.needs import program
 
 EXAMPLE = ROOT / "deploy" / "mosquitto"
 
 
 @pytest.fixture(scope="module")
 def etc(tmp_path_factory):
+    program("openssl")
     etc = tmp_path_factory.mktemp("mosquitto")
     for folder, name in (("certs", "127.0.0.1"), ("strangers", "other.example")):
         subprocess.run([EXAMPLE / "make-certs.sh", etc / folder, name, "cell-1", "cell-2"], check=True)
@@ -25,7 +27,7 @@ def etc(tmp_path_factory):
     (etc / "blast.passwords").touch(0o600)
     for user in ("cell-1", "scada", "gateway"):
         subprocess.run(
-            ["mosquitto_passwd", "-b", etc / "blast.passwords", user, f"{user}-secret"], check=True
+            [program("mosquitto_passwd"), "-b", etc / "blast.passwords", user, f"{user}-secret"], check=True
         )
         (etc / user).write_text(f"{user}-secret\n")
     return etc

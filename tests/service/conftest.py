@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 
 from tests.service.rig import Rig
-from tests.support.broker import Broker, Subscriber
+from tests.support.broker import Subscriber, any_broker
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def rig(tmp_path):
 
 @pytest.fixture
 def broker(rig):
-    with Broker(rig.folder) as broker:
+    with any_broker(rig.folder) as broker:
         rig.configure(mqtt={"host": "127.0.0.1", "port": broker.port, "commands": True})
         yield broker
 

@@ -6,7 +6,7 @@ import pytest
 from blast_agent import InputError, Monitor
 from blast_agent.service.library import Library
 from blast_agent.service.settings import read_settings
-from tests.support.broker import Broker, Subscriber, wait_for
+from tests.support.broker import Subscriber, any_broker, wait_for
 from tests.support.bundles import scene, small_bundle
 
 
@@ -39,7 +39,7 @@ def test_a_failed_reload_changes_nothing_and_a_good_one_keeps_an_open_alarm(rig)
 def test_a_reload_moves_to_another_source_and_broker(rig, scada, tmp_path):
     rig.start().reaches(state="watching", broker_connected=True)
     np.save(tmp_path / "faulty.npy", scene(50, faults=[(0, 50)]))
-    with Broker(tmp_path) as other, Subscriber(other.port, "blast/#") as new_scada:
+    with any_broker(tmp_path) as other, Subscriber(other.port, "blast/#") as new_scada:
         rig.reload(source={"uri": "faulty.npy", "loop": True}, mqtt={"host": "127.0.0.1", "port": other.port})
 
         alarm = rig.event("process raised")

@@ -1,33 +1,25 @@
 """Stand-ins for cameras: real servers on loopback, a simulated GenTL producer and a fake V4L2 driver."""
 
 import io
-import os
-import shutil
 import signal
 import subprocess
 import threading
 import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
 from pathlib import Path
 
-import pytest
 import yaml
 from PIL import Image
 
 from tests.support.broker import free_port, listening, wait_for
-
-
-def program(name):
-    if not (path := shutil.which(name)):
-        if os.environ.get("CI"):
-            pytest.fail(f"{name} is not on PATH")
-        pytest.skip(f"{name} is not on PATH")
-    return path
+from tests.support.needs import missing, program
 
 
 def simulated_genicam():
-    return Path(pytest.importorskip("genicam").__file__).with_name("viky.cti")
+    genicam = find_spec("genicam") or missing("harvesters is not installed")
+    return Path(genicam.origin).with_name("viky.cti")
 
 
 def build_fake_v4l2(folder):

@@ -15,7 +15,7 @@ from blast_agent.sources.live.genicam import _pixels
 from tests.service.rig import Rig
 from tests.sources.devices import MjpegServer, RtspServer, build_fake_v4l2, simulated_genicam
 from tests.sources.samples import read, video
-from tests.support.broker import Broker, Subscriber, free_port, wait_for
+from tests.support.broker import Subscriber, any_broker, free_port, wait_for
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import json_lines, run
 
@@ -113,7 +113,7 @@ def test_a_shutter_freeze_and_then_an_offset_raise_no_alarm_and_hide_no_fault(tm
 def test_an_rtsp_server_is_frozen_killed_and_restarted(rig):
     with (
         closing(RtspServer(rig.folder)) as server,
-        Broker(rig.folder) as broker,
+        any_broker(rig.folder) as broker,
         Subscriber(broker.port, "blast/#") as scada,
     ):
         server.start()

@@ -19,7 +19,7 @@ from blast_agent.errors import InputError
 from blast_agent.sources import Frame, open_source
 from blast_agent.sources.recording import RecordingWriter
 from tests.sources.samples import blast, pool, read, seq
-from tests.support.broker import Broker, Subscriber, wait_for
+from tests.support.broker import Subscriber, any_broker, wait_for
 from tests.support.bundles import scene
 from tests.support.commands import BIN, run
 
@@ -139,7 +139,7 @@ def test_a_recorder_that_is_stopped_or_killed_leaves_every_frame(tmp_path, how):
 def test_record_takes_context_from_the_broker(tmp_path):
     os.mkfifo(tmp_path / "camera")
     output, frames = tmp_path / "good.blast", scene(20)
-    with Broker(tmp_path) as broker, Subscriber(broker.port, "blast/#") as machine:
+    with any_broker(tmp_path) as broker, Subscriber(broker.port, "blast/#") as machine:
         broker.publish("blast/cell/context", '{"recipe": "wall", "laser_on": false}', retain=True)
         source = {"uri": "camera", "shape": "24x32", "dtype": "uint16", "fps": 50}
         settings = {"device_id": "cell", "source": source, "mqtt": {"host": "127.0.0.1", "port": broker.port}}

@@ -2,17 +2,18 @@
 
 import getpass
 import json
-import os
-import shutil
 import signal
 import socket
 import subprocess
+import sys
 import threading
 import time
 import uuid
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
+
+from tests.support.needs import IN_CI, find_program, program
 
 
 def wait_for(condition, timeout=60):
@@ -35,12 +36,6 @@ def listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def mosquitto():
-    path = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
-    assert path, "these tests need the mosquitto broker installed"
-    return path
-
-
 class Broker:
     """`config` is added to the listener's lines. Nothing is kept across a restart."""
 
@@ -60,10 +55,13 @@ class Broker:
     def start(self):
         self._configure()
         with self.log.open("a") as log:
-            self._process = subprocess.Popen([mosquitto(), "-c", self._file], stdout=log, stderr=log)
+            self._process = subprocess.Popen(self._command(), stdout=log, stderr=log)
         wait_for(lambda: self._process.poll() is not None or listening(self.port))
         assert self._process.poll() is None, self.log.read_text()
         return self
+
+    def _command(self):
+        return [program("mosquitto"), "-c", self._file]
 
     def _configure(self):
         self._file.write_text(
@@ -99,6 +97,23 @@ class Broker:
         with Subscriber(self.port, topic) as late:
             late.sync()
             return next((message.payload for message in late.messages if message.retain), None)
+
+
+class EmbeddedBroker(Broker):
+    """The demo's broker, amqtt, which speaks only MQTT 3.1.1."""
+
+    def _command(self):
+        serve = f"with embedded_broker({self.port}): signal.pause()"
+        return [
+            sys.executable,
+            "-c",
+            f"import signal; from blast_training.demo import embedded_broker\n{serve}",
+        ]
+
+
+def any_broker(folder):
+    """Mosquitto; or, outside CI, the embedded broker where Mosquitto is not installed."""
+    return (Broker if IN_CI or find_program("mosquitto") else EmbeddedBroker)(folder)
 
 
 class Subscriber:

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: help demo test lint installer clean
+
+help:
+	@echo "make demo       train on simulated builds, and see an alarm arrive over MQTT"
+	@echo "make test       install what the tests need, then run ruff, mypy and pytest"
+	@echo "make lint       ruff and mypy alone"
+	@echo "make installer  build the offline installer for an industrial PC, in dist/"
+	@echo "make clean      remove the environment and all that was built"
+
+demo: $(VENV)/demo-installed
+	@$(BIN)/python -m blast_training.demo
+
+test: lint
+	sh tests/install-tools.sh $(VENV)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet $(PYTEST_ARGS)
+
+lint: $(VENV)/test-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+installer: | $(BIN)/pip
+	$(BIN)/python deploy/build_installer.py $(INSTALLER_ARGS)
+
+clean:
+	rm -rf $(VENV) build dist tests/publish/node_modules
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/demo-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing packages into $(VENV). The first time takes some minutes: PyTorch is large."
+	$(INSTALL) --editable ".[train,demo]"
+	@touch $@
+
+$(VENV)/test-installed: $(VENV)/demo-installed tests/requirements.txt
+	$(INSTALL) --editable ".[genicam]" --requirement tests/requirements.txt
+	@touch $@
