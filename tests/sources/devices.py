@@ -2,6 +2,7 @@
 
 import io
 import signal
+import ssl
 import subprocess
 import threading
 import time
@@ -32,9 +33,14 @@ def build_fake_v4l2(folder):
 class MjpegServer(ThreadingHTTPServer):
     """A web camera. While `sending` is clear it keeps its connections and says nothing."""
 
-    def __init__(self, status=200):
+    def __init__(self, status=200, certs=None):
         super().__init__(("127.0.0.1", 0), _MjpegHandler)
         self.url = f"http://127.0.0.1:{self.server_port}/stream"
+        if certs:
+            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            tls.load_cert_chain(certs / "broker.crt", certs / "broker.key")
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+            self.url = self.url.replace("http", "https")
         self.status, self.logins = status, []
         self.sending, self.closed = threading.Event(), False
         self.sending.set()
@@ -76,7 +82,7 @@ class RtspServer:
 
     PASSWORD = "s3cret-pw"
 
-    def __init__(self, folder):
+    def __init__(self, folder, certs=None):
         self.programs = program("mediamtx"), program("ffmpeg")
         self.folder, self.port, self.processes = folder, free_port(), []
         self.url = f"rtsp://viewer:{self.PASSWORD}@127.0.0.1:{self.port}/pool"
@@ -92,6 +98,15 @@ class RtspServer:
             ],
             "paths": {"pool": {}},
         }
+        if certs:
+            secure = f"127.0.0.1:{free_port()}"
+            self.url = f"rtsps://viewer:{self.PASSWORD}@{secure}/pool"
+            settings |= {
+                "rtspEncryption": "optional",
+                "rtspsAddress": secure,
+                "rtspServerCert": str(certs / "broker.crt"),
+                "rtspServerKey": str(certs / "broker.key"),
+            }
         (folder / "mediamtx.yml").write_text(yaml.safe_dump(settings))
 
     def start(self):

@@ -2,7 +2,8 @@
 
 import base64
 import json
-from contextlib import closing
+import subprocess
+from contextlib import ExitStack, closing
 
 import numpy as np
 import psutil
@@ -17,7 +18,8 @@ from tests.sources.devices import MjpegServer, RtspServer, build_fake_v4l2, simu
 from tests.sources.samples import read, video
 from tests.support.broker import Subscriber, any_broker, free_port, wait_for
 from tests.support.bundles import scene, small_bundle
-from tests.support.commands import json_lines, run
+from tests.support.commands import ROOT, json_lines, run
+from tests.support.needs import program
 
 # The fake driver makes a camera of any character device, and marks its frames with the minor number.
 VIDEO_0, VIDEO_1 = ("/dev/zero", 5), ("/dev/full", 7)
@@ -190,6 +192,27 @@ def test_a_password_reaches_the_camera_and_no_message():
     assert server.logins[-1] == "Basic " + base64.b64encode(b"admin:p@ss-word").decode()
     assert "403" in done.stderr and f"127.0.0.1:{server.server_port}/stream" in done.stderr
     assert "ss-word" not in done.stderr and "hush" not in done.stderr
+
+
+@pytest.mark.parametrize("named", ["127.0.0.1", "other.example"])
+@pytest.mark.parametrize("scheme", ["https", "rtsps"])
+def test_a_cameras_certificate_must_be_trusted_and_name_it(tmp_path, scheme, named):
+    program("openssl")
+    subprocess.run([ROOT / "deploy/mosquitto/make-certs.sh", tmp_path, named], check=True)
+    with ExitStack() as stack:
+        if scheme == "https":
+            server = stack.enter_context(MjpegServer(certs=tmp_path))
+        else:
+            server = stack.enter_context(closing(RtspServer(tmp_path, certs=tmp_path)))
+            server.start()
+        refused, trusted = [server.url], f"{server.url}#ca_file={tmp_path}/ca.crt&frames=0:2"
+        if named == "127.0.0.1":
+            assert len(read(trusted)) == 2
+        else:
+            refused.append(trusted)
+        for uri in refused:
+            with pytest.raises(InputError, match="certificate"):
+                open_source(uri).close()
 
 
 def test_addresses_that_cannot_work_are_refused_with_the_cause():

@@ -29,12 +29,12 @@ def test_a_file_whose_name_holds_the_mark_wins(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("fsp=3", "did you mean fps"),
-        ("fps=0", "option fps"),
-        ("fps=nan", "option fps"),
+        ("fsp=3", "did you mean 'fps'"),
+        ("fps=0", "fps: Input should"),
+        ("fps=nan", "fps: Input should"),
         ("frames=9:3", "range is empty"),
         ("frames=3-9", "START:STOP"),
-        ("shape=99999x99999&dtype=object", "pixels; option dtype"),
+        ("shape=99999x99999&dtype=object", "pixels\n  dtype"),
         ("oops", "Options follow it"),
     ],
 )

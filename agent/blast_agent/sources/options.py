@@ -2,46 +2,37 @@
 
 import os
 import re
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import Field, field_validator
 
 from blast_agent.errors import InputError
 from blast_agent.sources.address import is_path, is_url, redact, split_options
 from blast_agent.sources.reader import MAX_PIXELS
+from blast_agent.userfiles import Strict, validate
 
 
-class SourceOptions(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+class SourceOptions(Strict):
+    """docs/sources.md explains each key."""
 
-    fps: float | None = Field(
-        default=None, ge=0.001, le=1e6, description="Frames a second; overrides the source."
-    )
-    frames: tuple[int, int | None] | None = Field(
-        default=None, description="First frame, and the one to stop at."
-    )
-    shape: tuple[int, int] | None = Field(default=None, description="Height and width of a frame.")
-    dtype: str | None = Field(default=None, description="Type of a raw pixel, such as uint16 or uint16be.")
-    header: int = Field(default=0, ge=0, le=2**30, description="Bytes before the first raw frame.")
-    frame_header: int = Field(default=0, ge=0, le=2**20, description="Bytes before each raw frame.")
-    dataset: str | None = Field(default=None, description="The array to read from an npz, HDF5 or .mat file.")
-    frame_axis: Literal["first", "last"] | None = Field(
-        default=None, description="The axis that counts frames."
-    )
-    decimal: Literal["point", "comma"] | None = Field(
-        default=None, description="The decimal mark of text frames."
-    )
-    pattern: str | None = Field(default=None, description="The files of a folder to read, such as *.tif.")
-    watch: bool = Field(default=False, description="Wait for new files in the folder.")
-    telemetry_rows: int = Field(
-        default=0, ge=0, le=64, description="Rows that are not picture, to be cut off."
-    )
-    telemetry_at: Literal["top", "bottom"] = Field(default="bottom", description="Where those rows are.")
-    producer: str | None = Field(default=None, description="The GenTL producer (.cti) of a GenICam camera.")
-    features: dict[str, bool | int | float | str] = Field(default={}, description="GenICam features to set.")
+    fps: float | None = Field(default=None, ge=0.001, le=1e6)
+    frames: tuple[int, int | None] | None = None
+    shape: tuple[int, int] | None = None
+    dtype: str | None = None
+    header: int = Field(default=0, ge=0, le=2**30)
+    frame_header: int = Field(default=0, ge=0, le=2**20)
+    dataset: str | None = None
+    frame_axis: Literal["first", "last"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    pattern: str | None = None
+    watch: bool = False
+    telemetry_rows: int = Field(default=0, ge=0, le=64)
+    telemetry_at: Literal["top", "bottom"] = "bottom"
+    ca_file: str | None = None
+    producer: str | None = None
+    features: dict[str, bool | int | float | str] = Field(default={})
 
     @field_validator("fps", "header", "frame_header", "telemetry_rows", mode="before")
     @classmethod
@@ -109,8 +100,8 @@ class SourceOptions(BaseModel):
 class SourceSettings(SourceOptions):
     """The `source:` part of the service's settings."""
 
-    uri: str = Field(min_length=1, repr=False, description="A file, folder, device, pipe or URL.")
-    loop: bool = Field(default=False, description="Play a recording again and again.")
+    uri: str = Field(min_length=1, repr=False)
+    loop: bool = False
 
     @property
     def name(self) -> str:
@@ -122,8 +113,9 @@ class SourceSettings(SourceOptions):
         changes = {}
         if is_path(split_options(self.uri)[0]):
             changes["uri"] = _anchored(folder, self.uri)
-        if self.producer:
-            changes["producer"] = _anchored(folder, self.producer)
+        for key in ("ca_file", "producer"):
+            if name := getattr(self, key):
+                changes[key] = _anchored(folder, name)
         return self.model_copy(update=changes)
 
 
@@ -136,18 +128,7 @@ def parse_uri(uri: str, options: SourceOptions | None = None) -> tuple[str, Sour
     """The bare address, and `options` overlaid with those that follow its `#`."""
     address, given = split_options(uri)
     known = list(SourceOptions.model_fields)
+    if is_url(address) and given.keys() - known:  # Not quoted: it may be the rest of a password.
+        raise InputError(f"{redact(address)}: unknown option; the options are {', '.join(known)}.")
     base = options.model_dump(include=set(known)) if options else {}
-    try:
-        return address, SourceOptions.model_validate(base | given)
-    except ValidationError as error:
-        problems = []
-        for item in error.errors():
-            key = str(item["loc"][0])
-            if item["type"] == "extra_forbidden":
-                near = get_close_matches(key, known, n=1)
-                hint = f"did you mean {near[0]}?" if near else f"the options are {', '.join(known)}"
-                # In a URL, what follows the # may be the rest of a password.
-                problems.append(f"unknown option{'' if is_url(address) else ' ' + key}; {hint}")
-            else:
-                problems.append(f"option {key}: {item['msg'].removeprefix('Value error, ')}")
-        raise InputError(f"{redact(address)}: {'; '.join(problems)}") from None
+    return address, validate(base | given, SourceOptions, f"Options of {redact(address)}")

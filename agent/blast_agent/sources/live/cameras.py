@@ -1,6 +1,7 @@
 """Network streams and V4L2 cameras, through FFmpeg's libraries."""
 
 import os
+import ssl
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from blast_agent.sources.reader import Picture, Reader
 _TIMEOUTS = (8.0, 8.0)
 """For opening and reading. FFmpeg does not always keep to them, which is what `Capture` is for."""
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
+_DEBIAN_AUTHORITIES = "/etc/ssl/certs/ca-certificates.crt"
 _DEEP_FORMATS = ("gray16le", "gray16be", "gray12le", "gray10le")
 
 
@@ -37,15 +39,26 @@ def read_url(url: str, options: SourceOptions) -> Reader:
         "analyzeduration": "500000",
         **LIMITS,
     }
+    hint = "Check the address and the password, and that it is on."
+    # Also for http, which may lead on to https.
+    settings |= {"tls_verify": "1", **_authority(options.ca_file)}
+    if scheme.endswith("s"):
+        hint += " Its certificate must name this host, and come from the system's authorities or ca_file."
     try:
         container = av.open(
             f"{scheme}://{rest}", options=settings, timeout=_TIMEOUTS, metadata_errors="replace"
         )
     except (av.FFmpegError, OSError) as error:
-        raise InputError(
-            f"Cannot open {name}: {_cause(error)}. Check the address and the password, and that it is on."
-        ) from None
+        raise InputError(f"Cannot open {name}: {_cause(error)}. {hint}") from None
     return _reader(container, name, options)
+
+
+def _authority(ca_file: str | None) -> dict[str, str]:
+    """FFmpeg's libraries come in a wheel, and do not know where this system keeps its certificates."""
+    if ca_file and not os.access(ca_file, os.R_OK):
+        raise InputError(f"ca_file: cannot read {ca_file}; check the path and its permissions.")
+    path = ca_file or ssl.get_default_verify_paths().cafile or _DEBIAN_AUTHORITIES
+    return {"ca_file": path}
 
 
 def read_device(address: str, options: SourceOptions) -> Reader:
