@@ -64,7 +64,7 @@ def subscription(port: int) -> Iterator[queue.Queue[bytes]]:
     subscribed = threading.Event()
     client = Client(CallbackAPIVersion.VERSION2, "demo-subscriber")
     client.on_subscribe = lambda *_: subscribed.set()
-    client.on_message = lambda _client, _data, message: payloads.put(message.payload)
+    client.on_message = lambda _client, _data, message: payloads.put(bytes(message.payload))
     client.connect("127.0.0.1", port)
     client.subscribe(TOPIC, qos=1)
     client.loop_start()

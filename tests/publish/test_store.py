@@ -269,7 +269,7 @@ def test_time_not_watched_covers_blindness_stalls_and_absence(tmp_path, monkeypa
         live(store, [*range(50, 53), *range(70, 73)], "printing", "B")
     monkeypatch.setattr(time, "time", lambda: 100)
     with History(tmp_path) as history:
-        assert [tuple(vars(span).values()) for span in history.spans()] == [
+        assert [tuple(vars(span).values())[:5] for span in history.spans()] == [
             (0, 10, True, "A", ""),
             (10, 14, False, "A", "dark"),
             (14, 20, True, "A", ""),

@@ -136,6 +136,26 @@ def test_history_accounts_for_every_second_of_each_build(rig, monkeypatch):
     assert '"Z"' in rig.command("history", "--build", "Z", status=2).stderr
 
 
+def test_missed_frames_are_counted_once_and_where_they_fell(rig, monkeypatch):
+    missed = {20: 0.25, 24: 0.5, 70: 19.0}  # The last were lost to a stall from 50 to 70.
+    store = Store(rig.state)
+    with monkeypatch.context() as patch:
+        for now in (*range(51), *range(70, 73)):
+            for clock in ("time", "monotonic"):
+                patch.setattr(time, clock, lambda now=now: 1_700_000_000 + now)
+            store.note("watching", "A", missed_s=missed.get(now, 0))
+        store.note("watching", "B")
+    store.close()
+
+    history = rig.history("--build", "A")
+
+    assert [(gap["start"][14:], gap["end"][14:], gap["duration_s"]) for gap in history["gaps"]] == [
+        ("13:39.750Z", "13:54.000Z", 0.75),
+        ("14:10.000Z", "14:30.000Z", 20),
+    ]
+    assert [(b["watched_s"], b["not_watched_s"]) for b in history["builds"]] == [(51.25, 20.75)]
+
+
 def test_the_strip_tells_idle_blind_and_down_apart_across_a_restart(tmp_path):
     start = int(time.time()) - 100
     for first, states in (

@@ -11,10 +11,11 @@ from datetime import datetime
 import numpy as np
 import psutil
 import pytest
+from PIL import Image
 
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
-from tests.support.commands import json_lines, run
+from tests.support.commands import BIN, json_lines, run
 
 ALARM, STATE, CONTEXT, COMMAND = (f"blast/cell/{topic}" for topic in ("alarm", "state", "context", "command"))
 
@@ -211,24 +212,49 @@ def test_commands_raise_a_test_that_clears_itself_and_reset_an_alarm(rig, scada)
     assert telemetry["fps"] > 0 and telemetry["threshold"] > 0 and telemetry["measures"]["peak"] > 1400
 
 
-def test_an_event_is_in_the_store_before_it_is_printed(rig):
-    """Standard output is a full pipe, so the agent gets no further than trying to print."""
+def test_output_and_a_log_that_nobody_reads_do_not_stop_the_watching(rig, scada):
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
     with pytest.raises(BlockingIOError):
         while True:
             os.write(writer, b"x" * 4096)
     os.set_blocking(writer, True)
-    rig.camera.showing = "faulty"
-    rig.start(stdout=writer)
+    rig.start(program=("sh", "-c", 'exec "$@" 2>&1', "-", BIN / "blast-agent"), stdout=writer)
     os.close(writer)
 
-    rig.until(lambda: json.loads(rig.get("api/past")[1])["incidents"])
+    for count, showing in enumerate(("faulty", "good", "faulty"), 1):
+        rig.camera.showing = showing
+        scada.wait(ALARM, count)
 
-    os.close(reader)  # Nor does a reader that goes away stop the watching.
+    assert rig.stop() == 0
+    os.close(reader)
+    assert [row["cleared"] is not None for row in rig.history()["incidents"]] == [True, True]
+
+
+def test_a_reader_that_goes_away_does_not_stop_the_watching(rig):
+    rig.camera.showing = "faulty"
+    rig.start(stdout=subprocess.PIPE).process.stdout.close()
+    rig.until(lambda: "missing from standard output" in rig.log)
     rig.camera.showing = "good"
     rig.until(lambda: json.loads(rig.get("api/past")[1])["incidents"][-1]["cleared"])
     assert rig.stop() == 0
+
+
+def test_frames_that_were_lost_are_time_not_watched(rig):
+    (folder := rig.folder / "frames").mkdir()
+    for number, pixels in enumerate(scene(100)):
+        Image.fromarray(pixels).save(folder / f"{number}.png")
+    for number in (*range(20, 30), *range(60, 65)):
+        (folder / f"{number}.png").write_bytes((folder / "0.png").read_bytes()[:60])
+    rig.configure(source={"uri": "frames", "fps": 50}, web=None)
+    rig.command("run")
+
+    history = rig.history()
+
+    # 0.3 s on an idle machine. A loaded one drops frames too, or judges them in bursts.
+    assert sum(gap["duration_s"] for gap in history["gaps"] if "corrupt" in gap["cause"]) >= 0.1
+    (build,) = history["builds"]
+    assert build["not_watched_s"] == pytest.approx(sum(g["duration_s"] for g in history["gaps"]), abs=0.01)
 
 
 HANGS_ON_REQUEST = """

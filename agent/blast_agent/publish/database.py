@@ -22,7 +22,7 @@ CREATE TABLE events (
     id TEXT NOT NULL, edge TEXT NOT NULL, build TEXT, UNIQUE (id, edge));
 CREATE TABLE spans (
     seq INTEGER PRIMARY KEY, start REAL NOT NULL, end REAL NOT NULL, watched INTEGER NOT NULL,
-    build TEXT, cause TEXT NOT NULL);
+    build TEXT, cause TEXT NOT NULL, missed_s REAL NOT NULL);
 CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -132,12 +132,13 @@ def open_for_writing(path: Path, *, exclusive: bool = False) -> sqlite3.Connecti
 
 def verify(db: sqlite3.Connection) -> None:
     db.execute("SELECT seq, send, shadow, body, id, edge, build FROM events LIMIT 0")
-    db.execute("SELECT seq, start, end, watched, build, cause FROM spans LIMIT 0")
+    db.execute("SELECT seq, start, end, watched, build, cause, missed_s FROM spans LIMIT 0")
     (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
     misfits = (
         "SELECT 1 FROM events WHERE NOT json_valid(body) "
         "UNION ALL SELECT 1 FROM counters WHERE typeof(value) != 'integer' "
-        "UNION ALL SELECT 1 FROM spans WHERE typeof(start) != 'real' OR typeof(end) != 'real'"
+        "UNION ALL SELECT 1 FROM spans WHERE typeof(start) != 'real' OR typeof(end) != 'real' "
+        "OR typeof(missed_s) != 'real'"
     )
     if verdict != "ok" or db.execute(misfits).fetchone():
         raise sqlite3.DatabaseError("it fails its integrity check")

@@ -36,6 +36,13 @@ class Span:
     watched: bool
     build: str | None
     cause: str
+    missed_s: float = 0.0
+    """The time of the frames that were dropped or corrupt while the agent watched."""
+
+    @property
+    def not_watched_s(self) -> float:
+        length = self.end - self.start
+        return min(self.missed_s, length) if self.watched else length
 
 
 def read_entries(db: sqlite3.Connection, build: str | None, limit: int | None) -> list[Entry]:
@@ -96,8 +103,10 @@ class History:
         have gone on.
         """
         with self._reading():
-            rows = self._db.execute("SELECT start, end, watched, build, cause FROM spans ORDER BY seq")
-            recorded = [Span(row[0], row[1], bool(row[2]), row[3], row[4]) for row in rows]
+            rows = self._db.execute(
+                "SELECT start, end, watched, build, cause, missed_s FROM spans ORDER BY seq"
+            )
+            recorded = [Span(row[0], row[1], bool(row[2]), *row[3:]) for row in rows]
         spans: list[Span] = []
         for span in recorded:
             if spans and span.start > spans[-1].end:

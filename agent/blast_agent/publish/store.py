@@ -25,6 +25,9 @@ log = logging.getLogger(__name__)
 
 MAX_UNSAVED = 10_000
 """Past this many waiting for the disk, memory forgets the oldest records that nobody is owed."""
+FRAMES_MISSED = "dropped or corrupt frames, in all"
+MISSING_S = 10.0
+"""Frames missed within this time of each other share a span."""
 
 
 class Store:
@@ -41,7 +44,7 @@ class Store:
         self._open: dict[str, Entry] = {}
         self._spans: list[Span] = []  # the current one, after any that are not yet saved
         self._span_row: int | None = None  # where the first of those was last saved
-        self._heartbeat_due = 0.0
+        self._heartbeat_due = self._missing_until = 0.0
         self._problems: dict[str, str] = {}
         self._last_alarm: Event | None = None
         self.outbox_depth = self._last_to_send = 0
@@ -82,33 +85,40 @@ class Store:
                 self.outbox_depth, self._last_to_send = self.outbox_depth + 1, entry.seq
             self._save(durable=True)
 
-    def note(self, state: State, build: str | None, cause: str = "", late_s: float = 0.0) -> None:
+    def note(
+        self, state: State, build: str | None, cause: str = "", late_s: float = 0.0, missed_s: float = 0.0
+    ) -> None:
         """Record that the agent is in `state` now. Cheap enough for every frame.
 
-        When it turns blind, `late_s` says how long it had been so before that was noticed.
+        When it turns blind, `late_s` says how long it had been so before that was noticed. While it
+        watches, `missed_s` is the time of the frames lost since the last note.
         """
         start = now = time.time()
-        watched = state != "blind"
-        # A cause may quote a file name that is not valid Unicode.
-        cause = "" if watched else cause.encode(errors="replace").decode() or "blind"
+        if watched := state != "blind":
+            if missed_s > 0:
+                self._missing_until = time.monotonic() + MISSING_S
+            cause, late_s = FRAMES_MISSED if time.monotonic() < self._missing_until else "", missed_s
+        else:  # A cause may quote a file name that is not valid Unicode.
+            cause = cause.encode(errors="replace").decode() or "blind"
         with self._lock:
-            span = self._spans[-1] if self._spans else None
+            last = self._spans[-1] if self._spans else None
             # After a stall or a step of the clock, the time between is not claimed as watched.
-            if span and 0 <= now - span.end < HEARTBEAT_S:
-                if span.watched and not watched:
-                    start = max(span.start, now - late_s)
-                span.end = start
-                if span.cause != cause or span.build != build:
-                    span = None
-                elif time.monotonic() < self._heartbeat_due:
-                    return
-            else:
-                span = None
-            if span is None:
+            joined = last is not None and 0 <= now - last.end < HEARTBEAT_S
+            goes_on = last is not None and joined and (last.cause, last.build) == (cause, build)
+            if last and joined:
+                if last.watched and not goes_on:
+                    start = max(last.start, now - late_s)
+                last.end = start
+            if not goes_on:
                 self._spans.append(Span(start, now, watched, build, cause))
-            self._heartbeat_due = time.monotonic() + HEARTBEAT_S
-            self._save()
-            self._prune()
+            if watched and missed_s > 0:
+                # Frames lost to a long stall lie in the gap before this span, and are counted there.
+                span = self._spans[-1]
+                span.missed_s = min(span.missed_s + missed_s, span.end - span.start)
+            if not goes_on or time.monotonic() >= self._heartbeat_due:
+                self._heartbeat_due = time.monotonic() + HEARTBEAT_S
+                self._save()
+                self._prune()
 
     def open_incidents(self) -> list[Event]:
         """What was raised and not yet cleared, oldest first."""
@@ -230,7 +240,7 @@ class Store:
                 row = None
                 for index, span in enumerate(self._spans):
                     values = (None if index else self._span_row, *astuple(span))
-                    row = db.execute("REPLACE INTO spans VALUES (?, ?, ?, ?, ?, ?)", values).lastrowid
+                    row = db.execute("REPLACE INTO spans VALUES (?, ?, ?, ?, ?, ?, ?)", values).lastrowid
             self._unsaved, self._spans, self._span_row = [], self._spans[-1:], row
             if self._exclusive:
                 self._disconnect()

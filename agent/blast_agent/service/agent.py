@@ -17,6 +17,7 @@ from blast_agent.service.camera import Camera
 from blast_agent.service.evidence import Evidence
 from blast_agent.service.library import Library
 from blast_agent.service.outlet import Outlet
+from blast_agent.service.printer import log_in_background
 from blast_agent.service.recent import Recent
 from blast_agent.service.reload import Reloader, Setup
 from blast_agent.service.report import incident_row
@@ -41,7 +42,7 @@ def run_agent(path: Path, signals: Signals) -> None:
     # The page and the evidence share this interpreter; a frame should not wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
     gc.freeze()  # Or each full collection would walk every imported module between two frames.
-    with ExitStack() as cleanup:
+    with log_in_background(), ExitStack() as cleanup:
         Agent(path, signals, cleanup).run()
 
 
@@ -148,7 +149,10 @@ class Agent:
             self._recent.backdate_blindness(late_s)
         self._state = state
         cause = blind["cause"] if blind else "no frame yet"
-        outlet.store.note(state, watch.context.labels.get("build"), cause, late_s)
+        outlet.store.note(
+            state, watch.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s
+        )
+        self._setup.camera.missed_s = 0.0
         if outlet.publisher:
             shown = "alarm" if "test" in watch.open and state != "blind" else state
             recipe = watch.context.labels.get("recipe")

@@ -29,6 +29,9 @@ class Camera:
         self.frames = 0
         self.pixels: np.ndarray | None = None
         self.fps = 0.0
+        self.missed_s = 0.0
+        """The time of the dropped or corrupt frames just before the one last read."""
+        self._last: Frame | None = None
         self._counts: deque[tuple[float, int]] = deque()
         self._used = self._came = time.monotonic()
         self._misfit: str | None = None
@@ -45,7 +48,9 @@ class Camera:
     def read(self) -> Frame | None:
         if frame := self.capture.read(READ_S):
             self.frames += 1
-            self.pixels = frame.pixels
+            if self._last and (steps := frame.number - self._last.number) > 1:
+                self.missed_s = (frame.time_s - self._last.time_s) * (steps - 1) / steps
+            self.pixels, self._last = frame.pixels, frame
         return frame
 
     def judged(self, now: float, misfit: str | None = None) -> None:
@@ -59,7 +64,7 @@ class Camera:
         self._measure_rate()
         if self.capture.dropped > self._dropped:
             if now - self._dropped_at > DROPPING_S:
-                log.warning("Frames from %s are being dropped; telemetry and the page count them.", self.name)
+                log.warning("Frames from %s are being dropped; history counts their time.", self.name)
             self._dropped, self._dropped_at = self.capture.dropped, now
         problem = self.capture.problem
         if now - self._used <= patience_s * (ABSENT_SHARE if problem and not self.frames else 1):

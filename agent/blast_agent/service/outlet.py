@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import sys
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from typing import Any, Self
 from blast_agent.events import Event, cleared
 from blast_agent.publish.publisher import Publisher
 from blast_agent.publish.store import Store
+from blast_agent.service.printer import Printer
 from blast_agent.service.settings import Settings
 from blast_agent.web.status import Condition
 
@@ -33,6 +33,7 @@ class Outlet:
         except BaseException:
             self.store.close()
             raise
+        self._printer = Printer(sys.stdout, "standard output")
 
     def __enter__(self) -> Self:
         return self
@@ -44,6 +45,7 @@ class Outlet:
             if waiting := self.store.outbox_depth:
                 log.warning("The broker has not yet had %d events; the next start will send them.", waiting)
         self.store.close()
+        self._printer.close()
 
     def start(self) -> None:
         self._started = True
@@ -80,12 +82,7 @@ class Outlet:
             self.emitted += 1
             if self.publisher:
                 self.publisher.wake()
-            try:
-                print(json.dumps(event), flush=True)
-            except OSError as error:
-                log.warning("Events are no longer printed: standard output failed (%s).", error.strerror)
-                with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-                    os.dup2(nowhere.fileno(), sys.stdout.fileno())
+            self._printer.write(f"{json.dumps(event)}\n")
 
     def close_leftovers(self) -> None:
         """Clear what a crash left open. A fault that is still there will be raised anew."""

@@ -37,11 +37,11 @@ def gap_rows(spans: Iterable[Span]) -> list[Row]:
             "build": span.build,
             "start": iso(span.start),
             "end": iso(span.end),
-            "duration_s": round(span.end - span.start, 3),
+            "duration_s": round(span.not_watched_s, 3),
             "cause": span.cause,
         }
         for span in spans
-        if not span.watched and span.end > span.start
+        if span.not_watched_s > 0
     ]
 
 
@@ -56,7 +56,8 @@ def build_rows(spans: Iterable[Span], incidents: Iterable[Row]) -> list[Row]:
     for span in spans:
         row = row_of(span.build, iso(span.start))
         row["end"] = iso(span.end)
-        row["watched_s" if span.watched else "not_watched_s"] += span.end - span.start
+        row["watched_s"] += span.end - span.start - span.not_watched_s
+        row["not_watched_s"] += span.not_watched_s
     for incident in incidents:
         row_of(incident["build"], incident["raised"])["alarms"] += incident["kind"] == "process"
     return [
