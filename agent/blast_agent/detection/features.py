@@ -17,6 +17,8 @@ from blast_agent.detection.parameters import Arrays
 CHANNELS = ("brightness", *measures.NAMES)
 """`brightness` is the blend of measures that best tells a change of power from warm-up."""
 MAX_PATCH_LEVELS = 4
+MAX_DISCOUNT = 4.0
+_MEAN = measures.NAMES.index("mean")
 
 
 def patch_shapes(grid: tuple[int, int]) -> list[tuple[int, int]]:
@@ -39,6 +41,7 @@ class Features:
         self._unweight = 1 / self._weight
         self._blend = arrays["measure_blend"]
         self._usual = self._blend.dot(arrays["measure_centre"])
+        self._hottest, self._hot_step = arrays.get("hottest", np.array([np.inf, 1])).tolist()
         self._leak = arrays.get("cosine_leak")
         self.flashes = FlashFilter(float(arrays["flash_level"]), int(arrays["flash_patience"]))
         channels, shapes = 2 * len(CHANNELS), patch_shapes(grid)
@@ -83,6 +86,9 @@ class Features:
         values[self.modes] = coordinates[self._rank :]
         if self._leak is not None:
             values[self.modes] -= scores.dot(self._leak)
+        if (excess := (measured[_MEAN] - self._hottest) / self._hot_step) > 0:
+            # Hotter than the reference ever was, clipped pixels come into view and the components fit worse.
+            values[self.components.start :] /= min(1 + excess, MAX_DISCOUNT)
         self.pool()
         return True
 

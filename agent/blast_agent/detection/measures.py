@@ -10,7 +10,9 @@ import numpy as np
 from blast_agent.detection.parameters import Preparation, Scene
 
 NAMES = ("peak", "mean", "area", "width", "length", "crest", "sharpness", "detail", "activity", "noise")
-"""The first measures. The rest describe the pool's shape: three more isotherms, and the length of its tail."""
+"""The first measures. The rest describe the pool's shape: for three more isotherms the area, width² and length²,
+which follow the laser's power more evenly than lengths do, and last the length of its tail."""
+SQUARES = slice(len(NAMES), -1)
 LOGARITHMIC = slice(5, 10)
 """These vary by factors, so their logarithms are the evidence."""
 CHANGES = slice(8, 10)
@@ -64,13 +66,11 @@ class Measurer:
             half_sum = (xx + yy - (x * x + y * y) / count) / 2
             spread = math.hypot((xx - yy - (x * x - y * y) / count) / 2, xy - x * y / count)
             scale = 16 / (count + 1)
-            width, length = (
-                math.sqrt(abs(half_sum - spread) * scale),
-                math.sqrt(abs(half_sum + spread) * scale),
+            bands.append(
+                (count * self._cell_area, abs(half_sum - spread) * scale, abs(half_sum + spread) * scale)
             )
-            bands.append((math.sqrt(count * self._cell_area), width, length))
             centres.append((x / (count + 1), y / (count + 1)))
-        side, width, length = bands.pop(POOL_BAND)
+        area, width_squared, length_squared = bands.pop(POOL_BAND)
 
         np.subtract(cells[columns:], cells[:-columns], down[columns:size])
         np.subtract(cells[1:], cells[:-1], across[1:size])
@@ -84,9 +84,9 @@ class Measurer:
         return [
             peak,
             float(self._mean.dot(cells)),
-            side * side,
-            width,
-            length,
+            area,
+            math.sqrt(width_squared),
+            math.sqrt(length_squared),
             math.sqrt((peak - float(self._brightest_mean.dot(self._brightest))) ** 2 + 25 * self._least),
             math.sqrt(float(self._slopes.dot(self._slopes)) / size + self._least),
             math.sqrt(float(curvature.dot(curvature)) / size + self._least),

@@ -20,6 +20,7 @@ from blast_training.sample import Stretch
 MAX_FOLDS, SLICES = 5, 4
 PATCH_MARGIN, DIFFUSE_MARGIN = 2.0, 3.0
 """On the variance. A new build may differ along directions that no reference did, and these tests see them all."""
+POOL_PATCH_TEMPER = (2.0, 2.5, 4.0, 6.0)
 STILL_SHARE, SURPRISE = 0.2, 0.3
 MANY_BUILDS, LEAST_CHANNEL_TEMPER = 6, 0.5
 """Builds at settings that someone chose spread over a bounded range, with lighter tails than a Gaussian's.
@@ -108,12 +109,15 @@ def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measu
 
 
 def with_margins(
-    needed: np.ndarray, features: Features, steps: int, builds: int, restless: float
+    needed: np.ndarray, features: Features, steps: int, builds: int, restless: float, pool: bool
 ) -> np.ndarray:
     """The temper to use. A still picture in fresh noise holds few surprises, and needs little margin."""
     counts = [features.channels.stop, 2 + len(features.patches), len(DIFFUSE_SIZES)]
     margins = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], counts) * (1 + THIN_STEPS / steps)
     # Where the pixels of held-out footage have already surprised the model, the next build's may do so more.
     margins = margins * np.maximum(needed, 1) ** np.repeat([0, SURPRISE, SURPRISE], counts)
-    least = np.repeat([LEAST_CHANNEL_TEMPER if builds >= MANY_BUILDS else 1, 1, 1], counts)
+    least = np.repeat([LEAST_CHANNEL_TEMPER if builds >= MANY_BUILDS else 1.0, 1, 1], counts)
+    if pool and restless > 0.5:
+        # A pool's edges move, and what the components miss of that is alike over neighbouring cells.
+        least[counts[0] + 2 : -counts[2]] = POOL_PATCH_TEMPER[: len(features.patches)]
     return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)

@@ -26,7 +26,7 @@ from blast_training.calibration.rehearsal import rehearse
 from blast_training.calibration.scene import describe_scene, jitter, restlessness
 from blast_training.calibration.channels import learn_channels
 from blast_training.calibration.spatter import extremes, flash_level, spatter_patience
-from blast_training.calibration.tolerances import POOL_SHIFT, SHIFT
+from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, SHIFT
 from blast_training.calibration.steps import Setting
 from blast_training.calibration.variances import measure_variances
 from blast_training.geometry import choose_basis
@@ -109,7 +109,9 @@ def fit_calibrated(
             "track edges are set aside. Give a longer recording, and check --fps."
         )
     stretches, rate = sample.stretches(), fps / sampling.stride
-    setting = Setting(preparation, scene, _wander(stretches, grid, scene))
+    gusts = GUSTS * restless / math.sqrt(max(sample.seen / rate, 1))
+    clipped = bool(survey.saturated or np.mean(rows == scene.floor) > 0.05)
+    setting = Setting(preparation, scene, _wander(stretches, grid, scene), gusts, clipped)
     hold_steps = math.floor(settings.on_delay_s * rate + 0.5) + 1
 
     rows = spaced_rows(stretches, 1000)[:, :size]
@@ -155,7 +157,7 @@ def fit_calibrated(
     needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
     builds = len({each.recording for each in stretches}) if by_build else 1
     arrays["temper"] = heldout.with_margins(
-        needed, Features(arrays, grid), sum(map(len, held)), builds, restless
+        needed, Features(arrays, grid), sum(map(len, held)), builds, restless, scene.pool
     )
     hazard = min(1 / (FAULT_EVERY_S * rate), 0.05) if settings.hazard is None else settings.hazard
     arrays |= {"typical": typical, "jitter_weight": jitter_weight, "hazard": hazard_table(hazard, 1)}

@@ -10,7 +10,7 @@ from blast_agent.detection import measures
 from blast_agent.detection.parameters import Arrays, Preparation, Scene
 from blast_agent.detection.projection import numpy_projection
 from blast_training.calibration.tolerances import POOL_TIMES, disturb
-from blast_training.sample import Stretch, spaced_rows
+from blast_training.sample import Stretch
 
 MEASURED = slice(-measures.COUNT, None)
 """A row of the sample is a step and then its measures."""
@@ -32,6 +32,10 @@ class Setting:
     scene: Scene
     shift: float
     """How far, in cells, one good recording may sit from another."""
+    gusts: float
+    """The share by which its activity may differ."""
+    clipped: bool
+    """Whether part of the picture lies at an end of the camera's range."""
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -43,7 +47,16 @@ class Setting:
         return rows
 
     def disturb(self, stretches: list[Stretch]) -> Disturbed:
-        rows = spaced_rows(stretches, max(8, min(200, 2_000_000 // stretches[0].rows.shape[1])))
+        count, width = sum(len(each.rows) for each in stretches), stretches[0].rows.shape[1]
+        every = max(count // max(8, min(200, 2_000_000 // width)), 1)
+        # Of each few neighbours the smoothest, so that no spark is among them.
+        detail = MEASURED.start + measures.NAMES.index("detail")
+        groups = [
+            each.rows[start : start + min(every, 5)]
+            for each in stretches
+            for start in range(0, len(each.rows), every)
+        ]
+        rows = np.array([group[group[:, detail].argmin()] for group in groups])
         pixels = disturb(rows, self.grid, self.scene, self.shift, POOL_TIMES if self.scene.pool else 1.0)
         # A shift cannot move the measures; interpolating one would.
         return Disturbed(rows, pixels, self.remeasure(disturb(rows, self.grid, self.scene, 0.0, 1.0)))

@@ -16,7 +16,9 @@ POOL_TIMES = 6.0
 SHIFT, POOL_SHIFT = 0.1, 0.25
 """In cells, for a fixed scene and for a pool, which wanders with the nozzle's alignment."""
 SIZE, LOGARITHM = 0.003, 0.03
-"""Shares of a length, and of sharpness, activity and noise."""
+"""Shares of a length, and of the logarithmic measures."""
+GUSTS = 0.35
+"""Of the activity in a restless picture seen for one second; it shrinks with the root of the time seen."""
 
 
 def _unclip(picture: np.ndarray, floor: float) -> None:
@@ -44,11 +46,13 @@ def disturb(rows: np.ndarray, grid: tuple[int, int], scene: Scene, shift: float,
     return moved
 
 
-def measure_tolerances(usual: np.ndarray, preparation: Preparation, scene: Scene) -> np.ndarray:
+def measure_tolerances(usual: np.ndarray, preparation: Preparation, scene: Scene, gusts: float) -> np.ndarray:
     """For each of the measures, whose usual values are given."""
     cell = preparation.roi[2] * preparation.roi[3] / (preparation.grid[0] * preparation.grid[1])
     tolerance = np.hypot(SIZE * usual, 0.02 * np.sqrt(cell))
+    tolerance[measures.SQUARES] = np.hypot(2 * SIZE * usual[measures.SQUARES], cell / 4)
     tolerance[measures.LOGARITHMIC] = LOGARITHM
+    tolerance[measures.CHANGES] += gusts
     peak, mean, area = (measures.NAMES.index(name) for name in ("peak", "mean", "area"))
     tolerance[[peak, mean, area]] = (
         CELL * scene.span,

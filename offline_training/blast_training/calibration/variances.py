@@ -9,6 +9,9 @@ from blast_training.calibration.steps import Disturbed, Setting, projected
 from blast_training.calibration.tolerances import CELL, measure_tolerances
 from blast_training.sample import Stretch
 
+LEAST_SIDE = 0.8
+"""The quieter side of a channel keeps this share of the variance of both."""
+
 
 def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.ndarray:
     """The variance that the tolerances add to each feature, however long the window."""
@@ -33,7 +36,9 @@ def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.nda
     columns = cell * np.einsum("ij,ij->j", arrays["P"], arrays["P"], dtype=float)
     apart[features.components] = columns[:rank]
     apart[features.modes] = columns[rank:] if len(columns) > rank else cell
-    tolerances = measure_tolerances(arrays["measure_centre"], setting.preparation, setting.scene)
+    tolerances = measure_tolerances(
+        arrays["measure_centre"], setting.preparation, setting.scene, setting.gusts
+    )
     apart[features.physical] = arrays["measure_blend"] ** 2 @ tolerances**2
     return together + apart
 
@@ -52,6 +57,8 @@ def measure_variances(
             sums = windows.add(features.values)
             if not age % every:
                 full = int(np.searchsorted(rungs, age, side="right"))
+                # Each side of a channel has the variance of its own half: dips must not dull it to a rise.
+                sums[:, features.channels] = np.sqrt(2) * np.maximum(sums[:, features.channels], 0)
                 squares[:full] += np.square(sums[:full], dtype=float)
                 counts[:full] += 1
     variance = squares / (np.maximum(counts, 1) * rungs**2)[:, None]
@@ -59,6 +66,10 @@ def measure_variances(
         # No mean averages better than that of independent steps; one that seems to was measured too briefly.
         least = variance[rung - 1] * (rungs[rung - 1] / rungs[rung] if counts[rung] else 1)
         variance[rung] = np.maximum(variance[rung], least)
+    sides = variance[:, features.channels].reshape(measurable, 2, -1)
+    variance[:, features.channels] = np.maximum(
+        sides, LEAST_SIDE * sides.mean(axis=1, keepdims=True)
+    ).reshape(measurable, -1)
     # Among thousands of like features, some look quiet by chance.
     for part in (*features.patches, features.modes):
         variance[:, part] = np.maximum(variance[:, part], np.median(variance[:, part], axis=1, keepdims=True))
