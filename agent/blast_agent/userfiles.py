@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import os
 import re
 import typing
 from pathlib import Path
@@ -20,6 +21,11 @@ class Strict(BaseModel):
     """Settings in which an unknown key, NaN or infinity is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+
+
+def anchored(folder: Path, name: str | Path) -> str:
+    """A path from a settings file in `folder`. It stays text, since options may follow it after a #."""
+    return os.path.join(folder, os.path.expanduser(name))  # noqa: PTH111, PTH118 - Path raises on ~unknown
 
 
 def read_text(path: Path, limit: int) -> str:

@@ -75,7 +75,7 @@ def test_check_passes_a_sound_setup_and_leaves_a_running_agent_alone(rig, scada)
     parts = dict.fromkeys(["settings", "state_dir", "bundle", "source", "broker", "web"], "ok")
     done = rig.command("check")
     assert verdicts(done) == parts
-    assert "32×24 uint16" in done.stdout
+    assert "uint16, 24 high × 32 wide" in done.stdout
     assert not rig.state.exists()
     assert "No agent is running" in rig.command("check", "--test-alarm", status=2).stderr
 

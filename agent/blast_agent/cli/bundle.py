@@ -2,15 +2,14 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from blast_agent.bundle import read_bundle
 from blast_agent.errors import InputError
-
-if TYPE_CHECKING:
-    from blast_agent.service.library import Library
+from blast_agent.service.library import Library
+from blast_agent.service.settings import read_settings
 
 log = logging.getLogger(__name__)
 
@@ -103,10 +102,7 @@ def rollback(config: Config, recipe: Recipe = None) -> None:
     log.info("Active: %s", _describe(_library(config).rollback(recipe)))
 
 
-def _library(config: Path) -> "Library":
-    from blast_agent.service.library import Library
-    from blast_agent.service.settings import read_settings
-
+def _library(config: Path) -> Library:
     return Library(read_settings(config))
 
 
@@ -117,4 +113,5 @@ def _describe(path: Path) -> str:
         return "(cannot be read)"
     manifest = found.manifest
     height, width = manifest.frame_shape
-    return f"{found.id}  {manifest.model}  {width}×{height}  {manifest.fps:g} fps  {manifest.created[:10]}"
+    size = f"{height} high × {width} wide"
+    return f"{found.id}  {manifest.model}  {size}  {manifest.fps:g} fps  {manifest.created[:10]}"

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from blast_agent.errors import InputError
+from blast_agent.service.settings import read_settings
 
 
 def check(
@@ -14,14 +15,13 @@ def check(
         bool, typer.Option("--test-alarm", help="Instead, have the running agent raise a test alarm.")
     ] = False,
 ) -> None:
-    """Try the settings, bundles, source and broker, and say what is wrong with each.
+    """Try the settings, bundles, source and broker. Says what is wrong with each.
 
     \b
     Example:
       blast-agent check --config cell-1.yaml
     """
     from blast_agent.service.checks import Checks, ask_for_test_alarm
-    from blast_agent.service.settings import read_settings
 
     settings = read_settings(config, needs_bundle=False)
     if test_alarm:

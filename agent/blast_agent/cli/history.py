@@ -10,6 +10,10 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent.errors import InputError
+from blast_agent.publish.history import History
+from blast_agent.service import report
+from blast_agent.service.settings import read_settings
+from blast_agent.service.state_dir import StateDir
 
 Row = dict[str, Any]
 
@@ -57,10 +61,6 @@ def history(
 
 
 def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
-    from blast_agent.publish.history import History
-    from blast_agent.service import report
-    from blast_agent.service.settings import read_settings
-    from blast_agent.service.state_dir import StateDir
 
     state = StateDir(read_settings(config, needs_bundle=False).state_dir)
     with History(state.root) as store:

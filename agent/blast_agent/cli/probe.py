@@ -9,6 +9,11 @@ import typer
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
 from blast_agent.files import check_writable
+from blast_agent.sources import SourceSettings
+from blast_agent.sources.address import is_pipe, split_options
+from blast_agent.sources.opener import is_live
+from blast_agent.sources.session import Session
+from blast_agent.sources.survey import Survey
 
 _CAMERA_S = 5.0
 _TELEMETRY_SIZES = {(122, 160): 2, (61, 80): 1, (63, 80): 3, (258, 320): 2, (514, 640): 2}
@@ -25,17 +30,14 @@ def probe(
         Path | None, typer.Option(help="Save the brightest frame as this PNG or JPEG.")
     ] = None,
 ) -> None:
-    """Show a source's size, type, range, real frame rate, saturation and repeated frames.
+    """Show what a camera or recording really gives.
+
+    Its size, type, range, real frame rate, saturation and repeated frames.
 
     \b
     Example:
       blast-agent probe 'build.seq#frames=0:500' --preview pool.png
     """
-    from blast_agent.sources import SourceSettings
-    from blast_agent.sources.address import is_pipe, split_options
-    from blast_agent.sources.opener import is_live
-    from blast_agent.sources.session import Session
-    from blast_agent.sources.survey import Survey
 
     address = split_options(source)[0]
     if not address:

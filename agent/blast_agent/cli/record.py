@@ -2,26 +2,20 @@
 
 import logging
 import shutil
-import threading
-import time
-import uuid
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
-from functools import lru_cache
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
 from blast_agent.files import check_writable
-
-if TYPE_CHECKING:
-    from blast_agent.publish.settings import MqttSettings
-    from blast_agent.service.settings import Settings
+from blast_agent.service.settings import read_settings
+from blast_agent.sources import SourceSettings
+from blast_agent.sources.recording import RecordingWriter
+from blast_agent.sources.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -43,16 +37,15 @@ def record(
         float, typer.Option(min=0.001, max=1e9, help="Stop before the file exceeds this.")
     ] = 10_000,
 ) -> None:
-    """Record without loss, until the source ends, a limit is met or Ctrl-C. `blast-train fit` reads the file.
+    """Record a camera without loss, for `blast-train fit`.
+
+    It stops when the source ends, at a limit, or on Ctrl-C.
 
     \b
     Example:
       blast-agent record --config cell-1.yaml --seconds 600 -o good.blast
     """
-    from blast_agent.service.settings import read_settings
-    from blast_agent.sources import SourceSettings
-    from blast_agent.sources.recording import RecordingWriter
-    from blast_agent.sources.session import Session
+    from blast_agent.service.context_feed import context_feed
 
     settings = read_settings(config, needs_bundle=False) if config else None
     if source:
@@ -67,7 +60,7 @@ def record(
     if _free(output) <= KEEP_FREE:
         raise InputError(f"{output.parent} has under {KEEP_FREE // MB} MB free; record to another disk.")
     with ExitStack() as stack:
-        context_at = stack.enter_context(_context(settings))
+        context_at = stack.enter_context(context_feed(settings))
         session = stack.enter_context(Session(camera, seconds, paced=not source))
         stack.enter_context(session.ended_by_signals())
         frames = iter(session)
@@ -103,72 +96,3 @@ def record(
 
 def _free(output: Path) -> int:
     return shutil.disk_usage(output.parent).free
-
-
-@contextmanager
-def _context(settings: "Settings | None") -> Iterator[Callable[[float], Mapping[str, Any]]]:
-    """Yield a function from a frame's time of capture to the context that held then."""
-    if settings is None or settings.mqtt is None:
-        yield lambda captured: {}
-        return
-    from blast_agent.publish.credentials import read_password, tls_context
-    from blast_agent.service.context import MachineContext
-
-    read_password(settings.mqtt)
-    tls_context(settings.mqtt)
-    machine = MachineContext(settings.context_timeout_s)
-    told: deque[tuple[dict[str, Any], float]] = deque(maxlen=100_000)
-    stop = threading.Event()
-    topic = f"blast/{settings.device_id}/context"
-    listener = threading.Thread(target=_listen, args=(settings.mqtt, topic, told.append, stop), daemon=True)
-
-    def context_at(captured: float) -> Mapping[str, Any]:
-        while told and told[0][1] <= captured:  # Frames wait in a queue, and must not see the future.
-            machine.tell(*told.popleft())
-        return machine.in_force(captured)
-
-    listener.start()
-    try:
-        yield context_at
-    finally:
-        stop.set()
-        listener.join(1)
-
-
-def _listen(
-    mqtt: "MqttSettings",
-    topic: str,
-    tell: Callable[[tuple[dict[str, Any], float]], None],
-    stop: threading.Event,
-) -> None:
-    """Only subscribes, under an id of its own, so that a running agent is not disturbed."""
-    from blast_agent.publish.connection import BrokerError, connect
-    from blast_agent.publish.inbound import read_context
-
-    warn = lru_cache(maxsize=64)(lambda message: log.warning("%s", message))
-    while not stop.is_set():
-        try:
-            with closing(
-                connect(mqtt, f"{mqtt.client_id or 'blast'}-record-{uuid.uuid4().hex[:6]}")
-            ) as connection:
-                connection.subscribe(topic, 0)
-                while not stop.is_set():
-                    connection.pump(0.1)
-                    if connection.answers:
-                        if (code := connection.answers.popleft()[1]).is_failure:
-                            raise BrokerError(f"it refuses {topic} ({code})")
-                        log.info("Taking context from %s.", topic)
-                    while connection.inbox:
-                        message = connection.inbox.popleft()
-                        try:
-                            context, faults = read_context(
-                                message.payload or b"{}", retained=message.retained
-                            )
-                            tell((context, time.monotonic()))
-                        except InputError as error:
-                            faults = [str(error)]
-                        for fault in faults:
-                            warn(f"Ignored on {topic}: {fault}.")
-        except (BrokerError, InputError) as error:
-            warn(f"No context from the broker: {str(error).rstrip('.')}. Recording goes on.")
-            stop.wait(1)

@@ -18,7 +18,9 @@ from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
 from blast_agent.service.context_log import read_context_log
+from blast_agent.service.library import Library
 from blast_agent.service.replay import replay_frames
+from blast_agent.service.settings import read_settings
 from blast_agent.service.watch import Watch
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
@@ -95,8 +97,6 @@ def replay(
 def _watch(monitor: Monitor, config: Path | None) -> Watch:
     if config is None:
         return Watch({None: monitor})
-    from blast_agent.service.library import Library
-    from blast_agent.service.settings import read_settings
 
     settings = read_settings(config, needs_bundle=False).model_copy(update={"bundle": None})
     return Watch({**Library(settings).load(), None: monitor}, settings.device_id, settings.context_timeout_s)
@@ -118,7 +118,7 @@ def _tracing(path: Path | None) -> Iterator[Callable[[list[Any]], object] | None
 
 
 def _is_stream(path: Path) -> bool:
-    """Such as /dev/stdout, which must be written to and not replaced."""
+    """Such as /dev/stdout, a link that must be written through and not replaced."""
     return path.is_symlink() or path.is_char_device() or path.is_fifo()
 
 

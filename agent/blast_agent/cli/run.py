@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from blast_agent.service.settings import read_settings
 from blast_agent.service.signals import Signals
 
 
@@ -26,7 +27,6 @@ def run(
     signals.listen()
     if aim:
         from blast_agent.service.aim import run_aiming
-        from blast_agent.service.settings import read_settings
 
         run_aiming(read_settings(config, needs_bundle=False), signals)
     else:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, TypeAdapter, field_validator, model_validator
 
-from blast_agent.userfiles import Strict
+from blast_agent.userfiles import Strict, anchored
 
 CREDENTIAL = "credential:"
 
@@ -23,7 +23,7 @@ TopicName = Annotated[Name, AfterValidator(_topic_level)]
 def _anchored(folder: Path, name: str | None) -> str | None:
     if name is None or name.startswith(CREDENTIAL):
         return name
-    return str(folder / Path(name).expanduser())
+    return anchored(folder, name)
 
 
 class TlsSettings(Strict):

@@ -71,8 +71,8 @@ class Checks:
             raise InputError("The settings name no `bundle`; make one with `blast-train fit`.")
         path = Library(self._settings).in_use()[recipe]
         monitor = self._monitors[part] = Monitor.load(path)
-        height, width = monitor.frame_shape
-        return f"{path} is bundle {monitor.bundle_id}, for {width}×{height} at {monitor.fps:g} frames/s."
+        size = _size(monitor.frame_shape)
+        return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s."
 
     def _source(self) -> str:
         default = self._monitors.get("bundle")
@@ -86,9 +86,8 @@ class Checks:
             return f"The running agent is watching {camera.name}, so it was not opened again."
         with closing(camera):
             frame = self._sample(camera)
-        height, width = frame.pixels.shape[:2]
         rate = f" at {camera.fps:.4g} frames/s" if camera.fps else ""
-        found = f"{camera.name} gives {width}×{height} {frame.pixels.dtype}{rate}."
+        found = f"{camera.name} gives {frame.pixels.dtype}, {_size(frame.pixels.shape)}{rate}."
         for part, monitor in self._monitors.items():
             try:
                 monitor.update(frame.pixels, frame.time_s)
@@ -117,6 +116,10 @@ class Checks:
             return "The running agent holds the port."
         with Site(self._settings.web, Board(Status("", "blind", {}))) as site:
             return f"The page can be served at {site.url}"
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{shape[0]} high × {shape[1]} wide"
 
 
 def ask_for_test_alarm(settings: Settings) -> None:

@@ -11,7 +11,7 @@ from blast_agent.publish.inbound import parse_context
 from blast_agent.publish.settings import MqttSettings, SparkplugSettings, StoreSettings, TopicName
 from blast_agent.service.context import CONTEXT_TIMEOUT_S
 from blast_agent.sources import SourceSettings
-from blast_agent.userfiles import Strict, read_yaml_model
+from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
 
 
@@ -70,18 +70,18 @@ def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
         raise InputError(f"{path}: `bundle` is missing; name one from `blast-train fit`, or use `run --aim`.")
     folder = path.absolute().parent
 
-    def anchored(name: Path) -> Path:
-        return folder / os.path.expanduser(name)  # noqa: PTH111 - Path's own raises on an unknown user
+    def placed(name: Path) -> Path:
+        return Path(anchored(folder, name))
 
     web = settings.web
     if web and web.token_file:
-        web = web.model_copy(update={"token_file": anchored(web.token_file)})
+        web = web.model_copy(update={"token_file": placed(web.token_file)})
     return settings.model_copy(
         update={
-            "bundle": settings.bundle and anchored(settings.bundle),
+            "bundle": settings.bundle and placed(settings.bundle),
             "source": settings.source.resolved(folder),
-            "recipes": {recipe: anchored(bundle) for recipe, bundle in settings.recipes.items()},
-            "state_dir": anchored(settings.state_dir),
+            "recipes": {recipe: placed(bundle) for recipe, bundle in settings.recipes.items()},
+            "state_dir": placed(settings.state_dir),
             "mqtt": settings.mqtt and settings.mqtt.resolved(folder),
             "web": web,
         }

@@ -1,6 +1,5 @@
 """How to read a source: the same keys in the settings file and after `#` on a command line."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -11,7 +10,7 @@ from pydantic import Field, field_validator
 from blast_agent.errors import InputError
 from blast_agent.sources.address import is_path, is_url, redact, split_options
 from blast_agent.sources.reader import MAX_PIXELS
-from blast_agent.userfiles import Strict, validate
+from blast_agent.userfiles import Strict, anchored, validate
 
 
 class SourceOptions(Strict):
@@ -112,16 +111,11 @@ class SourceSettings(SourceOptions):
         """These settings with relative paths starting at `folder`. Links stay links, to be followed anew."""
         changes = {}
         if is_path(split_options(self.uri)[0]):
-            changes["uri"] = _anchored(folder, self.uri)
+            changes["uri"] = anchored(folder, self.uri)
         for key in ("ca_file", "producer"):
             if name := getattr(self, key):
-                changes[key] = _anchored(folder, name)
+                changes[key] = anchored(folder, name)
         return self.model_copy(update=changes)
-
-
-def _anchored(folder: Path, name: str) -> str:
-    # Path would raise on an unknown user, and would tidy the slashes among the options.
-    return os.path.join(folder, os.path.expanduser(name))  # noqa: PTH111, PTH118
 
 
 def parse_uri(uri: str, options: SourceOptions | None = None) -> tuple[str, SourceOptions]:
