@@ -63,6 +63,18 @@ def test_a_running_agent_follows_activation_and_rollback(rig):
     assert rig.events == []
 
 
+def test_an_activation_does_not_hide_that_the_settings_were_not_applied(rig):
+    rig.start().reaches(state="watching")
+    rig.reload(shadw=True)
+    rig.until(lambda: "settings" in rig.live()["health"])
+    rig.configure(shadw=None)
+    second = bundle(rig.folder, "new.npz", seed=1)
+
+    rig.command("bundle", "install", rig.folder / "new.npz", "--activate")
+
+    assert "shadw" in str(rig.reaches(bundle_id=second)["health"]["settings"])
+
+
 @pytest.fixture
 def library(rig):
     rig.configure(recipes={"wall": "good.npz"})

@@ -210,6 +210,7 @@ def test_commands_raise_a_test_that_clears_itself_and_reset_an_alarm(rig, scada)
     rig.event("process raised", 2)
     telemetry = scada.json("blast/cell/telemetry")[-1]
     assert telemetry["fps"] > 0 and telemetry["threshold"] > 0 and telemetry["measures"]["peak"] > 1400
+    assert telemetry["measures"].keys() <= {"peak", "mean", "area", "width", "activity"}
 
 
 def test_output_and_a_log_that_nobody_reads_do_not_stop_the_watching(rig, scada):

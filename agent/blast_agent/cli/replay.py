@@ -17,6 +17,7 @@ from blast_agent.cli.shell import progress
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
+from blast_agent.publish.messages import MEASURES
 from blast_agent.service.context_log import read_context_log
 from blast_agent.service.library import Library
 from blast_agent.service.replay import replay_frames
@@ -27,7 +28,6 @@ from blast_agent.sources.address import split_options
 
 log = logging.getLogger(__name__)
 
-MEASURES = ("peak", "mean", "area", "width", "length", "activity")
 COLUMNS = ("frame", "time_s", "state", "map_run_length", "p_change", "score", "threshold", *MEASURES)
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from blast_agent.events import Event, State
 
-MEASURES = ("peak", "area", "width", "mean", "activity")
+MEASURES = ("peak", "mean", "area", "width", "activity")
+"""Those of a reading's measures that users may depend on."""
 SHORT_TEXT = 120
 MAX_EVENT_BYTES = 8192
 

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import math
 import sys
 import time
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from typing import Any
 from blast_agent import Reading
 from blast_agent.errors import InputError
 from blast_agent.events import State
-from blast_agent.publish.messages import Telemetry
+from blast_agent.publish.messages import MEASURES, Telemetry
 from blast_agent.service.camera import Camera
 from blast_agent.service.evidence import Evidence
 from blast_agent.service.library import Library
@@ -225,7 +226,8 @@ class Agent:
             status.threshold = finite(reading.threshold)
             if watch.state != "blind":
                 status.score, status.latency_ms = finite(reading.score), finite(1000 * self._last_latency_s)
-                status.measures = {k: x for k, v in reading.measures.items() if (x := finite(v)) is not None}
+                measured = {name: finite(reading.measures.get(name, math.nan)) for name in MEASURES}
+                status.measures = {name: value for name, value in measured.items() if value is not None}
         return status
 
     def _report(self, status: Status) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 CONTEXT_TIMEOUT_S = 5.0
 LABELS = ("recipe", "build", "layer")
+KEYS = ("laser_on", *LABELS)
 
 
 class MachineContext:

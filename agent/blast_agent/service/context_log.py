@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from blast_agent.errors import InputError
 from blast_agent.publish.inbound import parse_context
+from blast_agent.service.context import KEYS
 from blast_agent.sources.base import Frame
 from blast_agent.userfiles import read_text
 
@@ -18,7 +19,6 @@ log = logging.getLogger(__name__)
 
 LARGEST = 64_000_000
 CLOCKS = ("frame", "time_s")
-KEYS = ("laser_on", "recipe", "build", "layer")
 
 
 class Entry(NamedTuple):

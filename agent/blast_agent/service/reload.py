@@ -31,13 +31,17 @@ class Reloader:
     """Loads in a thread, while the main loop goes on watching."""
 
     def __init__(self, path: Path, settings: Settings) -> None:
-        self.problem: str | None = None
+        self._problems: dict[bool, str] = {}  # by whether the settings file was read
         self._path = path
         self._library = Library(settings)
         self._stamp = self._library.stamp()
-        self._asked = False
+        self._asked = self._from_file = False
         self._loading: Future[tuple[Setup, list[str]]] | None = None
         self._thread = ThreadPoolExecutor(1, "reload")
+
+    @property
+    def problem(self) -> str | None:
+        return "; ".join(self._problems.values()) or None
 
     def ask(self) -> None:
         """Read the settings file again. Bundles alone are reloaded unasked, when another is activated."""
@@ -48,18 +52,21 @@ class Reloader:
         if self._loading is None:
             if (stamp := self._library.stamp()) != self._stamp or self._asked:
                 self._loading = self._thread.submit(self._load, running, outlet, self._asked)
-                self._stamp, self._asked = stamp, False
+                self._stamp, self._from_file, self._asked = stamp, self._asked, False
             return None
         if not self._loading.done():
             return None
         loaded, self._loading = self._loading, None
         if error := loaded.exception():
-            self.problem = f"reload failed, so the old settings and bundles still run: {error}"
-            log.error("%s", self.problem, exc_info=None if isinstance(error, InputError | OSError) else error)
+            failure = f"reload failed, so the old settings and bundles still run: {error}"
+            log.error("%s", failure, exc_info=None if isinstance(error, InputError | OSError) else error)
+            self._problems[self._from_file] = failure
             return None
         setup, waiting = loaded.result()
-        self.problem = f"restart the agent to apply {', '.join(waiting)}" if waiting else None
-        if self.problem:
+        self._problems.pop(False, None)
+        self._problems.pop(self._from_file, None)
+        if waiting:
+            self._problems[True] = f"restart the agent to apply {', '.join(waiting)}"
             log.warning("%s", self.problem)
         return setup
 

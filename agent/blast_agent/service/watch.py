@@ -7,7 +7,7 @@ from typing import Any
 from blast_agent import Monitor, Reading
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, State, cleared, raised
-from blast_agent.service.context import CONTEXT_TIMEOUT_S, LABELS, MachineContext
+from blast_agent.service.context import CONTEXT_TIMEOUT_S, KEYS, MachineContext
 from blast_agent.sources.base import Frame
 
 RECOVERY_S = 0.5
@@ -57,7 +57,7 @@ class Watch:
 
     def recall(self, recorded: Mapping[str, Any]) -> list[Event]:
         """Take the whole context as a recording holds it. It does not go stale."""
-        return self.tell({key: recorded.get(key) for key in ("laser_on", *LABELS)}, math.inf)
+        return self.tell({key: recorded.get(key) for key in KEYS}, math.inf)
 
     def use(self, monitors: Monitors, *, afresh: bool = False) -> list[Event]:
         """Take reloaded bundles. One that is unchanged carries on where it was, unless `afresh`."""
