@@ -19,7 +19,9 @@ from amqtt.broker import Broker
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-FPS = 50
+from blast_training.simulate.lded import Fault, Machine, simulate_build
+
+FPS = round(Machine().fps)
 FAULT_AT_S = 10
 PATIENCE_S = 90
 TOPIC = "blast/demo/alarm"
@@ -89,19 +91,17 @@ def started(command: str, folder: Path, stdout: int | None = None) -> Iterator[s
             process.terminate()
 
 
-def run(command: str, folder: Path) -> None:
-    with started(command, folder) as process:
-        if process.wait():
-            sys.exit(f"error: `{command}` failed.")
-
-
 def train(folder: Path) -> None:
     print("\n1. Simulate three good builds, and one in which the beam suddenly widens by 20%.\n")
-    for seed in (1, 2, 3):
-        run(f"blast-train simulate --seed {seed} --seconds 60 -o good-{seed}.npy", folder)
-    run(f"blast-train simulate --seed 4 --seconds 20 --fault beam --at {FAULT_AT_S} -o faulty.npy", folder)
+    builds = {f"good-{seed}.npy": simulate_build(60, seed) for seed in (1, 2, 3)}
+    builds["faulty.npy"] = simulate_build(20, 4, Fault("beam", 0.2, FAULT_AT_S))
+    for name, build in builds.items():
+        build.save(folder / name)
+        print(f"{name}: {build.truth.frames:,} frames")
     print("\n2. Learn what good looks like.\n")
-    run(f"blast-train fit good-1.npy good-2.npy good-3.npy --fps {FPS} -o wall.npz", folder)
+    with started(f"blast-train fit good-1.npy good-2.npy good-3.npy --fps {FPS} -o wall.npz", folder) as fit:
+        if fit.wait():
+            sys.exit("error: the training failed.")
 
 
 def show_events(payloads: queue.Queue[bytes], agent: subprocess.Popen[bytes]) -> None:
@@ -110,7 +110,7 @@ def show_events(payloads: queue.Queue[bytes], agent: subprocess.Popen[bytes]) ->
     while agent.poll() is None and time.monotonic() < deadline:
         with suppress(queue.Empty):
             event = json.loads(payloads.get(timeout=0.2))
-            print(f"\nAn MQTT subscriber received, on {TOPIC}:\n{json.dumps(event, indent=2)}")
+            print(f"\nAn MQTT subscriber received, on {TOPIC}:\n{json.dumps(event, indent=2)}", flush=True)
             if event["kind"] == "process":
                 if (delay_s := event["frame"] / FPS - FAULT_AT_S) < 0:
                     sys.exit("error: this alarm came before the fault.")

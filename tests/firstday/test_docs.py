@@ -78,7 +78,7 @@ class Week:
             "port: 8750": "port: 0",
             "host: broker.plant.example": f"host: 127.0.0.1, port: {port}",
             "--seconds 600": "--seconds 3",
-            "--roi 4,4,56,56": "--roi 2,2,28,20",
+            "--roi 4,4,56,56": "--roi 2,2,28,20 --grid 10x14 --layers 1",
             "@1200": "@100",
         }
         rig.config = rig.folder / "cell-1.yaml"
