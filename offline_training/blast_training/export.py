@@ -7,6 +7,7 @@ import numpy as np
 from blast_agent.bundle import SUFFIXES, Bundle
 from blast_agent.bundle.npz import write_npz
 from blast_agent.bundle.onnx import HEADER_KEY, INPUT, OUTPUT
+from blast_agent.detection.projection import has_dense_part
 from blast_agent.errors import InputError
 from blast_agent.files import atomic_write, check_writable
 
@@ -35,22 +36,22 @@ def _onnx_bytes(bundle: Bundle) -> bytes:
     arrays = bundle.arrays
     stored = [numpy_helper.from_array(array, name) for name, array in arrays.items()]
     outputs = [helper.make_tensor_value_info(each.name, each.data_type, list(each.dims)) for each in stored]
-    if "P" not in arrays:
-        nodes = [helper.make_node("Identity", [INPUT], [OUTPUT])]
-    elif "cosine_rows" not in arrays:
-        nodes = [helper.make_node("MatMul", [INPUT, "P"], [OUTPUT])]
-    else:
+    nodes, parts = [], []
+    if has_dense_part(arrays):
+        nodes.append(helper.make_node("MatMul", [INPUT, "P"], ["dense"]))
+        parts.append("dense")
+    if "cosine_rows" in arrays:
         stored.append(
             numpy_helper.from_array(np.array([-1, *bundle.manifest.preparation.grid]), "grid_shape")
         )
-        nodes = [
-            helper.make_node("MatMul", [INPUT, "P"], ["dense"]),
+        nodes += [
             helper.make_node("Reshape", [INPUT, "grid_shape"], ["pictures"]),
             helper.make_node("MatMul", ["cosine_rows", "pictures"], ["half_done"]),
             helper.make_node("MatMul", ["half_done", "cosine_columns"], ["waves"]),
             helper.make_node("Flatten", ["waves"], ["flat_waves"]),
-            helper.make_node("Concat", ["dense", "flat_waves"], [OUTPUT], axis=1),
         ]
+        parts.append("flat_waves")
+    nodes.append(helper.make_node("Concat", parts or [INPUT], [OUTPUT], axis=1))
     real = helper.np_dtype_to_tensor_dtype(arrays["mu0"].dtype)
     graph = helper.make_graph(
         nodes,

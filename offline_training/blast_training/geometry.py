@@ -45,10 +45,12 @@ def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
         raise InputError(
             f"{named} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all."
         )
-    cosine_possible = settings.model == "calibrated" and settings.filter == "plus"
+    cosine_possible = settings.model != "unstructured" and settings.filter == "plus"
     if settings.basis == "cosine" and not cosine_possible:
-        raise InputError("basis: cosine needs the calibrated model and the plus filter. Leave basis out.")
-    if settings.basis == "cosine" or (settings.basis == "auto" and cosine_possible and cells > limit):
+        raise InputError("basis: cosine needs a DGMRF with the plus filter. Leave basis out.")
+    cosine = cosine_possible and settings.basis != "dense"
+    # The paper's model stores P in either basis, so its limit holds in both.
+    if settings.model == "calibrated" and cosine and (settings.basis == "cosine" or cells > limit):
         return "cosine"
     if cells > limit:
         raise InputError(
@@ -60,7 +62,7 @@ def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
         raise InputError(
             f"window × cells must not pass {MAX_WINDOW_CELLS:,}. Give a coarser --grid or a shorter window."
         )
-    return "dense"
+    return "cosine" if cosine and settings.model == "paper" else "dense"
 
 
 def first_look(recording: Recording, settings: TrainSettings) -> tuple[Preparation, np.ndarray | None]:

@@ -10,6 +10,8 @@ from blast_agent.detection.hazard import hazard_table
 from blast_agent.detection.parameters import AlarmRule
 from blast_agent.events import utc_now
 from blast_training.calibration.scene import describe_scene, jitter
+from blast_training.geometry import choose_basis
+from blast_training.prior.dgmrf import cosine_waves
 from blast_training.prior.elbo import fit_dgmrf
 from blast_training.recordings import Recording
 from blast_training.sample import spaced_rows
@@ -43,12 +45,19 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
     mean = rows.mean(axis=0, dtype=float)
     variances = rows.var(axis=0, dtype=float) + (1e-6 * scene.span) ** 2
     if settings.model == "paper":
-        dgmrf = fit_dgmrf(mean.reshape(grid), float(variances.mean()), settings.filter, settings)
-        sigma2, (d, p) = dgmrf.noise_variance, dgmrf.eigenpairs()
-        if settings.intercept == "centred":
-            arrays = {"mu0": mean, "P": p, "D": _tighten(d, sigma2)}
+        cosine = choose_basis(grid, settings) == "cosine"
+        dgmrf = fit_dgmrf(
+            mean.reshape(grid), float(variances.mean()), "mirrored" if cosine else settings.filter, settings
+        )
+        sigma2, centred = dgmrf.noise_variance, settings.intercept == "centred"
+        if cosine:
+            down, across = (cosine_waves(n, n) for n in grid)
+            d, arrays = dgmrf.cosine_spectrum().ravel(), {"cosine_rows": down, "cosine_columns": across.T}
+            arrays["P"] = np.kron(down, across).T
         else:
-            arrays = {"mu0": dgmrf.mean(), "P": p, "D": d}
+            d, p = dgmrf.eigenpairs()
+            arrays = {"P": p}
+        arrays |= {"mu0": mean if centred else dgmrf.mean(), "D": _tighten(d, sigma2) if centred else d}
     else:
         # The likelihood fixes only σ² + 1/d for each pixel. σ² is what the pixels share; 1/d is the rest, and
         # at least what is not known of the mean.

@@ -31,8 +31,8 @@ class Survey:
     sample: list[Stretch]
     saturated: float
     """The share of pixels at the very top of the range, in the frames that reach it."""
-    headroom: float
-    """The largest change that the pixels' type could show."""
+    ceiling: float
+    """The highest value that a pixel could believably take."""
 
 
 def play(recording: Recording, label: str) -> Iterator[Shot]:
@@ -45,7 +45,7 @@ def play(recording: Recording, label: str) -> Iterator[Shot]:
 def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
     preparation, mask = first_look(recordings[0], settings)
     sample = Sample(preparation.grid[0] * preparation.grid[1], 6000, 150 << 20, 100)
-    frames, logs, counts, type_range = [], [], dict.fromkeys(Quality, 0), np.inf
+    frames, logs, counts, type_limit = [], [], dict.fromkeys(Quality, 0), np.inf
     for index, recording in enumerate(recordings):
         preparer, log, count = Preparer(preparation, mask), array("f"), 0
         for shot in play(recording, "Surveying"):
@@ -64,7 +64,7 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
                 log.extend((preparer.cells.max(), preparer.cells.mean(), preparer.low, preparer.high, at_top))
                 sample.add(index, preparer.cells)
             if count == 1 and shot.pixels.dtype.kind in "ui":
-                type_range = 2.0 ** (8 * shot.pixels.itemsize)
+                type_limit = np.iinfo(shot.pixels.dtype).max
             if sample.seen > MAX_FRAMES:
                 raise InputError(f"The references pass the limit of {MAX_FRAMES:,} frames. Give fewer.")
         if not count:
@@ -113,5 +113,5 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
         levels=[log[sound(log[:, 2], log[:, 3]), :2] for log in logs],
         sample=[each for each in stretches if len(each.rows)],
         saturated=clipped / preparer.picture.size if clipped > 2 else 0.0,
-        headroom=min(type_range, reach),
+        ceiling=min(type_limit, high + reach),
     )

@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+SMALL = 4096
+"""Pixels up to which two matrix products beat summing."""
+
 
 def area_weights(cells: int, pixels: int) -> np.ndarray:
     """The cells × pixels matrix that averages over equal intervals, splitting a pixel where one ends."""
@@ -19,7 +22,9 @@ class Binner:
         (height, width), (rows, columns) = shape, grid
         self._grid = np.zeros(grid, dtype)
         self.cells = self._grid.reshape(-1)
-        self._whole = height % rows == 0 and width % columns == 0
+        self._whole = (
+            height % rows == 0 and width % columns == 0 and (height == 2 * rows or height * width > SMALL)
+        )
         self._half_done = np.empty((rows, width), dtype)
         if self._whole:
             self._stacks = (rows, height // rows, width)

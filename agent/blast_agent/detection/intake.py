@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blast_agent.detection.binning import Binner
 from blast_agent.detection.gate import Gate
 from blast_agent.detection.parameters import GateLevels, Sampling
 from blast_agent.detection.prepare import Preparer, Quality
@@ -15,7 +16,10 @@ DEFAULT_EDGE_S = 0.1
 SHUTTER_S = 0.15
 """A freeze at least this long is taken for a shutter correction."""
 EXTRAS = 2
-"""A step is the grid's cells and then two sums of squared differences from the step before: plain, and weighted."""
+"""A step is the grid's cells and then two mean squared differences from the step before: over the whole
+picture, and, weighted, over the most restless of its tiles."""
+TILES = 4
+"""A side."""
 
 
 class Sight(Enum):
@@ -67,7 +71,10 @@ class Intake:
         self._cells = self._step[:size]
         self._summed = 0
         self._before = np.zeros(size, dtype)
-        self._change = np.zeros(size, dtype)
+        self._change_picture = np.zeros(preparer.grid, dtype)
+        self._change = self._change_picture.reshape(-1)
+        rows, columns = (min(max(cells // 4, 1), TILES) for cells in preparer.grid)
+        self._tiles = Binner(preparer.grid, (rows, columns), dtype)
         self._number = 0
         self._track_steps = 0
 
@@ -133,10 +140,12 @@ class Intake:
         # Across a gap a difference means nothing: the last one stands, or NaN until there is one.
         if self._track_steps:
             change = np.subtract(cells, self._before, out=self._change)
-            self._step[-2] = change.dot(change)
+            self._step[-2] = change.dot(change) / change.size
             change *= self._jitter_weight
-            self._step[-1] = change.dot(change)
-        elif not self._step[-1]:
+            change *= change
+            self._tiles.bin(self._change_picture)
+            self._step[-1] = self._tiles.cells[self._tiles.cells.argmax()]
+        elif not self._step[-2]:
             self._step[-EXTRAS:] = np.nan
         self._before[...] = cells
         self._track_steps += 1

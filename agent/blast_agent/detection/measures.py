@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from blast_agent.detection.binning import Binner
 from blast_agent.detection.parameters import Preparation, Scene
 
 NAMES = ("peak", "mean", "area", "width", "length", "crest", "sharpness", "detail", "activity", "noise")
@@ -21,6 +22,8 @@ COUNT = len(NAMES) + 10
 EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """Shares of the good picture's range. An isotherm is the band between two, so it does not jump cell by cell."""
 POOL_BAND = 2
+MAX_CELLS = 5000
+"""A finer grid is binned first: it would add cost, and nothing to these measures."""
 CREST_SHARE = 0.1
 """The crest is how far the peak stands above the mean of this share of the brightest cells."""
 LEAST_CHANGE = 0.001
@@ -31,15 +34,19 @@ class Measurer:
     """Areas and lengths are in source pixels; the others in the frames' own unit, except `noise`, a ratio."""
 
     def __init__(self, preparation: Preparation, scene: Scene) -> None:
-        rows, self._columns = preparation.grid
+        self._fine = preparation.grid
+        factor = math.ceil(math.sqrt(math.prod(self._fine) / MAX_CELLS))
+        rows, self._columns = grid = (max(self._fine[0] // factor, 1), max(self._fine[1] // factor, 1))
+        self._binner = Binner(self._fine, grid, np.float32) if factor > 1 else None
+        self._changes_at = math.prod(self._fine)
         self._size = size = rows * self._columns
         cell_width, cell_height = preparation.roi[2] / self._columns, preparation.roi[3] / rows
-        y, x = np.indices(preparation.grid).reshape(2, -1)
+        y, x = np.indices(grid).reshape(2, -1)
         x, y = (x - self._columns / 2) * cell_width, (y - rows / 2) * cell_height
         self._cell_area = cell_width * cell_height
         self._powers = np.array([np.ones(size), x, y, x * x, x * y, y * y], np.float32)
         edges = (scene.floor + scene.span * np.array(EDGES, np.float32))[:, None]
-        self._edges = np.repeat(edges, size, axis=1) if size < 10_000 else edges
+        self._edges = np.repeat(edges, size, axis=1)
         self._above = np.empty((len(EDGES), size), np.float32)
         self._above_rows = self._above[:, None]
         self._to_bands = (np.diff(np.eye(len(EDGES)), axis=0) / -np.diff(edges, axis=0)).astype(np.float32)
@@ -56,7 +63,10 @@ class Measurer:
 
     def measure(self, step: np.ndarray) -> list[float]:
         size, columns, above, down, across = self._size, self._columns, self._above, self._down, self._across
-        cells = step[:size]
+        cells = step[: self._changes_at]
+        if self._binner:
+            self._binner.bin(cells.reshape(self._fine).astype(np.float32, copy=False))
+            cells = self._binner.cells
         np.maximum(cells, self._edges, out=above)
         above -= self._edges
         bands, centres = [], []
@@ -90,8 +100,8 @@ class Measurer:
             math.sqrt((peak - float(self._brightest_mean.dot(self._brightest))) ** 2 + 25 * self._least),
             math.sqrt(float(self._slopes.dot(self._slopes)) / size + self._least),
             math.sqrt(float(curvature.dot(curvature)) / size + self._least),
-            math.sqrt(step.item(size) / size + self._least),
-            math.sqrt(step.item(size + 1) / size + 0.1),
+            math.sqrt(step.item(self._changes_at) + self._least),
+            math.sqrt(step.item(self._changes_at + 1) + 0.1),
             *bands[0],
             *bands[1],
             *bands[2],

@@ -12,6 +12,7 @@ from blast_agent.detection.parameters import Arrays
 from blast_agent.detection.verdict import Departure, Verdict
 
 RECENT = 10
+BLOCK_BYTES = 96 << 10
 MAX_SCORE = 1e6
 
 
@@ -25,27 +26,36 @@ class PaperModel:
         # After n frames the image has variance 1 / (d + n/σ²), and the next frame σ² more.
         image_variance = 1 / (d + self.run_lengths[:, None] / sigma2)
         frame_variance = sigma2 + image_variance
-        self._half_precision = (0.5 / frame_variance).astype(dtype)
-        self._gain = (image_variance / frame_variance).astype(dtype)
+        half_precision, gain = (
+            each.astype(dtype) for each in (0.5 / frame_variance, image_variance / frame_variance)
+        )
         self._log_scale = -0.5 * np.log(frame_variance).sum(axis=1)
         with np.errstate(divide="ignore"):
             self._log_end, self._log_continue = np.log(hazard), np.log1p(-hazard)
         # Row n is the image's posterior mean given the latest n frames. Means, unlike sums, cannot drift.
-        self._means, self._errors = np.zeros((2, *self._gain.shape), dtype)
-        self._squares = np.zeros_like(self._gain)
+        self._means = np.zeros((len(hazard) + 1, len(d)), dtype)
+        self._misfit = np.zeros(len(hazard), dtype)
+        # A few rows at a time, so that the scratch rows stay in the cache; from the top, so that it works in place.
+        rows = max(BLOCK_BYTES // self._means[0].nbytes, 1)
+        scratch = np.zeros((2, min(rows, len(hazard)), len(d)), dtype)
+        self._blocks = []
+        for start in reversed(range(0, len(hazard), rows)):
+            block = slice(start, min(start + rows, len(hazard)))
+            tables = (self._means, self._means[1:], half_precision, gain, self._misfit)
+            self._blocks.append((*(each[block] for each in tables), *scratch[:, : block.stop - start]))
         self._log_posterior = np.full(len(hazard), -np.inf)
         self._steps = 0
         self._map = 0
 
     def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict:
-        errors = np.subtract(coordinates, self._means, out=self._errors)
-        np.square(errors, out=self._squares)
-        log_predictive = self._log_scale - np.vecdot(self._squares, self._half_precision)
-        # mean[n + 1] ← mean[n] + gain[n]·error[n]
-        errors *= self._gain
-        np.add(self._means[:-1], errors[:-1], out=self._squares[1:])
-        self._squares[0] = 0
-        self._means, self._squares = self._squares, self._means
+        for means, next_means, half_precision, gain, misfit, errors, squares in self._blocks:
+            np.subtract(coordinates, means, errors)
+            np.vecdot(np.square(errors, squares), half_precision, out=misfit)
+            # mean[n + 1] ← mean[n] + gain[n]·error[n]
+            errors *= gain
+            errors += means
+            next_means[...] = errors
+        log_predictive = self._log_scale - self._misfit
 
         joint = np.full_like(self._log_posterior, -np.inf)
         if self._steps:
@@ -71,7 +81,7 @@ class PaperModel:
         return Verdict(min(max(float(odds), -MAX_SCORE), MAX_SCORE), p_change, posterior, self._map, age)
 
     def departure(self) -> Departure:
-        mean = self._means[min(self._map + 1, len(self._means) - 1)]
+        mean = self._means[self._map + 1]
         picture = self._arrays["P"] @ mean if "P" in self._arrays else mean
         levels = self._arrays["mu0"] + picture - self._arrays["typical"]
         return Departure(levels, levels / np.sqrt(self._arrays["sigma2"]), True, {})

@@ -46,7 +46,7 @@ class Preparer:
         self._differs = np.empty((height, width), bool)
         self._colour: np.ndarray | None = None
         self._binner = Binner((height, width), settings.grid, dtype)
-        self.cells = self._binner.cells
+        self.grid, self.cells = settings.grid, self._binner.cells
         self.low = self.high = 0.0
         span = settings.high - settings.low
         self._plausible = (settings.low - SUSPECT_RANGES * span, settings.high + SUSPECT_RANGES * span)

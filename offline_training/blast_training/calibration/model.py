@@ -18,16 +18,16 @@ from blast_agent.detection.prepare import Preparer
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
 from blast_training.calibration import heldout
+from blast_training.calibration.channels import learn_channels
 from blast_training.calibration.findings import Findings, gather_findings
 from blast_training.calibration.gate import learn_gate, runs
 from blast_training.calibration.normal import Prior, learn_normal
 from blast_training.calibration.proof import prove
 from blast_training.calibration.rehearsal import rehearse
 from blast_training.calibration.scene import describe_scene, jitter, restlessness
-from blast_training.calibration.channels import learn_channels
 from blast_training.calibration.spatter import extremes, flash_level, spatter_patience
-from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, SHIFT
 from blast_training.calibration.steps import Setting
+from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, SHIFT
 from blast_training.calibration.variances import measure_variances
 from blast_training.geometry import choose_basis
 from blast_training.prior.elbo import fit_dgmrf
@@ -179,8 +179,8 @@ def fit_calibrated(
     )
     rehearsal = rehearse(Bundle.of(manifest, arrays), recordings, settings.hours_per_false_alarm)
     manifest = manifest.model_copy(update={"alarm": replace(manifest.alarm, threshold=rehearsal.threshold)})
-    sensitivity = prove(stretches, arrays, setting, manifest.alarm, survey.headroom)
-    if sensitivity.spot is None and sensitivity.gain is None:
+    sensitivity = prove(stretches, arrays, setting, manifest.alarm, survey.ceiling)
+    if sensitivity.spot is None and sensitivity.gain is None and (gate or not sensitivity.blackout):
         raise InputError(
             f"{names}: this bundle could never alarm: the reference varies so much that no injected fault stood "
             "out. Train on good footage of one recipe, and leave restless parts out with --roi or a mask."

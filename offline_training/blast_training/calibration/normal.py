@@ -82,7 +82,7 @@ def _factor(
     return {"mu0": mu0, "cell_weight": weight, "components": vectors[:, :rank].T}, values[:rank]
 
 
-def _dense_modes(
+def dense_modes(
     dgmrf: Dgmrf | None, weight: np.ndarray, values: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """P and D of the generalised problem Q₀⁻¹·p = (1/d)·Σ·p with the smallest d, scaled so that PᵀΣP = I."""
@@ -123,7 +123,7 @@ def learn_normal(
         }
         arrays["D"] = spectrum.ravel() / spectrum.min()
     else:
-        modes, arrays["D"] = _dense_modes(prior.dgmrf, weight, values, vectors)
+        modes, arrays["D"] = dense_modes(prior.dgmrf, weight, values, vectors)
         columns.append(modes)
     arrays["P"] = np.hstack(columns)
     return {

@@ -23,11 +23,13 @@ class Sensitivity(NamedTuple):
     """Added to `SPOT_CELLS` × `SPOT_CELLS` cells."""
     gain: float | None
     """A share of the picture's height above its floor."""
+    blackout: bool
+    """Whether going dark is caught, where no gate takes it for a pause."""
     steps: int
 
 
 def prove(
-    stretches: list[Stretch], arrays: Arrays, setting: Setting, rule: AlarmRule, headroom: float
+    stretches: list[Stretch], arrays: Arrays, setting: Setting, rule: AlarmRule, ceiling: float
 ) -> Sensitivity:
     (rows, columns), size, scene = setting.grid, arrays["mu0"].size, setting.scene
     steps, rng = (
@@ -44,7 +46,7 @@ def prove(
 
     def caught(good: np.ndarray, fault: np.ndarray) -> bool:
         faulty = good.copy()
-        faulty[:, :size] += fault
+        faulty[:, :size] = np.minimum(good[:, :size] + fault, ceiling)
         model, policy = (
             CalibratedModel(arrays, setting.grid, scene.pool, float(arrays["hazard"][0])),
             AlarmPolicy(rule),
@@ -61,8 +63,10 @@ def prove(
         index = bisect.bisect_left(sizes, True, key=enough)
         return float(sizes[index]) if index < len(sizes) else None
 
+    headroom = ceiling - scene.floor
     return Sensitivity(
         smallest(lambda good, spot: spot, headroom),
-        smallest(lambda good, spot: good[:, :size] - scene.floor, headroom / scene.span),
+        smallest(lambda good, spot: good[:, :size] - scene.floor, max(headroom / scene.span, 1)),
+        2 * sum(caught(good, setting.preparation.low - good[:, :size]) for good, _ in trials) > len(trials),
         steps,
     )

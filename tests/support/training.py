@@ -1,0 +1,31 @@
+"""Fitting on arrays in memory, and playing them back."""
+
+from blast_agent import Monitor
+from blast_training.fitting import fit
+from blast_training.recordings import Recording
+from blast_training.settings import TrainSettings
+
+
+def train(*recordings, fps=50, **settings):
+    return fit(
+        [Recording.of(f"good-{n}", fps, each) for n, each in enumerate(recordings)], TrainSettings(**settings)
+    )
+
+
+def readings(bundle, frames, laser_on=None):
+    monitor = Monitor(bundle)
+    return [
+        monitor.update(f, laser_on=None if laser_on is None else laser_on[t]) for t, f in enumerate(frames)
+    ]
+
+
+def events(bundle, frames, laser_on=None):
+    return [event for reading in readings(bundle, frames, laser_on) for event in reading.events]
+
+
+def alarms(bundle, frames, laser_on=None):
+    return [event for event in events(bundle, frames, laser_on) if event["event"] == "raised"]
+
+
+def outline(found):
+    return [(event["event"], event["kind"]) for event in found]

@@ -1,0 +1,98 @@
+"""The default model on simulated builds. The long run, with other seeds, is in benchmarks/detection.py."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from blast_training.simulate.lded import Fault, Machine, simulate_build
+from tests.support.training import alarms, events, outline, readings, train
+
+pytestmark = pytest.mark.xdist_group("lded")
+
+
+@pytest.fixture(scope="module")
+def bundle():
+    return train(*(simulate_build(60, seed).array() for seed in (7001, 7002, 7003)))
+
+
+def test_fit_learns_the_gate_and_proves_that_it_can_alarm(bundle):
+    found = bundle.manifest.provenance["findings"]
+    assert 0.1 < found["idle_share"] < 0.3
+    assert (found["held_out_by"], found["reference_alarms"], found["warnings"]) == ("build", 0, [])
+    assert found["false_alarms_per_hour_below"] == pytest.approx(3 * 3600 / found["held_out_s"], rel=0.01)
+    assert 10 < found["smallest_spot"] < 120
+
+
+def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
+    for seed in (7010, 7011):
+        build = simulate_build(100, seed)
+        seen = readings(bundle, build.array())
+        assert not any(each.events for each in seen)
+        frozen = {t for start, stop in build.truth.frozen for t in range(start, stop)}
+        assert {seen[stop - 1].state for _, stop in build.truth.laser_off if stop - 1 not in frozen} == {
+            "idle"
+        }
+
+
+@pytest.mark.parametrize("start_s", [0, 3])
+@pytest.mark.parametrize(
+    ("kind", "size", "words"),
+    [
+        ("power", 0.2, "up"),
+        ("power", -0.2, "down"),
+        ("speed", 0.3, "pool"),
+        ("beam", 0.2, "down"),
+        ("spot", 120, "patch"),
+        ("base", 300, "up"),
+    ],
+)
+def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, words, start_s):
+    build = simulate_build(start_s + 8, 7020, Fault(kind, size, start_s))
+    seen, truth = readings(bundle, build.array()), build.truth
+    (alarm,) = [event for each in seen for event in each.events]
+    assert 0 <= sum(each.state == "watching" for each in seen[truth.change_frame : alarm["frame"]]) <= 30
+    assert words in alarm["cause"]
+    if kind == "spot":
+        (x, y, width, height), (left, top, side, _) = alarm["region"], truth.region
+        assert x <= left and y <= top and left + side <= x + width and top + side <= y + height
+        assert width * height < 64 * 64 / 4
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"), [("power", 0.1), ("power", -0.1), ("drift", -0.01), ("stubbing", 0.08)]
+)
+def test_a_faint_fault_is_still_one_incident_and_never_the_new_normal(bundle, kind, size):
+    build = simulate_build(40, 7021, Fault(kind, size, 2))
+    (alarm,) = events(bundle, build.array())
+    assert 0 < alarm["frame"] - build.truth.change_frame < (15 if kind == "drift" else 3) * 50
+
+
+def test_a_laser_too_weak_for_the_gate_is_a_fault_not_a_pause(bundle):
+    frames = simulate_build(8, 7022, Fault("power", -0.5, 1), Machine(gap_s=(0, 0))).array()
+    assert frames[-1].max() < bundle.manifest.gate.off
+    assert outline(events(bundle, frames)) == [("raised", "process")]
+
+
+def test_a_long_pause_is_idle_unless_the_laser_is_commanded_on(bundle):
+    frames = simulate_build(
+        14, 7023, None, Machine(track_s=(2, 2), gap_s=(10, 10), shutter_every_s=1e3)
+    ).array()
+    assert events(bundle, frames) == []
+    (alarm,) = alarms(bundle, frames, [True] * len(frames))
+    assert "dark while the laser is commanded on" in alarm["cause"]
+    assert 100 < alarm["frame"] < 140
+
+
+@pytest.mark.parametrize("lag", [-3, 0, 3])
+def test_a_laser_signal_a_little_out_of_step_raises_nothing(bundle, lag):
+    build = simulate_build(20, 7024)
+    laser_on = np.ones(1000, bool)
+    for start, stop in build.truth.laser_off:
+        laser_on[start + lag : stop + lag] = False
+    assert events(bundle, build.array(), laser_on) == []
+
+
+def test_shutters_with_large_offsets_raise_nothing(bundle):
+    machine = replace(Machine(), shutter_every_s=8, shutter_offset_k=20)
+    assert events(bundle, simulate_build(50, 7025, None, machine).array()) == []

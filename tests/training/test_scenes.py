@@ -1,0 +1,125 @@
+"""The default and the paper's model on other footage than an LDED build."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from blast_agent.bundle import read_bundle
+from blast_agent.sources import open_source
+from blast_training.export import write_bundle
+from blast_training.simulate.lded import Fault, Machine, simulate_build
+from blast_training.simulate.outdoor import simulate_foliage
+from blast_training.simulate.paper import simulate_experiment
+from tests.support.bundles import scene
+from tests.support.training import alarms, events, outline, readings, train
+
+
+@pytest.mark.parametrize("scenario", ["correlation", "edge", "intensity"])
+def test_the_papers_changes_from_30_frames(scenario):
+    reference, stream = (each.array() for each in simulate_experiment(scenario, 7100))
+    assert 50 <= alarms(train(reference, fps=1), stream)[0]["frame"] <= 52
+    lengths = [each.map_run_length for each in readings(train(reference, fps=1, model="paper"), stream)]
+    (restart,) = np.flatnonzero(np.diff(lengths) < 0) + 1
+    assert 50 <= restart <= 56
+
+
+def test_a_car_enters_the_real_road(data, tmp_path):
+    with open_source(f"{data}/road/video.avi#frames=0:70") as source:
+        frames = np.array([frame.pixels for frame in source])
+    bundle = train(frames[:40], fps=30)
+    write_bundle(bundle, tmp_path / "road.onnx")
+    for each in (bundle, read_bundle(tmp_path / "road.onnx")):
+        (alarm,) = events(each, frames)
+        assert 58 <= alarm["frame"] <= 64 and alarm["change_frame"] in (57, 58)
+
+
+def test_a_real_arc_loss_is_caught_by_a_bundle_from_other_welds(data):
+    with (data / "welds" / "labels.csv").open() as file:
+        arc_off = {row["run"]: int(row["arc_off_frame"]) for row in csv.DictReader(file)}
+    welds = {run: np.load(data / "welds" / f"{run}.npz")["frames"] for run in arc_off}
+    left_out = ("TF040", "TF059")
+    bundle = train(*(welds[run][100:800] for run in welds if run not in left_out), fps=25)
+    assert bundle.manifest.gate is None
+    for run in left_out:
+        assert 0 <= 100 + alarms(bundle, welds[run][100:])[0]["frame"] - arc_off[run] <= 75
+
+
+def test_foliage_is_quiet_until_something_enters():
+    frames = simulate_foliage(310, 7101, enters_at=300).array()
+    (alarm,) = events(train(frames[:120], fps=25), frames)
+    assert 300 <= alarm["frame"] <= 305
+
+
+def test_a_slow_large_change_alarms_although_the_reference_drifted():
+    y, x = np.indices((24, 32))
+    t = np.arange(400)[:, None, None]
+    frames = (
+        scene(400)
+        + 0.3 * t * np.sin(x / 9)
+        + 4 * np.maximum(t - 120, 0) * np.exp(-((x - 8) ** 2 + (y - 6) ** 2) / 30)
+    )
+    assert 120 < alarms(train(frames[:100], fps=1), frames)[0]["frame"] < 150
+
+
+@pytest.fixture(scope="module")
+def still():
+    return train(scene(600, seed=0))
+
+
+@pytest.mark.parametrize("where", [np.s_[:], np.s_[4:12, 4:12]])
+def test_a_change_of_variance_alone(still, where):
+    frames = scene(200).astype(float)
+    for frame in frames[100:]:
+        frame[where] += np.random.default_rng(int(frame.sum())).normal(0, 10, frame[where].shape)
+    (alarm,) = events(still, frames)
+    assert 100 <= alarm["frame"] < 130
+
+
+def test_an_offset_is_forgiven_after_a_shutter_only_and_only_so_far(still):
+    def outcome(offset, frozen):
+        frames = scene(400) + offset * (np.arange(400) >= 200)[:, None, None]
+        frames[200 - frozen : 200] = frames[199 - frozen]
+        return outline(events(still, frames))
+
+    assert outcome(40, 100) == []
+    assert outcome(40, 0) == outcome(200, 100) == [("raised", "process")]
+
+
+def test_the_on_delay_and_the_clear_delay_are_in_seconds():
+    bundle = train(scene(300, seed=0), fps=20, on_delay_s=1, clear_s=5)
+    raised, cleared = events(bundle, scene(400, faults=[(30, 48), (150, 200)]))
+    assert (raised["frame"], raised["change_frame"]) == (170, 150)
+    assert 295 <= cleared["frame"] <= 310
+
+
+def test_a_fast_camera_is_averaged_into_steps():
+    machine = Machine(shape=(24, 24), fps=500, track_s=(1, 1.5))
+    bundle = train(*(simulate_build(12, seed, None, machine).array() for seed in (7102, 7103)), fps=500)
+    build = simulate_build(5, 7104, Fault("beam", 0.3, 3), machine)
+    (alarm,) = events(bundle, build.array())
+    assert bundle.manifest.sampling.stride == 10
+    assert 50 <= alarm["frame"] - build.truth.change_frame <= 400
+
+
+def test_the_native_grid_sees_three_pixels_that_the_default_grid_bins_away(tmp_path):
+    shape = (240, 320)
+    reference, frames = scene(40, shape, seed=0), scene(50, shape)
+    frames[30:, 59:62, 59:62] += 30
+    write_bundle(train(reference, grid="native"), tmp_path / "native.onnx")
+    native = read_bundle(tmp_path / "native.onnx")
+    (alarm,) = events(native, frames)
+    x, y, width, height = alarm["region"]
+    assert alarm["change_frame"] == 30 and x <= 59 < 62 <= x + width < 70 and y <= 59 < 62 <= y + height < 70
+    assert "cosine_rows" in native.arrays and native.arrays["P"].shape[1] < 10
+    assert events(train(reference), frames) == []
+
+
+@pytest.mark.parametrize(
+    "settings", [{"basis": "cosine"}, {"basis": "dense"}, {"filter": "seq", "layers": 2}]
+)
+def test_each_basis_finds_the_same_faint_wide_change(settings):
+    frames = scene(150).astype(float)
+    frames[100:] += 5 * np.cos(np.arange(32) * np.pi / 16) * np.cos(np.arange(24) * np.pi / 12)[:, None]
+    (alarm,) = events(train(scene(300, seed=0), **settings), frames)
+    assert alarm["frame"] <= 115 and abs(alarm["change_frame"] - 100) <= 2
