@@ -3,12 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo test lint installer clean
+.PHONY: help demo test lint benchmarks installer clean
 
 help:
 	@echo "make demo       train on simulated builds, and see an alarm arrive over MQTT"
 	@echo "make test       install what the tests need, then run ruff, mypy and pytest"
 	@echo "make lint       ruff and mypy alone"
+	@echo "make benchmarks measure speed and memory; CASES='paper default' chooses some"
 	@echo "make installer  build the offline installer for an industrial PC, in dist/"
 	@echo "make clean      remove the environment and all that was built"
 
@@ -17,12 +18,16 @@ demo: $(VENV)/demo-installed
 
 test: lint
 	sh tests/install-tools.sh $(VENV)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup --quiet $(PYTEST_ARGS)
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+benchmarks: $(VENV)/test-installed
+	$(INSTALL) opencv-python-headless
+	$(BIN)/python -m benchmarks.speed $(CASES)
 
 installer: | $(BIN)/pip
 	$(BIN)/python deploy/build_installer.py $(INSTALLER_ARGS)

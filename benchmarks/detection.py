@@ -30,22 +30,15 @@ CASES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE", help=", ".join(CASES)
-    )
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE", help=", ".join(CASES))
     parser.add_argument(
         "--methods", nargs="+", choices=METHODS, default=METHODS, metavar="METHOD", help=", ".join(METHODS)
     )
     parser.add_argument("--quick", action="store_true", help="few seeds, little footage, two of the welds")
     parser.add_argument("--hours", type=float, help=f"good LDED hours for the default model ({FULL.hours:g})")
+    parser.add_argument("--seed", type=int, default=100_000, help="the first seed; tune only below this default")
     parser.add_argument(
-        "--seed", type=int, default=100_000, help="the first seed; tune only below this default"
-    )
-    parser.add_argument(
-        "--data",
-        type=Path,
-        default=os.environ.get("BLAST_TEST_DATA"),
-        help="real recordings (BLAST_TEST_DATA)",
+        "--data", type=Path, default=os.environ.get("BLAST_TEST_DATA"), help="real recordings (BLAST_TEST_DATA)"
     )
     options = parser.parse_args()
     scale = QUICK if options.quick else FULL

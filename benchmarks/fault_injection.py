@@ -43,9 +43,7 @@ class Plant:
         self.broker = cleanup.enter_context(Broker(folder))
         # At QoS 0 the subscriber writes nothing, so a dying broker cannot reset what it has already sent.
         self.scada = cleanup.enter_context(Subscriber(self.broker.port, TOPIC, qos=0))
-        self.network = cleanup.enter_context(
-            Proxy(self.broker.port, TOPIC.encode(), self.scada.subscribed.is_set)
-        )
+        self.network = cleanup.enter_context(Proxy(self.broker.port, TOPIC.encode(), self.scada.subscribed.is_set))
         small_bundle(folder / "bundle.npz", fps=200, clear_s=0.05)
         np.save(folder / "build.npy", scene(1000, faults=[(n + 50, n + 90) for n in range(0, 1000, 100)]))
         settings = {
@@ -188,9 +186,7 @@ def inject(folder: Path, alarms: int, seed: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--alarms", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

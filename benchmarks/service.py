@@ -52,10 +52,7 @@ def make_inputs(folder: Path, fps: float) -> tuple[Path, Path]:
     train("simulate", "lded", "--fps", fps, "--seconds", 6, "--seed", 9, *fault, "-o", "faulty.npy")
     # Two short builds, because a longer one may have its shutter closed during the fault.
     train("simulate", "lded", "--fps", fps, "--seconds", 4, "--seed", 8, "-o", "calm.npy")
-    np.save(
-        folder / "faulty.npy",
-        np.concatenate([np.load(folder / f"{name}.npy") for name in ("calm", "faulty")]),
-    )
+    np.save(folder / "faulty.npy", np.concatenate([np.load(folder / f"{name}.npy") for name in ("calm", "faulty")]))
     return folder / "bundle.npz", folder / "faulty.npy"
 
 
@@ -171,9 +168,7 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
         if asked.chromium:
             stack.enter_context(chromium_viewers(port, asked.viewers, answers))
         else:
-            threads += [
-                threading.Thread(target=view, args=(port, done, answers)) for _ in range(asked.viewers)
-            ]
+            threads += [threading.Thread(target=view, args=(port, done, answers)) for _ in range(asked.viewers)]
         stack.callback(done.set)
         for thread in threads:
             thread.start()
@@ -223,9 +218,7 @@ def main() -> None:
     sys.setswitchinterval(0.0005)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        bundle, recording = (
-            (asked.bundle, asked.recording) if asked.bundle else make_inputs(folder, asked.fps)
-        )
+        bundle, recording = (asked.bundle, asked.recording) if asked.bundle else make_inputs(folder, asked.fps)
         figures = measure(folder, bundle, recording, asked)
     print(json.dumps(figures, indent=1))
     if not figures["latency_ms"]:

@@ -45,9 +45,7 @@ def scaling(folder: Path) -> None:
             (folder / str(count)).mkdir()
             uris.append(make(folder / str(count), kind, pool(count, (64, 64))))
             warm_up = f"{uris[0]}#frames=0:2"
-            results.append(
-                json.loads(subprocess.check_output([sys.executable, "-c", READ, warm_up, uris[-1]]))
-            )
+            results.append(json.loads(subprocess.check_output([sys.executable, "-c", READ, warm_up, uris[-1]])))
             assert results[-1][0] == count
         (_, short_s, short_mb), (_, long_s, long_mb) = results
         row = f"{short_s:.3f} | {long_s:.3f} | {long_s / short_s:.1f} | {short_mb:.0f} | {long_mb:.0f}"
@@ -82,10 +80,7 @@ def rtsp(folder: Path) -> None:
         server.start()
         rig.start(source={"uri": server.url}, blind_after_s=None)
         rig.until(lambda: rig.live()["frames"] > 25 and rig.live()["state"] != "blind")
-        for name, fail, mend in [
-            ("frozen", server.freeze, server.thaw),
-            ("killed", server.close, server.start),
-        ] * 2:
+        for name, fail, mend in [("frozen", server.freeze, server.thaw), ("killed", server.close, server.start)] * 2:
             count, delays = rig.edges.count("blind raised") + 1, []
             for act, edge in ((fail, "blind raised"), (mend, "blind cleared")):
                 act()

@@ -25,13 +25,8 @@ GLIBC_MINORS = range(28, 16, -1)
 
 
 def pip(*arguments: str | Path) -> None:
-    if subprocess.run(
-        [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check", *arguments]
-    ).returncode:
-        print(
-            "error: pip failed (see above); check the options, and that it can reach an index.",
-            file=sys.stderr,
-        )
+    if subprocess.run([sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check", *arguments]).returncode:
+        print("error: pip failed (see above); check the options, and that it can reach an index.", file=sys.stderr)
         sys.exit(2)
 
 
@@ -65,8 +60,7 @@ def pack(folder: Path, version: str, python: str, machine: str, output: Path) ->
     (folder / "TARGET").write_text(f"{version} {python} {machine}\n", newline="\n")
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     sums = (
-        f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.relative_to(folder).as_posix()}\n"
-        for path in files
+        f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.relative_to(folder).as_posix()}\n" for path in files
     )
     (folder / "SHA256SUMS").write_text("".join(sums), newline="\n")
 
@@ -85,13 +79,9 @@ def pack(folder: Path, version: str, python: str, machine: str, output: Path) ->
 def main() -> None:
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = sorted(project["optional-dependencies"].keys() - {"train"})
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument(
-        "--python-version",
-        default="{}.{}".format(*sys.version_info),
-        help="the target's (default: %(default)s)",
+        "--python-version", default="{}.{}".format(*sys.version_info), help="the target's (default: %(default)s)"
     )
     parser.add_argument(
         "--machine",
@@ -100,9 +90,7 @@ def main() -> None:
         help="what `uname -m` prints on the target (default: %(default)s)",
     )
     parser.add_argument("--extra", action="append", default=[], choices=extras, help="also pack this extra")
-    parser.add_argument(
-        "-o", "--output", type=Path, default=PROJECT / "dist", help="a folder (default: dist)"
-    )
+    parser.add_argument("-o", "--output", type=Path, default=PROJECT / "dist", help="a folder (default: dist)")
     options = parser.parse_args()
     python = ".".join(options.python_version.split(".")[:2])
     if not python.startswith("3.") or not python[2:].isdigit():

@@ -74,13 +74,7 @@ class Monitor:
         self._start()
 
     @classmethod
-    def load(
-        cls,
-        path: str | os.PathLike[str],
-        *,
-        hazard: Hazard | None = None,
-        threads: int = 1,
-    ) -> Self:
+    def load(cls, path: str | os.PathLike[str], *, hazard: Hazard | None = None, threads: int = 1) -> Self:
         """Open an `.npz` or `.onnx` bundle.
 
         `hazard` replaces the bundle's prior chance of a change at each step: a constant or, for the paper's
@@ -109,20 +103,14 @@ class Monitor:
         self._measures: dict[str, float] = {}
         self._alarm, self._blind = AlarmPolicy(manifest.alarm), BlindPolicy()
         self._open: dict[str, Event] = {}
-        history = (
-            int(self._model.run_lengths[-1] + arrays.get("flash_patience", 0)) + manifest.alarm.hold_steps + 1
-        )
+        history = int(self._model.run_lengths[-1] + arrays.get("flash_patience", 0)) + manifest.alarm.hold_steps + 1
         self._step_numbers: deque[int] = deque(maxlen=history)
         self._seen: State = "watching"
         self._last_time_s = math.nan
         self._frame_s = 1 / self.fps
 
     def update(
-        self,
-        frame: ArrayLike,
-        time_s: float | None = None,
-        number: int | None = None,
-        laser_on: bool | None = None,
+        self, frame: ArrayLike, time_s: float | None = None, number: int | None = None, laser_on: bool | None = None
     ) -> Reading:
         """Take one frame: height × width, or with a last axis of RGB.
 
@@ -147,9 +135,7 @@ class Monitor:
         try:
             for arguments in frames:
                 taken, time_s, number = self._take(*arguments)
-                batch.append(
-                    (taken if taken.step is None else taken._replace(step=taken.step.copy()), time_s, number)
-                )
+                batch.append((taken if taken.step is None else taken._replace(step=taken.step.copy()), time_s, number))
                 if len(batch) == size:
                     full, batch = batch, []
                     yield from self._read_batch(full)
@@ -234,11 +220,7 @@ class Monitor:
         edge = self._blind.update(usable, time_s, number)
         if edge == "raised":
             self._open["blind"] = event = events.raised(
-                "blind",
-                number,
-                _BLIND_CAUSES[sight],
-                change_frame=self._blind.first_frame,
-                bundle_id=self.bundle_id,
+                "blind", number, _BLIND_CAUSES[sight], change_frame=self._blind.first_frame, bundle_id=self.bundle_id
             )
             found.append(event.copy())
         elif edge == "cleared":

@@ -65,9 +65,7 @@ class _Loader(yaml.BaseLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        None, None, f"the key {key.value!r} is given twice", key.start_mark
-                    )
+                    raise yaml.MarkedYAMLError(None, None, f"the key {key.value!r} is given twice", key.start_mark)
                 seen.add(key.value)
         mapping = super().construct_mapping(node, deep)
         merged = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}

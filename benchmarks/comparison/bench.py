@@ -35,12 +35,8 @@ class Scale:
     """How many of those the methods of `REFITTED` see too."""
 
 
-FULL = Scale(
-    hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, welds=11, shared_welds=3
-)
-QUICK = Scale(
-    hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2, shared_welds=1
-)
+FULL = Scale(hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, welds=11, shared_welds=3)
+QUICK = Scale(hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2, shared_welds=1)
 
 
 @dataclass(eq=False)
@@ -79,9 +75,7 @@ def only_default(entrants: Sequence[Entrant]) -> list[Entrant]:
     return [each for each in entrants if each.methods[0].name == DEFAULT]
 
 
-def play(
-    rounds: Iterable[tuple[Trial, Sequence[Entrant]]], keeper: Callable[[Trial, Method], T]
-) -> dict[str, list[T]]:
+def play(rounds: Iterable[tuple[Trial, Sequence[Entrant]]], keeper: Callable[[Trial, Method], T]) -> dict[str, list[T]]:
     """Each method's tallies, in the order of the trials."""
     tallies: dict[str, list[T]] = {}
     for trial, entrants in rounds:

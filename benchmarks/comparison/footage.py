@@ -75,12 +75,8 @@ def welds(bench: Bench) -> None:
         for name, s in scores.items()
     )
     count = min(bench.scale.welds, len(runs))
-    bench.page.section(
-        title, f"{count} of the {len(runs)} welds, each left out in turn:", table(header, rows)
-    )
-    bench.page.compare(
-        title, {name: score for name, score in scores.items() if name not in (whole, *REFITTED)}
-    )
+    bench.page.section(title, f"{count} of the {len(runs)} welds, each left out in turn:", table(header, rows))
+    bench.page.compare(title, {name: score for name, score in scores.items() if name not in (whole, *REFITTED)})
     for name, start in ((DEFAULT, WARM_UP), (whole, 0)):
         if score := scores.get(name):
             bench.page.target(
@@ -107,9 +103,7 @@ def street(bench: Bench) -> None:
 def foliage(bench: Bench) -> None:
     reference, enters, count = 100, 500, bench.scale.scene_seeds
     clips = (simulate_foliage(enters + 25, bench.seed + n, enters).recording for n in range(count))
-    rounds = (
-        (Trial(_part(c, reference), True, enters), bench.train([_part(c, 0, reference)])) for c in clips
-    )
+    rounds = ((Trial(_part(c, reference), True, enters), bench.train([_part(c, 0, reference)])) for c in clips)
     note = f"{reference} frames of reference, {enters - reference} quiet ones, then something enters."
     if score := _report(bench, "Simulated foliage", note, play(rounds, Tally)):
         met = score.within(5) == count and not score.false_alarms
@@ -136,8 +130,6 @@ def drift(bench: Bench) -> None:
     clips = (_drifting(bench.seed + n) for n in range(count))
     rounds = ((Trial(_part(c, 100), True, 150), bench.train([_part(c, 0, 100)])) for c in clips)
     note = "The change grows by half the noise's standard deviation each frame, for 100 frames."
-    if score := _report(
-        bench, "A simulated slow change after a drifting reference", note, play(rounds, Tally)
-    ):
+    if score := _report(bench, "A simulated slow change after a drifting reference", note, play(rounds, Tally)):
         aim = "A slow, large change alarms although the reference drifted"
         bench.page.target(aim, f"{score.caught}/{count}, {score.false_alarms} before", score.caught == count)

@@ -57,15 +57,10 @@ def trained(bench: Bench) -> list[Entrant]:
 
 @cache
 def good_hours(bench: Bench) -> dict[str, list[Beliefs]]:
-    shared, total = (
-        math.ceil(h * 3600 / BUILD_S - 1e-9) for h in (bench.scale.shared_hours, bench.scale.hours)
-    )
+    shared, total = (math.ceil(h * 3600 / BUILD_S - 1e-9) for h in (bench.scale.shared_hours, bench.scale.hours))
     everyone = trained(bench)
     rounds = (
-        (
-            Trial.of(simulate_build(BUILD_S, bench.seed + 10_000 + n)),
-            everyone if n < shared else only_default(everyone),
-        )
+        (Trial.of(simulate_build(BUILD_S, bench.seed + 10_000 + n)), everyone if n < shared else only_default(everyone))
         for n in range(total if DEFAULT in bench.methods else shared)
     )
     return play(rounds, Beliefs)
@@ -107,9 +102,7 @@ def builds(bench: Bench) -> None:
                 cells[name].append(Score.of(tallies, "s")._replace(false_alarms=false))
                 steps[name] += tallies if label in STEPS else []
             truths += [each.truth for each in made if label in STEPS]
-            page.compare(
-                f"LDED, {label}" + f", {group}" * (label in STEPS), {n: c[-1] for n, c in cells.items()}
-            )
+            page.compare(f"LDED, {label}" + f", {group}" * (label in STEPS), {n: c[-1] for n, c in cells.items()})
         watched_s = seconds - fault.start_s
         tables += [
             f"Median delay in seconds, {group} ({count} of each, watched for {watched_s:g} s):",
@@ -154,9 +147,7 @@ def _targets(bench: Bench, good: list[Beliefs], steps: list[Tally], truths: list
     single = sum(t.fault_alarms == 1 for t in steps)
     target("LDED: each fault is one incident", f"{single}/{total}", single == total)
     spots, quarter = [t for t in steps if t.trial.region], math.prod(Machine().shape) / 4
-    found = sum(
-        math.prod(t.catch.region[2:]) < quarter for t in spots if t.located and t.catch and t.catch.region
-    )
+    found = sum(math.prod(t.catch.region[2:]) < quarter for t in spots if t.located and t.catch and t.catch.region)
     target(
         "LDED: the spot is inside a region of under a quarter of the frame",
         f"{found}/{len(spots)}",

@@ -44,9 +44,7 @@ def experiments(bench: Bench) -> None:
     for index, scenario in enumerate(SCENARIOS):
         seeds = range(bench.seed + 100 * index, bench.seed + 100 * index + bench.scale.scene_seeds)
         made = (simulate_experiment(scenario, seed) for seed in seeds)
-        played[scenario] = play(
-            ((Trial.of(run), bench.train([good.recording])) for good, run in made), Restarts
-        )
+        played[scenario] = play(((Trial.of(run), bench.train([good.recording])) for good, run in made), Restarts)
         page.compare(f"Paper, {scenario}", {n: Score.of(t, "frames") for n, t in played[scenario].items()})
 
     def pooled(name: str, scenarios: tuple[str, ...]) -> list[Restarts]:

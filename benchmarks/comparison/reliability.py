@@ -30,8 +30,7 @@ def _table(noun: str, counts: np.ndarray, sums: np.ndarray, weight: float) -> st
         span = f"{bounds[place]:g} to {bounds[place + 1]:g}"
         rows.append([span, *(f"{n:,.0f}" for n in counts[:, place]), f"{stated:.4f}", f"{observed:.4f}"])
     return table(
-        ("Stated", f"{noun} on good builds", f"{noun} on faults", "Mean stated", "Share faulty, weighted"),
-        rows,
+        ("Stated", f"{noun} on good builds", f"{noun} on faults", "Mean stated", "Share faulty, weighted"), rows
     )
 
 

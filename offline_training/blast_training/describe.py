@@ -34,11 +34,7 @@ def _trust(bundle: Bundle, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
         "on other good builds with `blast-train evaluate`",
     )
     height, width = found["spot_pixels"]
-    spot = (
-        "none"
-        if found["smallest_spot"] is None
-        else f"+{float(format(found['smallest_spot'], '.2g')):g}{unit}"
-    )
+    spot = "none" if found["smallest_spot"] is None else f"+{float(format(found['smallest_spot'], '.2g')):g}{unit}"
     gain = "none" if found["smallest_gain"] is None else f"+{found['smallest_gain']:.1%}"
     yield (
         "Smallest fault",
@@ -53,10 +49,7 @@ def describe(bundle: Bundle) -> str:
     basis = "cosine" if "cosine_rows" in bundle.arrays else "dense" if "P" in bundle.arrays else "pixel"
     references = [f"{each['name']} ({each['frames']:,} frames)" for each in provenance.get("references", [])]
     rows = [
-        (
-            "Bundle",
-            f"{bundle.id}, {manifest.model} model, format version {FORMAT_VERSION}, made {manifest.created}",
-        ),
+        ("Bundle", f"{bundle.id}, {manifest.model} model, format version {FORMAT_VERSION}, made {manifest.created}"),
         ("Trained on", ", ".join(references) or "not recorded"),
         ("Frames", "{}x{} (height x width)".format(*manifest.frame_shape) + f" at {manifest.fps:g} frames/s"),
         ("Watches", f"roi {list(preparation.roi)}" + (", with a mask" if "mask" in bundle.arrays else "")),

@@ -41,9 +41,7 @@ def _onnx_bytes(bundle: Bundle) -> bytes:
         nodes.append(helper.make_node("MatMul", [INPUT, "P"], ["dense"]))
         parts.append("dense")
     if "cosine_rows" in arrays:
-        stored.append(
-            numpy_helper.from_array(np.array([-1, *bundle.manifest.preparation.grid]), "grid_shape")
-        )
+        stored.append(numpy_helper.from_array(np.array([-1, *bundle.manifest.preparation.grid]), "grid_shape"))
         nodes += [
             helper.make_node("Reshape", [INPUT, "grid_shape"], ["pictures"]),
             helper.make_node("MatMul", ["cosine_rows", "pictures"], ["half_done"]),
@@ -61,10 +59,7 @@ def _onnx_bytes(bundle: Bundle) -> bytes:
         stored,
     )
     model = helper.make_model(
-        graph,
-        producer_name="blast-monitor",
-        ir_version=_IR_VERSION,
-        opset_imports=[helper.make_opsetid("", _OPSET)],
+        graph, producer_name="blast-monitor", ir_version=_IR_VERSION, opset_imports=[helper.make_opsetid("", _OPSET)]
     )
     helper.set_model_props(model, {HEADER_KEY: bundle.header()})
     return model.SerializeToString()

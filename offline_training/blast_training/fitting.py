@@ -28,9 +28,7 @@ def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
             "where nothing hotter can show. Shorten the exposure or choose a higher range."
         )
     if survey.unusable:
-        warnings.append(
-            f"{survey.unusable} of {total} frames held NaN, infinite or absurd values and were left out."
-        )
+        warnings.append(f"{survey.unusable} of {total} frames held NaN, infinite or absurd values and were left out.")
     if survey.repeated > 0.2 * total:
         warnings.append(f"{survey.repeated} of {total} frames repeat the one before and were left out.")
     return warnings
@@ -51,9 +49,7 @@ def fit(recordings: list[Recording], settings: TrainSettings, *, white_prior: bo
         bundle, findings = fit_calibrated(recordings, survey, settings, white_prior)
     else:
         bundle = fit_paper_model(recordings, survey, settings)
-        findings = {
-            "warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]
-        }
+        findings = {"warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]}
     findings["warnings"] += _footage_warnings(recordings, survey)
     provenance = {
         "software": f"blast-monitor {version('blast-monitor')}",

@@ -33,18 +33,14 @@ def choose_grid(height: int, width: int, settings: TrainSettings) -> tuple[int, 
         return settings.grid
     budget = min(max(height * width / 16, 1100), 3100) if settings.model == "calibrated" else 4096
     factor = math.ceil(math.sqrt(height * width / budget))
-    return max(round(height / factor), min(height, MIN_SIDE)), max(
-        round(width / factor), min(width, MIN_SIDE)
-    )
+    return max(round(height / factor), min(height, MIN_SIDE)), max(round(width / factor), min(width, MIN_SIDE))
 
 
 def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
     """`dense` or `cosine`; a request that cannot be met is refused."""
     cells, named, limit = grid[0] * grid[1], f"grid {grid[0]}x{grid[1]}", MAX_DENSE_CELLS[settings.model]
     if min(grid) < MIN_SIDE or cells > MAX_CELLS:
-        raise InputError(
-            f"{named} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all."
-        )
+        raise InputError(f"{named} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all.")
     cosine_possible = settings.model != "unstructured" and settings.filter == "plus"
     if settings.basis == "cosine" and not cosine_possible:
         raise InputError("basis: cosine needs a DGMRF with the plus filter. Leave basis out.")
@@ -81,9 +77,7 @@ def first_look(recording: Recording, settings: TrainSettings) -> tuple[Preparati
 
     # Dead pixels, NaN in every frame, are masked too; they would make each frame unusable.
     finite = [
-        np.isfinite(each).reshape(height, width, -1).all(axis=2)
-        for each in first
-        if each.shape == first[0].shape
+        np.isfinite(each).reshape(height, width, -1).all(axis=2) for each in first if each.shape == first[0].shape
     ]
     alive = np.any(finite, axis=0)
     watched = alive if alive.mean() > 0.5 else np.ones(shape, bool)

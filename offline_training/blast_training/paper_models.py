@@ -64,14 +64,9 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
         sigma2 = float(variances.mean())
         arrays = {"mu0": mean, "D": 1 / np.maximum(variances - sigma2, sigma2 / len(rows))}
     arrays |= {"typical": mean, "jitter_weight": 1 / jitter(survey.sample, scene)}
-    arrays = {
-        name: array.astype(float if mean.size <= FLOAT64_CELLS else np.float32)
-        for name, array in arrays.items()
-    }
+    arrays = {name: array.astype(float if mean.size <= FLOAT64_CELLS else np.float32) for name, array in arrays.items()}
     arrays["sigma2"] = np.array(sigma2)
-    arrays["hazard"] = hazard_table(
-        HAZARD if settings.hazard is None else settings.hazard, settings.window + 1
-    )
+    arrays["hazard"] = hazard_table(HAZARD if settings.hazard is None else settings.hazard, settings.window + 1)
     if survey.mask is not None:
         arrays["mask"] = survey.mask
     manifest = Manifest(

@@ -55,8 +55,6 @@ class Recording:
                 for frame in source:
                     time_s = frame.time_s if fps else frame.number / assumed_fps
                     laser_on = source.context.get("laser_on")
-                    yield Shot(
-                        frame.pixels, time_s, frame.number, None if laser_on is None else bool(laser_on)
-                    )
+                    yield Shot(frame.pixels, time_s, frame.number, None if laser_on is None else bool(laser_on))
 
         return cls(name, fps or assumed_fps, play, length, unit, fps_assumed=not fps)

@@ -45,9 +45,7 @@ class Sample:
         if not self._filled:
             return
         block = self._block[: self._filled].copy()
-        heapq.heappush(
-            self._kept, (-_spread_out(self._index), self._rng.random(), self._recording, self._index, block)
-        )
+        heapq.heappush(self._kept, (-_spread_out(self._index), self._rng.random(), self._recording, self._index, block))
         self._room -= len(block)
         while self._room < 0:
             self._room += len(heapq.heappop(self._kept)[-1])

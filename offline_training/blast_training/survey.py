@@ -52,15 +52,13 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
             if (shape := picture_shape(shot.pixels)) != preparation.frame_shape:
                 raise InputError(
                     f"{recording.name}: frame {shot.number} has size {shape[0]}×{shape[1]}, but the first "
-                    "reference frame has size {}×{}. Train on one camera setting.".format(
-                        *preparation.frame_shape
-                    )
+                    "reference frame has size {}×{}. Train on one camera setting.".format(*preparation.frame_shape)
                 )
             quality = preparer.take(shot.pixels)
             counts[quality] += 1
             count += 1
             if quality is Quality.USABLE:
-                at_top = np.count_nonzero(preparer.picture == preparer.high)
+                at_top = int(np.count_nonzero(preparer.picture == preparer.high))
                 log.extend((preparer.cells.max(), preparer.cells.mean(), preparer.low, preparer.high, at_top))
                 sample.add(index, preparer.cells)
             if count == 1 and shot.pixels.dtype.kind in "ui":
@@ -99,9 +97,7 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
     def sound(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         return (lows >= low - reach) & (highs <= high + reach)
 
-    stretches = [
-        each._replace(rows=each.rows[sound(each.rows.min(1), each.rows.max(1))]) for each in stretches
-    ]
+    stretches = [each._replace(rows=each.rows[sound(each.rows.min(1), each.rows.max(1))]) for each in stretches]
     at_top = whole[whole[:, 3] == high, 4]
     clipped = float(np.median(at_top)) if len(at_top) > 0.1 * len(whole) else 0.0
     return Survey(

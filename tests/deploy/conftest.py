@@ -32,14 +32,10 @@ def small_installer(tmp_path):
         folder = tmp_path / f"installer {version}"
         (wheels := folder / "wheels").mkdir(parents=True)
         program = {"stand_in.py": f"def main(): {main or f'print({version!r})'}"}
-        write_wheel(
-            wheels, "blast_monitor", version, program, "[console_scripts]\nblast-agent = stand_in:main"
-        )
+        write_wheel(wheels, "blast_monitor", version, program, "[console_scripts]\nblast-agent = stand_in:main")
         # In place of pip's own wheel, one that hands over to the pip that is already compiled here.
         site = Path(find_spec("pip").origin).parents[1]
-        relay = (
-            f"import runpy; runpy.run_path({str(site / 'pip' / '__pip-runner__.py')!r}, run_name='__main__')"
-        )
+        relay = f"import runpy; runpy.run_path({str(site / 'pip' / '__pip-runner__.py')!r}, run_name='__main__')"
         write_wheel(wheels, "pip", "0", {"pip/__main__.py": relay})
         machine = subprocess.check_output(["uname", "-m"], text=True).strip()
         return folder, pack(folder, version, python, machine, tmp_path)

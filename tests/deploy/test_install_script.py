@@ -33,9 +33,7 @@ class Machine:
 
     @property
     def releases(self):
-        return sorted(
-            path.name.split("-")[0] for path in (self.root / "opt/blast-monitor/releases").iterdir()
-        )
+        return sorted(path.name.split("-")[0] for path in (self.root / "opt/blast-monitor/releases").iterdir())
 
     @property
     def systemctl(self):
@@ -51,10 +49,7 @@ def test_install_upgrade_go_back_and_uninstall_keep_settings_and_state(machine, 
     one, two, three = (small_installer(version)[0] for version in "123")
     machine.install(one)
     assert machine.version == "1" and (machine.root / UNIT).is_file()
-    kept = [
-        machine.root / "etc/blast-monitor/cell-1.yaml",
-        machine.root / "var/lib/blast-monitor/cell-1/events.db",
-    ]
+    kept = [machine.root / "etc/blast-monitor/cell-1.yaml", machine.root / "var/lib/blast-monitor/cell-1/events.db"]
     for path in kept:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("mine")

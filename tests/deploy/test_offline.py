@@ -17,9 +17,7 @@ from tests.support.needs import package_index, program
 from tests.support.schema import validate
 
 # Root needs no user namespace, and outside one it can give the scratch root its own `blast` group.
-UNSHARE = (
-    ["unshare", "--net"] if os.geteuid() == 0 else ["unshare", "--net", "--map-current-user", "--keep-caps"]
-)
+UNSHARE = ["unshare", "--net"] if os.geteuid() == 0 else ["unshare", "--net", "--map-current-user", "--keep-caps"]
 OFFLINE = [*UNSHARE, "sh", "-c", 'PATH=$PATH:/usr/sbin:/sbin; ip link set lo up && exec "$@"', "-"]
 
 
@@ -29,9 +27,7 @@ def on_the_offline_machine(folder):
     root, env = folder / "root", {"PATH": "/usr/sbin:/usr/bin:/bin"}
     (script,) = folder.glob("blast-monitor-*/install.sh")
     subprocess.run([script, "--root", root, "--python", sys._base_executable], check=True, env=env)
-    installed = {
-        path.name.split("-")[0] for path in root.glob("opt/*/current/lib/*/site-packages/*.dist-info")
-    }
+    installed = {path.name.split("-")[0] for path in root.glob("opt/*/current/lib/*/site-packages/*.dist-info")}
     assert "blast_monitor" in installed and "torch" not in installed
 
     etc, unit = root / "etc/blast-monitor", (root / "etc/systemd/system/blast-agent@.service").read_text()
@@ -46,9 +42,7 @@ def on_the_offline_machine(folder):
             "device_id: cell-1\nbundle: wall.npz\nsource: {uri: build.npy, fps: 50}\nweb: {port: 0}\n"
             f"mqtt: {{host: 127.0.0.1, port: {broker.port}}}\nsparkplug: {{group_id: plant}}\n"
         )
-        printed = subprocess.run(
-            command, env=env, cwd="/", check=True, stdout=subprocess.PIPE, timeout=120
-        ).stdout
+        printed = subprocess.run(command, env=env, cwd="/", check=True, stdout=subprocess.PIPE, timeout=120).stdout
         scada.sync()
     alarms = scada.json("blast/cell-1/alarm")
     assert alarms == json_lines(printed)

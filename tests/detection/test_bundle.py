@@ -33,17 +33,11 @@ def test_both_forms_hold_the_same_bundle(path):
     assert [each["frame"] for each in alarms(copy, scene(60, faults=[(40, 60)]))] == [45]
 
 
-@pytest.mark.parametrize(
-    "name", ["v1-calibrated.npz", "v1-cosine.onnx", "v1-paper.npz", "v1-unstructured.onnx"]
-)
+@pytest.mark.parametrize("name", ["v1-calibrated.npz", "v1-cosine.onnx", "v1-paper.npz", "v1-unstructured.onnx"])
 def test_bundles_of_format_1_still_open_and_detect(name):
     """These files were written once, from `scene(300, (12, 16), seed=0)`. Never write them again."""
     seen = readings(read_bundle(STORED / name), scene(156, (12, 16), faults=[(150, 156)]))
-    assert (seen[-1].state, seen[-1].map_run_length <= 5, seen[-1].p_change) == (
-        "alarm",
-        True,
-        pytest.approx(1),
-    )
+    assert (seen[-1].state, seen[-1].map_run_length <= 5, seen[-1].p_change) == ("alarm", True, pytest.approx(1))
     assert seen[149].state == "watching" or "unstructured" in name  # un-BLAST restarts on noise.
 
 
@@ -81,14 +75,8 @@ def test_the_command_gives_status_2_for_a_foreign_pickled_or_newer_bundle(tmp_pa
     np.savez(tmp_path / "newer.npz", **members | {"manifest": newer})
     np.savez(tmp_path / "pickled.npz", **members | {"D": np.array([{}])})
     np.savez(tmp_path / "foreign.npz", frames=scene(5))
-    for name, words in {
-        "newer": "Upgrade",
-        "pickled": "pickle",
-        "foreign": "not a blast-monitor bundle",
-    }.items():
-        error = run(
-            "blast-agent", "replay", tmp_path / f"{name}.npz", tmp_path / "frames.npy", status=2
-        ).stderr
+    for name, words in {"newer": "Upgrade", "pickled": "pickle", "foreign": "not a blast-monitor bundle"}.items():
+        error = run("blast-agent", "replay", tmp_path / f"{name}.npz", tmp_path / "frames.npy", status=2).stderr
         assert f"{name}.npz" in error and words in error
 
 
@@ -111,7 +99,5 @@ def test_the_agent_loads_no_training_library_and_leaves_no_telemetry_file(path, 
         "import sys, blast_agent; blast_agent.Monitor.load(sys.argv[1]);"
         "print([m for m in ('torch', 'onnx', 'scipy', 'blast_training') if m in sys.modules])"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", code, path], env={"HOME": home}, capture_output=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", code, path], env={"HOME": home}, capture_output=True, check=True)
     assert (done.stdout.strip(), list(home.iterdir())) == (b"[]", [])

@@ -34,43 +34,26 @@ def test_binning_is_the_mean_over_each_cells_area(height, width, rows, columns):
 
 
 def test_window_sums_do_not_drift_or_remember_a_huge_value():
-    ladder, values = (
-        np.array([1, 4, 9]),
-        np.random.default_rng(0).normal(3, 1, (30_000, 3)).astype(np.float32),
-    )
+    ladder, values = (np.array([1, 4, 9]), np.random.default_rng(0).normal(3, 1, (30_000, 3)).astype(np.float32))
     values[100] = 1e9
     windows = WindowSums(ladder, 3)
     for row in values:
         sums = windows.add(row)
     expected = values[::-1].cumsum(axis=0, dtype=float)
     np.testing.assert_allclose(sums, expected[ladder - 1], atol=1e-4)
-    np.testing.assert_allclose(
-        windows.trail(9, slice(1, 3), np.array([1, 2])), expected[:9, 1:] @ [1, 2], atol=1e-3
-    )
+    np.testing.assert_allclose(windows.trail(9, slice(1, 3), np.array([1, 2])), expected[:9, 1:] @ [1, 2], atol=1e-3)
 
 
 def test_the_measures_of_a_known_ellipse():
     y, x = np.indices((60, 80))
     along, across = (x - 30) * 0.8 + (y - 33) * 0.6, (y - 33) * 0.8 - (x - 30) * 0.6
     picture = 100 + 1000 * ((along / 20) ** 2 + (across / 10) ** 2 < 1).astype(np.float32)
-    measurer = measures.Measurer(
-        Preparation((120, 160), (0, 0, 160, 120), (60, 80), 0, 1), Scene(100, 1000, True)
-    )
+    measurer = measures.Measurer(Preparation((120, 160), (0, 0, 160, 120), (60, 80), 0, 1), Scene(100, 1000, True))
     step = np.append(picture, [99, 3.9]).astype(np.float32)
     found = dict(zip(measures.NAMES, measurer.measure(step), strict=False))
     slopes = (np.diff(picture, axis=0) ** 2).sum() + (np.diff(picture, axis=1) ** 2).sum()
-    expected = {
-        "peak": 1100,
-        "mean": picture.mean(),
-        "area": np.pi * 40 * 20,
-        "width": 40,
-        "length": 80,
-        "crest": 5,
-    }
-    expected |= {
-        "sharpness": np.sqrt(slopes / 4800),
-        "detail": np.sqrt((laplace(picture, mode="nearest") ** 2).mean()),
-    }
+    expected = {"peak": 1100, "mean": picture.mean(), "area": np.pi * 40 * 20, "width": 40, "length": 80, "crest": 5}
+    expected |= {"sharpness": np.sqrt(slopes / 4800), "detail": np.sqrt((laplace(picture, mode="nearest") ** 2).mean())}
     assert found == pytest.approx(expected | {"activity": 10, "noise": 2}, rel=0.01)
 
 
@@ -99,14 +82,10 @@ def test_the_score_is_the_mixture_of_gaussian_likelihood_ratios(tmp_path):
         return norm.logpdf(z, scale=np.sqrt(1 + rho)) - norm.logpdf(z)
 
     terms, channels = [], layout.channels.stop
-    for rung, (steps, starts) in enumerate(
-        zip(arrays["ladder"], np.diff(arrays["ladder"], prepend=0), strict=True)
-    ):
+    for rung, (steps, starts) in enumerate(zip(arrays["ladder"], np.diff(arrays["ladder"], prepend=0), strict=True)):
         variance = arrays["variance"][rung]
         z = np.mean(history[-steps:], axis=0) / np.sqrt(variance)
-        shares = [evidence.BRIGHTNESS_SHARE] + [evidence.CHANNEL_SHARE / len(measures.NAMES)] * len(
-            measures.NAMES
-        )
+        shares = [evidence.BRIGHTNESS_SHARE] + [evidence.CHANNEL_SHARE / len(measures.NAMES)] * len(measures.NAMES)
         others = layout.families[channels:]
         shares = 2 * shares + [evidence.PATCH_SHARE / len(others) / len(z[part]) for part in others]
         for share, part in zip(shares, layout.families, strict=True):

@@ -63,9 +63,7 @@ def test_frames_that_stay_useless_are_blind_until_good_ones_return(bundle, troub
 
 
 def test_a_camera_that_gives_each_frame_four_times_is_not_blind(bundle):
-    assert outline(events(bundle, scene(200, faults=[(150, 200)]).repeat(4, axis=0))) == [
-        ("raised", "process")
-    ]
+    assert outline(events(bundle, scene(200, faults=[(150, 200)]).repeat(4, axis=0))) == [("raised", "process")]
 
 
 def test_with_no_gate_going_dark_is_a_fault_although_black_frames_repeat(bundle):
@@ -97,8 +95,7 @@ def test_a_wrong_size_names_both_and_changes_nothing(bundle):
 
 
 @pytest.mark.parametrize(
-    "form",
-    [lambda f: f.astype(">u2"), lambda f: np.dstack([f] * 3), lambda f: f[..., None], np.ndarray.tolist],
+    "form", [lambda f: f.astype(">u2"), lambda f: np.dstack([f] * 3), lambda f: f[..., None], np.ndarray.tolist]
 )
 def test_any_form_of_the_same_picture_gives_the_same_alarm(bundle, form):
     assert [each["frame"] for each in alarms(bundle, map(form, scene(60, faults=[(40, 60)])))] == [45]

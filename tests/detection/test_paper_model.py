@@ -40,9 +40,7 @@ def footage():
     return frames[:30], frames[30:]
 
 
-@pytest.fixture(
-    scope="module", params=[{}, {"basis": "dense"}, {"filter": "seq", "intercept": "image"}], ids=str
-)
+@pytest.fixture(scope="module", params=[{}, {"basis": "dense"}, {"filter": "seq", "intercept": "image"}], ids=str)
 def paper(request, footage):
     return train(footage[0], fps=1, model="paper", window=30, **request.param)
 
@@ -69,9 +67,7 @@ def test_the_posterior_equals_the_dense_one_while_t_is_under_r(paper, footage, t
 def test_un_blast_is_the_same_recursion_with_independent_pixels(footage):
     bundle = train(footage[0], fps=1, model="unstructured")
     arrays, monitor = bundle.arrays, Monitor(bundle)
-    expected = dense_posteriors(
-        footage[1][:16], arrays["mu0"], np.diag(arrays["D"]), arrays["sigma2"], lambda _: 0.05
-    )
+    expected = dense_posteriors(footage[1][:16], arrays["mu0"], np.diag(arrays["D"]), arrays["sigma2"], lambda _: 0.05)
     for frame, dense in zip(footage[1], expected, strict=False):
         np.testing.assert_allclose(monitor.update(frame).posterior[: len(dense)], dense, atol=1e-9)
 
@@ -83,9 +79,7 @@ def test_the_window_forces_no_change_at_r(paper, footage):
 
 
 def test_single_precision_in_small_blocks_agrees_with_double(paper, footage, monkeypatch):
-    arrays = {
-        name: a.astype(np.float32) if a.ndim and name != "hazard" else a for name, a in paper.arrays.items()
-    }
+    arrays = {name: a.astype(np.float32) if a.ndim and name != "hazard" else a for name, a in paper.arrays.items()}
     double = Monitor(paper)
     monkeypatch.setattr("blast_agent.detection.paper.BLOCK_BYTES", 900)
     single = Monitor(type(paper).of(paper.manifest, arrays))

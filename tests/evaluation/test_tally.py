@@ -82,9 +82,7 @@ def test_the_bounds_are_poisson_quantiles(count):
     assert poisson.sf(count - 1, 2 * lower) == pytest.approx(0.05 if count else 1)
 
 
-@pytest.mark.parametrize(
-    ("hours", "count", "verdict"), [(23, 0, "undecided"), (25, 0, "met"), (8, 4, "missed")]
-)
+@pytest.mark.parametrize(("hours", "count", "verdict"), [(23, 0, "undecided"), (25, 0, "met"), (8, 4, "missed")])
 def test_a_target_is_met_only_when_the_bound_says_so(hours, count, verdict):
     result = tally(1)
     result.good_watched_s, result.false_alarms = hours * 3600, count

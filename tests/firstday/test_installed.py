@@ -40,9 +40,7 @@ def test_a_wheel_and_a_git_url_each_give_an_agent_that_replays(tmp_path):
         assert (packages / "blast_agent/web/static/index.html").is_file()
         assert not [name for name in ("torch", "scipy", "onnx") if (packages / name).exists()]
         for bundle in ("wall.npz", "wall.onnx"):
-            events = json_lines(
-                call(venv / "bin/blast-agent", "replay", bundle, "build.npy", "--json").stdout
-            )
+            events = json_lines(call(venv / "bin/blast-agent", "replay", bundle, "build.npy", "--json").stdout)
             assert [event["event"] for event in events] == ["raised", "cleared"]
             assert 30 <= events[0]["frame"] < 70
         refusal = call(venv / "bin/blast-train", "fit", "build.npy", "-o", "new.npz", status=2).stderr

@@ -7,9 +7,7 @@ ALARM, STATE, STATUS = (f"blast/cell-1/{name}" for name in ("alarm", "state", "s
 
 
 def alarm(kind="process", cause="pool area down 19% for 0.3 s", **context):
-    event = events.raised(
-        kind, 12, cause, change_frame=7, probability=0.99, region=[1, 2, 3, 4], bundle_id="b1"
-    )
+    event = events.raised(kind, 12, cause, change_frame=7, probability=0.99, region=[1, 2, 3, 4], bundle_id="b1")
     return {**event, "device_id": "cell-1", "context": context}
 
 

@@ -161,10 +161,7 @@ def test_a_frozen_broker_is_noticed_and_holds_nobody_up(broker, store, start):
 
 def test_an_acl_denial_keeps_the_alarm_until_the_broker_takes_it(tmp_path, store, start):
     (acl := tmp_path / "acl").write_text("topic readwrite echo/#\ntopic read blast/#\n")
-    with (
-        Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker,
-        Subscriber(broker.port, ALARM) as scada,
-    ):
+    with Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker, Subscriber(broker.port, ALARM) as scada:
         sent = commit_incidents(store, 2)
         publisher = start(broker.port)
         wait_for_problem(publisher, "refuses blast/cell-1/alarm (Not authorized)")
@@ -180,10 +177,7 @@ def test_an_acl_denial_keeps_the_alarm_until_the_broker_takes_it(tmp_path, store
 
 def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, start):
     (acl := tmp_path / "acl").write_text(f"topic echo/#\ntopic {ALARM}\ntopic {STATUS}\n")
-    with (
-        Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker,
-        Subscriber(broker.port, ALARM) as scada,
-    ):
+    with Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker, Subscriber(broker.port, ALARM) as scada:
         sent = commit_incidents(store, 20)
         publisher = start(broker.port)
         publisher.telemetry(Telemetry())
@@ -196,10 +190,7 @@ def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, star
 def test_an_oversize_alarm_goes_shortened_and_blocks_nothing(tmp_path, store, start, limit):
     store.commit(large := alarm(cause="x" * (2000 if limit else 20_000), build="b"))
     rest = commit_incidents(store, 1)
-    with (
-        Broker(tmp_path, f"allow_anonymous true\n{limit}") as broker,
-        Subscriber(broker.port, ALARM) as scada,
-    ):
+    with Broker(tmp_path, f"allow_anonymous true\n{limit}") as broker, Subscriber(broker.port, ALARM) as scada:
         start(broker.port)
         first, *others = delivered(store, scada)
     validate("alarm", first)
@@ -251,9 +242,7 @@ def test_a_broker_with_only_mqtt_3_1_1_is_served_without_a_failed_attempt(tmp_pa
         assert scada.json(ALARM) == sent
         assert publisher.health().protocol == "3.1.1"
         assert "No connection" not in caplog.text
-        assert "cannot report an ACL denial" in check_broker(
-            "a", MqttSettings(host="127.0.0.1", port=amqtt.port)
-        )
+        assert "cannot report an ACL denial" in check_broker("a", MqttSettings(host="127.0.0.1", port=amqtt.port))
 
 
 def test_one_lost_connect_does_not_settle_for_3_1_1(broker, start):

@@ -58,15 +58,7 @@ def scenario(disk, port, when):
 @pytest.mark.parametrize("when", ["while running", "between runs", "before the first start"])
 def test_a_full_disk_stops_no_alarm_and_is_caught_up_later(tmp_path, broker, when):
     (disk := tmp_path / "disk").mkdir()
-    mount = [
-        "unshare",
-        "--map-root-user",
-        "--mount",
-        "sh",
-        "-c",
-        'mount -t tmpfs -o size=1m none "$0" && "$@"',
-        disk,
-    ]
+    mount = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount -t tmpfs -o size=1m none "$0" && "$@"', disk]
     if subprocess.run([*mount, "true"], capture_output=True).returncode:
         pytest.skip("this machine does not allow user namespaces")
     command = [*mount, sys.executable, "-m", "tests.publish.test_full_disk", disk, str(broker.port), when]

@@ -58,9 +58,7 @@ def test_one_bad_value_does_not_cost_the_others():
     assert context == {"laser_on": False} and "layer" in faults[0]
 
 
-JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats() | st.text(), st.lists, max_leaves=3
-)
+JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text(), st.lists, max_leaves=3)
 
 
 @given(st.dictionaries(st.sampled_from(["laser_on", "recipe", "build", "layer"]), JSON))

@@ -17,14 +17,7 @@ def read(tmp_path):
 
 @pytest.mark.parametrize(
     ("line", "port"),
-    [
-        ("", 1883),
-        ("tls: false", 1883),
-        ("tls: true", 8883),
-        ("tls: yes", 8883),
-        ("tls:", 8883),
-        ("port: 9", 9),
-    ],
+    [("", 1883), ("tls: false", 1883), ("tls: true", 8883), ("tls: yes", 8883), ("tls:", 8883), ("port: 9", 9)],
 )
 def test_the_port_follows_tls(read, line, port):
     assert read(f"host: 127.0.0.1\n{line}").address == ("127.0.0.1", port)

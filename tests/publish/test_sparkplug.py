@@ -57,9 +57,7 @@ class Host(Subscriber):
 
     def series(self, name, historical=False):
         metrics = (metric for message in self.heard() for metric in message.metrics)
-        return [
-            m["value"] for m in metrics if m["name"] == name and m.get("isHistorical", False) == historical
-        ]
+        return [m["value"] for m in metrics if m["name"] == name and m.get("isHistorical", False) == historical]
 
     def ask_rebirth(self, value=True, retain=False):
         metric = {"name": "Node Control/Rebirth", "type": "Boolean", "value": value}
@@ -82,10 +80,7 @@ def test_payloads_nbirth_lists_every_metric_with_type_value_and_timestamp(broker
     types = {metric["name"]: metric["type"] for metric in birth.metrics}
     assert (types["bdSeq"], types["Node Control/Rebirth"]) == ("Int64", "Boolean")
     expected = {"bdSeq": 0, "Node Control/Rebirth": False, "State": "watching", "Recipe": "wall"}
-    assert (
-        birth.values.items()
-        >= (expected | {"Alarm/Count": 0, "Alarm/Latched": False, "Alarm/Id": None}).items()
-    )
+    assert birth.values.items() >= (expected | {"Alarm/Count": 0, "Alarm/Latched": False, "Alarm/Id": None}).items()
 
     publisher.telemetry(Telemetry(score=-1.25, run_length=40, measures={"area": 3, "unlisted": 1}))
     data = host.nth("NDATA", 1)
@@ -119,11 +114,7 @@ def test_payloads_ndeath_will_message_and_bdseq_rises_and_wraps(broker, host, st
         host.nth("NBIRTH", 1)
         network.cut()
         host.nth("NBIRTH", 2)
-        assert [(m.kind, m.values["bdSeq"]) for m in host.heard()] == [
-            ("NBIRTH", 255),
-            ("NDEATH", 255),
-            ("NBIRTH", 0),
-        ]
+        assert [(m.kind, m.values["bdSeq"]) for m in host.heard()] == [("NBIRTH", 255), ("NDEATH", 255), ("NBIRTH", 0)]
         death = host.nth("NDEATH", 1)
         assert (death.qos, death.seq, list(death.values)) == (1, None, ["bdSeq"])
         assert broker.retained("spBv1.0/plant/NDEATH/cell-1") is None

@@ -42,9 +42,7 @@ def test_whatever_was_committed_survives_kill_9(tmp_path):
         "store = Store(pathlib.Path(sys.argv[1]))\n"
         "while True: store.commit(event := alarm()); print(json.dumps(event), flush=True)"
     )
-    with subprocess.Popen(
-        [sys.executable, "-c", script, tmp_path], cwd=ROOT, stdout=subprocess.PIPE
-    ) as writer:
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=ROOT, stdout=subprocess.PIPE) as writer:
         printed = json_lines(b"".join(writer.stdout.readline() for _ in range(50)))
         writer.kill()
     with closing(Store(tmp_path)) as store:
@@ -242,9 +240,7 @@ def test_history_reads_by_build_while_the_agent_runs_and_after(tmp_path):
     for _ in ("running", "stopped"):
         with History(folder) as history:
             assert [i.raised for i in history.incidents("A'; --")] == first[::2][::-1]
-            assert [(i.raised, i.cleared, i.delivered) for i in history.incidents(limit=1)] == [
-                (*second, False)
-            ]
+            assert [(i.raised, i.cleared, i.delivered) for i in history.incidents(limit=1)] == [(*second, False)]
         store.close()
 
 
@@ -257,9 +253,7 @@ def test_time_not_watched_covers_blindness_stalls_and_absence(tmp_path, monkeypa
     def live(store, seconds, state, build):
         for second in seconds:
             monkeypatch.setattr(time, "time", lambda now=second: now)
-            store.note(
-                state if state != "printing" else ("idle", "watching", "alarm")[second % 3], build, "dark"
-            )
+            store.note(state if state != "printing" else ("idle", "watching", "alarm")[second % 3], build, "dark")
 
     with closing(Store(tmp_path)) as store:
         live(store, range(10), "printing", "A")

@@ -26,9 +26,7 @@ def etc(tmp_path_factory):
     (etc / "blast.acl").write_text((EXAMPLE / "blast.acl").read_text())
     (etc / "blast.passwords").touch(0o600)
     for user in ("cell-1", "scada", "gateway"):
-        subprocess.run(
-            [program("mosquitto_passwd"), "-b", etc / "blast.passwords", user, f"{user}-secret"], check=True
-        )
+        subprocess.run([program("mosquitto_passwd"), "-b", etc / "blast.passwords", user, f"{user}-secret"], check=True)
         (etc / user).write_text(f"{user}-secret\n")
     return etc
 
@@ -63,18 +61,14 @@ def check(port, mqtt):
 
 @pytest.mark.parametrize("by", ["password", "certificate"])
 def test_the_example_allows_all_that_agent_scada_and_gateway_do(etc, secure, store, start, by):
-    port, mqtt = (
-        (secure.port, login(etc)) if by == "password" else (secure.certificate_port, certificate(etc))
-    )
+    port, mqtt = (secure.port, login(etc)) if by == "password" else (secure.certificate_port, certificate(etc))
     assert "MQTT 5 over TLS" in check(port, mqtt)
     with (
         client(etc, secure.port, "scada", "blast/#", "spBv1.0/#") as scada,
         client(etc, secure.port, "gateway") as gateway,
     ):
         scada.publish("spBv1.0/STATE/host", {"online": True, "timestamp": 1}, retain=True)
-        publisher = start(
-            port, SparkplugSettings(group_id="plant", primary_host="host"), commands=True, **mqtt
-        )
+        publisher = start(port, SparkplugSettings(group_id="plant", primary_host="host"), commands=True, **mqtt)
         scada.wait(STATUS)
         scada.wait("spBv1.0/plant/NBIRTH/cell-1")
         for intruder in (scada, gateway):
@@ -120,9 +114,7 @@ def test_a_certificate_for_another_name_is_refused(etc, tmp_path):
         check(broker.port, {"tls": {"ca_file": str(etc / "strangers/ca.crt")}})
 
 
-def test_a_wrong_certificate_is_logged_and_mending_it_needs_no_restart(
-    etc, secure, tmp_path, store, start, caplog
-):
+def test_a_wrong_certificate_is_logged_and_mending_it_needs_no_restart(etc, secure, tmp_path, store, start, caplog):
     (authority := tmp_path / "ca.cer").write_text((etc / "strangers/ca.crt").read_text())
     commit_incidents(store, 1)
     publisher = start(secure.port, **login(etc, tls={"ca_file": str(authority)}))

@@ -50,9 +50,7 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
     assert [context["layer"] for _, context in kept] == [number // 100 for number in numbers]
 
     # The fault is round pixel (6, 5) of 32×24, and the pictures are 400 wide.
-    before, after, change = (
-        np.asarray(Image.open(evidence.find(alarm["id"], name)), int) for name in FILES[:3]
-    )
+    before, after, change = (np.asarray(Image.open(evidence.find(alarm["id"], name)), int) for name in FILES[:3])
     fault, elsewhere = (62, 75), (150, 200)
     assert after[fault].sum() > before[fault].sum() + 80
     assert abs(after[elsewhere] - before[elsewhere]).max() < 30
@@ -106,10 +104,7 @@ def test_history_accounts_for_every_second_of_each_build(rig, monkeypatch):
     clock = itertools.count(1_700_000_000)
     formula = '=HYPERLINK("x")'
     with monkeypatch.context() as patch:
-        for stretches in (
-            [("watching", "A", 10), ("blind", "A", 4), ("idle", "A", 3)],
-            [("alarm", formula, 6)],
-        ):
+        for stretches in ([("watching", "A", 10), ("blind", "A", 4), ("idle", "A", 3)], [("alarm", formula, 6)]):
             store = Store(rig.state)
             for state, build, seconds in stretches:
                 for now in itertools.islice(clock, seconds):
@@ -129,9 +124,7 @@ def test_history_accounts_for_every_second_of_each_build(rig, monkeypatch):
     ]
     rows = list(csv.DictReader(rig.command("history", "--csv", "incidents").stdout.splitlines()))
     assert list(rows[0]) == list(history["incidents"][0])
-    assert [(row["build"], row["cause"]) for row in rows] == [
-        (b, "pool, too small") for b in ("A", f"'{formula}")
-    ]
+    assert [(row["build"], row["cause"]) for row in rows] == [(b, "pool, too small") for b in ("A", f"'{formula}")]
     assert "agent not running" in rig.command("history").stdout
     assert '"Z"' in rig.command("history", "--build", "Z", status=2).stderr
 

@@ -54,10 +54,7 @@ def test_a_running_agent_follows_activation_and_rollback(rig):
 
     assert rig.command("bundle", "install", rig.folder / "new.npz", "--activate").stdout == f"{second}\n"
     rig.reaches(bundle_id=second, state="watching")
-    assert [line[:14] for line in rig.command("bundle", "list").stdout.splitlines()] == [
-        f"  {first}",
-        f"* {second}",
-    ]
+    assert [line[:14] for line in rig.command("bundle", "list").stdout.splitlines()] == [f"  {first}", f"* {second}"]
     rig.command("bundle", "rollback")
     rig.reaches(bundle_id=first, state="watching")
     assert rig.events == []

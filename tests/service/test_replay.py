@@ -41,9 +41,7 @@ def test_events_and_trace_are_those_of_the_monitor(replay, tmp_path):
     assert [(int(r["frame"]), float(r["time_s"]), r["state"]) for r in rows] == [
         (r.frame, r.time_s, r.state) for r in readings
     ]
-    assert [float(row["score"]) for row in rows] == pytest.approx(
-        [r.score for r in readings], abs=0.01, rel=1e-4
-    )
+    assert [float(row["score"]) for row in rows] == pytest.approx([r.score for r in readings], abs=0.01, rel=1e-4)
 
 
 def test_plain_output_at_another_rate_with_the_trace_through_a_link(replay, tmp_path):

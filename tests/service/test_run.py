@@ -26,16 +26,10 @@ def test_a_recording_gives_the_events_of_replay_and_ends_once_they_are_delivered
 
     events = json_lines(rig.command("run").stdout)
 
-    replayed = json_lines(
-        run("blast-agent", "replay", "good.npz", "build.npy", "--json", cwd=rig.folder).stdout
-    )
+    replayed = json_lines(run("blast-agent", "replay", "good.npz", "build.npy", "--json", cwd=rig.folder).stdout)
     decided = ("event", "kind", "frame", "change_frame", "region", "bundle_id")
-    assert [[e[key] for key in decided] for e in events[:3]] == [
-        [e[key] for key in decided] for e in replayed
-    ]
-    assert [(e["event"], e["cause"], e["device_id"]) for e in events[3:]] == [
-        ("cleared", "the source ended", "cell")
-    ]
+    assert [[e[key] for key in decided] for e in events[:3]] == [[e[key] for key in decided] for e in replayed]
+    assert [(e["event"], e["cause"], e["device_id"]) for e in events[3:]] == [("cleared", "the source ended", "cell")]
     scada.sync()
     assert scada.json(ALARM) == events
     assert scada.payloads("blast/cell/status")[-1] == b"stopped"
@@ -114,10 +108,7 @@ def test_a_recording_of_another_size_is_blind_and_then_bad_input(rig):
 
     done = rig.command("run", status=2)
 
-    assert [(e["kind"], e["event"]) for e in json_lines(done.stdout)] == [
-        ("blind", "raised"),
-        ("blind", "cleared"),
-    ]
+    assert [(e["kind"], e["event"]) for e in json_lines(done.stdout)] == [("blind", "raised"), ("blind", "cleared")]
     assert "40" in done.stderr.splitlines()[-1]
 
 

@@ -55,9 +55,7 @@ class MjpegServer(ThreadingHTTPServer):
 class _MjpegHandler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.logins.append(self.headers["Authorization"])
-        self.send_response(
-            self.server.status if self.headers["Authorization"] or "?" not in self.path else 401
-        )
+        self.send_response(self.server.status if self.headers["Authorization"] or "?" not in self.path else 401)
         self.send_header("WWW-Authenticate", 'Basic realm="camera"')
         self.send_header("Content-Type", "multipart/x-mixed-replace; boundary=frame")
         self.end_headers()
@@ -67,9 +65,7 @@ class _MjpegHandler(BaseHTTPRequestHandler):
                 if self.server.sending.wait(0.05):
                     shade += 1
                     Image.new("L", (32, 24), shade % 256).save(picture := io.BytesIO(), "JPEG")
-                    head = (
-                        b"--frame\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % picture.tell()
-                    )
+                    head = b"--frame\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % picture.tell()
                     self.wfile.write(head + picture.getvalue() + b"\r\n")
                     time.sleep(0.01)
 
@@ -86,9 +82,7 @@ class RtspServer:
         self.programs = program("mediamtx"), program("ffmpeg")
         self.folder, self.port, self.processes = folder, free_port(), []
         self.url = f"rtsp://viewer:{self.PASSWORD}@127.0.0.1:{self.port}/pool"
-        settings = dict.fromkeys(
-            ("api", "metrics", "pprof", "playback", "rtmp", "hls", "webrtc", "srt"), False
-        )
+        settings = dict.fromkeys(("api", "metrics", "pprof", "playback", "rtmp", "hls", "webrtc", "srt"), False)
         settings |= {
             "rtspAddress": f"127.0.0.1:{self.port}",
             "rtspTransports": ["tcp"],
@@ -112,9 +106,7 @@ class RtspServer:
     def start(self):
         log = self.folder / "mediamtx.log"
         with log.open("w") as file:
-            self.processes = [
-                subprocess.Popen([self.programs[0], "mediamtx.yml"], cwd=self.folder, stdout=file)
-            ]
+            self.processes = [subprocess.Popen([self.programs[0], "mediamtx.yml"], cwd=self.folder, stdout=file)]
         wait_for(lambda: listening(self.port))
         command = "-v quiet -nostdin -re -f lavfi -i color=gray:size=32x24:rate=25,noise=alls=20:allf=t"
         command += " -c:v libx264 -preset ultrafast -tune zerolatency -g 5 -pix_fmt yuv420p"

@@ -20,44 +20,10 @@ from blast_agent.errors import InputError
 from blast_agent.sources import open_source
 from tests.sources.samples import make, pool
 
-OURS = [
-    "a.mat",
-    "cells.mat",
-    "a.seq",
-    "big-endian.seq",
-    "a.csq",
-    "rjpeg",
-    "frames.csv",
-    "dat",
-    "pgm",
-    "a.blast",
-]
+OURS = ["a.mat", "cells.mat", "a.seq", "big-endian.seq", "a.csq", "rjpeg", "frames.csv", "dat", "pgm", "a.blast"]
 WRAPPED = ["a.npy", "a.npz", "a.tif", "imagej.tif", "optris", "png", "twelve.avi"]
-EDGES = [
-    bytes(4),
-    b"\xff" * 4,
-    b"\xff\xff\xff\x7f",
-    b"\x7f\xff\xff\xff",
-    b"\1\0\0\0",
-    b"\0\0\0\1",
-    b"\xff\xff",
-]
-WORDS = [
-    b",",
-    b";",
-    b"\n",
-    b"\n\n",
-    b'"',
-    b".",
-    b"-",
-    b"e999",
-    b"nan",
-    b"\t",
-    b" ",
-    b"#",
-    "²٣".encode(),
-    b"9" * 5000,
-]
+EDGES = [bytes(4), b"\xff" * 4, b"\xff\xff\xff\x7f", b"\x7f\xff\xff\xff", b"\1\0\0\0", b"\0\0\0\1", b"\xff\xff"]
+WORDS = [b",", b";", b"\n", b"\n\n", b'"', b".", b"-", b"e999", b"nan", b"\t", b" ", b"#", "²٣".encode(), b"9" * 5000]
 
 
 def cap_memory(megabytes):
@@ -93,9 +59,7 @@ def read_some(path):
             for frame in islice(source, 50):
                 assert frame.pixels.size and frame.pixels.ndim in (2, 3)
     except InputError as error:
-        assert path.name in str(error) and "MemoryError" not in str(error) and "allocate" not in str(error), (
-            error
-        )
+        assert path.name in str(error) and "MemoryError" not in str(error) and "allocate" not in str(error), error
         return "refused"
     return "read"
 

@@ -163,34 +163,19 @@ RECORDINGS = {
     "a.npy": (np.save, _same),
     "fortran.npy": (lambda path, frames: np.save(path, np.asfortranarray(frames.astype(">u2"))), _same),
     "last.npy#frame_axis=last": (lambda path, frames: np.save(path, np.moveaxis(frames, 0, 2).copy()), _same),
-    "a.npz": (
-        lambda path, frames: np.savez_compressed(path, t=np.arange(9), ir=frames, mask=frames[0]),
-        _same,
-    ),
+    "a.npz": (lambda path, frames: np.savez_compressed(path, t=np.arange(9), ir=frames, mask=frames[0]), _same),
     "series.npz": (lambda path, frames: np.savez(path, *frames), _same),
     "a.h5": (hdf5, _same),
     "chunked.h5": (lambda path, frames: hdf5(path, frames, chunks=(5, 4, 4), compression="gzip"), _same),
     "series.h5": (hdf5_series, _same),
     "a.mat": (lambda path, frames: scipy.io.savemat(path, {"T": np.moveaxis(frames, 0, 2), "n": 1}), _same),
-    "first.mat#frame_axis=first": (
-        lambda p, frames: scipy.io.savemat(p, {"T": frames}, do_compression=True),
-        _same,
-    ),
+    "first.mat#frame_axis=first": (lambda p, frames: scipy.io.savemat(p, {"T": frames}, do_compression=True), _same),
     "cells.mat": (mat_cells, _same),
     "v73.mat": (mat73, _same),
     "a.tif": (tifffile.imwrite, _same),
-    "big.TIFF": (
-        lambda p, frames: tifffile.imwrite(p, frames, bigtiff=True, byteorder=">", compression="lzw"),
-        _same,
-    ),
-    "float.tif": (
-        lambda path, frames: tifffile.imwrite(path, frames / np.float32(8)),
-        lambda f: f / np.float32(8),
-    ),
-    "imagej.tif": (
-        lambda p, frames: tifffile.imwrite(p, frames, imagej=True, truncate=True, byteorder=">"),
-        _same,
-    ),
+    "big.TIFF": (lambda p, frames: tifffile.imwrite(p, frames, bigtiff=True, byteorder=">", compression="lzw"), _same),
+    "float.tif": (lambda path, frames: tifffile.imwrite(path, frames / np.float32(8)), lambda f: f / np.float32(8)),
+    "imagej.tif": (lambda p, frames: tifffile.imwrite(p, frames, imagej=True, truncate=True, byteorder=">"), _same),
     "a.mkv": (video, _same),
     "twelve.avi": (lambda path, frames: video(path, frames >> 4, pixel_format="gray12le"), lambda f: f >> 4),
     "a.ravi": (lambda path, frames: video(path, frames, "rawvideo", "yuyv422"), _same),
@@ -208,10 +193,7 @@ RECORDINGS = {
     "bare": (folder_of(tifffile.imwrite, "Frame_{}"), _same),
     "optris": (folder_of(optris, "{}.tiff"), lambda frames: (frames - 1000.0) / 10),
     "rjpeg": (folder_of(radiometric_jpeg, "IR_{}.jpg"), black_body),
-    "dat": (
-        folder_of(lambda path, pixels: np.savetxt(path, pixels, "%d"), "t{}.dat"),
-        lambda f: f.astype(float),
-    ),
+    "dat": (folder_of(lambda path, pixels: np.savetxt(path, pixels, "%d"), "t{}.dat"), lambda f: f.astype(float)),
 }
 
 

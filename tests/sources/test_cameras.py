@@ -119,9 +119,7 @@ def test_an_rtsp_server_is_frozen_killed_and_restarted(rig):
         Subscriber(broker.port, "blast/#") as scada,
     ):
         server.start()
-        rig.start(
-            source={"uri": server.url}, blind_after_s=None, mqtt={"host": "127.0.0.1", "port": broker.port}
-        )
+        rig.start(source={"uri": server.url}, blind_after_s=None, mqtt={"host": "127.0.0.1", "port": broker.port})
         rig.until(lambda: rig.live()["frames"] > 0 and rig.live()["state"] != "blind")
         for fail, mend in ((server.freeze, server.thaw), (server.close, server.start)):
             count = rig.edges.count("blind raised") + 1
@@ -162,12 +160,8 @@ def test_the_camera_comes_back_while_the_stream_is_being_opened(tmp_path):
 
 
 def _is_connected_to(port):
-    readers = [
-        child for child in psutil.Process().children() if "blast_agent.sources.worker" in child.cmdline()
-    ]
-    return any(
-        link.raddr and link.raddr.port == port for reader in readers for link in reader.net_connections()
-    )
+    readers = [child for child in psutil.Process().children() if "blast_agent.sources.worker" in child.cmdline()]
+    return any(link.raddr and link.raddr.port == port for reader in readers for link in reader.net_connections())
 
 
 def test_a_silent_web_camera_is_reopened_and_time_goes_on(monkeypatch):
@@ -234,9 +228,7 @@ def test_genicam_takes_the_deepest_grey_unless_told_otherwise():
 
 def test_genicam_through_the_capture_process_with_the_producer_found_by_itself(monkeypatch):
     monkeypatch.setenv("GENICAM_GENTL64_PATH", str(simulated_genicam().parent))
-    report = json.loads(
-        run("blast-agent", "probe", "genicam:VikyTL_DEV_red", "--json", "--seconds", 0.5).stdout
-    )
+    report = json.loads(run("blast-agent", "probe", "genicam:VikyTL_DEV_red", "--json", "--seconds", 0.5).stdout)
     assert (report["height"], report["width"], report["dtype"], report["fps"]) == (400, 400, "uint8", 20)
 
 

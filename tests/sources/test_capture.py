@@ -73,9 +73,7 @@ def test_corrupt_frames_are_counted_apart_from_drops_and_the_unit_comes_along(tm
     assert (camera.skipped >= 2, camera.dropped, camera.unit) == (True, 0, "°C")
 
 
-@pytest.mark.parametrize(
-    "limit", [{"max_lag_s": 0.05}, {"max_lag_s": 600, "max_bytes": 20 * FRAMES[0].nbytes}]
-)
+@pytest.mark.parametrize("limit", [{"max_lag_s": 0.05}, {"max_lag_s": 600, "max_bytes": 20 * FRAMES[0].nbytes}])
 def test_a_slow_detector_gets_new_frames_and_every_other_one_is_counted(tmp_path, limit):
     """ultralytics/ultralytics 4211."""
     with Capture(playing(tmp_path, pool(1000), fps=1000), 1, **limit) as camera:
@@ -87,9 +85,7 @@ def test_a_slow_detector_gets_new_frames_and_every_other_one_is_counted(tmp_path
     assert len(left) <= (20 if "max_bytes" in limit else 600)
 
 
-@pytest.mark.parametrize(
-    ("how", "cause"), [(signal.SIGABRT, "crashed (Aborted)"), (signal.SIGSTOP, "not answered")]
-)
+@pytest.mark.parametrize(("how", "cause"), [(signal.SIGABRT, "crashed (Aborted)"), (signal.SIGSTOP, "not answered")])
 def test_a_reader_that_aborts_or_hangs_is_replaced_and_plays_on(tmp_path, monkeypatch, caplog, how, cause):
     monkeypatch.setattr(capture, "STALL_S", 1.0)
     recording = pool(3000)

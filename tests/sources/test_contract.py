@@ -29,9 +29,7 @@ def keeps_the_contract(frames):
     for frame, following in zip(frames, [*frames[1:], frames[0]], strict=True):
         assert (type(frame.number), type(frame.time_s)) == (int, float)
         assert frame.pixels.ndim == 2 or frame.pixels.shape[2] == 3
-        assert (
-            frame.pixels.dtype.isnative and frame.pixels.flags.c_contiguous and frame.pixels.flags.writeable
-        )
+        assert frame.pixels.dtype.isnative and frame.pixels.flags.c_contiguous and frame.pixels.flags.writeable
         assert not np.shares_memory(frame.pixels, following.pixels)
 
 

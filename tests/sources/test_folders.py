@@ -28,9 +28,7 @@ def same(actual, expected):
     np.testing.assert_array_equal(actual, expected)
 
 
-@given(
-    st.lists(st.tuples(st.integers(0, 10**15), st.integers(0, 20), st.booleans()), unique_by=lambda n: n[0])
-)
+@given(st.lists(st.tuples(st.integers(0, 10**15), st.integers(0, 20), st.booleans()), unique_by=lambda n: n[0]))
 def test_names_sort_by_their_numbers_whatever_the_padding_or_case(numbers):
     names = {f"{'BILD_Ä' if upper else 'bild_ä'}{n:0{width}}": n for n, width, upper in numbers}
     assert [names[name] for name in sorted(names, key=natural_key)] == sorted(names.values())
@@ -73,9 +71,7 @@ def test_other_ways_to_name_frames(tmp_path, names):
 
 def test_a_series_may_change_its_format(tmp_path):
     for number, pixels in enumerate(FRAMES):
-        png(tmp_path / f"{number}.png", pixels) if number % 2 else tifffile.imwrite(
-            tmp_path / f"{number}.tif", pixels
-        )
+        png(tmp_path / f"{number}.png", pixels) if number % 2 else tifffile.imwrite(tmp_path / f"{number}.tif", pixels)
     same(read(tmp_path), FRAMES)
 
 

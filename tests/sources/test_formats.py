@@ -104,9 +104,7 @@ def test_several_arrays_are_named_and_one_can_be_chosen(tmp_path, name):
     same(read(f"{path}#dataset=right&frame_axis=first"), FRAMES + 1)
 
 
-@pytest.mark.parametrize(
-    "stored", [np.array([{}]), np.arange(5), np.zeros((0, 4, 4)), np.ones((4, 4), complex)]
-)
+@pytest.mark.parametrize("stored", [np.array([{}]), np.arange(5), np.zeros((0, 4, 4)), np.ones((4, 4), complex)])
 def test_arrays_that_are_no_frames(tmp_path, stored):
     np.save(tmp_path / "a.npy", stored)
     with pytest.raises(InputError, match=r"a\.npy .*save"):
@@ -133,11 +131,7 @@ def test_rates_stated_in_files(tmp_path):
         ("a.jp2", lambda path: path.write_bytes(imagecodecs.jpeg2k_encode(FRAMES[0], level=0)), FRAMES[:1]),
         ("a.pgm", lambda path: path.write_bytes(b"P5 2 1 4095 \x0f\xff\0\1"), np.uint16([[[4095, 1]]])),
         ("a.tif", lambda path: tifffile.imwrite(path, COLOUR, photometric="rgb"), COLOUR),
-        (
-            "a.tif",
-            lambda path: tifffile.imwrite(path, FRAMES[:3], photometric="rgb", planarconfig=2),
-            FRAMES[:3],
-        ),
+        ("a.tif", lambda path: tifffile.imwrite(path, FRAMES[:3], photometric="rgb", planarconfig=2), FRAMES[:3]),
         ("a.tif", lambda path: tifffile.imwrite(path, BYTES[:2], photometric="rgb"), BYTES[:2]),
         ("a.tif", lambda path: tifffile.imwrite(path, FRAMES, tile=(16, 16), compression="zlib"), FRAMES),
         ("a.tif", lambda path: tifffile.imwrite(path, FRAMES, truncate=True), FRAMES),
@@ -191,9 +185,7 @@ def test_ten_bit_yuv_keeps_more_than_256_levels(tmp_path):
 
 def test_a_gap_in_a_video_s_times_is_kept_unless_a_rate_is_given(tmp_path):
     samples.video(tmp_path / "a.mkv", FRAMES[:4], fps=30, times=[0, 1, 2, 33])
-    assert [frame.time_s for frame in open_source(tmp_path / "a.mkv")] == pytest.approx(
-        [0, 1 / 30, 2 / 30, 1.1]
-    )
+    assert [frame.time_s for frame in open_source(tmp_path / "a.mkv")] == pytest.approx([0, 1 / 30, 2 / 30, 1.1])
     assert [frame.time_s for frame in open_source(f"{tmp_path}/a.mkv#fps=1")] == [0, 1, 2, 3]
 
 
@@ -234,9 +226,7 @@ def test_the_flir_marker_among_the_pixels_starts_no_frame(tmp_path):
 @given(st.sets(st.integers(0, 11), max_size=4), st.sampled_from("<>"), st.integers(0, 900))
 def test_damaged_flir_frames_are_counted_and_the_rest_keep_their_numbers(folder, damaged, order, cut):
     parts = [fff(counts, order, number / 50) for number, counts in enumerate(FRAMES)]
-    data = b"".join(
-        part[:20] + bytes(40) + part[60:] if n in damaged and n else part for n, part in enumerate(parts)
-    )
+    data = b"".join(part[:20] + bytes(40) + part[60:] if n in damaged and n else part for n, part in enumerate(parts))
     (folder / "a.seq").write_bytes(data[: len(data) - cut])
     whole = [n for n in range(12) if not (n in damaged and n) and not (cut and n == 11)]
     with open_source(folder / "a.seq") as source:

@@ -44,9 +44,7 @@ def patch(path, old, new):
 def write_absurd_headers(folder):
     frames, side = pool(3), 60_000
     with (folder / "a.npy").open("wb") as file:
-        npy.write_array_header_1_0(
-            file, {"descr": "<u2", "fortran_order": False, "shape": (10**9, side, side)}
-        )
+        npy.write_array_header_1_0(file, {"descr": "<u2", "fortran_order": False, "shape": (10**9, side, side)})
     (folder / "header.npy").write_bytes(b"\x93NUMPY\2\0\xff\xff\xff\xff")
     with zipfile.ZipFile(folder / "a.npz", "w") as archive:
         archive.write(folder / "a.npy", "frames.npy")
@@ -59,9 +57,7 @@ def write_absurd_headers(folder):
     with tifffile.TiffFile(folder / "a.tif", mode="r+") as tiff:
         for tag in ("ImageWidth", "ImageLength"):
             tiff.pages[0].tags[tag].overwrite(side)
-    tifffile.imwrite(
-        folder / "imagej.tif", frames[0], description="ImageJ=1.5\nimages=999999999", metadata=None
-    )
+    tifffile.imwrite(folder / "imagej.tif", frames[0], description="ImageJ=1.5\nimages=999999999", metadata=None)
     samples.png(folder / "a.png", frames[0])
     head = b"IHDR" + struct.pack(">II5B", side, side, 16, 0, 0, 0, 0)
     patch(folder / "a.png", (folder / "a.png").read_bytes()[12:33], head + zlib.crc32(head).to_bytes(4))

@@ -48,9 +48,7 @@ def test_what_is_written_comes_back(whole, items):
     with open_source(path) as source:
         for frame, number, (_, pixels, context) in zip(source, numbers, items, strict=True):
             assert (frame.number, frame.time_s, source.context) == (number, number * 0.3, context)
-            np.testing.assert_array_equal(
-                frame.pixels, pixels.astype(pixels.dtype.newbyteorder("=")), strict=True
-            )
+            np.testing.assert_array_equal(frame.pixels, pixels.astype(pixels.dtype.newbyteorder("=")), strict=True)
     assert (source.fps, source.unit, source.length) == (7, "°C", len(items))
     assert source.dropped == numbers[-1] - numbers[0] + 1 - len(items)
 
@@ -116,9 +114,7 @@ def test_record_refuses_before_it_loses_anything(tmp_path, whole, monkeypatch):
 def test_record_stops_before_the_disk_is_full(tmp_path, monkeypatch, capsys):
     np.save(tmp_path / "a.npy", np.zeros((30, 1000, 1000), np.uint8))
     output = tmp_path / "a.blast"
-    monkeypatch.setattr(
-        record, "_free", lambda _: 210 * record.MB - (output.exists() and output.stat().st_size)
-    )
+    monkeypatch.setattr(record, "_free", lambda _: 210 * record.MB - (output.exists() and output.stat().st_size))
     record.record(output, f"{tmp_path}/a.npy#fps=5")
     assert "of the disk free" in capsys.readouterr().out
     assert len(read(output)) == 16
@@ -182,14 +178,7 @@ def test_probe_counts_what_is_wrong_with_a_recording(tmp_path):
             writer.write(Frame(number, number / 50, pixels))
     finite = frames[np.isfinite(frames)].astype(float)
     report = probe(tmp_path / "a.blast", "--preview", tmp_path / "a.png")
-    expected = {
-        "frames": 12,
-        "height": 10,
-        "width": 14,
-        "min": finite.min(),
-        "max": 40_000,
-        "mean": finite.mean(),
-    }
+    expected = {"frames": 12, "height": 10, "width": 14, "min": finite.min(), "max": 40_000, "mean": finite.mean()}
     expected |= {"saturated": np.mean(finite == 40_000), "repeated": 3, "longest_repeat": 3, "non_finite": 1}
     expected |= {"fps": 50, "measured_fps": 25, "dropped": 11}
     assert {key: report[key] for key in expected} == pytest.approx(expected)
@@ -215,6 +204,5 @@ def test_probe_reads_standard_input_to_its_end(tmp_path):
 def test_probe_will_not_replace_its_source(tmp_path):
     Image.new("L", (4, 4)).save(tmp_path / "a.png")
     assert (
-        "part of the source"
-        in run("blast-agent", "probe", tmp_path, "--preview", tmp_path / "a.png", status=2).stderr
+        "part of the source" in run("blast-agent", "probe", tmp_path, "--preview", tmp_path / "a.png", status=2).stderr
     )

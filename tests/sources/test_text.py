@@ -13,13 +13,7 @@ FRAME = pool(1, (6, 8))[0] / 20 - 100
 HEADS = [
     [],
     ["Build 7, wall", ""],
-    [
-        "File:{0}D:\\builds\\wall-07.seq",
-        "",
-        "Parameters:{0}Emissivity:{0}0{1}40",
-        "{0}Refl. temp.:{0}20{1}0 °C",
-        "",
-    ],
+    ["File:{0}D:\\builds\\wall-07.seq", "", "Parameters:{0}Emissivity:{0}0{1}40", "{0}Refl. temp.:{0}20{1}0 °C", ""],
     ["Filename = wall-07.ats", "FrameNumber = 12", "Time = 2024-03-01 12:00:01.250"],
     ["# exported 01.03.2024"],
     ["{3}{0}{2}"],
@@ -56,9 +50,7 @@ def text(tmp_path_factory):
     end=st.sampled_from(["\n", "\r\n", "\r"]),
     last=st.booleans(),
 )
-def test_any_layout_gives_its_values(
-    text, shape, scale, marks, form, head, label, trailing, gap, encoding, end, last
-):
+def test_any_layout_gives_its_values(text, shape, scale, marks, form, head, label, trailing, gap, encoding, end, last):
     separator, decimal = marks
     assume(not (label and separator == " "))
     frame = pool(1, shape)[0] * scale[0] + scale[1]
@@ -92,11 +84,7 @@ def test_a_short_row_anywhere_is_refused(text, row, kept):
         read(text(lines))
 
 
-@given(
-    st.integers(0, 50),
-    st.sampled_from(["{:.1f}", "{:.2f}", "{:.3f}", "{:g}"]),
-    st.sampled_from([0.0005, 0.03]),
-)
+@given(st.integers(0, 50), st.sampled_from(["{:.1f}", "{:.2f}", "{:.3f}", "{:g}"]), st.sampled_from([0.0005, 0.03]))
 def test_commas_for_both_are_read_right_or_refused(text, seed, form, scale):
     frame = pool(1, (6, 8), seed)[0] * scale + (20 if scale < 0.01 else 0)
     path = text(lines_of(frame, ",", ",", form))
@@ -128,13 +116,7 @@ def test_whole_numbers_are_not_taken_for_anything_else(text, seed, top, shape):
 
 @pytest.mark.parametrize(
     "frame",
-    [
-        np.zeros((6, 8)),
-        np.arange(48).reshape(6, 8),
-        np.indices((6, 8))[0],
-        np.indices((6, 8))[1],
-        np.eye(2) + 4,
-    ],
+    [np.zeros((6, 8)), np.arange(48).reshape(6, 8), np.indices((6, 8))[0], np.indices((6, 8))[1], np.eye(2) + 4],
 )
 def test_plain_patterns_lose_nothing(text, frame):
     np.testing.assert_array_equal(read(text(lines_of(frame, form="{:g}"))), [frame])

@@ -104,11 +104,7 @@ class EmbeddedBroker(Broker):
 
     def _command(self):
         serve = f"with embedded_broker({self.port}): signal.pause()"
-        return [
-            sys.executable,
-            "-c",
-            f"import signal; from blast_training.demo import embedded_broker\n{serve}",
-        ]
+        return [sys.executable, "-c", f"import signal; from blast_training.demo import embedded_broker\n{serve}"]
 
 
 def any_broker(folder):

@@ -39,9 +39,7 @@ def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0):
         "cell_weight": np.full(size, 1 / NOISE),
         "jitter_weight": np.full(size, 1 / NOISE),
         "measure_centre": np.zeros(measures.COUNT),
-        "measure_blend": np.zeros(
-            (2 * len(CHANNELS) + 1, measures.COUNT)
-        ),  # The physical channels take no part.
+        "measure_blend": np.zeros((2 * len(CHANNELS) + 1, measures.COUNT)),  # The physical channels take no part.
     }
     arrays = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
     arrays |= {"flash_level": np.array(6.0), "flash_patience": np.array(round(0.1 * fps))}

@@ -10,9 +10,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def run(program, *args, status=0, **kwargs):
-    done = subprocess.run(
-        [BIN / program, *map(str, args)], capture_output=True, text=True, timeout=300, **kwargs
-    )
+    done = subprocess.run([BIN / program, *map(str, args)], capture_output=True, text=True, timeout=300, **kwargs)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -7,16 +7,12 @@ from blast_training.settings import TrainSettings
 
 
 def train(*recordings, fps=50, **settings):
-    return fit(
-        [Recording.of(f"good-{n}", fps, each) for n, each in enumerate(recordings)], TrainSettings(**settings)
-    )
+    return fit([Recording.of(f"good-{n}", fps, each) for n, each in enumerate(recordings)], TrainSettings(**settings))
 
 
 def readings(bundle, frames, laser_on=None):
     monitor = Monitor(bundle)
-    return [
-        monitor.update(f, laser_on=None if laser_on is None else laser_on[t]) for t, f in enumerate(frames)
-    ]
+    return [monitor.update(f, laser_on=None if laser_on is None else laser_on[t]) for t, f in enumerate(frames)]
 
 
 def events(bundle, frames, laser_on=None):

@@ -41,8 +41,7 @@ def test_fit_export_inspect_and_replay_with_a_region_and_a_mask(tmp_path):
         tmp_path / "fit.yaml",
     ).stdout
     assert all(
-        words in told
-        for words in ("9x14", "50 frames/s", "Laser gate", "Smallest fault", "extrapolated", "thin")
+        words in told for words in ("9x14", "50 frames/s", "Laser gate", "Smallest fault", "extrapolated", "thin")
     )
     run("blast-train", "export", tmp_path / "b.npz", "-o", tmp_path / "b.onnx")
     manifest = json.loads(run("blast-train", "inspect", tmp_path / "b.onnx", "--json").stdout)
@@ -53,9 +52,7 @@ def test_fit_export_inspect_and_replay_with_a_region_and_a_mask(tmp_path):
     frames[20:, 10:14, 20:26] = np.nan
     frames[40:, 20:] = 9000
     np.save(tmp_path / "build.npy", frames)
-    (alarm,) = json_lines(
-        run("blast-agent", "replay", tmp_path / "b.onnx", tmp_path / "build.npy", "--json").stdout
-    )
+    (alarm,) = json_lines(run("blast-agent", "replay", tmp_path / "b.onnx", tmp_path / "build.npy", "--json").stdout)
     x, y, width, height = alarm["region"]
     assert alarm["change_frame"] == 100 and 2 <= x <= 3 and 1 <= y <= 2 and x + width >= 9 and y + height >= 8
 
@@ -76,10 +73,7 @@ def test_fit_export_inspect_and_replay_with_a_region_and_a_mask(tmp_path):
 def test_bad_options_get_status_2(tmp_path, arguments, words):
     np.save(tmp_path / "good.npy", scene(40))
     (tmp_path / "misspelt.yaml").write_text("layres: 2\n")
-    assert (
-        words
-        in run("blast-train", "fit", "good.npy", "-o", "b.npz", *arguments, cwd=tmp_path, status=2).stderr
-    )
+    assert words in run("blast-train", "fit", "good.npy", "-o", "b.npz", *arguments, cwd=tmp_path, status=2).stderr
     assert not list(tmp_path.glob("b.*"))
 
 
@@ -120,10 +114,7 @@ def test_a_bundle_that_could_never_alarm_is_refused():
 
 
 def test_corrupt_frames_and_dead_pixels_in_the_reference_are_left_out():
-    reference, frames = (
-        scene(200, SMALL, seed=0).astype(float),
-        scene(100, SMALL, faults=[(60, 100)]).astype(float),
-    )
+    reference, frames = (scene(200, SMALL, seed=0).astype(float), scene(100, SMALL, faults=[(60, 100)]).astype(float))
     reference[0], reference[50, 2, 2], reference[90], reference[120, 5, 5] = np.nan, np.inf, 1e30, 1e7
     reference[:, 11, 15] = frames[:, 11, 15] = np.nan
     bundle = train(reference)

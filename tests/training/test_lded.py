@@ -30,9 +30,7 @@ def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
         seen = readings(bundle, build.array())
         assert not any(each.events for each in seen)
         frozen = {t for start, stop in build.truth.frozen for t in range(start, stop)}
-        assert {seen[stop - 1].state for _, stop in build.truth.laser_off if stop - 1 not in frozen} == {
-            "idle"
-        }
+        assert {seen[stop - 1].state for _, stop in build.truth.laser_off if stop - 1 not in frozen} == {"idle"}
 
 
 @pytest.mark.parametrize("start_s", [0, 3])
@@ -59,9 +57,7 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
         assert width * height < 64 * 64 / 4
 
 
-@pytest.mark.parametrize(
-    ("kind", "size"), [("power", 0.1), ("power", -0.1), ("drift", -0.01), ("stubbing", 0.08)]
-)
+@pytest.mark.parametrize(("kind", "size"), [("power", 0.1), ("power", -0.1), ("drift", -0.01), ("stubbing", 0.08)])
 def test_a_faint_fault_is_still_one_incident_and_never_the_new_normal(bundle, kind, size):
     build = simulate_build(40, 7021, Fault(kind, size, 2))
     (alarm,) = events(bundle, build.array())
@@ -75,9 +71,7 @@ def test_a_laser_too_weak_for_the_gate_is_a_fault_not_a_pause(bundle):
 
 
 def test_a_long_pause_is_idle_unless_the_laser_is_commanded_on(bundle):
-    frames = simulate_build(
-        14, 7023, None, Machine(track_s=(2, 2), gap_s=(10, 10), shutter_every_s=1e3)
-    ).array()
+    frames = simulate_build(14, 7023, None, Machine(track_s=(2, 2), gap_s=(10, 10), shutter_every_s=1e3)).array()
     assert events(bundle, frames) == []
     (alarm,) = alarms(bundle, frames, [True] * len(frames))
     assert "dark while the laser is commanded on" in alarm["cause"]

@@ -16,9 +16,7 @@ SHAPE = (6, 7)
 SIZE = SHAPE[0] * SHAPE[1]
 
 
-@pytest.mark.parametrize(
-    ("kind", "turn"), [("plus", 0), ("mirrored", 0), *(("seq", turn) for turn in range(8))]
-)
+@pytest.mark.parametrize(("kind", "turn"), [("plus", 0), ("mirrored", 0), *(("seq", turn) for turn in range(8))])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_log_determinant_equals_the_dense_one(kind, turn, seed):
     generator = torch.Generator().manual_seed(seed)
@@ -42,9 +40,7 @@ def dense_g(dgmrf):
     """By filtering each unit image, as the network does."""
     images = np.eye(SIZE).reshape(SIZE, *SHAPE)
     for kernel in dgmrf.kernels:
-        images = scipy.ndimage.correlate(
-            images, kernel[None], mode="nearest" if dgmrf.mirrored else "constant"
-        )
+        images = scipy.ndimage.correlate(images, kernel[None], mode="nearest" if dgmrf.mirrored else "constant")
     return images.reshape(SIZE, SIZE).T / dgmrf.scale
 
 

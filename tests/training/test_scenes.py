@@ -55,9 +55,7 @@ def test_a_slow_large_change_alarms_although_the_reference_drifted():
     y, x = np.indices((24, 32))
     t = np.arange(400)[:, None, None]
     frames = (
-        scene(400)
-        + 0.3 * t * np.sin(x / 9)
-        + 4 * np.maximum(t - 120, 0) * np.exp(-((x - 8) ** 2 + (y - 6) ** 2) / 30)
+        scene(400) + 0.3 * t * np.sin(x / 9) + 4 * np.maximum(t - 120, 0) * np.exp(-((x - 8) ** 2 + (y - 6) ** 2) / 30)
     )
     assert 120 < alarms(train(frames[:100], fps=1), frames)[0]["frame"] < 150
 
@@ -115,9 +113,7 @@ def test_the_native_grid_sees_three_pixels_that_the_default_grid_bins_away(tmp_p
     assert events(train(reference), frames) == []
 
 
-@pytest.mark.parametrize(
-    "settings", [{"basis": "cosine"}, {"basis": "dense"}, {"filter": "seq", "layers": 2}]
-)
+@pytest.mark.parametrize("settings", [{"basis": "cosine"}, {"basis": "dense"}, {"filter": "seq", "layers": 2}])
 def test_each_basis_finds_the_same_faint_wide_change(settings):
     frames = scene(150).astype(float)
     frames[100:] += 5 * np.cos(np.arange(32) * np.pi / 16) * np.cos(np.arange(24) * np.pi / 12)[:, None]

@@ -33,21 +33,15 @@ def test_a_good_build_is_unsteady_in_the_ways_that_real_ones_are():
     assert area(frames[:300][steady[:300]]).mean() < 0.96 * late.mean()
     assert (frames.min(), frames.max()) == Machine().range_c
     assert build.truth.frozen and all((frames[a:b] == frames[a - 1]).all() for a, b in build.truth.frozen)
-    assert (
-        np.array_equal(frames, build.array()),
-        np.array_equal(frames[:5], simulate_build(90, 1).array()[:5]),
-    ) == (True, False)
+    assert (np.array_equal(frames, build.array()), np.array_equal(frames[:5], simulate_build(90, 1).array()[:5])) == (
+        True,
+        False,
+    )
 
 
 @pytest.mark.parametrize(
     ("kind", "size", "change"),
-    [
-        ("power", 0.1, 0.19),
-        ("power", -0.1, -0.19),
-        ("speed", 0.2, -0.1),
-        ("beam", 0.2, -0.15),
-        ("base", 300, 0.49),
-    ],
+    [("power", 0.1, 0.19), ("power", -0.1, -0.19), ("speed", 0.2, -0.1), ("beam", 0.2, -0.15), ("base", 300, 0.49)],
 )
 def test_faults_move_the_pools_area_as_the_physics_says(kind, size, change):
     machine = Machine(gap_s=(0, 0), warm_up_k=0)
@@ -57,27 +51,11 @@ def test_faults_move_the_pools_area_as_the_physics_says(kind, size, change):
 
 
 def test_the_command_writes_frames_and_their_truth(tmp_path):
-    run(
-        "blast-train",
-        "simulate",
-        "lded",
-        "--seconds",
-        2,
-        "--fault",
-        "spot",
-        "--at",
-        1,
-        "-o",
-        tmp_path / "x.npy",
-    )
+    run("blast-train", "simulate", "lded", "--seconds", 2, "--fault", "spot", "--at", 1, "-o", tmp_path / "x.npy")
     truth = Truth.model_validate_json((tmp_path / "x.truth.json").read_text())
     extra = np.load(tmp_path / "x.npy") - simulate_build(2, 0).array()
     (t, *_), rows, columns = np.nonzero(extra)
-    assert (t, columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1) == (
-        truth.change_frame,
-        *truth.region,
-    )
+    assert (t, columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1) == (truth.change_frame, *truth.region)
     assert (
-        "power, speed"
-        in run("blast-train", "simulate", "--fault", "pwer", "-o", tmp_path / "y.npy", status=2).stderr
+        "power, speed" in run("blast-train", "simulate", "--fault", "pwer", "-o", tmp_path / "y.npy", status=2).stderr
     )

@@ -9,9 +9,7 @@ from blast_agent.sources import open_source
 from tests.support.broker import free_port
 
 MARKUP = "<img src=x onerror=alert(1)><b>wall</b>"
-OVERFLOW = (
-    "[document.documentElement.scrollWidth - innerWidth, document.documentElement.scrollHeight - innerHeight]"
-)
+OVERFLOW = "[document.documentElement.scrollWidth - innerWidth, document.documentElement.scrollHeight - innerHeight]"
 # How many pixels of a canvas have exactly this colour.
 PIXELS = """([id, rgb]) => {
   const canvas = document.getElementById(id);
@@ -102,9 +100,7 @@ def test_aiming_needs_no_bundle_and_gives_the_region_of_interest(rig, page):
     zoom = min(box["width"] / 32, box["height"] / 24)
 
     def move_to(x, y):
-        page.mouse.move(
-            box["x"] + box["width"] / 2 + (x - 16) * zoom, box["y"] + box["height"] / 2 + (y - 12) * zoom
-        )
+        page.mouse.move(box["x"] + box["width"] / 2 + (x - 16) * zoom, box["y"] + box["height"] / 2 + (y - 12) * zoom)
 
     move_to(25, 6)
     page.mouse.down()

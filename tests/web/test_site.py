@@ -93,10 +93,7 @@ def test_health_and_metrics(serve, board):
     address = serve()
     board.post(board.status, None)
     health = ask(address, "/healthz")
-    assert (health.status, json.loads(health.body)) == (
-        200,
-        {"ok": True, "state": "watching", "problems": ["refused"]},
-    )
+    assert (health.status, json.loads(health.body)) == (200, {"ok": True, "state": "watching", "problems": ["refused"]})
     families = text_string_to_metric_families(ask(address, "/metrics").body.decode())
     samples = {(sample.name, *sample.labels.values()): sample.value for f in families for sample in f.samples}
     expected = {
@@ -117,9 +114,7 @@ def test_silent_and_endless_requests_are_dropped(serve, monkeypatch):
     monkeypatch.setattr(server, "REQUEST_S", 0.2)
     address = serve()
     with ExitStack() as stack:
-        silent = [
-            stack.enter_context(socket.create_connection(address, 60)) for _ in range(server.CONNECTIONS + 5)
-        ]
+        silent = [stack.enter_context(socket.create_connection(address, 60)) for _ in range(server.CONNECTIONS + 5)]
         assert {viewer.recv(1) for viewer in silent} == {b""}
     with socket.create_connection(address, 60) as endless:
         endless.sendall(b"GET /".ljust(server.REQUEST_BYTES, b"a"))
@@ -165,11 +160,7 @@ def test_any_frame_makes_a_small_picture_in_strict_json(board, pixels):
 
 def test_saturation_is_the_share_of_clipped_pixels(board):
     (frame,) = scene(1)
-    clipped, dark, white = (
-        np.minimum(frame, 1300),
-        np.full_like(frame, 500),
-        np.full(frame.shape, 255, np.uint8),
-    )
+    clipped, dark, white = (np.minimum(frame, 1300), np.full_like(frame, 500), np.full(frame.shape, 255, np.uint8))
     for pixels, share in ((frame, 0), (clipped, np.mean(frame >= 1300)), (dark, 0), (white, 1)):
         board.post(board.status, pixels)
         assert board.live(0)["picture"]["saturated"] == pytest.approx(share)

@@ -50,9 +50,7 @@ def read_bundle(path: str | os.PathLike[str], threads: int = 1) -> Bundle:
         # The checksum covers the arrays; this covers the graph that uses them.
         probe = np.cos(np.arange(arrays["mu0"].size) ** 1.5).astype(arrays["mu0"].dtype)[None]
         expected, actual = numpy_projection(arrays)(probe), projection(probe)
-        if actual.shape != expected.shape or not np.allclose(
-            actual, expected, 1e-2, 1e-3 * abs(expected).max()
-        ):
+        if actual.shape != expected.shape or not np.allclose(actual, expected, 1e-2, 1e-3 * abs(expected).max()):
             raise InputError(f"{path} is damaged: its graph does not match its arrays. {_REMEDY}")
     described = {key: value for key, value in fields.items() if key not in ("format", "format_version", "id")}
     return Bundle(validate(described, Manifest, str(path)), arrays, str(fields.get("id")), projection)

@@ -86,9 +86,7 @@ def activate(
     except InputError:
         return
     if len(sizes) > 1:
-        log.warning(
-            "It takes another frame size than the bundle before it. If the camera does not, roll back."
-        )
+        log.warning("It takes another frame size than the bundle before it. If the camera does not, roll back.")
 
 
 @bundle.command()

@@ -23,12 +23,9 @@ def probe(
     source: Annotated[str, typer.Argument(help="A file, folder, camera or URL; options follow a #.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     seconds: Annotated[
-        float | None,
-        typer.Option(min=0.001, help="How long to look. Default: 5 for a camera, else to the end."),
+        float | None, typer.Option(min=0.001, help="How long to look. Default: 5 for a camera, else to the end.")
     ] = None,
-    preview: Annotated[
-        Path | None, typer.Option(help="Save the brightest frame as this PNG or JPEG.")
-    ] = None,
+    preview: Annotated[Path | None, typer.Option(help="Save the brightest frame as this PNG or JPEG.")] = None,
 ) -> None:
     """Show what a camera or recording really gives.
 
@@ -46,10 +43,7 @@ def probe(
         _check_preview(preview, Path(address))
     if seconds is None and is_live(source) and not is_pipe(address):
         seconds = _CAMERA_S
-    with (
-        Session(SourceSettings(uri=source), seconds) as session,
-        progress("Reading", session.length) as advance,
-    ):
+    with Session(SourceSettings(uri=source), seconds) as session, progress("Reading", session.length) as advance:
         if seconds and not session.timed:
             raise InputError(f"{session.name} states no frame rate, so --seconds needs one; add #fps=N.")
         frames = iter(session)
@@ -77,9 +71,7 @@ def _check_preview(preview: Path, source: Path) -> None:
     if preview.suffix.lower() not in (".png", ".jpg", ".jpeg"):
         raise InputError(f"The preview {preview} must end in .png or .jpg.")
     if preview.exists() and source.resolve() in (preview.resolve(), preview.resolve().parent):
-        raise InputError(
-            f"The preview would replace {preview}, which is part of the source; name another file."
-        )
+        raise InputError(f"The preview would replace {preview}, which is part of the source; name another file.")
 
 
 def _describe(name: str, report: dict[str, Any]) -> str:
@@ -90,8 +82,7 @@ def _describe(name: str, report: dict[str, Any]) -> str:
     ]
     lines = {
         "Source": name,
-        "Frames": f"{report['frames']:,}"
-        + (f" over {report['duration_s']:.2f} s" if report["duration_s"] else ""),
+        "Frames": f"{report['frames']:,}" + (f" over {report['duration_s']:.2f} s" if report["duration_s"] else ""),
         "Size": "{height} high × {width} wide, {dtype}".format(**report)
         + (", colour (the values below are luma)" if report["colour"] else ""),
         "Rate": ", ".join(rates) or "not stated; give it as #fps=N",
@@ -99,16 +90,12 @@ def _describe(name: str, report: dict[str, Any]) -> str:
     }
     if report["min"] is not None:
         lines["Values"] = "{min:g} to {max:g}, mean {mean:g} {unit}".format(**report).strip()
-        lines["Saturation"] = "{saturated:.2%} of pixels at the maximum, {floored:.2%} at the minimum".format(
-            **report
-        )
+        lines["Saturation"] = "{saturated:.2%} of pixels at the maximum, {floored:.2%} at the minimum".format(**report)
     lines["Repeated"] = "{repeated:,} frames, at most {longest_repeat:,} in a row".format(**report)
     lines["Lost"] = "{skipped:,} corrupt, {dropped:,} dropped".format(**report)
     notes = []
     if report["non_finite"]:
-        notes.append(
-            f"{report['non_finite']:,} frames hold NaN or infinite values, which the figures leave out."
-        )
+        notes.append(f"{report['non_finite']:,} frames hold NaN or infinite values, which the figures leave out.")
     if report["resized"]:
         notes.append(f"{report['resized']:,} frames differ in size from the first, and cannot be watched.")
     if rows := _TELEMETRY_SIZES.get((report["height"], report["width"])):

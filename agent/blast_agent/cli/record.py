@@ -26,16 +26,12 @@ KEEP_FREE = 200 * MB
 
 def record(
     output: Annotated[Path, typer.Option("--output", "-o", help="The new file, such as good.blast.")],
-    source: Annotated[
-        str | None, typer.Argument(help="A camera, URL, pipe or file; options follow a #.")
-    ] = None,
+    source: Annotated[str | None, typer.Argument(help="A camera, URL, pipe or file; options follow a #.")] = None,
     config: Annotated[
         Path | None, typer.Option(help="The agent's settings: their source, and context from their broker.")
     ] = None,
     seconds: Annotated[float | None, typer.Option(min=0.001, help="Stop after this long.")] = None,
-    max_mb: Annotated[
-        float, typer.Option(min=0.001, max=1e9, help="Stop before the file exceeds this.")
-    ] = 10_000,
+    max_mb: Annotated[float, typer.Option(min=0.001, max=1e9, help="Stop before the file exceeds this.")] = 10_000,
 ) -> None:
     """Record a camera without loss, for `blast-train fit`.
 
@@ -68,9 +64,7 @@ def record(
         if session.fps is None and not session.live:
             raise InputError(f"{session.name} states no frame rate, and a recording has times; add #fps=N.")
         writer = stack.enter_context(
-            RecordingWriter(
-                output, fps=session.fps, unit=session.unit, source=session.name, max_bytes=int(max_mb * MB)
-            )
+            RecordingWriter(output, fps=session.fps, unit=session.unit, source=session.name, max_bytes=int(max_mb * MB))
         )
         log.info("Recording %s; Ctrl-C stops.", session.name)
         advance = stack.enter_context(progress("Recording", None if seconds else session.length))

@@ -72,10 +72,7 @@ def replay(
     ):
         if recording.fps and abs(recording.fps / monitor.fps - 1) > 0.2:
             log.warning(
-                "%s runs at %g frames/s; the bundle was trained at %g.",
-                recording.name,
-                recording.fps,
-                monitor.fps,
+                "%s runs at %g frames/s; the bundle was trained at %g.", recording.name, recording.fps, monitor.fps
             )
         try:
             for seen, events in replay_frames(watch, recording, monitor.fps, entries):

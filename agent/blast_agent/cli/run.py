@@ -11,9 +11,7 @@ from blast_agent.service.signals import Signals
 
 def run(
     config: Annotated[Path, typer.Option(help="The settings: device_id, bundle and source.uri at least.")],
-    aim: Annotated[
-        bool, typer.Option("--aim", help="Only show the camera on the page. Needs no bundle.")
-    ] = False,
+    aim: Annotated[bool, typer.Option("--aim", help="Only show the camera on the page. Needs no bundle.")] = False,
 ) -> None:
     """Watch a camera, and print and publish its events.
 

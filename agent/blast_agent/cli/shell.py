@@ -15,11 +15,7 @@ from blast_agent.errors import InputError
 
 def make_app(name: str, summary: str) -> typer.Typer:
     app = typer.Typer(
-        name=name,
-        no_args_is_help=True,
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
+        name=name, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
 
     def show_version(asked: bool) -> None:

@@ -22,9 +22,7 @@ class Binner:
         (height, width), (rows, columns) = shape, grid
         self._grid = np.zeros(grid, dtype)
         self.cells = self._grid.reshape(-1)
-        self._whole = (
-            height % rows == 0 and width % columns == 0 and (height == 2 * rows or height * width > SMALL)
-        )
+        self._whole = height % rows == 0 and width % columns == 0 and (height == 2 * rows or height * width > SMALL)
         self._half_done = np.empty((rows, width), dtype)
         if self._whole:
             self._stacks = (rows, height // rows, width)
@@ -41,7 +39,7 @@ class Binner:
             if self._stacks[1] == 2:
                 np.add(picture[::2], picture[1::2], self._half_done)
             else:
-                np.add.reduce(picture.reshape(self._stacks), 1, None, self._half_done)
+                np.add.reduce(picture.reshape(self._stacks), axis=1, out=self._half_done)
             self._runs.dot(self._by_column, self.cells)
         else:
             self._by_row.dot(picture, self._half_done)

@@ -54,10 +54,7 @@ class Evidence:
         self._factors = np.zeros(self._offset.shape)
         self._channel_z = squares[:, features.channels]
         self._zeros = np.zeros_like(self._channel_z)
-        self._sparse_squares, self._sparse_out = (
-            squares[:, : features.modes.start],
-            self.statistics[:, :sparse],
-        )
+        self._sparse_squares, self._sparse_out = (squares[:, : features.modes.start], self.statistics[:, :sparse])
         self._mode_squares, self._diffuse_out = squares[:, None, features.modes], self.statistics[:, sparse:]
         self._starts = np.array([part.start for part in features.families])
 

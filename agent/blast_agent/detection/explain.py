@@ -36,7 +36,7 @@ def _region(cells: np.ndarray, preparation: Preparation) -> list[int]:
     x, y, width, height = preparation.roi
     box: list[tuple[int, int]] = []
     for hits, origin, extent in ((cells.any(axis=0), x, width), (cells.any(axis=1), y, height)):
-        found, size = np.flatnonzero(hits).tolist(), extent / len(hits)
+        found, size = np.flatnonzero(hits).tolist(), extent / hits.size
         margin = max(size, 2.0)
         start = max(math.floor(found[0] * size - margin), 0)
         box.append((origin + start, min(math.ceil((found[-1] + 1) * size + margin), extent) - start))

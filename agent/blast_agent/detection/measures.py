@@ -76,9 +76,7 @@ class Measurer:
             half_sum = (xx + yy - (x * x + y * y) / count) / 2
             spread = math.hypot((xx - yy - (x * x - y * y) / count) / 2, xy - x * y / count)
             scale = 16 / (count + 1)
-            bands.append(
-                (count * self._cell_area, abs(half_sum - spread) * scale, abs(half_sum + spread) * scale)
-            )
+            bands.append((count * self._cell_area, abs(half_sum - spread) * scale, abs(half_sum + spread) * scale))
             centres.append((x / (count + 1), y / (count + 1)))
         area, width_squared, length_squared = bands.pop(POOL_BAND)
 

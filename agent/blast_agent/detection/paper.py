@@ -26,9 +26,7 @@ class PaperModel:
         # After n frames the image has variance 1 / (d + n/σ²), and the next frame σ² more.
         image_variance = 1 / (d + self.run_lengths[:, None] / sigma2)
         frame_variance = sigma2 + image_variance
-        half_precision, gain = (
-            each.astype(dtype) for each in (0.5 / frame_variance, image_variance / frame_variance)
-        )
+        half_precision, gain = (each.astype(dtype) for each in (0.5 / frame_variance, image_variance / frame_variance))
         self._log_scale = -0.5 * np.log(frame_variance).sum(axis=1)
         with np.errstate(divide="ignore"):
             self._log_end, self._log_continue = np.log(hazard), np.log1p(-hazard)

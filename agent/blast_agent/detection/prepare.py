@@ -84,9 +84,7 @@ class Preparer:
             self._suspects = 0
         else:
             self._suspects += 1
-            if self._suspects <= SUSPECT_FRAMES or not (
-                self._possible[0] <= low and high <= self._possible[1]
-            ):
+            if self._suspects <= SUSPECT_FRAMES or not (self._possible[0] <= low and high <= self._possible[1]):
                 return Quality.UNUSABLE
         np.not_equal(grey, self._previous, out=self._differs)
         if not self._differs.item(self._differs.argmax()):

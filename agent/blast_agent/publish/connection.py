@@ -127,9 +127,7 @@ class Connection:
         if code is None:
             remedy = "accepts mqtt.tls.cert_file, or needs one" if settings.tls else "needs mqtt.tls"
             raise _Unanswered(f"{silence}; check mqtt.port, and whether the broker {remedy}")
-        remedy = "; check mqtt.username and mqtt.password_file" * (
-            code.value in (BAD_PASSWORD, NOT_AUTHORIZED)
-        )
+        remedy = "; check mqtt.username and mqtt.password_file" * (code.value in (BAD_PASSWORD, NOT_AUTHORIZED))
         raise BrokerError(f"it refused the connection ({code}){remedy}", code.value)
 
     def _dial(self, **options: Any) -> None:
@@ -281,9 +279,7 @@ def _explain(error: Exception) -> str:
             "check mqtt.tls.ca_file, that mqtt.host is a name in the certificate, and this machine's clock"
         )
     if isinstance(error, ssl.SSLError):
-        return (
-            f"TLS failed ({error.reason or error}); check that mqtt.port speaks TLS, and mqtt.tls.cert_file"
-        )
+        return f"TLS failed ({error.reason or error}); check that mqtt.port speaks TLS, and mqtt.tls.cert_file"
     if isinstance(error, socket.gaierror | UnicodeError):
         return "its name cannot be resolved; check mqtt.host"
     cause = getattr(error, "strerror", None) or error

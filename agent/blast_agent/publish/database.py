@@ -64,12 +64,7 @@ def is_damage(error: Exception) -> bool:
     """Whether the file's content is at fault, rather than the disk under it."""
     if isinstance(error, sqlite3.OperationalError):
         return any(words in str(error) for words in ("no such", "column", "file format"))
-    return type(error) in (
-        sqlite3.DatabaseError,
-        sqlite3.IntegrityError,
-        sqlite3.DataError,
-        UnicodeDecodeError,
-    )
+    return type(error) in (sqlite3.DatabaseError, sqlite3.IntegrityError, sqlite3.DataError, UnicodeDecodeError)
 
 
 def claim(state_dir: Path) -> int | None:

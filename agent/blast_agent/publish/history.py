@@ -103,9 +103,7 @@ class History:
         have gone on.
         """
         with self._reading():
-            rows = self._db.execute(
-                "SELECT start, end, watched, build, cause, missed_s FROM spans ORDER BY seq"
-            )
+            rows = self._db.execute("SELECT start, end, watched, build, cause, missed_s FROM spans ORDER BY seq")
             recorded = [Span(row[0], row[1], bool(row[2]), *row[3:]) for row in rows]
         spans: list[Span] = []
         for span in recorded:

@@ -130,9 +130,7 @@ class JsonLink(Link):
             return None
         if (entry := self._store.after(self._store.counter(OUTBOX))) is None:
             return None
-        payload = for_the_wire(
-            entry.event, 0 if self._strikes >= STRIKES else self._room(connection, "alarm")
-        )
+        payload = for_the_wire(entry.event, 0 if self._strikes >= STRIKES else self._room(connection, "alarm"))
         if payload != encode(entry.event):
             log.warning("Alarm %s is too large for the broker; trying a shortened copy.", entry.event["id"])
         return self._send(connection, "alarm", payload, entry)
@@ -166,9 +164,7 @@ class JsonLink(Link):
             if telemetry[name] is not None
         }
 
-    def _send(
-        self, connection: Connection, name: str, payload: bytes, entry: Entry | None = None
-    ) -> _Sent | None:
+    def _send(self, connection: Connection, name: str, payload: bytes, entry: Entry | None = None) -> _Sent | None:
         if len(payload) > self._room(connection, name):
             self._refused(name, f"it takes {connection.max_packet} bytes at most")
             return None
@@ -199,12 +195,7 @@ def _state(status: Status) -> dict[str, Any]:
     if status.incidents:
         # A test alarm must not hide a real one.
         event = max(status.incidents, key=lambda event: (event["kind"] != "test", event["time"]))
-        alarm = {
-            "id": event["id"],
-            "kind": event["kind"],
-            "time": event["time"],
-            "cause": clip(event["cause"]),
-        }
+        alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
     return {
         "state": status.state,
         "alarm": alarm,

@@ -133,9 +133,7 @@ class Link(ABC):
             if self._stop_by is not None and began > self._stop_by:
                 return connection.close()  # too late: a successor may be speaking by now
             if self._flaps < FLAPS and not self._just_refused:
-                log.info(
-                    "%s is connected to %s with MQTT %s.", self.client_id, self._broker, connection.protocol
-                )
+                log.info("%s is connected to %s with MQTT %s.", self.client_id, self._broker, connection.protocol)
             self._just_refused = False
             self.begin(connection)
             self.protocol = connection.protocol

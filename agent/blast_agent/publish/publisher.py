@@ -46,16 +46,12 @@ class Publisher:
         self._store, self._sparkplug = store, sparkplug
         self._state: tuple[State, str | None, str | None, bool] = ("idle", None, None, False)
         client_id = _client_id(device_id, mqtt)
-        self._links: list[Link] = [
-            JsonLink(mqtt, client_id, self._status, device_id, store, on_context, on_command)
-        ]
+        self._links: list[Link] = [JsonLink(mqtt, client_id, self._status, device_id, store, on_context, on_command)]
         if sparkplug:
             from blast_agent.publish.sparkplug_link import SparkplugLink
 
             # A connection has one will, and each protocol needs its own.
-            self._links.append(
-                SparkplugLink(mqtt, f"{client_id}-spb", self._status, device_id, store, sparkplug)
-            )
+            self._links.append(SparkplugLink(mqtt, f"{client_id}-spb", self._status, device_id, store, sparkplug))
 
     def start(self) -> None:
         if not self._sparkplug:

@@ -66,9 +66,7 @@ class MqttSettings(Strict):
         try:
             return {} if value is None or TypeAdapter(bool).validate_python(value) else None
         except ValueError:
-            raise ValueError(
-                "must be true, false, or a section with ca_file, cert_file and key_file"
-            ) from None
+            raise ValueError("must be true, false, or a section with ca_file, cert_file and key_file") from None
 
     @model_validator(mode="after")
     def _password_has_user(self) -> Self:

@@ -176,9 +176,7 @@ class SparkplugLink(Link):
             **flags,
         }
         for folder, numbers in (("Telemetry/", telemetry), ("Measures/", telemetry.get("measures", {}))):
-            values |= {
-                name: numbers.get(name.removeprefix(folder)) for name in METRICS if name.startswith(folder)
-            }
+            values |= {name: numbers.get(name.removeprefix(folder)) for name in METRICS if name.startswith(folder)}
         return values
 
     def _send_changes(self, connection: Connection, values: dict[str, Any]) -> None:
@@ -186,9 +184,7 @@ class SparkplugLink(Link):
             self._values |= changes
             self._send(connection, "NDATA", changes)
 
-    def _send(
-        self, connection: Connection, kind: str, values: dict[str, Any], then: int | None = None
-    ) -> None:
+    def _send(self, connection: Connection, kind: str, values: dict[str, Any], then: int | None = None) -> None:
         payload = sparkplug_payload.encode(values, seq=self._seq, now=time.time_ns() // 10**6, then=then)
         connection.publish(self._topic(kind), payload, qos=0)
         self._seq = (self._seq + 1) % 256

@@ -71,13 +71,7 @@ def _payload_class() -> Any:
         add = file.message_type.add(name=message).field.add
         for number, name, kind in fields:
             if kind in _FIELDS:
-                add(
-                    name=name,
-                    number=number,
-                    label=field.LABEL_REPEATED,
-                    type=field.TYPE_MESSAGE,
-                    type_name=kind,
-                )
+                add(name=name, number=number, label=field.LABEL_REPEATED, type=field.TYPE_MESSAGE, type_name=kind)
             else:
                 add(name=name, number=number, label=field.LABEL_OPTIONAL, type=f"TYPE_{kind.upper()}")
     pool = descriptor_pool.DescriptorPool()

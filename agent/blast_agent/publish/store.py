@@ -212,9 +212,7 @@ class Store:
                 query = f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow ORDER BY seq DESC LIMIT 1"
                 if row := db.execute(query).fetchone():
                     self._last_alarm = Entry.from_row(row).event
-                (self._last_to_send,) = db.execute(
-                    "SELECT ifnull(max(seq), 0) FROM events WHERE send"
-                ).fetchone()
+                (self._last_to_send,) = db.execute("SELECT ifnull(max(seq), 0) FROM events WHERE send").fetchone()
                 query = "SELECT count(*) FROM events WHERE send AND seq > ?"
                 (self.outbox_depth,) = db.execute(query, (self.counter(OUTBOX),)).fetchone()
             except database.FAULTS as error:

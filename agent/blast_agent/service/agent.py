@@ -150,9 +150,7 @@ class Agent:
             self._recent.backdate_blindness(late_s)
         self._state = state
         cause = blind["cause"] if blind else "no frame yet"
-        outlet.store.note(
-            state, watch.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s
-        )
+        outlet.store.note(state, watch.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
         self._setup.camera.missed_s = 0.0
         if outlet.publisher:
             shown = "alarm" if "test" in watch.open and state != "blind" else state

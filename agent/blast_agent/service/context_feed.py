@@ -50,19 +50,14 @@ def context_feed(settings: Settings | None) -> Iterator[Callable[[float], Mappin
 
 
 def _listen(
-    mqtt: MqttSettings,
-    topic: str,
-    tell: Callable[[tuple[dict[str, Any], float]], None],
-    stop: threading.Event,
+    mqtt: MqttSettings, topic: str, tell: Callable[[tuple[dict[str, Any], float]], None], stop: threading.Event
 ) -> None:
     """Only subscribes, under an id of its own, so that a running agent is not disturbed."""
 
     warn = lru_cache(maxsize=64)(lambda message: log.warning("%s", message))
     while not stop.is_set():
         try:
-            with closing(
-                connect(mqtt, f"{mqtt.client_id or 'blast'}-record-{uuid.uuid4().hex[:6]}")
-            ) as connection:
+            with closing(connect(mqtt, f"{mqtt.client_id or 'blast'}-record-{uuid.uuid4().hex[:6]}")) as connection:
                 connection.subscribe(topic, 0)
                 while not stop.is_set():
                     connection.pump(0.1)
@@ -73,9 +68,7 @@ def _listen(
                     while connection.inbox:
                         message = connection.inbox.popleft()
                         try:
-                            context, faults = read_context(
-                                message.payload or b"{}", retained=message.retained
-                            )
+                            context, faults = read_context(message.payload or b"{}", retained=message.retained)
                             tell((context, time.monotonic()))
                         except InputError as error:
                             faults = [str(error)]

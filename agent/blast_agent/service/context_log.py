@@ -73,9 +73,7 @@ def _json_rows(path: Path, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
         except (ValueError, RecursionError):
             row = None
         if not isinstance(row, dict):
-            raise InputError(
-                f'{path}, line {line}: expected one object a line, as {{"frame": 0, "layer": 1}}.'
-            )
+            raise InputError(f'{path}, line {line}: expected one object a line, as {{"frame": 0, "layer": 1}}.')
         yield line, row
 
 
@@ -87,18 +85,12 @@ def _table_rows(path: Path, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
         for cells in reader:
             line = start + reader.line_num
             if any(cell.strip() for cell in cells[len(names) :]):
-                raise InputError(
-                    f"{path}, line {line}: more cells than the header has; quote any with a comma."
-                )
-            row: dict[str, Any] = {
-                n: c.strip() for n, c in zip(names, cells, strict=False) if n and c.strip()
-            }
+                raise InputError(f"{path}, line {line}: more cells than the header has; quote any with a comma.")
+            row: dict[str, Any] = {n: c.strip() for n, c in zip(names, cells, strict=False) if n and c.strip()}
             if row:
                 yield line, row
     except StopIteration:
-        raise InputError(
-            f"{path} needs a header with `frame` or `time_s`, and any of {', '.join(KEYS)}."
-        ) from None
+        raise InputError(f"{path} needs a header with `frame` or `time_s`, and any of {', '.join(KEYS)}.") from None
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from None
 

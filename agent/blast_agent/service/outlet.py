@@ -66,12 +66,7 @@ class Outlet:
             return None
         tell = self.inbox.append
         return Publisher(
-            settings.device_id,
-            self.store,
-            settings.mqtt,
-            settings.sparkplug,
-            on_context=tell,
-            on_command=tell,
+            settings.device_id, self.store, settings.mqtt, settings.sparkplug, on_context=tell, on_command=tell
         )
 
     def emit(self, events: list[Event]) -> None:

@@ -76,12 +76,7 @@ class Recent:
         codes = np.frombuffer(seconds.rjust(window)[-window:], np.uint8).reshape(BINS, -1)
         calm = (codes >= IDLE) & (codes <= IDLE + 9)
         watching = np.where(calm, codes - IDLE, 0) / 9
-        shares = {
-            "watching": watching,
-            "idle": calm - watching,
-            "alarm": codes == ALARM,
-            "blind": codes == BLIND,
-        }
+        shares = {"watching": watching, "idle": calm - watching, "alarm": codes == ALARM, "blind": codes == BLIND}
         means = {state: share.mean(axis=1).round(3).tolist() for state, share in shares.items()}
         return {"start": end - window, "end": end, "shares": means}
 

@@ -60,9 +60,7 @@ def build_rows(spans: Iterable[Span], incidents: Iterable[Row]) -> list[Row]:
         row["not_watched_s"] += span.not_watched_s
     for incident in incidents:
         row_of(incident["build"], incident["raised"])["alarms"] += incident["kind"] == "process"
-    return [
-        row | {key: round(row[key], 3) for key in ("watched_s", "not_watched_s")} for row in builds.values()
-    ]
+    return [row | {key: round(row[key], 3) for key in ("watched_s", "not_watched_s")} for row in builds.values()]
 
 
 def iso(unix_s: float) -> str:

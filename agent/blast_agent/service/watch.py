@@ -75,9 +75,7 @@ class Watch:
         if self.monitor is None:
             return self._unknown_recipe()
         try:
-            reading = self.monitor.update(
-                frame.pixels, frame.time_s, frame.number, self.context.laser_on(now)
-            )
+            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, self.context.laser_on(now))
         except FrameShapeError as error:
             self.misfit = str(error)
             return []

@@ -39,12 +39,7 @@ class Capture:
     """
 
     def __init__(
-        self,
-        settings: SourceSettings,
-        default_fps: float,
-        *,
-        max_lag_s: float = 1.0,
-        max_bytes: int = 24 * 2**20,
+        self, settings: SourceSettings, default_fps: float, *, max_lag_s: float = 1.0, max_bytes: int = 24 * 2**20
     ) -> None:
         """`default_fps` paces a recording that has no rate. The limits bound the frames that wait."""
         self.name = settings.name
@@ -113,9 +108,7 @@ class Capture:
 
     def _trim(self) -> None:
         oldest = time.monotonic() - self._max_lag_s
-        while len(self._waiting) > 1 and (
-            self._waiting[0][0].captured < oldest or self._bytes > self._max_bytes
-        ):
+        while len(self._waiting) > 1 and (self._waiting[0][0].captured < oldest or self._bytes > self._max_bytes):
             self._bytes -= self._waiting.popleft()[0].frame.pixels.nbytes
             self.dropped += 1
 

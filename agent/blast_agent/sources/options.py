@@ -76,9 +76,7 @@ class SourceOptions(Strict):
     @classmethod
     def _check_dtype(cls, value: str | None) -> str | None:
         if value is not None and not re.fullmatch(r"(u?int(8|16|32)|float(16|32|64))(le|be)?", value):
-            raise ValueError(
-                "expected uint8, uint16, int16, uint32, int32, float32 or the like; add be for big-endian"
-            )
+            raise ValueError("expected uint8, uint16, int16, uint32, int32, float32 or the like; add be for big-endian")
         return value
 
     @field_validator("features", mode="before")

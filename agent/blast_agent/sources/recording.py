@@ -80,13 +80,7 @@ class RecordingWriter:
     """Writes a new recording; it never replaces a file. Use it as a context manager."""
 
     def __init__(
-        self,
-        path: Path,
-        *,
-        fps: float | None = None,
-        unit: str = "",
-        source: str = "",
-        max_bytes: int | None = None,
+        self, path: Path, *, fps: float | None = None, unit: str = "", source: str = "", max_bytes: int | None = None
     ) -> None:
         """Without `fps`, a reader takes the rate from the frames' times, which must then be seconds."""
         try:

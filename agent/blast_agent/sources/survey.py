@@ -53,9 +53,7 @@ class Survey:
             self._at_low = int(np.count_nonzero(values == low)) + (self._at_low if low == self.low else 0)
             self.low = low
         if high >= self.high:
-            self._at_high = int(np.count_nonzero(values == high)) + (
-                self._at_high if high == self.high else 0
-            )
+            self._at_high = int(np.count_nonzero(values == high)) + (self._at_high if high == self.high else 0)
             self.high = high
         mean = float(values.mean(dtype=np.float64))
         if not math.isfinite(mean):  # The sum overflowed.

@@ -69,9 +69,7 @@ class Receiver:
                 self._body, self._filled = np.empty(self._fields[0], np.uint8), len(at_hand)
                 self._body.data[: self._filled] = at_hand
             if self._filled < len(self._body):
-                self._filled += _alive(
-                    self._link.recv_into(self._body[self._filled :].data, 0, socket.MSG_WAITALL)
-                )
+                self._filled += _alive(self._link.recv_into(self._body[self._filled :].data, 0, socket.MSG_WAITALL))
                 if self._filled < len(self._body):
                     return None
         except BlockingIOError:

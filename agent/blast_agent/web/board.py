@@ -102,9 +102,7 @@ class Board:
         }
         return {
             "picture": picture | _encode(levels),
-            "change": None
-            if change is None
-            else _encode(pictures.levels(change, -CHANGE_SIGMAS, CHANGE_SIGMAS)),
+            "change": None if change is None else _encode(pictures.levels(change, -CHANGE_SIGMAS, CHANGE_SIGMAS)),
         }
 
 

@@ -125,9 +125,7 @@ def calibrate(
     levels = _level(statistic, list(evidence.values()))
     # With few steps the levels are held out too: of hundreds of channels, some look steadier than they are.
     levelled = [
-        levels
-        if total > FEW_STEPS
-        else _level(statistic, [e for at, e in evidence.items() if at % FOLDS != fold])
+        levels if total > FEW_STEPS else _level(statistic, [e for at, e in evidence.items() if at % FOLDS != fold])
         for fold in folds
     ]
     scores, at = [], 0

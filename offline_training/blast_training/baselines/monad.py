@@ -9,15 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blast_training.baselines.area import BrightRegion
-from blast_training.baselines.base import (
-    Layout,
-    Past,
-    Statistic,
-    Stream,
-    principal_axes,
-    sample,
-    squared_distances,
-)
+from blast_training.baselines.base import Layout, Past, Statistic, Stream, principal_axes, sample, squared_distances
 
 LAGS = 2
 NEIGHBOURS = 5

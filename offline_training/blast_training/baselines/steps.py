@@ -21,9 +21,7 @@ SPATTER_STEPS, SPATTER_S = 3, 0.1
 def intake_of(bundle: Bundle) -> Intake:
     manifest, arrays = bundle.manifest, bundle.arrays
     preparer = Preparer(manifest.preparation, arrays.get("mask"))
-    return Intake(
-        preparer, manifest.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"]
-    )
+    return Intake(preparer, manifest.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"])
 
 
 def spatter_steps(builds: Sequence[np.ndarray], step_s: float) -> int:

@@ -40,9 +40,7 @@ def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Sett
     quick = steps - slow if window > 1 else steps
     pattern = quick.T @ quick[:, measures.NAMES.index("area")] + 1e-9
     pattern /= np.linalg.norm(pattern)
-    brightness = np.linalg.solve(
-        covariance + RIDGE * (pattern @ covariance @ pattern) * np.eye(len(still)), pattern
-    )
+    brightness = np.linalg.solve(covariance + RIDGE * (pattern @ covariance @ pattern) * np.eye(len(still)), pattern)
     # Shape: the blends that normal variation hardly moves. A change of speed or focus moves them.
     shape = np.linalg.eigh(covariance)[1].T[:-1]
 
@@ -52,7 +50,5 @@ def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Sett
     arrays = {"measure_centre": centre, "measure_blend": np.vstack([rises, -rises, learnt[1:]])}
     if setting.scene.pool and setting.clipped:
         means = np.concatenate(series)[:, measures.NAMES.index("mean")]
-        arrays["hottest"] = np.array(
-            [np.quantile(means, 0.98), max(means.std() / 2, OFFSET * setting.scene.span)]
-        )
+        arrays["hottest"] = np.array([np.quantile(means, 0.98), max(means.std() / 2, OFFSET * setting.scene.span)])
     return arrays

@@ -21,9 +21,7 @@ DULL_GAIN = 0.5
 
 def _odd_ones(recordings: list[Recording], folds: list[Fold], held: list[np.ndarray]) -> list[str]:
     """The recordings that a model learnt from the others finds strange throughout."""
-    strangeness = np.array(
-        [np.nanmedian(each[:, 0, -4]) for each in held]
-    )  # The largest patches, step by step.
+    strangeness = np.array([np.nanmedian(each[:, 0, -4]) for each in held])  # The largest patches, step by step.
     usual = min(max(strangeness.min(), 4.0), 10.0)
     odd = [fold for fold, value in zip(folds, strangeness, strict=True) if value > MIXED_RATIO * usual]
     return sorted({recordings[each.recording].name for fold in odd for each in fold.held_out})
@@ -47,13 +45,12 @@ def gather_findings(
             "that will look like a fault. Add a few minutes from each of several good builds."
         )
     elif not by_build:
-        warnings.append(
-            "The reference is mostly one recording, so it cannot show how good builds differ. Add others."
-        )
+        warnings.append("The reference is mostly one recording, so it cannot show how good builds differ. Add others.")
     if odd := _odd_ones(recordings, folds, held):
+        how = "differs from the others" if by_build else "changes part-way"
         warnings.append(
-            f"The references look mixed: {', '.join(odd)} {'differs from the others' if by_build else 'changes part-way'}"
-            ". That dulls the monitor. Train one bundle a recipe and camera setting, on good footage only."
+            f"The references look mixed: {', '.join(odd)} {how}. "
+            "That dulls the monitor. Train one bundle a recipe and camera setting, on good footage only."
         )
     for alarm in rehearsal.alarms[:5]:
         warnings.append(
@@ -61,9 +58,7 @@ def gather_findings(
             "leave it out with #frames=START:STOP."
         )
     if sensitivity.gain is None or sensitivity.gain > DULL_GAIN:
-        warnings.append(
-            "The monitor is dull: the reference varies so much that only gross changes will alarm."
-        )
+        warnings.append("The monitor is dull: the reference varies so much that only gross changes will alarm.")
 
     rows, columns = manifest.preparation.grid
     _, _, width, height = manifest.preparation.roi
@@ -75,9 +70,7 @@ def gather_findings(
         "held_out_by": "build" if by_build else "slice",
         "reference_alarms": len(rehearsal.alarms),
         # The Poisson bound at 95%: three per T with no alarm in T.
-        "false_alarms_per_hour_below": float(gammaincinv(len(rehearsal.alarms) + 1, 0.95))
-        * 3600
-        / (steps * step_s),
+        "false_alarms_per_hour_below": float(gammaincinv(len(rehearsal.alarms) + 1, 0.95)) * 3600 / (steps * step_s),
         "smallest_spot": sensitivity.spot,
         "spot_pixels": [round(SPOT_CELLS * height / rows), round(SPOT_CELLS * width / columns)],
         "smallest_gain": sensitivity.gain,

@@ -50,9 +50,7 @@ def learn_gate(levels: list[np.ndarray], floor: float, fps: float) -> GateLevels
         return None
 
     on, off = dark + 0.7 * (lit - dark), dark + 0.6 * (lit - dark)
-    gaps = [
-        each[a:b, 0] for each in levels if each[:, 0].max(initial=off) > on for a, b in runs(each[:, 0] < off)
-    ]
+    gaps = [each[a:b, 0] for each in levels if each[:, 0].max(initial=off) > on for a, b in runs(each[:, 0] < off)]
     long_gaps = [gap for gap in gaps if len(gap) >= SHORTEST_GAP_S * fps]
     # Brief dips, sparks over a dim picture, or one recording dimmer than the rest, are no laser switching.
     tracks = [each[a:b, 1] for each in levels for a, b in runs(each[:, 0] >= off)]

@@ -6,6 +6,7 @@ on to the false-alarm target, with a margin for what the references cannot have 
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -50,16 +51,13 @@ def make_folds(stretches: list[Stretch]) -> tuple[list[Fold], bool]:
         builds = np.flatnonzero(sizes)
         groups = [builds[first::MAX_FOLDS] for first in range(min(MAX_FOLDS, len(builds)))]
         return [
-            Fold(
-                [s for s in stretches if s.recording not in group],
-                [s for s in stretches if s.recording in group],
-            )
+            Fold([s for s in stretches if s.recording not in group], [s for s in stretches if s.recording in group])
             for group in groups
         ], True
     edges = np.linspace(0, total, SLICES + 1).round().astype(int).tolist()
     return [
         Fold([*_cut(stretches, 0, a), *_cut(stretches, b, total)], list(_cut(stretches, a, b)))
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        for a, b in pairwise(edges)
     ], False
 
 
@@ -91,14 +89,10 @@ def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measu
         mean, scale = weights.sum(axis=1), 2 * (weights**2).sum(axis=1) / weights.sum(axis=1)
         sides = np.where(np.arange(sparse) < channels, 1, 2)
         # The second highest of several parts' peaks: one odd moment in the reference must not deafen the monitor.
-        peaks = np.sort(
-            [part.max(axis=0) for part in np.array_split(seen, max(min(len(seen) // 200, 30), 1))], axis=0
-        )
+        peaks = np.sort([part.max(axis=0) for part in np.array_split(seen, max(min(len(seen) // 200, 30), 1))], axis=0)
         rank = 2 if len(peaks) >= 8 else 1
         looks = max(len(seen) / max(steps / 3, 1), 4)
-        levels = [((rank - 0.7) / looks, peaks[-rank])] + [(0.1, np.quantile(seen, 0.9, axis=0))] * (
-            rank == 1
-        )
+        levels = [((rank - 0.7) / looks, peaks[-rank])] + [(0.1, np.quantile(seen, 0.9, axis=0))] * (rank == 1)
         for chance, observed in levels:
             # The value that the model passes with this chance; a weighted χ² is close to a gamma.
             expected = np.concatenate(

@@ -31,6 +31,7 @@ from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, SHIFT
 from blast_training.calibration.variances import measure_variances
 from blast_training.geometry import choose_basis
 from blast_training.prior.elbo import fit_dgmrf
+from blast_training.prior.layers import Kind
 from blast_training.recordings import Recording
 from blast_training.sample import Sample, Stretch, spaced_rows
 from blast_training.settings import TrainSettings
@@ -38,11 +39,7 @@ from blast_training.survey import Survey, play
 
 STEPS_PER_S = 50
 """Faster cameras are averaged down to about this: the on-delay makes finer steps worthless."""
-SLOW_LADDER, FAST_LADDER, FINE_GRID_LADDER = (
-    (1, 2, 3, 4, 8, 16, 32, 64),
-    (1, 4, 8, 14, 20, 26, 36, 64),
-    (1, 4, 16),
-)
+SLOW_LADDER, FAST_LADDER, FINE_GRID_LADDER = ((1, 2, 3, 4, 8, 16, 32, 64), (1, 4, 8, 14, 20, 26, 36, 64), (1, 4, 16))
 """Rungs stand closest where alarms are decided: in the first few steps, or round half a second."""
 FAST_STEPS_PER_S, FINE_GRID_CELLS = 20, 50_000
 MIN_STEPS, MAX_STEPS = 12, 24_000
@@ -116,18 +113,14 @@ def fit_calibrated(
 
     rows = spaced_rows(stretches, 1000)[:, :size]
     mean, variance = rows.mean(axis=0, dtype=float).reshape(grid), float(rows.var(axis=0).mean())
-    kind = "mirrored" if settings.filter == "plus" else "seq"
+    kind: Kind = "mirrored" if settings.filter == "plus" else "seq"
     dgmrf = None if white_prior else fit_dgmrf(mean, variance + (1e-4 * scene.span) ** 2, kind, settings)
     prior = Prior(dgmrf, choose_basis(grid, settings) == "cosine")
     del rows
 
     folds, by_build = heldout.make_folds(stretches)
     ladder = np.array(
-        FINE_GRID_LADDER
-        if size > FINE_GRID_CELLS
-        else FAST_LADDER
-        if rate >= FAST_STEPS_PER_S
-        else SLOW_LADDER
+        FINE_GRID_LADDER if size > FINE_GRID_CELLS else FAST_LADDER if rate >= FAST_STEPS_PER_S else SLOW_LADDER
     )
     reach = min(max(len(each.rows) for fold in folds for each in fold.held_out) * 2 / 3, sample.seen / 6)
     measurable = max(1, int((ladder <= reach).sum()))
@@ -138,13 +131,10 @@ def fit_calibrated(
         worst = [extremes(each.rows, arrays) for each in good]
         level = flash_level(np.concatenate(worst))
         patience = max(
-            hold_steps - 1,
-            spatter_patience(np.concatenate(worst), level, rate, settings.hours_per_false_alarm),
+            hold_steps - 1, spatter_patience(np.concatenate(worst), level, rate, settings.hours_per_false_alarm)
         )
         arrays |= {"ladder": ladder, "flash_level": np.array(level), "flash_patience": np.array(patience)}
-        clean = [
-            each._replace(rows=each.rows[np.abs(w) <= level]) for each, w in zip(good, worst, strict=True)
-        ]
+        clean = [each._replace(rows=each.rows[np.abs(w) <= level]) for each, w in zip(good, worst, strict=True)]
         arrays |= learn_channels([each for each in clean if len(each.rows)], disturbed, setting)
         arrays["variance"] = measure_variances(good, disturbed, arrays, setting, measurable)
         arrays["temper"] = np.ones((len(ladder), len(Features(arrays, grid).families) + len(DIFFUSE_SIZES)))
@@ -186,6 +176,4 @@ def fit_calibrated(
             "out. Train on good footage of one recipe, and leave restless parts out with --roi or a mask."
         )
     bundle = Bundle.of(manifest, arrays)
-    return bundle, gather_findings(
-        bundle, recordings, folds, held, by_build, rehearsal, sensitivity, settings
-    )
+    return bundle, gather_findings(bundle, recordings, folds, held, by_build, rehearsal, sensitivity, settings)

@@ -27,9 +27,7 @@ class Prior(NamedTuple):
     cosine: bool
 
 
-def leading(
-    times: Callable[[np.ndarray], np.ndarray], size: int, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def leading(times: Callable[[np.ndarray], np.ndarray], size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The largest eigenvalues and their vectors, by subspace iteration, of the matrix that `times` applies."""
     basis = np.random.default_rng(0).standard_normal((size, min(count + 8, size)), np.float32)
     for _ in range(3):
@@ -48,9 +46,7 @@ def _components(
     return leading(times, len(weight), rank)
 
 
-def _factor(
-    rows: np.ndarray, allowed: np.ndarray, setting: Setting
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _factor(rows: np.ndarray, allowed: np.ndarray, setting: Setting) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """μ₀, W and U, and Λ. Each round weights the cells by what the last one left in them, and drops the flashes."""
     (count, size), grid = rows.shape, setting.grid
     rank = max(1, min(MAX_COMPONENTS, count // 8, size // 8, max(COMPONENT_CELLS // size, 6)))
@@ -112,20 +108,12 @@ def learn_normal(
     columns = [weight[:, None] * vectors]
     if prior.cosine:
         down, across = (cosine_waves(min(COSINE_SIDE, n), n) for n in grid)
-        spectrum = (prior.dgmrf.cosine_spectrum() if prior.dgmrf else np.ones(grid))[
-            : len(down), : len(across)
-        ]
+        spectrum = (prior.dgmrf.cosine_spectrum() if prior.dgmrf else np.ones(grid))[: len(down), : len(across)]
         leak = down @ (vectors.T / weight).reshape(-1, *grid) @ across.T
-        arrays |= {
-            "cosine_rows": down,
-            "cosine_columns": across.T,
-            "cosine_leak": leak.reshape(len(leak), -1),
-        }
+        arrays |= {"cosine_rows": down, "cosine_columns": across.T, "cosine_leak": leak.reshape(len(leak), -1)}
         arrays["D"] = spectrum.ravel() / spectrum.min()
     else:
         modes, arrays["D"] = dense_modes(prior.dgmrf, weight, values, vectors)
         columns.append(modes)
     arrays["P"] = np.hstack(columns)
-    return {
-        name: array.astype(np.float32, order="F" if name == "P" else "C") for name, array in arrays.items()
-    }
+    return {name: array.astype(np.float32, order="F" if name == "P" else "C") for name, array in arrays.items()}

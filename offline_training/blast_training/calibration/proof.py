@@ -28,9 +28,7 @@ class Sensitivity(NamedTuple):
     steps: int
 
 
-def prove(
-    stretches: list[Stretch], arrays: Arrays, setting: Setting, rule: AlarmRule, ceiling: float
-) -> Sensitivity:
+def prove(stretches: list[Stretch], arrays: Arrays, setting: Setting, rule: AlarmRule, ceiling: float) -> Sensitivity:
     (rows, columns), size, scene = setting.grid, arrays["mu0"].size, setting.scene
     steps, rng = (
         min(STEPS, int(arrays["ladder"][-1])) + max(rule.hold_steps, int(arrays["flash_patience"]) // 2),

@@ -25,7 +25,7 @@ class Rehearsal(NamedTuple):
 
 
 def rehearse(bundle: Bundle, recordings: list[Recording], hours_per_false_alarm: float) -> Rehearsal:
-    """Raise the threshold, by a bounded factor, until the references meet the target. One odd moment is only reported."""
+    """Raise the threshold, by a bounded factor, until the references meet the target; report one odd moment."""
     alarms: list[ReferenceAlarm] = []
     watched = idle = 0
     for recording in recordings:
@@ -43,6 +43,4 @@ def rehearse(bundle: Bundle, recordings: list[Recording], hours_per_false_alarm:
     allowed = 1 + int(watched_s / 3600 / hours_per_false_alarm / 2)
     if len(peaks) > allowed:
         threshold = MARGIN * peaks[allowed]
-    return Rehearsal(
-        threshold, watched_s, idle / max(idle + watched, 1), [a for a in alarms if a.peak > threshold]
-    )
+    return Rehearsal(threshold, watched_s, idle / max(idle + watched, 1), [a for a in alarms if a.peak > threshold])

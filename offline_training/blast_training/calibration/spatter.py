@@ -34,9 +34,7 @@ def spatter_patience(worst: np.ndarray, level: float, rate: float, hours: float)
     Sparks are bright and brief. Leaves in the wind flash too, but either way, and get no such patience.
     """
     bright, dark = (np.diff(runs(side > level)).ravel() for side in (worst, -worst))
-    if (bright <= SPARK_STEPS).sum() < max(
-        3, 2 * len(dark), len(bright) / 2
-    ) or SPARK_STEPS / rate > MAX_PATIENCE_S:
+    if (bright <= SPARK_STEPS).sum() < max(3, 2 * len(dark), len(bright) / 2) or SPARK_STEPS / rate > MAX_PATIENCE_S:
         return 0
     # A spark lasts about two steps, and meets another about as often as a step holds one.
     meeting = min(max(float(np.mean(np.abs(worst) > level)), 0.005), 0.5)

@@ -52,9 +52,7 @@ class Setting:
         # Of each few neighbours the smoothest, so that no spark is among them.
         detail = MEASURED.start + measures.NAMES.index("detail")
         groups = [
-            each.rows[start : start + min(every, 5)]
-            for each in stretches
-            for start in range(0, len(each.rows), every)
+            each.rows[start : start + min(every, 5)] for each in stretches for start in range(0, len(each.rows), every)
         ]
         rows = np.array([group[group[:, detail].argmin()] for group in groups])
         pixels = disturb(rows, self.grid, self.scene, self.shift, POOL_TIMES if self.scene.pool else 1.0)

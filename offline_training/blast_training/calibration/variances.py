@@ -18,14 +18,11 @@ def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.nda
     features = Features({**arrays, "flash_level": np.array(np.inf)}, setting.grid)
 
     def values(rows: np.ndarray) -> np.ndarray:
-        return np.array(
-            [features.values.copy() for each in projected(rows, arrays) if features.compute(*each)]
-        )
+        return np.array([features.values.copy() for each in projected(rows, arrays) if features.compute(*each)])
 
     unmoved = values(disturbed.rows)
     together, physical = (
-        np.square(values(moved) - unmoved).mean(axis=0, dtype=float)
-        for moved in (disturbed.pixels, disturbed.measures)
+        np.square(values(moved) - unmoved).mean(axis=0, dtype=float) for moved in (disturbed.pixels, disturbed.measures)
     )
     together[features.physical] = physical[features.physical]
 
@@ -36,9 +33,7 @@ def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.nda
     columns = cell * np.einsum("ij,ij->j", arrays["P"], arrays["P"], dtype=float)
     apart[features.components] = columns[:rank]
     apart[features.modes] = columns[rank:] if len(columns) > rank else cell
-    tolerances = measure_tolerances(
-        arrays["measure_centre"], setting.preparation, setting.scene, setting.gusts
-    )
+    tolerances = measure_tolerances(arrays["measure_centre"], setting.preparation, setting.scene, setting.gusts)
     apart[features.physical] = arrays["measure_blend"] ** 2 @ tolerances**2
     return together + apart
 
@@ -67,9 +62,9 @@ def measure_variances(
         least = variance[rung - 1] * (rungs[rung - 1] / rungs[rung] if counts[rung] else 1)
         variance[rung] = np.maximum(variance[rung], least)
     sides = variance[:, features.channels].reshape(measurable, 2, -1)
-    variance[:, features.channels] = np.maximum(
-        sides, LEAST_SIDE * sides.mean(axis=1, keepdims=True)
-    ).reshape(measurable, -1)
+    variance[:, features.channels] = np.maximum(sides, LEAST_SIDE * sides.mean(axis=1, keepdims=True)).reshape(
+        measurable, -1
+    )
     # Among thousands of like features, some look quiet by chance.
     for part in (*features.patches, features.modes):
         variance[:, part] = np.maximum(variance[:, part], np.median(variance[:, part], axis=1, keepdims=True))

@@ -16,9 +16,7 @@ from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 
 ASSUMED_FPS = 30.0
-Output = Annotated[
-    Path, typer.Option("--output", "-o", metavar="BUNDLE", help="The .npz or .onnx file to write.")
-]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="BUNDLE", help="The .npz or .onnx file to write.")]
 
 
 def _settings(config: Path | None, flags: dict[str, Any]) -> TrainSettings:
@@ -32,33 +30,19 @@ def _settings(config: Path | None, flags: dict[str, Any]) -> TrainSettings:
 
 
 def fit(
-    references: Annotated[
-        list[str], typer.Argument(metavar="REFERENCE...", help="Recordings of good builds.")
-    ],
+    references: Annotated[list[str], typer.Argument(metavar="REFERENCE...", help="Recordings of good builds.")],
     output: Output,
-    model: Annotated[
-        str | None, typer.Option(help="calibrated (the default), paper or unstructured.")
-    ] = None,
-    fps: Annotated[
-        float | None, typer.Option(help="Frames a second, where the recordings do not say.")
-    ] = None,
-    hours_per_false_alarm: Annotated[
-        float | None, typer.Option(help="The false-alarm target; 8 by default.")
-    ] = None,
+    model: Annotated[str | None, typer.Option(help="calibrated (the default), paper or unstructured.")] = None,
+    fps: Annotated[float | None, typer.Option(help="Frames a second, where the recordings do not say.")] = None,
+    hours_per_false_alarm: Annotated[float | None, typer.Option(help="The false-alarm target; 8 by default.")] = None,
     roi: Annotated[str | None, typer.Option(metavar="X,Y,W,H", help="Watch only this rectangle.")] = None,
-    grid: Annotated[
-        str | None, typer.Option(metavar="HxW|native", help="Cells to bin to; chosen by default.")
-    ] = None,
+    grid: Annotated[str | None, typer.Option(metavar="HxW|native", help="Cells to bin to; chosen by default.")] = None,
     filter_: Annotated[
         str | None, typer.Option("--filter", help="The prior's filter: plus (the default) or seq.")
     ] = None,
     layers: Annotated[int | None, typer.Option(help="Layers of the prior; 3 by default.")] = None,
-    seed: Annotated[
-        int | None, typer.Option(help="The same seed gives the same bundle; 0 by default.")
-    ] = None,
-    config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="YAML with these and further settings.")
-    ] = None,
+    seed: Annotated[int | None, typer.Option(help="The same seed gives the same bundle; 0 by default.")] = None,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="YAML with these and further settings.")] = None,
 ) -> None:
     """Learn what good looks like, and write a bundle.
 
@@ -66,18 +50,10 @@ def fit(
     Example:
       blast-train fit wall-1.seq wall-2.seq 'wall-3.avi#frames=100:4000' --fps 50 -o wall.npz
     """
-    flags = {
-        "model": model,
-        "fps": fps,
-        "hours_per_false_alarm": hours_per_false_alarm,
-        "roi": roi,
-        "grid": grid,
-    }
+    flags = {"model": model, "fps": fps, "hours_per_false_alarm": hours_per_false_alarm, "roi": roi, "grid": grid}
     settings = _settings(config, flags | {"filter": filter_, "layers": layers, "seed": seed})
     check_bundle_path(output)
-    if output.exists() and any(
-        output.resolve() == Path(each.partition("#")[0]).resolve() for each in references
-    ):
+    if output.exists() and any(output.resolve() == Path(each.partition("#")[0]).resolve() for each in references):
         raise InputError(f"{output} is one of the references; give the bundle another name.")
     options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
     recordings = [Recording.open(each, options, ASSUMED_FPS) for each in references]

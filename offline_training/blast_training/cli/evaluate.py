@@ -28,15 +28,11 @@ def evaluate(
     bundles: Annotated[list[Path], typer.Argument(metavar="BUNDLE...", help="One or more bundles to judge.")],
     good: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="RECORDING", help="A good recording. Repeat it, or quote a pattern: 'good/*.npy'."
-        ),
+        typer.Option(metavar="RECORDING", help="A good recording. Repeat it, or quote a pattern: 'good/*.npy'."),
     ] = None,
     faulty: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="RECORDING[@FRAME]", help="A faulty recording and, if known, its first bad frame."
-        ),
+        typer.Option(metavar="RECORDING[@FRAME]", help="A faulty recording and, if known, its first bad frame."),
     ] = None,
     reference: Annotated[
         list[str] | None,
@@ -141,9 +137,7 @@ def _check(trials: Sequence["Trial"], bundles: dict[str, Bundle]) -> None:
     for trial in trials:
         recording = trial.recording
         if recording.fps_assumed and len(rates) > 1:
-            raise InputError(
-                f"{recording.name} states no frame rate, and the bundles' rates differ. Give --fps."
-            )
+            raise InputError(f"{recording.name} states no frame rate, and the bundles' rates differ. Give --fps.")
         if (shot := next(recording.play(), None)) is None:
             raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
         for name, monitor in monitors.items():

@@ -32,59 +32,40 @@ class _Request(Strict):
 def _build(asked: _Request) -> Simulated:
     faults = {"lded": list(FAULT_SIZES), "foliage": ["entering"]}.get(asked.scenario, [])
     if asked.fault is not None and asked.fault not in faults:
-        raise InputError(
-            f"--fault {asked.fault}: {asked.scenario} has {', '.join(faults) or 'only its own change'}."
-        )
+        raise InputError(f"--fault {asked.fault}: {asked.scenario} has {', '.join(faults) or 'only its own change'}.")
     if not faults:
         return simulate_experiment(asked.scenario, asked.seed, 2.0 if asked.size is None else asked.size)[
             not asked.reference
         ]
     if asked.fault is None and (asked.size, asked.at) != (None, None):
         raise InputError(f"--size and --at describe a fault; give --fault too, one of {', '.join(faults)}.")
-    frames, start_s = (
-        math.ceil(asked.seconds * asked.fps),
-        asked.seconds / 2 if asked.at is None else asked.at,
-    )
+    frames, start_s = (math.ceil(asked.seconds * asked.fps), asked.seconds / 2 if asked.at is None else asked.at)
     if frames > MAX_FRAMES[asked.scenario]:
         raise InputError(f"--seconds × --fps passes the limit of {MAX_FRAMES[asked.scenario]:,} frames.")
     if start_s >= asked.seconds:
         raise InputError(f"--at {start_s:g} is past the end; give a time under --seconds {asked.seconds:g}.")
     if asked.scenario == "foliage":
-        return simulate_foliage(
-            frames, asked.seed, int(start_s * asked.fps) if asked.fault else None, asked.fps
-        )
+        return simulate_foliage(frames, asked.seed, int(start_s * asked.fps) if asked.fault else None, asked.fps)
     fault = None
     if asked.fault:
         fault = Fault(asked.fault, FAULT_SIZES[asked.fault] if asked.size is None else asked.size, start_s)
         if asked.fault in ("power", "speed", "beam") and not -1 < fault.size <= 10:
-            raise InputError(
-                f"--size for {asked.fault} is a share above -1 and up to 10: -0.1 means 10% less."
-            )
+            raise InputError(f"--size for {asked.fault} is a share above -1 and up to 10: -0.1 means 10% less.")
     return simulate_build(asked.seconds, asked.seed, fault, Machine(fps=asked.fps))
 
 
 def simulate(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE.npy", help="The recording to write.")
-    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npy", help="The recording to write.")],
     scenario: Annotated[
         str, typer.Argument(help="lded, foliage, or the paper's correlation, edge, intensity or melt-pool.")
     ] = "lded",
     seconds: Annotated[float, typer.Option(help="Length, for lded and foliage.")] = 90.0,
     fps: Annotated[float, typer.Option(help="Frames a second, for lded and foliage.")] = 50.0,
     seed: Annotated[int, typer.Option(help="Each seed is another build.")] = 0,
-    fault: Annotated[
-        str | None, typer.Option(help=f"lded: {', '.join(FAULT_SIZES)}. foliage: entering.")
-    ] = None,
-    size: Annotated[
-        float | None, typer.Option(help="Of the fault: a share, or kelvin for base and spot.")
-    ] = None,
-    at: Annotated[
-        float | None, typer.Option(help="When the fault starts, in seconds; half-way by default.")
-    ] = None,
-    reference: Annotated[
-        bool, typer.Option("--reference", help="A paper scenario's good frames instead.")
-    ] = False,
+    fault: Annotated[str | None, typer.Option(help=f"lded: {', '.join(FAULT_SIZES)}. foliage: entering.")] = None,
+    size: Annotated[float | None, typer.Option(help="Of the fault: a share, or kelvin for base and spot.")] = None,
+    at: Annotated[float | None, typer.Option(help="When the fault starts, in seconds; half-way by default.")] = None,
+    reference: Annotated[bool, typer.Option("--reference", help="A paper scenario's good frames instead.")] = False,
 ) -> None:
     """Write a simulated recording, and its ground truth beside it.
 
@@ -100,11 +81,5 @@ def simulate(
     simulated = _build(asked)
     simulated.save(output)
     truth = simulated.truth
-    change = (
-        "good throughout"
-        if truth.change_frame is None
-        else f"{truth.fault} fault from frame {truth.change_frame}"
-    )
-    print(
-        f"Wrote {output} and {truth_path(output)}: {truth.frames:,} frames at {truth.fps:g} frames/s, {change}"
-    )
+    change = "good throughout" if truth.change_frame is None else f"{truth.fault} fault from frame {truth.change_frame}"
+    print(f"Wrote {output} and {truth_path(output)}: {truth.frames:,} frames at {truth.fps:g} frames/s, {change}")

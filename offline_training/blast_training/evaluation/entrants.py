@@ -128,9 +128,7 @@ class BundleEntrant:
                             event["cause"],
                             Scene(picture, monitor.frame_shape, monitor.change_map(), monitor.roi),
                         )
-                belief = Belief(
-                    reading.run_lengths, reading.posterior, reading.map_run_length, reading.p_change
-                )
+                belief = Belief(reading.run_lengths, reading.posterior, reading.map_run_length, reading.p_change)
                 yield Tick(reading.frame, reading.time_s, reading.state, score, held, alarm, belief)
 
         return lambda shots: [ticks(shots)]

@@ -71,9 +71,7 @@ def trade_off(methods: Sequence[dict[str, Any]]) -> str:
             if faults["median_delay_s"] is not None:
                 delay.plot(rate, faults["median_delay_s"], "o", **dot)
     least = min(point["per_hour"] or np.inf for method in methods for point in method["curve"])
-    delay.set_xscale(
-        "symlog", linthresh=10 ** np.floor(np.log10(least if least < np.inf else 1)), linscale=0.5
-    )
+    delay.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least if least < np.inf else 1)), linscale=0.5)
     delay.set_xlim(left=0)
     if delay.get_ylim()[1] > 2:
         delay.set_yscale("symlog", linthresh=1)
@@ -128,9 +126,7 @@ def _timeline(axes: Axes, trace: Trace) -> None:
         axes.set_ylim(2 * low - 0.1 * near, 2 * high)
     else:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.15 * (high - low))
-    axes.stairs(
-        [c.unwatched / c.frames for c in columns], edges, color=GREY, alpha=0.55, label="not watched", **shade
-    )
+    axes.stairs([c.unwatched / c.frames for c in columns], edges, color=GREY, alpha=0.55, label="not watched", **shade)
     axes.stairs([c.in_alarm > 0 for c in columns], edges, color=AMBER, alpha=0.25, label="in alarm", **shade)
     if trace.trial.change_frame is not None and trace.change_time_s is not None:
         axes.axvline(trace.change_time_s, color=RED, ls=":", lw=1.6, label="first bad frame", clip_on=False)
@@ -150,9 +146,7 @@ def _posterior(axes: Axes, trace: Trace) -> None:
     across = np.append(frames, frames[-1] + 1) - 0.5
     shades = np.array([belief.posterior for belief in beliefs]).T
     mesh = axes.pcolormesh(across, rows, shades, cmap="Greys", norm=PowerNorm(0.5, 0, 1), rasterized=True)
-    axes.plot(
-        frames, [belief.map_run_length + ladder for belief in beliefs], color="#1e88e5", lw=1.4, label="MAP"
-    )
+    axes.plot(frames, [belief.map_run_length + ladder for belief in beliefs], color="#1e88e5", lw=1.4, label="MAP")
     for frame, colour, style, label in (
         (trace.trial.change_frame, RED, ":", "first bad frame"),
         (trace.shown.frame if trace.shown else None, AMBER, "-", "alarm"),
@@ -166,12 +160,7 @@ def _posterior(axes: Axes, trace: Trace) -> None:
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set(title="Run-length posterior", xlabel="frame", ylabel="run length, watched frames")
     axes.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
-        ncols=3,
-        borderaxespad=0,
-        handlelength=1.2,
-        columnspacing=1,
+        loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, borderaxespad=0, handlelength=1.2, columnspacing=1
     )
     axes.figure.colorbar(mesh, ticks=[0, 0.1, 0.5, 1], pad=0.015, aspect=28)
 
@@ -196,9 +185,7 @@ def _change_map(axes: Axes, alarm: Alarm, scene: Scene) -> None:
     x, y, width, height = scene.roi
     most = max(float(np.abs(scene.change_map).max()), 3.0)
     extent = (x, x + width, y + height, y)
-    image = axes.imshow(
-        scene.change_map, "RdBu_r", vmin=-most, vmax=most, extent=extent, interpolation="nearest"
-    )
+    image = axes.imshow(scene.change_map, "RdBu_r", vmin=-most, vmax=most, extent=extent, interpolation="nearest")
     _outline(axes, alarm, "#222222")
     axes.set_title("Change map")
     axes.figure.colorbar(image, label="standard deviations", aspect=28)

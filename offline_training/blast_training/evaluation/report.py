@@ -21,14 +21,9 @@ def _tone(result: dict[str, Any]) -> str:
 
 def render(summary: dict[str, Any], runs: Sequence[Mapping[str, Trace]]) -> str:
     traces = {
-        (index, name): trace
-        for index, run in enumerate(runs)
-        for name, trace in run.items()
-        if trace.method.bundle_id
+        (index, name): trace for index, run in enumerate(runs) for name, trace in run.items() if trace.method.bundle_id
     }
-    drawn = sorted(
-        traces, key=lambda key: (not traces[key].false_alarms, _INTEREST.index(traces[key].outcome))
-    )
+    drawn = sorted(traces, key=lambda key: (not traces[key].false_alarms, _INTEREST.index(traces[key].outcome)))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

@@ -28,9 +28,7 @@ class Tally:
         fps = trial.recording.fps
         self._frame_s, self._patience_s = 1 / fps, STALL_S + method.step_s
         self._start = (trial.change_frame or 0) if trial.faulty else math.inf
-        self._stop = (
-            math.inf if trial.end_frame is None else trial.end_frame + max(GRACE_S * fps, GRACE_FRAMES)
-        )
+        self._stop = math.inf if trial.end_frame is None else trial.end_frame + max(GRACE_S * fps, GRACE_FRAMES)
         self.frames = 0
         self.saw = False
         """Whether any frame has been evidence."""

@@ -82,9 +82,7 @@ def open_trial(argument: str, faulty: bool, fps: float | None, assumed_fps: floa
         if marked is not None:
             raise InputError(f"A good recording has no first bad frame. Give {recording.name} with --faulty.")
         if stated is not None and (stop is None or stated < stop):
-            caution = (
-                f"{recording.name} is given as good, but its truth file has a fault from frame {stated}."
-            )
+            caution = f"{recording.name} is given as good, but its truth file has a fault from frame {stated}."
             return Trial(recording, simulated=True, caution=caution)
         return Trial(recording, simulated=truth is not None)
     if marked is not None or truth is None:

@@ -50,15 +50,11 @@ def faults(method: dict[str, Any]) -> str:
     if found["marked"]:
         text = f"Caught {found['caught']} of {counted(found['marked'], 'fault')}"
         sentences.append(
-            text + f", the slowest in {duration(found['longest_delay_s'])}."
-            if found["caught"]
-            else text + "."
+            text + f", the slowest in {duration(found['longest_delay_s'])}." if found["caught"] else text + "."
         )
     if found["unmarked"]:
         total = counted(found["unmarked"], "faulty recording")
-        sentences.append(
-            f"Alarmed on {found['unmarked_alarmed']} of {total} whose first bad frame is unknown."
-        )
+        sentences.append(f"Alarmed on {found['unmarked_alarmed']} of {total} whose first bad frame is unknown.")
     return " ".join(sentences) or "No faulty recording was given, so nothing shows that it would alarm."
 
 

@@ -42,10 +42,7 @@ def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSett
         sample = target + offset + (log_s / 2).exp() * torch.randn(shape, generator=generator)
         misfit = spread + offset.square().mean() + log_s.exp().mean()
         log_det = sum(layer.log_det(shape) for layer in layers) / size
-        return (
-            log_det
-            + (log_s.mean() - log_gamma2 - network(sample).square().mean() - misfit / log_gamma2.exp()) / 2
-        )
+        return log_det + (log_s.mean() - log_gamma2 - network(sample).square().mean() - misfit / log_gamma2.exp()) / 2
 
     rounds = [-math.inf]
     with progress("Training the prior", MAX_STEPS) as advance:

@@ -23,9 +23,7 @@ _SEQ = ([1, 2, 2, 2], [2, 0, 1, 2])
 class Layer(torch.nn.Module):
     """`turn` picks one of the seq filter's eight orientations."""
 
-    def __init__(
-        self, kind: Kind, turn: int, intercept_shape: tuple[int, ...], generator: torch.Generator
-    ) -> None:
+    def __init__(self, kind: Kind, turn: int, intercept_shape: tuple[int, ...], generator: torch.Generator) -> None:
         super().__init__()
         self.kind, self._turn = kind, turn
         self.log_centre = torch.nn.Parameter(torch.zeros(()))
@@ -64,8 +62,6 @@ class Layer(torch.nn.Module):
             vertical, horizontal = up, left
         else:
             # These cosines come in ± pairs, so the taps' sign drops out.
-            rows, columns = (
-                torch.cos(math.pi * torch.arange(1, n + 1, dtype=up.dtype) / (n + 1)) for n in shape
-            )
+            rows, columns = (torch.cos(math.pi * torch.arange(1, n + 1, dtype=up.dtype) / (n + 1)) for n in shape)
             vertical, horizontal = (up * down + 1e-30).sqrt(), (left * right + 1e-30).sqrt()
         return total + torch.log1p(2 * vertical * rows[:, None] + 2 * horizontal * columns).sum()

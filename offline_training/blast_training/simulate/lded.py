@@ -100,7 +100,7 @@ class _Plan:
 
         self.power = m.power_w * (1 + rng.normal(0, m.build_power) + wander(m.flicker, m.flicker_s))
         dips = np.zeros(frames, bool)
-        for start in np.flatnonzero(rng.random(frames) < m.dips_per_s / fps):
+        for start in np.flatnonzero(rng.random(frames) < m.dips_per_s / fps).tolist():
             dips[start : start + span(m.dip_s)] = True
         self.power[dips] *= 1 - m.dip_depth
         self.base_c = 27 + rng.normal(0, m.build_base_k) + m.warm_up_k * -np.expm1(-time_s / m.warm_up_s)
@@ -135,9 +135,7 @@ def _streak(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     return (rng.uniform(400, 1400) * np.exp(-(aside**2 + beyond**2) / 1.2)).ravel()
 
 
-def simulate_build(
-    seconds: float, seed: int, fault: Fault | None = None, machine: Machine | None = None
-) -> Simulated:
+def simulate_build(seconds: float, seed: int, fault: Fault | None = None, machine: Machine | None = None) -> Simulated:
     """Frames are float32 °C. A fault is put off until the laser is on and the shutter open."""
     m = machine or Machine()
     frames = max(1, round(seconds * m.fps))
@@ -145,18 +143,13 @@ def simulate_build(
     plan = _Plan(m, frames, rng)
     angle = rng.uniform(0, 2 * np.pi)
     spot_y, spot_x = (
-        min(
-            max(round(extent / 2 + max(m.shape) * rng.uniform(0.15, 0.25) * part) - 2, 0),
-            extent - SPOT_PIXELS,
-        )
+        min(max(round(extent / 2 + max(m.shape) * rng.uniform(0.15, 0.25) * part) - 2, 0), extent - SPOT_PIXELS)
         for extent, part in zip(m.shape, (np.sin(angle), np.cos(angle)), strict=True)
     )
 
     kind, size, start, stop = "", 0.0, frames, frames
     if fault:
-        visible = np.flatnonzero(
-            plan.lit & ~plan.is_frozen & (np.arange(frames) >= fault.start_s * m.fps - 1e-6)
-        )
+        visible = np.flatnonzero(plan.lit & ~plan.is_frozen & (np.arange(frames) >= fault.start_s * m.fps - 1e-6))
         kind, size, start = fault.kind, fault.size, int(visible[0]) if visible.size else frames
         stop = round(min(start + (fault.stop_s - fault.start_s) * m.fps, frames))
         during, elapsed_s = slice(start, stop), np.arange(stop - start) / m.fps

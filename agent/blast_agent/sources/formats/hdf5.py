@@ -61,9 +61,7 @@ def read_hdf5(path: Path, options: SourceOptions) -> Reader:
     return reader
 
 
-def _slices(
-    path: Path, file: h5py.File, name: str, matlab: bool, axis: int | None, start: int
-) -> Iterator[Any]:
+def _slices(path: Path, file: h5py.File, name: str, matlab: bool, axis: int | None, start: int) -> Iterator[Any]:
     with decoding(path, "HDF5"):
         data = file[name]
         _check(path, data)
@@ -84,9 +82,7 @@ def _slices(
 def _check(path: Path, data: h5py.Dataset) -> None:
     stored = path.stat().st_size if data.is_virtual else min(data.id.get_storage_size(), path.stat().st_size)
     if data.external or (data.is_virtual and not _sources_exist(path, data)):
-        raise InputError(
-            f"{path} keeps {data.name} in other files, which are missing or raw; export it whole."
-        )
+        raise InputError(f"{path} keeps {data.name} in other files, which are missing or raw; export it whole.")
     if not data.is_virtual and data.nbytes > _MAX_RATIO * stored:
         raise InputError(
             f"{path} claims {data.nbytes:,} bytes of frames and stores {stored:,}. "

@@ -154,9 +154,7 @@ class _Parser:
                 for at in range(0, len(names), width)
             ]
         if count * len(fields) > 10**6:
-            raise InputError(
-                f"{self.variable.path} claims over a million cells; save the frames as one array."
-            )
+            raise InputError(f"{self.variable.path} claims over a million cells; save the frames as one array.")
         for index in range(count if fields else 0):
             yield from (field if count == 1 else f"/{index + 1}{field}" for field in fields)
 

@@ -37,9 +37,7 @@ def read_npz(path: Path, options: SourceOptions) -> Reader:
     try:
         members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
         if not members:
-            raise InputError(
-                f"{path} is a zip file with no NumPy arrays. Unpack it, or save a workbook as CSV."
-            )
+            raise InputError(f"{path} is a zip file with no NumPy arrays. Unpack it, or save a workbook as CSV.")
         arrays, fps = [], None
         for info in members:
             name = info.filename.removesuffix(".npy")

@@ -66,13 +66,9 @@ class _Table:
             if (chars := chars + len(line)) > _SAMPLE_CHARS:
                 break
         self.dialect = find_dialect(path, sample, options.decimal)
-        rows = [
-            self.dialect.row(0, line) for line in sample[:: max(1, min(chars // 3000, len(sample) // 16)) | 1]
-        ]
+        rows = [self.dialect.row(0, line) for line in sample[:: max(1, min(chars // 3000, len(sample) // 16)) | 1]]
         votes = Counter(len(row.values) for row in rows if row.flaw is None)
-        self.width = max(
-            votes, key=lambda width: (votes[width] * width**2 * (votes[width] > 1), width), default=0
-        )
+        self.width = max(votes, key=lambda width: (votes[width] * width**2 * (votes[width] > 1), width), default=0)
         if self.width < 2:
             self.width = max(len(row.values) for row in rows)
 
@@ -97,9 +93,7 @@ class _Table:
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             while line := file.readline(_MAX_LINE):
                 if len(line) == _MAX_LINE:
-                    raise InputError(
-                        f"{self.path} has a line of over a million characters, so it is no frame."
-                    )
+                    raise InputError(f"{self.path} has a line of over a million characters, so it is no frame.")
                 yield line.lstrip("\ufeff")
 
     def _blocks(self) -> Iterator[_Block]:
@@ -147,9 +141,7 @@ class _Table:
             return "empty"
         if row.flaw is None:
             # With spaces between cells, the label "Image 1" ends in what looks like a pixel.
-            if count == self.width or (
-                count == self.width + 1 and row.label and self.dialect.separator == " "
-            ):
+            if count == self.width or (count == self.width + 1 and row.label and self.dialect.separator == " "):
                 return "pixels"
             if starts and row.lead and count == self.width - 1 and _evenly_spaced(np.array(row.values)):
                 return "corner"
@@ -161,16 +153,10 @@ class _Table:
     def _flaw(self, row: Row) -> str:
         where = f"{self.path}, line {row.line}"
         if self.dialect.paired:
-            return (
-                f"{where}: the cells do not pair up as numbers with decimal commas. Export with semicolons."
-            )
+            return f"{where}: the cells do not pair up as numbers with decimal commas. Export with semicolons."
         cell = 0 if row.flaw is None and row.lead and len(row.cells) == self.width else row.flaw
         if cell is not None:
-            found = (
-                f"{row.cells[cell].strip()[:30]!r}, which is no number"
-                if row.cells[cell].strip()
-                else "empty"
-            )
+            found = f"{row.cells[cell].strip()[:30]!r}, which is no number" if row.cells[cell].strip() else "empty"
             return f"{where}: cell {cell + 1} is {found}. {_REMEDY}"
         if len(row.values) == self.width:
             return f"{where}: the file is cut short in its last number. {_REMEDY}"
@@ -181,9 +167,7 @@ class _Table:
         block.rows.append(np.asarray(values))
         check_size(self.path, len(block.rows), self.width)
         if len(block.rows) > _MAX_ROWS:
-            raise InputError(
-                f"{self.path} has over {_MAX_ROWS:,} rows in one frame; put a line between frames."
-            )
+            raise InputError(f"{self.path} has over {_MAX_ROWS:,} rows in one frame; put a line between frames.")
 
     def _frames(self) -> Iterator[_Block]:
         blocks = self._blocks()
@@ -191,8 +175,7 @@ class _Table:
         parted = len(head) > 1 and not self.shape and _are_frames(head)
         if len(head) > 1 and not (parted or self.shape or head[1].title) and _same_height(head[:2], 4):
             warn_once(
-                self.path.parent,
-                "reading the rows on both sides of an empty line as one frame; #shape=HxW parts them",
+                self.path.parent, "reading the rows on both sides of an empty line as one frame; #shape=HxW parts them"
             )
         frames = chain(head, blocks) if parted else self._joined(chain(head, blocks))
         for frame in frames:
@@ -230,14 +213,12 @@ class _Table:
                 pixels = pixels[1:]
             if _counts_up(pixels):
                 warn_once(
-                    self.path.parent,
-                    "the first row only numbers the columns, and is left out; #shape=HxW keeps it",
+                    self.path.parent, "the first row only numbers the columns, and is left out; #shape=HxW keeps it"
                 )
                 pixels = pixels[1:]
             if _counts_up(pixels.T):
                 warn_once(
-                    self.path.parent,
-                    "the first column only numbers the rows, and is left out; #shape=HxW keeps it",
+                    self.path.parent, "the first column only numbers the rows, and is left out; #shape=HxW keeps it"
                 )
                 pixels = pixels[:, 1:]
         height, width = pixels.shape

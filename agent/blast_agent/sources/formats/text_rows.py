@@ -33,8 +33,7 @@ _GARBLED = re.compile(rf"(?!{_DATE}$)[-+]?\d[-+\d.,eE]*|#[A-Z/0]+[!?]|#N/A|#{{3,
 _SPECIAL = r"nan|inf|infinity"
 _UNIT = r"(?:\s?(?:[°º]\s?[CF]?|℃|K))?"
 _ANY_NUMBER = re.compile(
-    rf"[-+−]?(?:(?:\d{{1,3}}(?:[.,'’\s]\d{{3}})+|\d+)(?:\.\d*|,\d+)?|[.,]\d+|{_SPECIAL})(?:e[-+]?\d+)?{_UNIT}",
-    re.I,
+    rf"[-+−]?(?:(?:\d{{1,3}}(?:[.,'’\s]\d{{3}})+|\d+)(?:\.\d*|,\d+)?|[.,]\d+|{_SPECIAL})(?:e[-+]?\d+)?{_UNIT}", re.I
 )
 _NUMBER = {
     mark: re.compile(
@@ -211,9 +210,7 @@ def _is_paired(path: Path, lines: list[str], separator: str) -> bool:
     rows = [row for row in rows if len(row[1]) == width]
     if len(rows) < 2:
         return False
-    padded = [
-        re.search(r" 0\d", " ".join(" " + " ".join(cells[at::2]) for cells, _ in rows)) for at in (0, 1)
-    ]
+    padded = [re.search(r" 0\d", " ".join(" " + " ".join(cells[at::2]) for cells, _ in rows)) for at in (0, 1)]
     table = np.nan_to_num([values for _, values in rows]).clip(-1e18, 1e18)
     wholes, parts = table[:, ::2], table[:, 1::2]
     # In a picture, a pixel is about as close to its neighbour as to the next but one.

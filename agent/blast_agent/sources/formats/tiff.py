@@ -123,9 +123,7 @@ def _decode(path: Path, page: Any) -> list[np.ndarray]:
 
 def _optris(path: Path, preview: Any, data: Any) -> np.ndarray | None:
     """°C from a false-colour page followed by one whose green and blue bytes hold a 16-bit number."""
-    if not all(
-        page.dtype == np.uint8 and page.axes == "YXS" and page.shape[2] > 2 for page in (preview, data)
-    ):
+    if not all(page.dtype == np.uint8 and page.axes == "YXS" and page.shape[2] > 2 for page in (preview, data)):
         return None
     if preview.shape == data.shape and _MAKER_NOTE not in preview.tags and data.shape[2] == 3:
         return None
@@ -145,11 +143,7 @@ def _one_header(path: Path, tiff: tifffile.TiffFile) -> Reader | None:
         count = math.prod(tiff.shaped_metadata[0]["shape"]) // page.size
     if count <= 1:
         return None
-    if (
-        not page.is_final
-        or page.ndim != 2
-        or page.dataoffsets[0] + count * page.nbytes > tiff.filehandle.size
-    ):
+    if not page.is_final or page.ndim != 2 or page.dataoffsets[0] + count * page.nbytes > tiff.filehandle.size:
         raise InputError(f"{path} claims {count} frames that it does not hold; copy or export it again.")
     assert page.dtype is not None
     dtype = page.dtype.newbyteorder(tiff.byteorder)

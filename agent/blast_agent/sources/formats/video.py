@@ -13,15 +13,7 @@ from av.video.reformatter import VideoReformatter
 
 from blast_agent.errors import InputError
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import (
-    MAX_PIXELS,
-    Picture,
-    Reader,
-    check_size,
-    corrupt,
-    decoding,
-    plausible_rate,
-)
+from blast_agent.sources.reader import MAX_PIXELS, Picture, Reader, check_size, corrupt, decoding, plausible_rate
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +29,7 @@ def read_video(path: Path, options: SourceOptions) -> Reader:
 
     def open_file() -> InputContainer:
         # A file may be a playlist in disguise, and must not lead to the network.
-        return av.open(
-            f"file:{path}", options={"protocol_whitelist": "file", **LIMITS}, metadata_errors="replace"
-        )
+        return av.open(f"file:{path}", options={"protocol_whitelist": "file", **LIMITS}, metadata_errors="replace")
 
     with decoding(path, "video"), open_file() as container:
         if container.format.name in _PLAYLISTS:
@@ -112,16 +102,12 @@ def decode(container: InputContainer, name: str, words: np.dtype | None, start: 
             number += 1
 
 
-def _pixels(
-    frame: av.VideoFrame, name: str, words: np.dtype | None, converter: VideoReformatter
-) -> np.ndarray:
+def _pixels(frame: av.VideoFrame, name: str, words: np.dtype | None, converter: VideoReformatter) -> np.ndarray:
     form = frame.format
     if words is not None:
         if words.itemsize == 2 and len(frame.planes) == 1 and form.padded_bits_per_pixel == 16:
             return _plane(frame, words)
-        raise InputError(
-            f"{name} is {form.name} video, which cannot be read as {words.name}; leave out dtype."
-        )
+        raise InputError(f"{name} is {form.name} video, which cannot be read as {words.name}; leave out dtype.")
     bits = max(component.bits for component in form.components)
     if form.name.startswith("gray"):
         # Straight from the plane: a conversion would stretch 10 or 12 bits to 16.
@@ -139,9 +125,7 @@ def _plane(frame: av.VideoFrame, dtype: np.dtype, index: int = 0) -> np.ndarray:
     plane: Any = frame.planes[index]
     if plane.line_size < 0:
         graph = av.filter.Graph()
-        entry = graph.add_buffer(
-            width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
-        )
+        entry = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1))
         graph.link_nodes(entry, graph.add("copy"), graph.add("buffersink")).configure()
         graph.vpush(frame)
         plane = graph.vpull().planes[index]

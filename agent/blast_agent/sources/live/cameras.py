@@ -25,14 +25,10 @@ def read_url(url: str, options: SourceOptions) -> Reader:
     name = redact(url)
     scheme, _, rest = url.partition("://")
     if (scheme := scheme.lower()) not in _SCHEMES:
-        raise InputError(
-            f"Cannot read {name}: the address must begin with {', '.join(_SCHEMES)}, or be a path."
-        )
+        raise InputError(f"Cannot read {name}: the address must begin with {', '.join(_SCHEMES)}, or be a path.")
     if "@" in rest and any(mark in rest.partition("@")[0].partition(":")[2] for mark in "/#?"):
         # FFmpeg would take the user's name for the host.
-        raise InputError(
-            f"{name} is ambiguous; in a password write / as %2F, # as %23, ? as %3F and @ as %40."
-        )
+        raise InputError(f"{name} is ambiguous; in a password write / as %2F, # as %23, ? as %3F and @ as %40.")
     settings = {
         "rtsp_transport": "tcp",  # Over UDP, lost packets smear the picture without a word.
         "protocol_whitelist": "rtsp,rtsps,rtp,http,https,tcp,tls,crypto",
@@ -45,9 +41,7 @@ def read_url(url: str, options: SourceOptions) -> Reader:
     if scheme.endswith("s"):
         hint += " Its certificate must name this host, and come from the system's authorities or ca_file."
     try:
-        container = av.open(
-            f"{scheme}://{rest}", options=settings, timeout=_TIMEOUTS, metadata_errors="replace"
-        )
+        container = av.open(f"{scheme}://{rest}", options=settings, timeout=_TIMEOUTS, metadata_errors="replace")
     except (av.FFmpegError, OSError) as error:
         raise InputError(f"Cannot open {name}: {_cause(error)}. {hint}") from None
     return _reader(container, name, options)
@@ -103,9 +97,7 @@ def _reader(container: InputContainer, name: str, options: SourceOptions) -> Rea
             for picture in decode(container, name, options.pixel_type):
                 if options.shape and picture.pixels is not None and picture.pixels.shape[:2] != options.shape:
                     height, width = picture.pixels.shape[:2]
-                    raise InputError(
-                        f"{name} gives frames of {height}x{width}; set shape to that, or drop it."
-                    )
+                    raise InputError(f"{name} gives frames of {height}x{width}; set shape to that, or drop it.")
                 yield picture
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{name} has stopped sending: {_cause(error)}.") from None

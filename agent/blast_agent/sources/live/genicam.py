@@ -89,17 +89,12 @@ def _producers(options: SourceOptions) -> list[Path]:
     folders = filter(None, os.environ.get("GENICAM_GENTL64_PATH", "").split(os.pathsep))
     if found := [path for folder in folders for path in sorted(Path(folder).glob("*.cti"))]:
         return found
-    raise InputError(
-        "No GenTL producer was found; install the camera maker's, and give its .cti as producer."
-    )
+    raise InputError("No GenTL producer was found; install the camera maker's, and give its .cti as producer.")
 
 
 def _index(address: str, devices: list[Any]) -> int:
     wanted = address.removeprefix("genicam:").removeprefix("//")
-    names = [
-        [_attribute(device, key) for key in ("serial_number", "user_defined_name", "id_")]
-        for device in devices
-    ]
+    names = [[_attribute(device, key) for key in ("serial_number", "user_defined_name", "id_")] for device in devices]
     matches = [index for index, own in enumerate(names) if not wanted or wanted in own]
     if len(matches) == 1:
         return matches[0]
@@ -135,9 +130,7 @@ def _pixels(address: str, part: Any) -> np.ndarray:
     """A copy, since the buffer goes back to the camera. Rows may come padded, and all in one line."""
     match = re.fullmatch(r"(?:Mono|Bayer)\w+|(RGB|BGR)(a?)\d+(?:Packed)?", part.data_format or "")
     if match is None or part.data is None:
-        raise InputError(
-            f"{address} sends {part.data_format}; set PixelFormat in features to a Mono or RGB one."
-        )
+        raise InputError(f"{address} sends {part.data_format}; set PixelFormat in features to a Mono or RGB one.")
     channels = 3 + len(match[2]) if match[1] else 1
     pixels = part.data.reshape(part.height, -1)[:, : part.width * channels]
     if channels > 1:
