@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 import typing
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,11 @@ from blast_agent.errors import InputError
 
 MAX_SETTINGS_BYTES = 256 * 1024
 Model = TypeVar("Model", bound=BaseModel)
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_RUN_TOGETHER = (
+    "a value has run into a key, and is not shown in case it is a password; "
+    "write `key: value` with the space, and put single quotes round a value that holds a comma"
+)
 
 
 class Strict(BaseModel):
@@ -62,10 +68,12 @@ class _Loader(yaml.BaseLoader):
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
-        for key, _ in node.value:
+        for key, value in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
                     raise yaml.MarkedYAMLError(None, None, f"the key {key.value!r} is given twice", key.start_mark)
+                if isinstance(value, yaml.ScalarNode) and _CONTROL.search(value.value):  # As "D:\new" does.
+                    raise yaml.MarkedYAMLError(None, None, f"{key.value!r} holds a control character", key.start_mark)
                 seen.add(key.value)
         mapping = super().construct_mapping(node, deep)
         merged = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}
@@ -97,25 +105,44 @@ def validate(values: Any, model: type[Model], where: str) -> Model:
     try:
         return model.model_validate(values)
     except ValidationError as error:
-        problems = []
-        for each in error.errors()[:20]:
-            key = ".".join(str(part) for part in each["loc"])
-            if each["type"] == "extra_forbidden":
-                problems.append(f"unknown key {key!r}; {_hint(model, each['loc'])}")
-            elif each["type"] == "missing":
-                problems.append(f"{key!r} is required")
-            else:
-                message = each["msg"].removeprefix("Value error, ")
-                problems.append(f"{key}: {message}" if key else message)
+        problems = [_explain(each, model) for each in error.errors()[:20]]
+        if _RUN_TOGETHER in problems:  # The other unknown keys may be pieces of the same password.
+            problems = [_RUN_TOGETHER]
         raise InputError(f"{where}:" + "".join(f"\n  {problem}" for problem in problems)) from None
 
 
-def _hint(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
-    for part in location[:-1]:
-        if field := model.model_fields.get(str(part)):
+def _explain(error: Mapping[str, Any], model: type[BaseModel]) -> str:
+    location = [str(part) for part in error["loc"]]
+    key = ".".join(location)
+    if error["type"] == "extra_forbidden":
+        if re.search("[:@=]", location[-1]):
+            return _RUN_TOGETHER
+        return f"unknown key {key!r}; {_hint(_section(model, location[:-1]), location[-1].lower())}"
+    if error["type"] == "missing":
+        return f"{key!r} is required"
+    if key and error["type"] == "model_type":
+        fields = _section(model, location).model_fields
+        first = max(fields, key=lambda name: fields[name].is_required())
+        return f"{key!r} must be a section of keys, as in `{location[-1]}: {{{first}: ...}}`"
+    if key and error["input"] is None:
+        return f"{key!r} has no value; give one, or leave the key out"
+    message = error["msg"].removeprefix("Value error, ")
+    return f"{key}: {message}" if key else message
+
+
+def _section(model: type[BaseModel], location: list[str]) -> type[BaseModel]:
+    for part in location:
+        if field := model.model_fields.get(part):
             model = _inner_model(field.annotation) or model
+    return model
+
+
+def _hint(model: type[BaseModel], unknown: str) -> str:
     known = [field.alias or name for name, field in model.model_fields.items()]
-    nearest = difflib.get_close_matches(str(location[-1]).lower(), known, n=1, cutoff=0.5)
+    homes = [repr(f"{name}.{unknown}") for name in known if unknown in _section(model, [name]).model_fields]
+    if homes and unknown not in known:
+        return f"did you mean {' or '.join(homes)}?"
+    nearest = difflib.get_close_matches(unknown, known, n=1, cutoff=0.5)
     return f"did you mean {nearest[0]!r}?" if nearest else f"the keys here are {', '.join(known)}"
 
 

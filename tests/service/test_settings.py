@@ -57,7 +57,11 @@ def test_paths_start_at_the_settings_file(read, tmp_path, monkeypatch):
         (LEAST + "sparkplug: {group_id: plant}\n", "mqtt"),
         (LEAST + "blind_after_s: 0\n", "blind_after_s"),
         (LEAST + "recipes: {'': a.npz}\n", "recipes"),
-        (LEAST + 'state_dir: "a\\0b"\n', "state_dir"),
+        (LEAST + 'web: {token_file: "a\\0b"}\n', "line 4: .*control character"),
+        (LEAST.replace("build.npy", '"D:\\new"'), "line 3: .*single quotes"),
+        (LEAST + "state_dir:\n", "'state_dir' has no value"),
+        (LEAST + "mqtt: broker\nweb: 80\n", r"`mqtt: \{host: ...\}`\n.*'web' must be a section"),
+        (LEAST + "loop: true\nport: 1\n", r"'source\.loop'\?\n.*'mqtt\.port' or 'web\.port'"),
         (LEAST.replace("cell-1", "a/b"), "device_id"),
         (LEAST.replace("bundle: wall.npz\n", ""), "`bundle` is missing"),
     ],
@@ -65,6 +69,20 @@ def test_paths_start_at_the_settings_file(read, tmp_path, monkeypatch):
 def test_mistakes_are_named(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "source: {uri:rtsp://user:SECRET@cam/a}",
+        "source: {uri: rtsp://user:SECRET,SECRET,SECRET@cam/a}",
+        "mqtt: {host: broker, password:SECRET}",
+    ],
+)
+def test_a_slip_of_the_keyboard_does_not_put_a_password_in_the_log(read, slip):
+    with pytest.raises(InputError, match="with the space") as refusal:
+        read(slip)
+    assert "SECRET" not in str(refusal.value)
 
 
 def verdicts(done):

@@ -1,5 +1,6 @@
 """Addresses and their options."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from blast_agent.sources import SourceOptions, SourceSettings, open_source
 from blast_agent.sources.options import parse_uri
 from blast_agent.sources.reader import rate_of
 from tests.sources.samples import pool, read
+from tests.support.commands import run
 
 
 def test_options_after_the_mark_override_the_others():
@@ -90,3 +92,16 @@ def test_a_rate_is_found_from_rounded_times_with_a_pause(fps, start):
     times = start + np.arange(400) / fps
     times[250:] += 30
     assert rate_of(times.round(3).tolist()) == pytest.approx(fps, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("uri", "shown"),
+    [("rtsp://user:SECRET", "rtsp://user:***"), ("rtsp://cam:554/a:b", None), ("http://[::1]:80/a", None)],
+)
+def test_a_password_without_its_host_is_not_taken_for_a_port(uri, shown):
+    assert SourceSettings(uri=uri).name == (shown or uri)
+
+
+def test_probe_takes_a_name_that_is_not_unicode_and_an_ascii_console(tmp_path):
+    np.save(name := tmp_path / os.fsdecode(b"D\xfcse.npy"), pool())
+    assert "10 high" in run("blast-agent", "probe", name, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout

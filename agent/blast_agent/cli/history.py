@@ -61,7 +61,6 @@ def history(
 
 
 def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
-
     state = StateDir(read_settings(config, needs_bundle=False).state_dir)
     with History(state.root) as store:
         spans = store.spans(build)

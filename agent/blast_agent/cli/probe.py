@@ -35,7 +35,6 @@ def probe(
     Example:
       blast-agent probe 'build.seq#frames=0:500' --preview pool.png
     """
-
     address = split_options(source)[0]
     if not address:
         raise InputError("The source is empty; give a file, folder, camera or URL.")

@@ -1,5 +1,6 @@
 """What both commands share: exit status, `--version`, logs and progress on standard error."""
 
+import io
 import logging
 import os
 import sys
@@ -38,6 +39,8 @@ def make_app(name: str, summary: str) -> typer.Typer:
 
 def run_app(app: typer.Typer) -> None:
     """Run a command; bad input ends in one message and status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has × and °, nor every name Unicode.
     try:
         app()
     except BrokenPipeError:

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from blast_agent.errors import InputError
 from blast_agent.publish.inbound import parse_context
@@ -14,14 +14,6 @@ from blast_agent.sources import SourceSettings
 from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
 
-
-def _a_name(path: Path) -> Path:
-    if not str(path).replace("\xa0", " ").isprintable():
-        raise ValueError("holds a control character; put single quotes, not double, round a path with \\")
-    return path
-
-
-Place = Annotated[Path, AfterValidator(_a_name)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 
 
@@ -31,10 +23,10 @@ class EvidenceSettings(Strict):
 
 class Settings(Strict):
     device_id: TopicName
-    bundle: Place | None = None
+    bundle: Path | None = None
     source: SourceSettings
-    recipes: dict[str, Place] = Field({}, max_length=200)
-    state_dir: Place = Field(default_factory=lambda: Path(os.environ.get("STATE_DIRECTORY") or "state"))
+    recipes: dict[str, Path] = Field({}, max_length=200)
+    state_dir: Path = Field(default_factory=lambda: Path(os.environ.get("STATE_DIRECTORY") or "state"))
     shadow: bool = False
     blind_after_s: Seconds = 3.5
     context_timeout_s: Seconds = CONTEXT_TIMEOUT_S

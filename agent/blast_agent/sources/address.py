@@ -45,6 +45,7 @@ def redact(address: str) -> str:
             return f"{scheme}://***"
         rest = re.sub(r"\?.*", "?***", rest, flags=re.DOTALL)
         rest = re.sub(r"(?is)((?:pass\w*|pwd|token|secret|key|auth)=).*", r"\1***", rest)
+        rest = re.sub(r"(?s)^([^/\[]*):(?!\d+(?:[/?]|$)).*", r"\1:***", rest)  # No port, so a password cut short.
         return f"{scheme}://{'***@' if at else ''}{rest}"
     # A URL with a mistyped scheme is taken for a path, and must not give its password away either.
     address = re.sub(r"(?s):.*@", ":***@", address)

@@ -97,8 +97,15 @@ class SourceOptions(Strict):
 class SourceSettings(SourceOptions):
     """The `source:` part of the service's settings."""
 
-    uri: str = Field(min_length=1, repr=False)
+    uri: str = Field(repr=False)
     loop: bool = False
+
+    @field_validator("uri")
+    @classmethod
+    def _not_empty(cls, uri: str) -> str:
+        if not uri:  # `min_length` would refuse a file name that is not valid Unicode.
+            raise ValueError("is empty; give a file, folder, camera or URL")
+        return uri
 
     @property
     def name(self) -> str:
