@@ -50,6 +50,7 @@ def test_events_wait_for_a_broker_that_comes_back_after_the_recording_has_ended(
     [
         ({"bundle": "absent.npz", "recipes": {"wall": "agent.yaml"}}, ["absent.npz", "recipes.wall"]),
         ({"state_dir": "good.npz"}, ["state_dir", "good.npz"]),
+        ({"source": {"uri": "agent.yaml"}}, ["agent.yaml", "not watched"]),
         ({"mqt": {"host": "127.0.0.1"}}, ["'mqt'", "'mqtt'"]),
     ],
 )

@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -169,3 +171,31 @@ camera.read(60)
         reader = reader_of(psutil.Process(agent.pid))
         agent.kill()
         wait_for(lambda: not reader.is_running() or reader.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_a_pipe_that_is_made_after_the_start_or_made_anew_is_followed_like_any_other(tmp_path):
+    pipe = tmp_path / "late"
+
+    def send(frames):
+        with pipe.open("wb") as writer:
+            writer.write(frames.tobytes())
+        np.testing.assert_array_equal([frame.pixels for frame in take(camera, len(frames))], frames)
+
+    with Capture(SourceSettings(uri=f"{pipe}#shape=10x14&dtype=uint16"), 50, **PATIENT) as camera:
+        wait_for(lambda: camera.problem)
+        os.mkfifo(pipe)
+        send(FRAMES[:4])
+        wait_for(lambda: "stopped sending" in (camera.problem or "") or camera.ended)
+        assert not camera.ended
+        wait_for(lambda: holds(pipe))
+        pipe.unlink()
+        os.mkfifo(pipe)
+        wait_for(lambda: holds(pipe))
+        send(FRAMES[4:])
+
+
+def holds(path):
+    """Whether a capture process has this very file open."""
+    with suppress(OSError):
+        links = [link for child in psutil.Process().children() for link in Path(f"/proc/{child.pid}/fd").iterdir()]
+        return any(link.samefile(path) for link in links)

@@ -14,7 +14,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
 
-from blast_agent.sources.address import STANDARD_INPUT, split_options
+from blast_agent.sources.address import STANDARD_INPUT
 from blast_agent.sources.base import Frame
 from blast_agent.sources.opener import is_live
 from blast_agent.sources.options import SourceSettings, parse_uri
@@ -61,9 +61,10 @@ class Capture:
         self._settings = settings
         self._default_fps = default_fps
         self._max_lag_s, self._max_bytes = max_lag_s, max_bytes
-        self._stdin = split_options(settings.uri)[0] in (*STANDARD_INPUT, "/dev/stdin")
-        wanted = parse_uri(settings.uri, settings)[1].frames
-        self._endless = self.live and not self._stdin and not (wanted and wanted[1])
+        address, options = parse_uri(settings.uri, settings)
+        self._stdin = address in (*STANDARD_INPUT, "/dev/stdin")
+        self._has_an_end = self._stdin or bool(options.frames and options.frames[1])
+        self._refused = False
         self._waiting: deque[tuple[Arrival, Mapping[str, Any]]] = deque()
         self._bytes = 0
         self._changed = threading.Condition()
@@ -77,7 +78,7 @@ class Capture:
 
     @property
     def ended(self) -> bool:
-        """A recording without `loop`, or standard input, has finished, and every frame has been read."""
+        """A recording without `loop`, or standard input, has finished or been refused, and no frame waits."""
         return self._finished and not self._waiting
 
     def start(self) -> None:
@@ -128,7 +129,7 @@ class Capture:
                 log.warning("%s", problem)
             self.problem, self.failed = problem, True
             # A second reader of standard input would begin in the middle of a frame.
-            if self._stdin or self._closing.wait(pause):
+            if self._stdin or self._refused or self._closing.wait(pause):
                 break
             pause = min(2 * pause, BACK_OFF_S[1])
             self.restarts += 1
@@ -141,7 +142,6 @@ class Capture:
         order = {
             "settings": self._settings.model_dump(),
             "default_fps": self._default_fps,
-            "loop": self._settings.loop and not self.live,
             "resume": self._resume,
         }
         link, theirs = socket.socketpair()
@@ -181,9 +181,10 @@ class Capture:
             elif message is not None:
                 heard = now
                 if "error" in message:
+                    self._refused = message.get("final", False)
                     return message["error"]
                 if "finished" in message:
-                    return f"{self.name} has stopped sending." if self._endless else None
+                    return f"{self.name} has stopped sending." if self.live and not self._has_an_end else None
                 if "opened" in message:
                     patience = OPEN_S
                 self._note(message)
@@ -197,6 +198,8 @@ class Capture:
     def _note(self, note: dict[str, Any]) -> None:
         if "opened" in note:
             self.unit, self.fps, self._context = note["unit"], note["fps"], {}
+            # A pipe or a camera's link that was absent at the start has looked like a recording until now.
+            self.live = self._timeline.live = note["live"]
             self._timeline.reopen(1 / (self.fps or self._default_fps))
         elif "unit" in note:
             self.unit = note["unit"]

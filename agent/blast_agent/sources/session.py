@@ -109,3 +109,5 @@ class Session(Source):
             impatient = self._seconds and time.monotonic() - began > OPEN_S
             if not started and capture.problem and (capture.failed or impatient):
                 raise InputError(capture.problem)
+        if capture.problem:
+            raise InputError(capture.problem)

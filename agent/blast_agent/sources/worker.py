@@ -14,8 +14,9 @@ from typing import Any
 
 from blast_agent.errors import InputError
 from blast_agent.sources import wire
+from blast_agent.sources.address import split_options
 from blast_agent.sources.base import Frame
-from blast_agent.sources.opener import open_source
+from blast_agent.sources.opener import is_live, open_source
 from blast_agent.sources.options import SourceSettings
 
 _BEAT_S = 0.5
@@ -40,8 +41,8 @@ class _Player:
         self.beaten = 0.0
         self.due = time.monotonic()
 
-    def play(self, resume: int | None) -> None:
-        """One pass through the source, from the frame `resume` of a recording if that is given."""
+    def play(self, resume: int | None) -> bool:
+        """One pass through the source, from the frame `resume` of a recording if given. Says if another is due."""
         with open_source(self.settings.uri, self.settings) as source:
             fps = source.fps or self.default_fps
             skipped, unit = 0, source.unit
@@ -56,7 +57,7 @@ class _Player:
                 self.beat()
 
             source.on_idle = report
-            wire.send_note(self.link, opened=True, unit=source.unit, fps=source.fps)
+            wire.send_note(self.link, opened=True, live=source.live, unit=source.unit, fps=source.fps)
             for number, time_s, pixels in source if resume is None else source.frames_from(resume):
                 if source.fps is None:
                     time_s = time.monotonic() if source.live else number / fps
@@ -70,6 +71,7 @@ class _Player:
                     context = source.context
                     wire.send_note(self.link, context=dict(context))
                 wire.send_frame(self.link, Frame(number, time_s, pixels), time.monotonic())
+            return self.settings.loop and not source.live
 
     def wait(self, step_s: float) -> None:
         self.due = max(self.due + step_s, time.monotonic() - _CATCH_UP_S)
@@ -104,14 +106,17 @@ def main() -> None:
     logging.getLogger("blast_agent").setLevel(logging.INFO)
     settings = SourceSettings.model_validate(order["settings"])
     player = _Player(link, settings, order["default_fps"])
+    # A recording that is there, and is to be played once, will read no better the next time.
+    address = split_options(settings.uri)[0]
+    final = not settings.loop and os.access(address, os.F_OK) and not is_live(settings.uri, settings)
     try:
         try:
-            player.play(order["resume"])
-            while order["loop"]:
-                player.play(None)
+            resume = order["resume"]
+            while player.play(resume):
+                resume = None
             wire.send_note(link, finished=True)
         except InputError as error:
-            wire.send_note(link, error=str(error))
+            wire.send_note(link, error=str(error), final=final)
         except Exception as error:  # Only its type is told: a library's message may quote a password.
             wire.send_note(link, error=f"The reader of {settings.name} failed ({type(error).__name__}).")
     except OSError:

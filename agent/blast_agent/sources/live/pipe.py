@@ -4,6 +4,7 @@ import os
 import select
 from collections.abc import Iterator
 from itertools import count
+from pathlib import Path
 
 from blast_agent.errors import InputError
 from blast_agent.sources.address import STANDARD_INPUT
@@ -29,6 +30,9 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
         nonlocal missing
         while missing := len(rest):
             if not select.select([pipe], [], [], 0.25)[0]:
+                # A writer may make its pipe anew when it starts, and nothing will then come through this one.
+                if address not in STANDARD_INPUT and not _is_at(address, pipe.fileno()):
+                    raise InputError(f"The pipe {address} was removed or replaced.")
                 yield IDLE
             elif (got := pipe.readinto(rest)) == 0:
                 return
@@ -49,3 +53,10 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
             return
 
     return Reader(pictures, live=True, close=pipe.close)
+
+
+def _is_at(address: str, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(Path(address).stat(), os.fstat(descriptor))
+    except OSError:
+        return False
