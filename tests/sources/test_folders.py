@@ -34,6 +34,21 @@ def test_names_sort_by_their_numbers_whatever_the_padding_or_case(numbers):
     assert [names[name] for name in sorted(names, key=natural_key)] == sorted(names.values())
 
 
+@pytest.mark.parametrize(
+    "stems",
+    [
+        [f"t_{round(0.04 * n, 2)}s" for n in range(12)],
+        [f"{1700000000 + n / 8}" for n in range(12)],
+        [f"layer3.{n}" for n in range(12)],
+        [f"layer3.{3 * n}" for n in range(8)],
+    ],
+)
+def test_a_point_in_the_names_marks_decimals_or_parts_two_counters(tmp_path, stems):
+    for stem, pixels in zip(stems, FRAMES, strict=False):
+        png(tmp_path / f"{stem}.png", pixels)
+    same(read(tmp_path), FRAMES[: len(stems)])
+
+
 def test_strays_are_ignored_and_corrupt_frames_counted(tmp_path):
     for number, pixels in enumerate(FRAMES):
         csv(tmp_path / f"熔池 {number}.{'CSV' if number % 3 else 'csv'}", pixels)

@@ -268,3 +268,10 @@ def test_raw_is_refused_without_a_layout_that_fits(tmp_path):
     with pytest.raises(InputError, match=r"275 over.*frames=0:11"):
         read(f"{tmp_path}/a.raw#shape=10x14&dtype=uint16")
     same(read(f"{tmp_path}/a.raw#shape=10x14&dtype=uint16&frames=0:11"), FRAMES[:11])
+
+
+def test_matroska_that_is_cut_short_says_so_and_a_whole_one_does_not(tmp_path, caplog):
+    samples.video(path := tmp_path / "a.mkv", pool(40), times=[*range(20), *range(50, 70)])
+    assert len(read(path)) == 40 and not caplog.text
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    assert len(read(path)) < 40 and "cut short" in caplog.text

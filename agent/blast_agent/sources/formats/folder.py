@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from blast_agent.errors import InputError
 from blast_agent.sources.formats import read_file
-from blast_agent.sources.formats.names import family, may_be_frame, natural_key, split_suffix
+from blast_agent.sources.formats.names import family, in_order, may_be_frame, split_suffix
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import Picture, Reader, corrupt, rate_of
 
@@ -107,8 +107,7 @@ class _Survey:
 
     def series(self) -> _Series:
         with os.scandir(self.folder) as entries:
-            names = [e.name for e in entries if may_be_frame(e.name, self.options.pattern) and e.is_file()]
-        names.sort(key=_order)
+            names = in_order(e.name for e in entries if may_be_frame(e.name, self.options.pattern) and e.is_file())
         kinds = defaultdict(list)
         for name in names:
             kinds[split_suffix(name)[1]].append(name)
@@ -126,7 +125,7 @@ class _Survey:
                 raise self._mixed(best.names[0], series.names[0])
             message = "%s: reading files like %s, not those like %s; #pattern=... chooses."
             log.warning(message, self.folder, chosen[0], series.names[0])
-        return best._replace(names=sorted(chosen, key=_order))
+        return best._replace(names=in_order(chosen))
 
     def _try(self, name: str) -> _Series | None:
         try:
@@ -192,10 +191,6 @@ class _Survey:
         hint = f"name one of its folders: {', '.join(inner[:8])}" if inner else "check the path"
         matching = f" that match {self.options.pattern}" if self.options.pattern else ""
         return InputError(f"{self.folder} holds no frame files{matching}; {hint}.")
-
-
-def _order(name: str) -> tuple[list[str | int], str]:
-    return natural_key(split_suffix(name)[0])[0], name
 
 
 def _stems(names: list[str]) -> set[str]:

@@ -43,15 +43,20 @@ def read_video(path: Path, options: SourceOptions) -> Reader:
         fps, claimed = stated_rate(container), stream.frames
         # An AVI's count includes the frames that were dropped, and a header may simply be wrong.
         length = claimed if 0 < claimed <= path.stat().st_size else None
+        # Matroska counts no frames, but says how long it lasts.
+        timed = fps and not length and len(container.streams) == 1 and "matroska" in container.format.name
+        seconds = ((container.duration or 0) - (container.start_time or 0)) / av.time_base if timed else 0
 
     def pictures(start: int) -> Iterator[Picture]:
-        number = -1
+        number, reached_s = -1, 0.0
         with decoding(path, "video"), open_file() as container:
             for picture in decode(container, str(path), words, start):
-                number = picture.number
+                number, reached_s = picture.number, picture.time_s or reached_s
                 yield picture
         if length and number + 1 < length:
             log.warning("%s claims %d frames and holds %d; it may be cut short.", path, length, number + 1)
+        elif fps and reached_s + 3 / fps < seconds:
+            log.warning("%s claims %.2f s and holds %.2f s; it may be cut short.", path, seconds, reached_s)
 
     return Reader(pictures, length=length, fps=fps)
 
