@@ -53,6 +53,10 @@ def test_any_usual_encoding_and_padding(encoding):
     assert read_context(payload, retained=False) == ({"recipe": "Düse"}, [])
 
 
+def test_a_name_may_hold_any_kind_of_space():
+    assert parse_context({"build": "壁\u3000A\u202f1"}) == {"build": "壁\u3000A\u202f1"}
+
+
 def test_one_bad_value_does_not_cost_the_others():
     context, faults = read_context(b'{"layer": "top", "laser_on": 0}', retained=False)
     assert context == {"laser_on": False} and "layer" in faults[0]
@@ -106,6 +110,7 @@ def test_commands_run_only_when_allowed_and_never_from_a_retained_message(broker
     with Subscriber(broker.port, STATUS) as scada:
         publisher = start(broker.port, commands=allowed)
         scada.wait(STATUS)
+        scada.publish(COMMAND, "reset", retain=True)
         for payload in ("TEST\n", '"test"', {"command": "test"}):
             scada.publish(COMMAND, payload)
         scada.publish(CONTEXT, {"layer": 1})

@@ -64,6 +64,17 @@ def test_a_stuttering_camera_is_one_incident(bundles):
     assert bench.edges == ["blind raised"]
 
 
+@pytest.mark.parametrize("restart", [Bench.reset, lambda bench: bench.tell(recipe="a")])
+def test_starting_the_monitor_afresh_does_not_clear_a_frozen_picture(bundles, restart):
+    bench = Bench({None: bundles[0], "a": bundles[1]})
+    bench.show("frozen", 4)
+    restart(bench)
+    bench.show("frozen", 5)
+    assert bench.edges == ["blind raised"]
+    bench.show("good", 0.2)
+    assert bench.edges == ["blind raised", "blind cleared"]
+
+
 def test_without_recipes_in_the_settings_a_recipe_is_only_a_label(bundles):
     bench = Bench({None: bundles[0]})
     bench.tell(recipe="wall", build="B", layer=0)
@@ -95,7 +106,7 @@ def test_whatever_happens_incidents_pair_up_and_good_frames_clear_them_all(bundl
     for name, *arguments in steps:
         bench.tell(recipe=arguments[0]) if name == "tell" else getattr(bench, name)(*arguments)
     bench.tell(recipe="a")
-    bench.show("good", 2)
+    bench.show("good", 5)
 
     opened = {}
     for event in bench.events:

@@ -20,6 +20,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from blast_agent.publish.credentials import read_password, tls_context
 from blast_agent.publish.settings import MqttSettings
@@ -174,8 +175,12 @@ class Connection:
             self._awaited[mid] = time.monotonic()
         return mid
 
-    def subscribe(self, topic: str, qos: int) -> int:
-        mid = self._client.subscribe(topic, qos)[1] or 0
+    def subscribe(self, topic: str, qos: int, *, as_published: bool = False) -> int:
+        """Brokers mark as retained only what they had in store. `as_published` has MQTT 5 mark new messages too."""
+        if self.protocol == "5":
+            mid = self._client.subscribe(topic, options=SubscribeOptions(qos, retainAsPublished=as_published))[1] or 0
+        else:
+            mid = self._client.subscribe(topic, qos)[1] or 0
         self._awaited[mid] = time.monotonic()
         return mid
 

@@ -2,6 +2,7 @@
 
 import json
 import reprlib
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,7 +33,7 @@ def _name(value: Any) -> str:
     if not isinstance(value, str):
         whole = _number(value) == int(_number(value))
         value = str(int(value) if whole else value)
-    if len(value) > MAX_TEXT or not value.replace("\xa0", " ").isprintable():
+    if len(value) > MAX_TEXT or not all(c.isprintable() or unicodedata.category(c) == "Zs" for c in value):
         raise ValueError
     return str(value)
 

@@ -76,7 +76,7 @@ class JsonLink(Link):
         # Context at QoS 0 cannot queue up behind a slow link and arrive stale.
         self._subscriptions = {connection.subscribe(self._prefix + "context", 0): "context"}
         if self.settings.commands:
-            self._subscriptions[connection.subscribe(self._prefix + "command", 1)] = "command"
+            self._subscriptions[connection.subscribe(self._prefix + "command", 1, as_published=True)] = "command"
 
     def step(self, connection: Connection) -> bool:
         if self._in_flight:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from blast_agent import Monitor, Reading
+from blast_agent.detection.policy import BLIND_AFTER_S
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, State, cleared, raised
 from blast_agent.service.context import CONTEXT_TIMEOUT_S, KEYS, MachineContext
@@ -38,6 +39,8 @@ class Watch:
         self._device_id = device_id
         self.frame = 0
         self._flowing_since: float | None = -math.inf
+        self._was_useless = False
+        """A monitor was restarted or replaced while its frames were frozen or unusable."""
 
     @property
     def state(self) -> State:
@@ -108,7 +111,7 @@ class Watch:
     def reset(self, cause: str) -> list[Event]:
         """Clear a process alarm and have the monitor start afresh."""
         if self.monitor:
-            self.monitor.finish(cause)
+            self._was_useless |= any(event["kind"] == "blind" for event in self.monitor.finish(cause))
         return self.clear("process", cause)
 
     def close(self, cause: str) -> list[Event]:
@@ -137,6 +140,8 @@ class Watch:
         if not reading.events and "blind" not in self.open:
             return []
         events: list[Event] = []
+        if self._was_useless:  # Its successor needs time to find that they still are.
+            self._was_useless, self._flowing_since = False, now + BLIND_AFTER_S
         if "blind" in self.open and reading.state != "blind":
             if self._flowing_since is None:
                 self._flowing_since = now
