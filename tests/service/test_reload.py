@@ -114,6 +114,12 @@ def test_a_new_bundle_in_the_settings_ends_an_activation_but_a_missing_one_does_
     assert ids(library)[None] == replaced
 
 
+def test_a_bundle_whose_name_was_changed_on_the_way_can_be_installed(library, tmp_path):
+    renamed = bundle(tmp_path, "wall.npz.1", seed=1)
+    library.activate(library.install(tmp_path / "wall.npz.1").name, None)
+    assert ids(library)[None] == renamed
+
+
 def test_what_cannot_run_is_neither_installed_nor_activated(library, tmp_path):
     before = ids(library)
     (tmp_path / "cut.npz").write_bytes((tmp_path / "good.npz").read_bytes()[:-100])

@@ -1,5 +1,7 @@
 import csv
 import json
+import os
+import subprocess
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from blast_agent.service.context_log import read_context_log
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
 from tests.support.bundles import scene, small_bundle
-from tests.support.commands import json_lines, run
+from tests.support.commands import BIN, json_lines, run
 
 BUILD = scene(300, faults=[(50, 70), (150, 170), (250, 270)])
 
@@ -130,3 +132,17 @@ def test_a_bad_context_log_is_refused_by_line(tmp_path, content, message):
     (tmp_path / "log").write_text(content)
     with pytest.raises(InputError, match=message):
         read_context_log(tmp_path / "log")
+
+
+def test_a_short_recording_with_no_usable_frame_is_not_passed_as_good(replay, tmp_path):
+    np.save(tmp_path / "void.npy", BUILD[:20] * np.nan)
+    assert "No frame was watched" in replay("void.npy").stderr
+
+
+def test_the_trace_is_written_although_the_reader_of_the_events_has_left(replay, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer) as gone:
+        words = [BIN / "blast-agent", "replay", "good.npz", "build.npy", "--trace", "trace.csv"]
+        subprocess.run(words, cwd=tmp_path, stdout=gone, check=True)
+    assert len(trace(tmp_path / "trace.csv")) == len(BUILD)

@@ -48,7 +48,7 @@ def history(
     """
     if as_json and as_csv:
         raise InputError("Give either --json or --csv, not both.")
-    tables = _read(config, build)
+    tables = _read(config, build and build.encode(errors="replace").decode())
     if as_json:
         print(json.dumps(tables, indent=1))
     elif as_csv:

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent import Monitor, Reading
-from blast_agent.cli.shell import progress
+from blast_agent.cli.shell import discard_output, progress
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
@@ -64,7 +64,7 @@ def replay(
     watch = _watch(monitor, config)
     entries = read_context_log(context) if context else []
     states: Counter[str] = Counter()
-    alarms = 0
+    alarms, weighed = 0, False
     with (
         open_source(source, SourceOptions(fps=fps)) as recording,
         _tracing(trace) as write_row,
@@ -77,9 +77,10 @@ def replay(
         try:
             for seen, events in replay_frames(watch, recording, monitor.fps, entries):
                 states[watch.state] += 1
+                weighed = weighed or (isinstance(seen, Reading) and bool(seen.measures))
                 for event in events:
                     alarms += event["event"] == "raised" and event["kind"] == "process"
-                    print(json.dumps(event) if as_json else _line(event, seen.time_s), flush=True)
+                    _print(json.dumps(event) if as_json else _line(event, seen.time_s), more_to_do=trace is not None)
                 if write_row:
                     judged = _numbers(seen) if isinstance(seen, Reading) else [""] * (len(COLUMNS) - 3)
                     write_row([watch.frame, round(seen.time_s, 6), watch.state, *judged])
@@ -89,6 +90,17 @@ def replay(
         if not states:
             raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
         _summarise(states, alarms, "process" in watch.open, recording.skipped)
+        if not weighed:
+            log.warning("No frame was watched, so this says nothing about the build.")
+
+
+def _print(line: str, more_to_do: bool) -> None:
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        if not more_to_do:
+            raise
+        discard_output()
 
 
 def _watch(monitor: Monitor, config: Path | None) -> Watch:
@@ -137,5 +149,3 @@ def _summarise(states: Counter[str], alarms: int, still_open: bool, skipped: int
     log.info("%s in %d frames (%s).%s", found, states.total(), spent, " The last is still open." * still_open)
     if skipped:
         log.warning("%d corrupt frames were skipped.", skipped)
-    if not states["watching"] + states["alarm"]:
-        log.warning("No frame was watched, so this says nothing about the build.")

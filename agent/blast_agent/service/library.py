@@ -61,7 +61,7 @@ class Library:
         return found.st_ino, found.st_mtime_ns
 
     def install(self, path: Path) -> Path:
-        name = Monitor.load(path).bundle_id + path.suffix.lower()
+        name = Monitor.load(path).bundle_id + (".onnx" if path.suffix.lower() == ".onnx" else ".npz")
         if Path(name).name != name:
             raise InputError(f"{path} has an id that is not a plain name; make it again with `blast-train`.")
         self.folder.mkdir(parents=True, exist_ok=True)
