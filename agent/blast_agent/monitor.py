@@ -50,6 +50,8 @@ class Reading:
     score: float
     threshold: float
     measures: dict[str, float]
+    usable: bool
+    """False for a frame that repeats the one before or holds absurd values. If that lasts, `state` is `blind`."""
 
 
 class Monitor:
@@ -180,8 +182,12 @@ class Monitor:
         self, taken: Taken, step: np.ndarray, coordinates: np.ndarray, centred: np.ndarray, number: int
     ) -> list[Event]:
         measured = self._measurer.measure(step)
-        known = measures.NAMES[: measures.CHANGES.start] if math.isnan(step.item(-1)) else measures.NAMES
-        self._measures = dict(zip(known, measured, strict=False))
+        if math.isnan(step.item(-1)):  # Just after a gap there is no change to measure.
+            self._measures = self._measures | dict(
+                zip(measures.NAMES[: measures.CHANGES.start], measured, strict=False)
+            )
+        else:
+            self._measures = dict(zip(measures.NAMES, measured, strict=False))
         self._step_numbers.append(taken.number)
         if (verdict := self._model.update(coordinates, centred, measured)) is None:
             return []
@@ -239,4 +245,5 @@ class Monitor:
             verdict.score,
             self._bundle.manifest.alarm.threshold,
             self._measures,
+            usable,
         )

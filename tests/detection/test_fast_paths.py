@@ -111,3 +111,9 @@ def test_no_repeating_pattern_of_flashes_hides_most_steps(pattern, patience):
 def test_a_spark_is_set_aside_even_while_a_milder_departure_lasts():
     flashes = FlashFilter(6.0, 3)
     assert [flashes.admits(worst) for worst in [8] * 5 + [100, 100, 8]] == [0, 0, 0, 1, 1, 0, 0, 1]
+
+
+def test_a_cluster_of_sparks_with_gaps_is_set_aside_but_an_unbroken_run_is_not():
+    cluster, run = FlashFilter(6.0, 16), FlashFilter(6.0, 16)
+    assert [cluster.admits(worst) for worst in [100, 100, 100, 3, 3] * 12] == [0, 0, 0, 1, 1] * 12
+    assert [run.admits(100) for _ in range(18)] == [0] * 16 + [1, 1]

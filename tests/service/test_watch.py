@@ -116,3 +116,12 @@ def test_whatever_happens_incidents_pair_up_and_good_frames_clear_them_all(bundl
         else:
             assert opened.pop(event["kind"]) == event["id"]
     assert (opened, bench.watch.state) == ({}, "watching")
+
+
+def test_a_camera_that_returns_frozen_after_an_outage_is_still_the_same_incident(bundles):
+    bench = Bench({None: bundles[0]})
+    bench.show("good", 1)
+    bench.lose()
+    bench.show("frozen", 5)
+    bench.show("good", 1)
+    assert bench.edges == ["blind raised", "blind cleared"]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import shift
 
 from blast_training.simulate.lded import Fault, Machine, simulate_build
 from tests.support.training import alarms, events, outline, readings, train
@@ -90,3 +91,12 @@ def test_a_laser_signal_a_little_out_of_step_raises_nothing(bundle, lag):
 def test_shutters_with_large_offsets_raise_nothing(bundle):
     machine = replace(Machine(), shutter_every_s=8, shutter_offset_k=20)
     assert events(bundle, simulate_build(50, 7025, None, machine).array()) == []
+
+
+def test_a_saturated_pool_that_sits_a_pixel_aside_or_dips_raises_no_score(bundle):
+    machine = replace(Machine(), build_shift=0, dips_per_s=0.5)
+    frames = simulate_build(30, 7026, None, machine).array()
+    for axis in (1, 2):
+        seen = readings(bundle, shift(frames, np.eye(3)[axis], order=0, mode="nearest"))
+        assert not any(each.events for each in seen)
+        assert max(each.score for each in seen) < 1.5 * bundle.manifest.alarm.threshold

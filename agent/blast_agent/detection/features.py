@@ -18,6 +18,7 @@ CHANNELS = ("brightness", *measures.NAMES)
 """`brightness` is the blend of measures that best tells a change of power from warm-up."""
 MAX_PATCH_LEVELS = 4
 MAX_DISCOUNT = 4.0
+FORGETTING = 0.2
 _MEAN = measures.NAMES.index("mean")
 
 
@@ -42,6 +43,9 @@ class Features:
         self._blend = arrays["measure_blend"]
         self._usual = self._blend.dot(arrays["measure_centre"])
         self._hottest, self._hot_step = arrays.get("hottest", np.array([np.inf, 1])).tolist()
+        self._shown = None
+        if "clipped_at" in arrays:
+            self._shown = tuple((arrays["clipped_at"][:, None] - arrays["mu0"]) * self._weight)
         self._leak = arrays.get("cosine_leak")
         self.flashes = FlashFilter(float(arrays["flash_level"]), int(arrays["flash_patience"]))
         channels, shapes = 2 * len(CHANNELS), patch_shapes(grid)
@@ -70,25 +74,34 @@ class Features:
         np.multiply(centred, self._weight, residual)
         explained = scores.dot(self._weighted_components, self._explained)
         explained *= self._unweight
+        if self._shown:  # What the camera could not show is no residual.
+            np.maximum(explained, self._shown[0], out=explained)
+            np.minimum(explained, self._shown[1], out=explained)
         residual -= explained
-        if not self.flashes.admits(max(residual.item(residual.argmax()), -residual.item(residual.argmin()))):
+        # Hotter than the reference ever was, clipped pixels come into view and the components fit worse.
+        discount = min(1 + max(measured[_MEAN] - self._hottest, 0) / self._hot_step, MAX_DISCOUNT)
+        worst = max(residual.item(residual.argmax()), -residual.item(residual.argmin()))
+        if not self.flashes.admits(worst / discount):
             self._after_flash = True
             return False
 
         levels = measured.copy()
         levels[measures.LOGARITHMIC] = map(math.log, measured[measures.LOGARITHMIC])
-        if not self._after_flash and not math.isnan(levels[measures.CHANGES.start]):
-            self._changes = levels[measures.CHANGES]
-        levels[measures.CHANGES] = self._changes
+        activity, noise = levels[measures.CHANGES]
+        if self._after_flash or math.isnan(activity):
+            levels[measures.CHANGES] = self._changes  # A difference from a flash, or across a gap, means nothing.
+        else:
+            lately = self._changes
+            lately[0] += FORGETTING * (activity - lately[0])
+            lately[1] += FORGETTING * (noise - lately[1])
         self._after_flash = False
         values[self.physical] = self._blend.dot(levels) - self._usual
         values[self.components] = scores
         values[self.modes] = coordinates[self._rank :]
         if self._leak is not None:
             values[self.modes] -= scores.dot(self._leak)
-        if (excess := (measured[_MEAN] - self._hottest) / self._hot_step) > 0:
-            # Hotter than the reference ever was, clipped pixels come into view and the components fit worse.
-            values[self.components.start :] /= min(1 + excess, MAX_DISCOUNT)
+        if discount > 1:
+            values[self.components.start :] /= discount
         self.pool()
         return True
 

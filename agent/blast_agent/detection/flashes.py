@@ -1,28 +1,36 @@
 """Bounding one frame's influence: spatter and other flashes are set aside, unless they keep coming."""
 
 from collections import deque
+from itertools import islice
 
-HEADROOM = 3.0
+NEARLY, HEADROOM = 0.75, 3.0
+SUSTAINED = 3
+"""Flashes with gaps between them must last this many times as long as unbroken ones."""
 
 
 class FlashFilter:
-    """A step whose worst cell passes `level` is set aside, unless most of the latest steps were nearly as bad.
+    """A step whose worst cell passes `level` is set aside, unless steps nearly as bad have been the rule.
 
-    So a gross fault is held up by `patience` steps, no pattern of flashes keeps much more than half of the steps
-    from being watched, and a spark is still set aside while some milder departure lasts.
+    That is so when they fill four fifths of the latest steps, or half of a longer stretch. So a gross fault is held
+    up by `patience` steps, a chance cluster of sparks is not taken for one, no pattern of flashes keeps much more
+    than half of the steps from being watched, and a spark is still set aside while some milder departure lasts.
     """
 
     def __init__(self, level: float, patience: int) -> None:
         self._level, self._patience = level, patience
-        self._latest = deque([0.0] * (2 * patience + 1), maxlen=2 * patience + 1)
+        self._dense, length = (patience + 1) * 5 // 4, 2 * SUSTAINED * patience + 1
+        self._latest = deque([0.0] * length, maxlen=length)
         self.lasting = False
         """Whether the last step passed `level`, and was admitted all the same."""
 
     def admits(self, worst: float) -> bool:
-        self._latest.append(worst)
+        self._latest.appendleft(worst)
         if worst <= self._level:
             self.lasting = False
             return True
-        usual = sorted(self._latest)[self._patience]
-        self.lasting = usual > self._level and worst <= HEADROOM * usual
+        usual = max(
+            sorted(islice(self._latest, self._dense))[-1 - self._patience],
+            sorted(self._latest)[len(self._latest) // 2],
+        )
+        self.lasting = usual > NEARLY * self._level and worst <= HEADROOM * usual
         return self.lasting

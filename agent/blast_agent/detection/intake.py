@@ -137,7 +137,6 @@ class Intake:
         if self._offset:
             cells -= self._offset
 
-        # Across a gap a difference means nothing: the last one stands, or NaN until there is one.
         if self._track_steps:
             change = np.subtract(cells, self._before, out=self._change)
             self._step[-2] = change.dot(change) / change.size
@@ -145,8 +144,8 @@ class Intake:
             change *= change
             self._tiles.bin(self._change_picture)
             self._step[-1] = self._tiles.cells[self._tiles.cells.argmax()]
-        elif not self._step[-2]:
-            self._step[-EXTRAS:] = np.nan
+        else:
+            self._step[-EXTRAS:] = np.nan  # Across a gap a difference means nothing.
         self._before[...] = cells
         self._track_steps += 1
         return self._step

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from blast_agent import Monitor, Reading
-from blast_agent.detection.policy import BLIND_AFTER_S
+from blast_agent.detection.policy import SEEING_FRAMES
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, State, cleared, raised
 from blast_agent.service.context import CONTEXT_TIMEOUT_S, KEYS, MachineContext
@@ -39,8 +39,8 @@ class Watch:
         self._device_id = device_id
         self.frame = 0
         self._flowing_since: float | None = -math.inf
-        self._was_useless = False
-        """A monitor was restarted or replaced while its frames were frozen or unusable."""
+        self._usable_frames = SEEING_FRAMES
+        """Since the monitor was restarted or the frames were lost. A monitor takes seconds to call them frozen."""
 
     @property
     def state(self) -> State:
@@ -97,7 +97,7 @@ class Watch:
 
     def lose_frames(self, cause: str) -> list[Event]:
         """No frame that fits has come for too long."""
-        self._flowing_since = None
+        self._flowing_since, self._usable_frames = None, 0
         return self.raise_("blind", cause)
 
     def raise_(self, kind: Kind, cause: str) -> list[Event]:
@@ -111,7 +111,8 @@ class Watch:
     def reset(self, cause: str) -> list[Event]:
         """Clear a process alarm and have the monitor start afresh."""
         if self.monitor:
-            self._was_useless |= any(event["kind"] == "blind" for event in self.monitor.finish(cause))
+            self.monitor.finish(cause)
+        self._usable_frames = 0
         return self.clear("process", cause)
 
     def close(self, cause: str) -> list[Event]:
@@ -137,15 +138,14 @@ class Watch:
 
     def _take(self, reading: Reading, now: float) -> list[Event]:
         self.reading = reading
+        self._usable_frames += reading.usable
         if not reading.events and "blind" not in self.open:
             return []
         events: list[Event] = []
-        if self._was_useless:  # Its successor needs time to find that they still are.
-            self._was_useless, self._flowing_since = False, now + BLIND_AFTER_S
         if "blind" in self.open and reading.state != "blind":
             if self._flowing_since is None:
                 self._flowing_since = now
-            if now - self._flowing_since >= RECOVERY_S:
+            if now - self._flowing_since >= RECOVERY_S and self._usable_frames >= SEEING_FRAMES:
                 events += self.clear("blind", "watching again")
         for event in reading.events:
             # The end of blindness is decided above, whoever raised it.

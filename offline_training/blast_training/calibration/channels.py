@@ -5,7 +5,7 @@ from scipy.ndimage import uniform_filter1d
 
 from blast_agent.detection import measures
 from blast_training.calibration.steps import MEASURED, Disturbed, Setting
-from blast_training.calibration.tolerances import OFFSET, measure_tolerances
+from blast_training.calibration.tolerances import OFFSET
 from blast_training.sample import Stretch
 
 WINDOW = 21
@@ -23,7 +23,7 @@ def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Sett
     """From steps that hold no flash."""
     series = [_levels(each.rows) for each in stretches]
     centre = np.ma.masked_invalid(np.concatenate(series)).mean(axis=0).filled(0.0)
-    tolerance = measure_tolerances(centre, setting.preparation, setting.scene, setting.gusts)
+    tolerance = setting.tolerances(centre)
     still = np.delete(np.arange(measures.COUNT), measures.CHANGES)
 
     def standard(levels: np.ndarray) -> np.ndarray:
@@ -48,7 +48,8 @@ def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Sett
     learnt[:, still] = np.vstack([brightness / (brightness @ pattern), shape]) / tolerance[still]
     rises = np.vstack([learnt[:1], np.eye(len(measures.NAMES), measures.COUNT)])
     arrays = {"measure_centre": centre, "measure_blend": np.vstack([rises, -rises, learnt[1:]])}
-    if setting.scene.pool and setting.clipped:
+    if setting.scene.pool and np.isfinite(setting.clipped_at).any():
+        arrays["clipped_at"] = np.array(setting.clipped_at, np.float32)
         means = np.concatenate(series)[:, measures.NAMES.index("mean")]
         arrays["hottest"] = np.array([np.quantile(means, 0.98), max(means.std() / 2, OFFSET * setting.scene.span)])
     return arrays

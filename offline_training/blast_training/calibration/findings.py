@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from blast_agent.bundle import Bundle
+from blast_agent.detection.evidence import DIFFUSE_SIZES
 from blast_training.calibration.heldout import Fold
 from blast_training.calibration.proof import SPOT_CELLS, Sensitivity
 from blast_training.calibration.rehearsal import Rehearsal
@@ -21,7 +22,8 @@ DULL_GAIN = 0.5
 
 def _odd_ones(recordings: list[Recording], folds: list[Fold], held: list[np.ndarray]) -> list[str]:
     """The recordings that a model learnt from the others finds strange throughout."""
-    strangeness = np.array([np.nanmedian(each[:, 0, -4]) for each in held])  # The largest patches, step by step.
+    largest_patches = slice(-len(DIFFUSE_SIZES) - 2, -len(DIFFUSE_SIZES))
+    strangeness = np.array([np.nanmedian(each[:, 0, largest_patches].max(axis=1)) for each in held])
     usual = min(max(strangeness.min(), 4.0), 10.0)
     odd = [fold for fold, value in zip(folds, strangeness, strict=True) if value > MIXED_RATIO * usual]
     return sorted({recordings[each.recording].name for fold in odd for each in fold.held_out})

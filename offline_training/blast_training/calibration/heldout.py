@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv, ndtri
 
+from blast_agent.detection import measures
 from blast_agent.detection.evidence import DIFFUSE_SIZES, Evidence
-from blast_agent.detection.features import Features
+from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import Arrays
 from blast_training.calibration.steps import Setting, projected
+from blast_training.calibration.tolerances import MANY_BUILDS
 from blast_training.sample import Stretch
 
 MAX_FOLDS, SLICES = 5, 4
@@ -23,9 +25,12 @@ PATCH_MARGIN, DIFFUSE_MARGIN = 2.0, 3.0
 """On the variance. A new build may differ along directions that no reference did, and these tests see them all."""
 POOL_PATCH_TEMPER = (2.0, 2.5, 4.0, 6.0)
 STILL_SHARE, SURPRISE = 0.2, 0.3
-MANY_BUILDS, LEAST_CHANNEL_TEMPER = 6, 0.5
+LEAST_CHANNEL_TEMPER = 0.5
 """Builds at settings that someone chose spread over a bounded range, with lighter tails than a Gaussian's.
 It takes several to show that."""
+POOL_TEMPER = 2.0
+"""The least for a pool's other learnt tests, whose margin over real faults is wide."""
+LINEAR_SPREAD, TARGET_Z = 0.1, 5.0
 THIN_STEPS = 40
 """Held-out footage of this length doubles every margin."""
 
@@ -102,16 +107,26 @@ def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measu
     return temper
 
 
-def with_margins(
-    needed: np.ndarray, features: Features, steps: int, builds: int, restless: float, pool: bool
-) -> np.ndarray:
+def with_margins(needed: np.ndarray, features: Features, steps: int, setting: Setting, restless: float) -> np.ndarray:
     """The temper to use. A still picture in fresh noise holds few surprises, and needs little margin."""
     counts = [features.channels.stop, 2 + len(features.patches), len(DIFFUSE_SIZES)]
     margins = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], counts) * (1 + THIN_STEPS / steps)
     # Where the pixels of held-out footage have already surprised the model, the next build's may do so more.
     margins = margins * np.maximum(needed, 1) ** np.repeat([0, SURPRISE, SURPRISE], counts)
-    least = np.repeat([LEAST_CHANNEL_TEMPER if builds >= MANY_BUILDS else 1.0, 1, 1], counts)
-    if pool and restless > 0.5:
+    least = np.repeat([LEAST_CHANNEL_TEMPER if setting.builds >= MANY_BUILDS else 1.0, 1, 1], counts)
+    if setting.scene.pool and restless > 0.5:
         # A pool's edges move, and what the components miss of that is alike over neighbouring cells.
+        least[counts[0] :] = POOL_TEMPER
         least[counts[0] + 2 : -counts[2]] = POOL_PATCH_TEMPER[: len(features.patches)]
     return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)
+
+
+def allow_for_skew(arrays: Arrays) -> np.ndarray:
+    """The temper, with room for a pool's growth where the references differ widely in size.
+
+    Sizes differ by factors. With a relative spread s, z deviations upwards reach exp(z·s) − 1 ≈ z·s·(1 + z·s/2).
+    """
+    area, temper = CHANNELS.index("area"), arrays["temper"].copy()
+    spread = np.sqrt(arrays["variance"][-1, area]) / arrays["measure_centre"][measures.NAMES.index("area")]
+    temper[:, [CHANNELS.index("brightness"), area]] *= (1 + TARGET_Z * np.clip(spread - LINEAR_SPREAD, 0, 0.5) / 2) ** 2
+    return temper

@@ -107,8 +107,13 @@ def fit_calibrated(
         )
     stretches, rate = sample.stretches(), fps / sampling.stride
     gusts = GUSTS * restless / math.sqrt(max(sample.seen / rate, 1))
-    clipped = bool(survey.saturated or np.mean(rows == scene.floor) > 0.05)
-    setting = Setting(preparation, scene, _wander(stretches, grid, scene), gusts, clipped)
+    clipped_at = (
+        scene.floor if np.mean(rows == scene.floor) > 0.05 else -math.inf,
+        preparation.high if survey.saturated else math.inf,
+    )
+    folds, by_build = heldout.make_folds(stretches)
+    builds = len({each.recording for each in stretches}) if by_build else 1
+    setting = Setting(preparation, scene, _wander(stretches, grid, scene), gusts, builds, clipped_at)
     hold_steps = math.floor(settings.on_delay_s * rate + 0.5) + 1
 
     rows = spaced_rows(stretches, 1000)[:, :size]
@@ -118,7 +123,6 @@ def fit_calibrated(
     prior = Prior(dgmrf, choose_basis(grid, settings) == "cosine")
     del rows
 
-    folds, by_build = heldout.make_folds(stretches)
     ladder = np.array(
         FINE_GRID_LADDER if size > FINE_GRID_CELLS else FAST_LADDER if rate >= FAST_STEPS_PER_S else SLOW_LADDER
     )
@@ -145,10 +149,9 @@ def fit_calibrated(
         held = [heldout.held_out_statistics(fold.held_out, learn(fold.learn), setting) for fold in folds]
         arrays = learn(stretches)
     needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
-    builds = len({each.recording for each in stretches}) if by_build else 1
-    arrays["temper"] = heldout.with_margins(
-        needed, Features(arrays, grid), sum(map(len, held)), builds, restless, scene.pool
-    )
+    arrays["temper"] = heldout.with_margins(needed, Features(arrays, grid), sum(map(len, held)), setting, restless)
+    if scene.pool:
+        arrays["temper"] = heldout.allow_for_skew(arrays)
     hazard = min(1 / (FAULT_EVERY_S * rate), 0.05) if settings.hazard is None else settings.hazard
     arrays |= {"typical": typical, "jitter_weight": jitter_weight, "hazard": hazard_table(hazard, 1)}
     if survey.mask is not None:

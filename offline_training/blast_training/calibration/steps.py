@@ -9,7 +9,7 @@ import numpy as np
 from blast_agent.detection import measures
 from blast_agent.detection.parameters import Arrays, Preparation, Scene
 from blast_agent.detection.projection import numpy_projection
-from blast_training.calibration.tolerances import POOL_TIMES, disturb
+from blast_training.calibration.tolerances import POOL_TIMES, disturb, measure_tolerances
 from blast_training.sample import Stretch
 
 MEASURED = slice(-measures.COUNT, None)
@@ -34,12 +34,18 @@ class Setting:
     """How far, in cells, one good recording may sit from another."""
     gusts: float
     """The share by which its activity may differ."""
-    clipped: bool
-    """Whether part of the picture lies at an end of the camera's range."""
+    builds: int
+    """How many recordings can be held out in turn; 1 where one dominates."""
+    clipped_at: tuple[float, float]
+    """The ends of the camera's range; infinite where the picture does not lie against them."""
 
     @property
     def grid(self) -> tuple[int, int]:
         return self.preparation.grid
+
+    def tolerances(self, usual: np.ndarray) -> np.ndarray:
+        saturated = self.scene.pool and self.clipped_at[1] < np.inf
+        return measure_tolerances(usual, self.preparation, self.scene, self.gusts, saturated)
 
     def remeasure(self, rows: np.ndarray) -> np.ndarray:
         """Bring the measures of altered rows up to date, in place."""

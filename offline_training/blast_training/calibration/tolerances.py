@@ -13,10 +13,14 @@ OFFSET, GAIN = 0.003, 0.003
 """Of the picture's range, and of its height above the floor."""
 POOL_TIMES = 6.0
 """A pool's pixels are allowed this many times as much: its physical channels watch over offset and gain."""
+MANY_BUILDS, FEW_BUILDS_TIMES = 6, 4.0
+"""A few builds may agree by chance, so their pool is never taken to be steadier than this many times as much."""
 SHIFT, POOL_SHIFT = 0.1, 0.25
 """In cells, for a fixed scene and for a pool, which wanders with the nozzle's alignment."""
 SIZE, LOGARITHM = 0.003, 0.03
 """Shares of a length, and of the logarithmic measures."""
+CLIPPED_PEAK = 0.02
+"""Of the range. A saturated peak stands still, but the flicker that it hides shows whenever it leaves the ceiling."""
 GUSTS = 0.35
 """Of the activity in a restless picture seen for one second; it shrinks with the root of the time seen."""
 
@@ -46,7 +50,9 @@ def disturb(rows: np.ndarray, grid: tuple[int, int], scene: Scene, shift: float,
     return moved
 
 
-def measure_tolerances(usual: np.ndarray, preparation: Preparation, scene: Scene, gusts: float) -> np.ndarray:
+def measure_tolerances(
+    usual: np.ndarray, preparation: Preparation, scene: Scene, gusts: float, saturated: bool
+) -> np.ndarray:
     """For each of the measures, whose usual values are given."""
     cell = preparation.roi[2] * preparation.roi[3] / (preparation.grid[0] * preparation.grid[1])
     tolerance = np.hypot(SIZE * usual, 0.02 * np.sqrt(cell))
@@ -59,4 +65,6 @@ def measure_tolerances(usual: np.ndarray, preparation: Preparation, scene: Scene
         CELL * scene.span / 4,
         np.hypot(2 * SIZE * usual[area], cell / 4),
     )
+    if saturated:
+        tolerance[peak] = CLIPPED_PEAK * scene.span
     return tolerance

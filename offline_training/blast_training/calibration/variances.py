@@ -6,15 +6,15 @@ from blast_agent.detection.features import Features
 from blast_agent.detection.parameters import Arrays
 from blast_agent.detection.windows import WindowSums
 from blast_training.calibration.steps import Disturbed, Setting, projected
-from blast_training.calibration.tolerances import CELL, measure_tolerances
+from blast_training.calibration.tolerances import CELL, FEW_BUILDS_TIMES, MANY_BUILDS
 from blast_training.sample import Stretch
 
 LEAST_SIDE = 0.8
 """The quieter side of a channel keeps this share of the variance of both."""
 
 
-def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.ndarray:
-    """The variance that the tolerances add to each feature, however long the window."""
+def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
+    """The variance that the tolerances add to each feature, however long the window, and the least that it has."""
     features = Features({**arrays, "flash_level": np.array(np.inf)}, setting.grid)
 
     def values(rows: np.ndarray) -> np.ndarray:
@@ -25,6 +25,10 @@ def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.nda
         np.square(values(moved) - unmoved).mean(axis=0, dtype=float) for moved in (disturbed.pixels, disturbed.measures)
     )
     together[features.physical] = physical[features.physical]
+    least = np.zeros_like(together)
+    if setting.scene.pool and setting.builds < MANY_BUILDS:
+        for part in (features.physical, features.modes):
+            least[part] = FEW_BUILDS_TIMES**2 * together[part]
 
     cell, rank = (CELL * setting.scene.span) ** 2, len(arrays["components"])
     features.values[features.patches[0]] = cell * arrays["cell_weight"] ** 2
@@ -33,9 +37,9 @@ def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> np.nda
     columns = cell * np.einsum("ij,ij->j", arrays["P"], arrays["P"], dtype=float)
     apart[features.components] = columns[:rank]
     apart[features.modes] = columns[rank:] if len(columns) > rank else cell
-    tolerances = measure_tolerances(arrays["measure_centre"], setting.preparation, setting.scene, setting.gusts)
+    tolerances = setting.tolerances(arrays["measure_centre"])
     apart[features.physical] = arrays["measure_blend"] ** 2 @ tolerances**2
-    return together + apart
+    return together + apart, least
 
 
 def measure_variances(
@@ -68,5 +72,6 @@ def measure_variances(
     # Among thousands of like features, some look quiet by chance.
     for part in (*features.patches, features.modes):
         variance[:, part] = np.maximum(variance[:, part], np.median(variance[:, part], axis=1, keepdims=True))
-    variance += _allowance(disturbed, arrays, setting)
+    allowance, least = _allowance(disturbed, arrays, setting)
+    variance = np.maximum(variance + allowance, least)
     return np.pad(variance, ((0, len(ladder) - measurable), (0, 0)), mode="edge").astype(np.float32)
