@@ -31,6 +31,8 @@ It takes several to show that."""
 POOL_TEMPER = 2.0
 """The least for a pool's other learnt tests, whose margin over real faults is wide."""
 LINEAR_SPREAD, TARGET_Z = 0.1, 5.0
+BRIEF_S, BRIEF_MARGIN = (0.16, 0.3), 1.5
+"""Dips and corners that coincide are too rare for a few builds to show. Faults last, so longer windows find them."""
 THIN_STEPS = 40
 """Held-out footage of this length doubles every margin."""
 
@@ -121,12 +123,15 @@ def with_margins(needed: np.ndarray, features: Features, steps: int, setting: Se
     return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)
 
 
-def allow_for_skew(arrays: Arrays) -> np.ndarray:
-    """The temper, with room for a pool's growth where the references differ widely in size.
+def temper_for_a_pool(arrays: Arrays, builds: int, steps_per_s: float) -> np.ndarray:
+    """The temper, with room for brief dips where the references are few, and for growth where they differ widely.
 
     Sizes differ by factors. With a relative spread s, z deviations upwards reach exp(z·s) − 1 ≈ z·s·(1 + z·s/2).
     """
     area, temper = CHANNELS.index("area"), arrays["temper"].copy()
     spread = np.sqrt(arrays["variance"][-1, area]) / arrays["measure_centre"][measures.NAMES.index("area")]
     temper[:, [CHANNELS.index("brightness"), area]] *= (1 + TARGET_Z * np.clip(spread - LINEAR_SPREAD, 0, 0.5) / 2) ** 2
+    if builds < MANY_BUILDS:
+        channels_and_shape = temper[:, : 2 * len(CHANNELS) + 1]
+        channels_and_shape *= np.interp(arrays["ladder"] / steps_per_s, BRIEF_S, (BRIEF_MARGIN, 1))[:, None]
     return temper

@@ -151,7 +151,7 @@ def fit_calibrated(
     needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
     arrays["temper"] = heldout.with_margins(needed, Features(arrays, grid), sum(map(len, held)), setting, restless)
     if scene.pool:
-        arrays["temper"] = heldout.allow_for_skew(arrays)
+        arrays["temper"] = heldout.temper_for_a_pool(arrays, builds, rate)
     hazard = min(1 / (FAULT_EVERY_S * rate), 0.05) if settings.hazard is None else settings.hazard
     arrays |= {"typical": typical, "jitter_weight": jitter_weight, "hazard": hazard_table(hazard, 1)}
     if survey.mask is not None:
