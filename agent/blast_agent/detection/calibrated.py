@@ -59,7 +59,7 @@ class CalibratedModel:
         factors = self._evidence.update(self._features.values)
         self._age = min(self._age + 1, self._longest)
         score, posterior = self._weigh(factors)
-        change_age = 0
+        change_age = faint = 0
         while score > LIKELY_SCORE and not change_age:
             sums, variance = self._along_signature()
             if good_for := self._good_again(sums, variance):
@@ -67,6 +67,7 @@ class CalibratedModel:
                 score, posterior = self._weigh(factors)
             else:
                 change_age, posterior = self._date(sums, variance)
+                faint = self._faint_start(sums[:change_age], variance[0]) if self._pool else 0
 
         p_change = 1 / (1 + math.exp(min(-score - self._log_hazard, 700)))
         posterior *= p_change
@@ -75,7 +76,7 @@ class CalibratedModel:
         if change_age and self._features.flashes.lasting:
             change_age += self._set_aside  # Those were its first steps.
         self._set_aside = 0
-        return Verdict(score, p_change, posterior, run - 1, change_age)
+        return Verdict(score, p_change, posterior, run - 1, change_age, faint)
 
     def _weigh(self, factors: np.ndarray) -> tuple[float, np.ndarray]:
         """The score, and the posterior over rungs given a fault."""
@@ -119,6 +120,13 @@ class CalibratedModel:
             age += 1
         weights[[strongest - 1, age - 1]] = weights[[age - 1, strongest - 1]]
         return age, np.bincount(self._rung_of[: self._age], weights / weights.sum(), len(self._ladder))
+
+    def _faint_start(self, sums: np.ndarray, step_variance: float) -> int:
+        """How many of a change's first steps are neither in the strongest window nor plainly off."""
+        steps = int(self._ladder[self._rung])
+        while steps < len(sums) and sums[steps] - sums[steps - 1] > PLAINLY_OFF * math.sqrt(step_variance):
+            steps += 1
+        return max(len(sums) - steps, 0)
 
     def departure(self) -> Departure:
         arrays, features, rung = self._arrays, self._features, self._rung

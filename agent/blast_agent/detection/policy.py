@@ -33,7 +33,7 @@ class AlarmPolicy:
         rule, score = self._rule, verdict.score
         if not self.active:
             self._above = self._above + 1 if score > rule.threshold else 0
-            if not self._above or max(self._above, verdict.change_age) < rule.hold_steps:
+            if not self._above or max(self._above, verdict.change_age - verdict.faint_steps) < rule.hold_steps:
                 return None
             self.change_age = max(self._above, verdict.change_age)
             self.active, self._above, self._peak = True, 0, score

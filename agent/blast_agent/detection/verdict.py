@@ -13,6 +13,8 @@ class Verdict(NamedTuple):
     map_run_length: int
     change_age: int = 0
     """How many steps, this one included, the likeliest change has lasted; 0 where none is likely."""
+    faint_steps: int = 0
+    """Of those, the first ones that do not count towards the on-delay: a brief dip in a cool pool is still brief."""
 
 
 class Departure(NamedTuple):

@@ -23,13 +23,12 @@ from blast_training.sample import Stretch
 MAX_FOLDS, SLICES = 5, 4
 PATCH_MARGIN, DIFFUSE_MARGIN = 2.0, 3.0
 """On the variance. A new build may differ along directions that no reference did, and these tests see them all."""
-POOL_PATCH_TEMPER = (2.0, 2.5, 4.0, 6.0)
+POOL_SHAPE_TEMPER, POOL_PATCH_TEMPER, POOL_DIFFUSE_TEMPER = 2.0, (2.0, 2.5, 4.0, 6.0), 2.5
+"""The least for a pool, whose edges move: what the components miss of that is alike over neighbouring cells."""
 STILL_SHARE, SURPRISE = 0.2, 0.3
 LEAST_CHANNEL_TEMPER = 0.5
 """Builds at settings that someone chose spread over a bounded range, with lighter tails than a Gaussian's.
 It takes several to show that."""
-POOL_TEMPER = 2.0
-"""The least for a pool's other learnt tests, whose margin over real faults is wide."""
 LINEAR_SPREAD, TARGET_Z = 0.1, 5.0
 BRIEF_S, BRIEF_MARGIN = (0.16, 0.3), 1.5
 """Dips and corners that coincide are too rare for a few builds to show. Faults last, so longer windows find them."""
@@ -68,8 +67,12 @@ def make_folds(stretches: list[Stretch]) -> tuple[list[Fold], bool]:
     ], False
 
 
-def held_out_statistics(stretches: list[Stretch], arrays: Arrays, setting: Setting) -> np.ndarray:
-    """Steps × rungs × tests; NaN where a window is not yet full."""
+def held_out_statistics(stretches: list[Stretch], arrays: Arrays, final: Arrays, setting: Setting) -> np.ndarray:
+    """Steps × rungs × tests; NaN where a window is not yet full.
+
+    A pool's channels are put in terms of the `final` variances. Those already hold this build's difference from the
+    others, which the temper would otherwise count a second time.
+    """
     features, rows = Features(arrays, setting.grid), []
     for stretch in stretches:
         evidence = Evidence(arrays, features)
@@ -78,7 +81,10 @@ def held_out_statistics(stretches: list[Stretch], arrays: Arrays, setting: Setti
             evidence.update(features.values)
             rows.append(evidence.statistics.copy())
             rows[-1][evidence.ladder > age] = np.nan
-    return np.array(rows).reshape(-1, *arrays["temper"].shape)
+    statistics, channels = np.array(rows).reshape(-1, *arrays["temper"].shape), features.channels
+    if setting.scene.pool and setting.builds > 1:
+        statistics[:, :, channels] *= np.minimum(arrays["variance"][:, channels] / final["variance"][:, channels], 1)
+    return statistics
 
 
 def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measurable: int) -> np.ndarray:
@@ -117,9 +123,8 @@ def with_margins(needed: np.ndarray, features: Features, steps: int, setting: Se
     margins = margins * np.maximum(needed, 1) ** np.repeat([0, SURPRISE, SURPRISE], counts)
     least = np.repeat([LEAST_CHANNEL_TEMPER if setting.builds >= MANY_BUILDS else 1.0, 1, 1], counts)
     if setting.scene.pool and restless > 0.5:
-        # A pool's edges move, and what the components miss of that is alike over neighbouring cells.
-        least[counts[0] :] = POOL_TEMPER
-        least[counts[0] + 2 : -counts[2]] = POOL_PATCH_TEMPER[: len(features.patches)]
+        patches = POOL_PATCH_TEMPER[: len(features.patches)]
+        least[counts[0] :] = [POOL_SHAPE_TEMPER] * 2 + [*patches] + [POOL_DIFFUSE_TEMPER] * counts[2]
     return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)
 
 
@@ -132,6 +137,7 @@ def temper_for_a_pool(arrays: Arrays, builds: int, steps_per_s: float) -> np.nda
     spread = np.sqrt(arrays["variance"][-1, area]) / arrays["measure_centre"][measures.NAMES.index("area")]
     temper[:, [CHANNELS.index("brightness"), area]] *= (1 + TARGET_Z * np.clip(spread - LINEAR_SPREAD, 0, 0.5) / 2) ** 2
     if builds < MANY_BUILDS:
-        channels_and_shape = temper[:, : 2 * len(CHANNELS) + 1]
-        channels_and_shape *= np.interp(arrays["ladder"] / steps_per_s, BRIEF_S, (BRIEF_MARGIN, 1))[:, None]
+        brief = np.interp(arrays["ladder"] / steps_per_s, BRIEF_S, (BRIEF_MARGIN, 1))[:, None]
+        temper[:, : 2 * len(CHANNELS) + 1] *= brief  # The channels and the shape.
+        temper[:, -len(DIFFUSE_SIZES) :] *= brief**2
     return temper

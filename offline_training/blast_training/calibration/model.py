@@ -146,8 +146,8 @@ def fit_calibrated(
         return arrays
 
     with progress("Calibrating on held-out footage", len(folds) + 1) as advance:
-        held = [heldout.held_out_statistics(fold.held_out, learn(fold.learn), setting) for fold in folds]
         arrays = learn(stretches)
+        held = [heldout.held_out_statistics(fold.held_out, learn(fold.learn), arrays, setting) for fold in folds]
     needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
     arrays["temper"] = heldout.with_margins(needed, Features(arrays, grid), sum(map(len, held)), setting, restless)
     if scene.pool:

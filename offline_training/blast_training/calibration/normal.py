@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_dilation, uniform_filter
 
 from blast_training.calibration.spatter import extremes, flash_level
 from blast_training.calibration.steps import Disturbed, Setting
@@ -19,6 +19,7 @@ from blast_training.sample import Stretch, spaced_rows
 MAX_COMPONENTS, DENSE_MODES, COSINE_SIDE = 56, 48, 20
 COMPONENT_CELLS = 2_500_000
 """Components × cells: what a step may cost on a fine grid."""
+CORE_WEIGHT = 0.1
 
 
 class Prior(NamedTuple):
@@ -95,15 +96,24 @@ def dense_modes(
     return weights * whiten(directions), variances[0] / variances
 
 
+def _spare_core(
+    rows: np.ndarray, setting: Setting, weight: np.ndarray, values: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """W, Λ and U with more noise in and round a saturated core, whose edge moves in no linear way."""
+    reached = np.quantile(rows, 0.99, axis=0) >= setting.clipped_at[1] - 0.02 * setting.scene.span
+    factor = np.where(binary_dilation(reached.reshape(setting.grid), iterations=2).ravel(), CORE_WEIGHT, 1)
+    vectors, sizes, _ = np.linalg.svd(factor[:, None] * vectors * np.sqrt(values), full_matrices=False)
+    return weight * factor, sizes**2, vectors
+
+
 def learn_normal(
     stretches: list[Stretch], disturbed: Disturbed, setting: Setting, prior: Prior
 ) -> dict[str, np.ndarray]:
     """The arrays of a bundle that turn a picture into coordinates and a residual."""
     grid = setting.grid
     cells = np.s_[:, : grid[0] * grid[1]]
-    arrays, values = _factor(
-        spaced_rows(stretches, 3000)[cells], disturbed.pixels[cells] - disturbed.rows[cells], setting
-    )
+    rows = spaced_rows(stretches, 3000)[cells]
+    arrays, values = _factor(rows, disturbed.pixels[cells] - disturbed.rows[cells], setting)
     weight, vectors = arrays["cell_weight"], arrays["components"].T
     columns = [weight[:, None] * vectors]
     if prior.cosine:
@@ -113,6 +123,8 @@ def learn_normal(
         arrays |= {"cosine_rows": down, "cosine_columns": across.T, "cosine_leak": leak.reshape(len(leak), -1)}
         arrays["D"] = spectrum.ravel() / spectrum.min()
     else:
+        if setting.saturated_pool:
+            weight, values, vectors = _spare_core(rows, setting, weight, values, vectors)
         modes, arrays["D"] = dense_modes(prior.dgmrf, weight, values, vectors)
         columns.append(modes)
     arrays["P"] = np.hstack(columns)

@@ -43,9 +43,12 @@ class Setting:
     def grid(self) -> tuple[int, int]:
         return self.preparation.grid
 
+    @property
+    def saturated_pool(self) -> bool:
+        return self.scene.pool and self.clipped_at[1] < np.inf
+
     def tolerances(self, usual: np.ndarray) -> np.ndarray:
-        saturated = self.scene.pool and self.clipped_at[1] < np.inf
-        return measure_tolerances(usual, self.preparation, self.scene, self.gusts, saturated)
+        return measure_tolerances(usual, self.preparation, self.scene, self.gusts, self.saturated_pool)
 
     def remeasure(self, rows: np.ndarray) -> np.ndarray:
         """Bring the measures of altered rows up to date, in place."""

@@ -27,8 +27,7 @@ def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> tuple[
     together[features.physical] = physical[features.physical]
     least = np.zeros_like(together)
     if setting.scene.pool and setting.builds < MANY_BUILDS:
-        for part in (features.physical, features.modes):
-            least[part] = FEW_BUILDS_TIMES**2 * together[part]
+        least[features.physical] = FEW_BUILDS_TIMES**2 * physical[features.physical]
 
     cell, rank = (CELL * setting.scene.span) ** 2, len(arrays["components"])
     features.values[features.patches[0]] = cell * arrays["cell_weight"] ** 2
