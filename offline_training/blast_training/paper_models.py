@@ -22,11 +22,11 @@ HAZARD = 1 / 20
 ALARM_PROBABILITY = 0.99
 FLOAT64_CELLS = 1024
 """Up to here double precision costs nothing that matters."""
-RESTART_NATS = 25.0
+RESTART_NATS, RESTART_NATS_A_CELL = 60.0, 1.0
 
 
-def _tighten(precision: np.ndarray, sigma2: float) -> np.ndarray:
-    """Scale a centred prior until an unchanged frame argues `RESTART_NATS` against a restart, if it argues more.
+def _balance(precision: np.ndarray, sigma2: float) -> np.ndarray:
+    """Scale a centred prior until an unchanged frame argues `RESTART_NATS` against a restart, or fewer on a tiny grid.
 
     A restart must relearn the image, which costs ½·Σ(log(1 + ρ) − ρ/(1 + ρ)) nats on average, with ρ = 1/(dσ²).
     Much less and noise restarts the run; much more and a real change takes many frames to pay for it.
@@ -34,9 +34,9 @@ def _tighten(precision: np.ndarray, sigma2: float) -> np.ndarray:
 
     def surplus(log_factor: float) -> float:
         rho = math.exp(-log_factor) / (precision * sigma2)
-        return float((np.log1p(rho) - rho / (1 + rho)).sum() / 2 - RESTART_NATS)
+        return float((np.log1p(rho) - rho / (1 + rho)).sum() / 2 - min(RESTART_NATS, RESTART_NATS_A_CELL * rho.size))
 
-    return precision * math.exp(brentq(surplus, 0, 80)) if surplus(0) > 0 else precision
+    return precision * math.exp(brentq(surplus, -80, 80))
 
 
 def fit_paper_model(recordings: list[Recording], survey: Survey, settings: TrainSettings) -> Bundle:
@@ -50,6 +50,9 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
             mean.reshape(grid), float(variances.mean()), "mirrored" if cosine else settings.filter, settings
         )
         sigma2, centred = dgmrf.noise_variance, settings.intercept == "centred"
+        if centred:
+            # The ELBO's σ² also holds the variational spread, and is up to three times the noise about the mean.
+            sigma2 = float(variances.mean()) * (len(rows) + 1) / (len(rows) - 1)
         if cosine:
             down, across = (cosine_waves(n, n) for n in grid)
             d, arrays = dgmrf.cosine_spectrum().ravel(), {"cosine_rows": down, "cosine_columns": across.T}
@@ -57,7 +60,7 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
         else:
             d, p = dgmrf.eigenpairs()
             arrays = {"P": p}
-        arrays |= {"mu0": mean if centred else dgmrf.mean(), "D": _tighten(d, sigma2) if centred else d}
+        arrays |= {"mu0": mean if centred else dgmrf.mean(), "D": _balance(d, sigma2) if centred else d}
     else:
         # The likelihood fixes only σ² + 1/d for each pixel. σ² is what the pixels share; 1/d is the rest, and
         # at least what is not known of the mean.

@@ -16,7 +16,7 @@ class PriorSettings(Strict):
     filter: Literal["plus", "seq"] = "plus"
     layers: int = Field(3, ge=1, le=8)
     intercept: Literal["centred", "scalar", "image"] = "centred"
-    """`image` is the paper's. `centred` trains as `scalar`, then centres μ₀ on the reference and tightens D."""
+    """`image` is the paper's. `centred` trains as `scalar`, then fits μ₀, σ² and the scale of D to the reference."""
     seed: int = Field(0, ge=0, lt=2**63)
 
 

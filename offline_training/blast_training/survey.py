@@ -16,6 +16,8 @@ from blast_training.sample import Sample, Stretch
 from blast_training.settings import TrainSettings
 
 MIN_FRAMES, MAX_FRAMES = 20, 20_000_000
+SPANS = (1e-12, 1e12)
+"""Squares of a picture's values must stay within float32."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,11 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
     spare = max(2, len(whole) // 500)
     low, high = float(np.sort(whole[:, 2])[spare]), float(np.sort(whole[:, 3])[-1 - spare])
     high = max(high, low + 1e-6 * max(abs(low), 1e-12))
+    if not SPANS[0] < high - low < SPANS[1]:
+        raise InputError(
+            f"{names}: the values span {high - low:.2g}, outside the {SPANS[0]:g} to {SPANS[1]:g} that can be "
+            "learnt. Check the type and the byte order, or rescale them."
+        )
     reach = SUSPECT_RANGES * (high - low)
 
     def sound(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:

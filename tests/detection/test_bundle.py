@@ -11,6 +11,7 @@ import pytest
 from blast_agent import InputError
 from blast_agent.bundle import read_bundle
 from blast_training.export import write_bundle
+from blast_training.simulate.lded import Fault, Machine, simulate_build
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import run
 from tests.support.training import alarms, readings
@@ -101,3 +102,11 @@ def test_the_agent_loads_no_training_library_and_leaves_no_telemetry_file(path, 
     )
     done = subprocess.run([sys.executable, "-c", code, path], env={"HOME": home}, capture_output=True, check=True)
     assert (done.stdout.strip(), list(home.iterdir())) == (b"[]", [])
+
+
+def test_a_stored_bundle_with_a_gate_a_mask_and_a_clipped_pool_still_detects():
+    build = simulate_build(12, 5, Fault("beam", 0.3, 8), Machine(shape=(16, 16)))
+    seen = readings(read_bundle(STORED / "v1-pool.npz"), build.array())
+    (alarm,) = [event for each in seen for event in each.events]
+    assert 0 < alarm["frame"] - build.truth.change_frame < 60
+    assert {each.state for each in seen} == {"idle", "watching", "alarm"}

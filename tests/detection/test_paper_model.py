@@ -36,13 +36,19 @@ def dense_posteriors(frames, mu0, q0, sigma2, hazard):
 def footage():
     rng = np.random.default_rng(0)
     frames = 50 + rng.normal(0, 1, SHAPE).cumsum(axis=1) + rng.normal(0, 1, (130, *SHAPE))
-    frames[42:, :3] += 1.3
+    frames[42:, :3] += 1.5
     return frames[:30], frames[30:]
 
 
 @pytest.fixture(scope="module", params=[{}, {"basis": "dense"}, {"filter": "seq", "intercept": "image"}], ids=str)
 def paper(request, footage):
     return train(footage[0], fps=1, model="paper", window=30, **request.param)
+
+
+def test_the_noise_variance_is_that_of_the_frames_whatever_the_pictures_contrast():
+    frames = np.random.default_rng(0).normal(0, 2, (30, 12, 12))
+    frames[:, 3:9, 3:9] += 40
+    assert train(frames, fps=1, model="paper").arrays["sigma2"] == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".onnx"])

@@ -69,7 +69,8 @@ def test_a_context_log_gates_labels_and_switches_bundles_on_the_very_frame(repla
     assert (alarm["bundle_id"], alarm["context"]) == (flange, {"recipe": "flange", "layer": 3})
     states = [row["state"] for row in trace(tmp_path / "t.csv")]
     assert len(states) == 300
-    assert [number for number, state in enumerate(states) if state == "blind"] == list(range(100, 120))
+    # The new bundle takes over on frame 120, and its third usable frame ends the blindness.
+    assert [number for number, state in enumerate(states) if state == "blind"] == list(range(100, 122))
     assert set(states[40:80] + states[240:]) == {"idle"}
 
 

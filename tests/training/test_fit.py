@@ -97,6 +97,7 @@ def test_a_dense_basis_that_cannot_fit_is_refused_before_the_footage_is_read(set
         ([np.full((50, 8, 8), np.nan)], "NaN"),
         ([scene(30), scene(30, SMALL)], "good-1: frame 0 has size 12×16"),
         ([scene(30), scene(0)], "no frames"),
+        ([scene(30) * 1e-25], "rescale"),
     ],
 )
 def test_an_unusable_reference_is_refused(recordings, words, model):

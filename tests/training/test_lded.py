@@ -100,3 +100,11 @@ def test_a_saturated_pool_that_sits_a_pixel_aside_or_dips_raises_no_score(bundle
         seen = readings(bundle, shift(frames, np.eye(3)[axis], order=0, mode="nearest"))
         assert not any(each.events for each in seen)
         assert max(each.score for each in seen) < 1.5 * bundle.manifest.alarm.threshold
+
+
+def test_a_warm_part_with_slow_flicker_and_a_corner_in_every_track_does_not_hide_a_speed_fault():
+    machine = Machine(shape=(32, 32), corner_share=1, flicker_s=0.2, build_power=0.01, warm_up_k=100)
+    restless = train(*(simulate_build(40, seed, None, machine).array() for seed in (7031, 7032, 7033)))
+    build = simulate_build(24, 7034, Fault("speed", 0.3, 20), machine)
+    (alarm,) = events(restless, build.array())
+    assert 0 < alarm["frame"] - build.truth.change_frame < 60
