@@ -19,13 +19,13 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from blast_agent import Monitor
-from blast_agent.bundle import Bundle
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 from blast_training.simulate.lded import Machine, simulate_build
 from blast_training.simulate.paper import simulate_experiment
+from tests.support.training import monitor_in_float64
 
 STEADY = {"gap_s": (0, 0), "shutter_every_s": 1e5}
 """No idle or frozen frames, which cost next to nothing."""
@@ -130,9 +130,6 @@ def native(folder):
 def long(folder, frames=10**7):
     """At each tenth, the posterior is compared with a monitor in float64 that has seen only the latest frames."""
     bundle = fit([Recording.of("good", 50, footage((64, 64), 60, seed)[0]) for seed in range(3)], TrainSettings())
-    wide = Bundle.of(
-        bundle.manifest, {k: a.astype(float) if a.dtype == np.float32 else a for k, a in bundle.arrays.items()}
-    )
     good, monitor, me, rows = footage((64, 64), 100, 9, **STEADY)[0], Monitor(bundle), psutil.Process(), []
     with threadpool_limits(1):
         for tenth in range(1, 11):
@@ -141,7 +138,7 @@ def long(folder, frames=10**7):
                 for frame in good:
                     last = monitor.update(frame)
             took = (time.thread_time() - start) / (frames / 10)
-            *_, twin = map(Monitor(wide).update, good[-400:])
+            *_, twin = map(monitor_in_float64(bundle).update, good[-400:])
             errors = np.abs(last.posterior - twin.posterior).max(), abs(last.score - twin.score)
             row = [f"{tenth * frames // 10:,}", f"{took * 1e6:.0f}", f"{me.memory_info().rss / 1e6:.1f}", me.num_fds()]
             rows.append([*row, *(f"{error:.0e}" for error in errors)])
