@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import shift
 
+from blast_agent.detection import measures
+from blast_agent.detection.features import CHANNELS, Features
 from blast_training.simulate.lded import Fault, Machine, simulate_build
-from tests.support.training import alarms, events, outline, readings, train
+from tests.support.training import alarms, events, monitor_in_float64, outline, readings, train
 
 pytestmark = pytest.mark.xdist_group("lded")
 
@@ -32,6 +34,28 @@ def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
         assert not any(each.events for each in seen)
         frozen = {t for start, stop in build.truth.frozen for t in range(start, stop)}
         assert {seen[stop - 1].state for _, stop in build.truth.laser_off if stop - 1 not in frozen} == {"idle"}
+
+
+def test_float32_agrees_with_float64_through_a_fault(bundle):
+    frames = simulate_build(12, 7012, Fault("beam", 0.2, 8)).array()
+    narrow, wide = readings(bundle, frames), list(map(monitor_in_float64(bundle).update, frames))
+    assert [each.state for each in narrow] == [each.state for each in wide] and narrow[-1].state == "alarm"
+    errors = [np.abs(a.posterior - b.posterior).max() for a, b in zip(narrow, wide, strict=True)]
+    assert 0 < max(errors) < 1e-3
+
+
+def test_one_jump_of_the_pool_is_bounded_but_lasting_unrest_is_believed(bundle):
+    arrays = bundle.arrays
+    features, activity = Features(arrays, bundle.manifest.preparation.grid), CHANNELS.index("activity")
+    measured = arrays["measure_centre"].copy()
+    measured[measures.CHANGES] += 3
+    measured[measures.LOGARITHMIC] = np.exp(measured[measures.LOGARITHMIC])
+    seen = []
+    for _ in range(15):
+        features.compute(np.zeros_like(arrays["P"][0]), np.zeros_like(arrays["mu0"]), measured.tolist())
+        seen.append(features.values[activity])
+    assert 0 < seen[0] < 3.5 * np.sqrt(arrays["variance"][0, activity])
+    assert seen[-1] == pytest.approx(3)
 
 
 @pytest.mark.parametrize("start_s", [0, 3])

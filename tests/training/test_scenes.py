@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from blast_agent.bundle import read_bundle
 from blast_agent.sources import open_source
@@ -45,10 +46,19 @@ def test_a_real_arc_loss_is_caught_by_a_bundle_from_other_welds(data):
         assert 0 <= 100 + alarms(bundle, welds[run][100:])[0]["frame"] - arc_off[run] <= 75
 
 
-def test_foliage_is_quiet_until_something_enters():
-    frames = simulate_foliage(310, 7101, enters_at=300).array()
-    (alarm,) = events(train(frames[:120], fps=25), frames)
-    assert 300 <= alarm["frame"] <= 305
+@pytest.mark.parametrize("seed", [3, 5, 13])
+def test_foliage_is_quiet_in_gusts_that_the_reference_lacks_until_something_enters(seed):
+    frames = simulate_foliage(525, seed, enters_at=500).array()
+    (alarm,) = events(train(frames[:100], fps=25), frames)
+    assert 500 <= alarm["frame"] <= 505
+
+
+def test_a_change_to_the_whole_of_a_restless_scene_is_no_gust():
+    frames = simulate_foliage(140, 7101).array()
+    bundle, later = train(frames[:120], fps=25), frames[120:]
+    assert "calm" in bundle.arrays and events(bundle, later) == []
+    for changed in (np.roll(later, 4, axis=2), gaussian_filter(later, (0, 2, 2, 0)), later * 0.8, later[:, ::-1]):
+        assert alarms(bundle, changed)[0]["frame"] <= 15
 
 
 def test_a_slow_large_change_alarms_although_the_reference_drifted():

@@ -17,9 +17,9 @@ from blast_agent.detection.parameters import Arrays
 CHANNELS = ("brightness", *measures.NAMES)
 """`brightness` is the blend of measures that best tells a change of power from warm-up."""
 MAX_PATCH_LEVELS = 4
-MAX_DISCOUNT = 4.0
+MAX_DISCOUNT, GUST_HEADROOM = 4.0, 1.5
 FORGETTING = 0.2
-_MEAN = measures.NAMES.index("mean")
+_MEAN, _ACTIVITY = measures.NAMES.index("mean"), measures.NAMES.index("activity")
 
 
 def patch_shapes(grid: tuple[int, int]) -> list[tuple[int, int]]:
@@ -43,6 +43,7 @@ class Features:
         self._blend = arrays["measure_blend"]
         self._usual = self._blend.dot(arrays["measure_centre"])
         self._hottest, self._hot_step = arrays.get("hottest", np.array([np.inf, 1])).tolist()
+        self._calm = float(arrays.get("calm", 0))
         self._shown = None
         if "clipped_at" in arrays:
             self._shown = tuple((arrays["clipped_at"][:, None] - arrays["mu0"]) * self._weight)
@@ -57,6 +58,8 @@ class Features:
         self.shape, self.components, *self.patches = self.families[channels:]
         self.values = np.zeros(edges[-1], np.float32)
         self._changes = arrays["measure_centre"][measures.CHANGES].tolist()
+        self._usual_changes = self._changes.copy()
+        self._change_rise = arrays.get("change_rise", np.full(2, np.inf)).tolist()
         self._after_flash = False
 
         levels = [self.values[part].reshape(shape) for part, shape in zip(self.patches, shapes, strict=True)]
@@ -78,8 +81,7 @@ class Features:
             np.maximum(explained, self._shown[0], out=explained)
             np.minimum(explained, self._shown[1], out=explained)
         residual -= explained
-        # Hotter than the reference ever was, clipped pixels come into view and the components fit worse.
-        discount = min(1 + max(measured[_MEAN] - self._hottest, 0) / self._hot_step, MAX_DISCOUNT)
+        discount = min(max(self._misfit(measured), 1), MAX_DISCOUNT)
         worst = max(residual.item(residual.argmax()), -residual.item(residual.argmin()))
         if not self.flashes.admits(worst / discount):
             self._after_flash = True
@@ -87,13 +89,7 @@ class Features:
 
         levels = measured.copy()
         levels[measures.LOGARITHMIC] = map(math.log, measured[measures.LOGARITHMIC])
-        activity, noise = levels[measures.CHANGES]
-        if self._after_flash or math.isnan(activity):
-            levels[measures.CHANGES] = self._changes  # A difference from a flash, or across a gap, means nothing.
-        else:
-            lately = self._changes
-            lately[0] += FORGETTING * (activity - lately[0])
-            lately[1] += FORGETTING * (noise - lately[1])
+        levels[measures.CHANGES] = self._believed(*levels[measures.CHANGES])
         self._after_flash = False
         values[self.physical] = self._blend.dot(levels) - self._usual
         values[self.components] = scores
@@ -104,6 +100,27 @@ class Features:
             values[self.components.start :] /= discount
         self.pool()
         return True
+
+    def _misfit(self, measured: list[float]) -> float:
+        """How many times worse than usual the components are expected to fit this step, with no fault."""
+        if self._calm:  # A gust stirs the whole of a restless scene; something that enters does not.
+            stir = float(np.abs(self._residual, self._explained).sum()) / self._residual.size / self._calm
+            # A gust moves it, too; a camera that was knocked aside leaves it moving as before.
+            moving = max(math.exp(self._changes[0]), measured[_ACTIVITY]) / math.exp(self._usual_changes[0])
+            return min(stir, GUST_HEADROOM * moving**2)
+        # Hotter than the reference ever was, clipped pixels come into view.
+        return 1 + (measured[_MEAN] - self._hottest) / self._hot_step
+
+    def _believed(self, activity: float, noise: float) -> list[float]:
+        """The frame-to-frame changes. A pool that turns a corner jumps once, so they may rise only step by step."""
+        lately, usual, rise = self._changes, self._usual_changes, self._change_rise
+        if self._after_flash or math.isnan(activity):
+            return lately  # A difference from a flash, or across a gap, means nothing.
+        activity = min(activity, max(lately[0], usual[0]) + rise[0])
+        noise = min(noise, max(lately[1], usual[1]) + rise[1])
+        lately[0] += FORGETTING * (activity - lately[0])
+        lately[1] += FORGETTING * (noise - lately[1])
+        return [activity, noise]
 
     def pool(self) -> None:
         """Sum the cells in `values` into the larger patches."""

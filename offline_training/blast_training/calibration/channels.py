@@ -11,6 +11,8 @@ from blast_training.sample import Stretch
 WINDOW = 21
 """Steps over which flicker mostly averages out, and a fault does not."""
 RIDGE = 0.002
+RISE_Z, LEAST_RISE = 2.5, np.log(2)
+"""How far a pool's frame-to-frame change may rise in one step: in standard deviations, and at least."""
 
 
 def _levels(rows: np.ndarray) -> np.ndarray:
@@ -48,6 +50,9 @@ def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Sett
     learnt[:, still] = np.vstack([brightness / (brightness @ pattern), shape]) / tolerance[still]
     rises = np.vstack([learnt[:1], np.eye(len(measures.NAMES), measures.COUNT)])
     arrays = {"measure_centre": centre, "measure_blend": np.vstack([rises, -rises, learnt[1:]])}
+    if setting.scene.pool:
+        spread = np.ma.masked_invalid(np.concatenate(series)[:, measures.CHANGES]).std(axis=0).filled(0.0)
+        arrays["change_rise"] = np.maximum(RISE_Z * spread, LEAST_RISE)
     if setting.scene.pool and np.isfinite(setting.clipped_at).any():
         arrays["clipped_at"] = np.array(setting.clipped_at, np.float32)
         means = np.concatenate(series)[:, measures.NAMES.index("mean")]

@@ -25,7 +25,7 @@ from blast_training.calibration.normal import Prior, learn_normal
 from blast_training.calibration.proof import prove
 from blast_training.calibration.rehearsal import rehearse
 from blast_training.calibration.scene import describe_scene, jitter, restlessness
-from blast_training.calibration.spatter import extremes, flash_level, spatter_patience
+from blast_training.calibration.spatter import extremes, flash_level, residuals, spatter_patience
 from blast_training.calibration.steps import Setting
 from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, SHIFT
 from blast_training.calibration.variances import measure_variances
@@ -132,6 +132,8 @@ def fit_calibrated(
     def learn(good: list[Stretch]) -> dict[str, np.ndarray]:
         disturbed = setting.disturb(good)
         arrays = learn_normal(good, disturbed, setting, prior)
+        if restless > 0.5 and not scene.pool:
+            arrays["calm"] = np.array(np.median(np.abs(residuals(spaced_rows(good, 200), arrays)).mean(axis=1)))
         worst = [extremes(each.rows, arrays) for each in good]
         level = flash_level(np.concatenate(worst))
         patience = max(

@@ -13,12 +13,18 @@ MAX_PATIENCE_S = 0.32
 SPARK_STEPS = 3
 
 
+def residuals(rows: np.ndarray, arrays: Arrays) -> np.ndarray:
+    """What the components leave of each step, in each cell's standard deviations."""
+    weighted = (rows[:, : arrays["mu0"].size] - arrays["mu0"]) * arrays["cell_weight"]
+    weighted -= weighted @ arrays["components"].T @ arrays["components"]
+    return weighted
+
+
 def extremes(rows: np.ndarray, arrays: Arrays) -> np.ndarray:
     """For each step, the signed residual of the cell that the components explain worst."""
-    size, components, parts = arrays["mu0"].size, arrays["components"], []
+    parts = []
     for batch in np.array_split(rows, 1 + rows.size // (1 << 22)):
-        residual = (batch[:, :size] - arrays["mu0"]) * arrays["cell_weight"]
-        residual -= residual @ components.T @ components
+        residual = residuals(batch, arrays)
         highest, lowest = residual.max(axis=1, initial=0), residual.min(axis=1, initial=0)
         parts.append(np.where(highest > -lowest, highest, lowest))
     return np.concatenate(parts)
