@@ -18,22 +18,21 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
+from benchmarks.comparison import page
 from blast_agent import Monitor
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
-from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 from blast_training.simulate.lded import Machine, simulate_build
 from blast_training.simulate.paper import simulate_experiment
-from tests.support.training import monitor_in_float64
+from tests.support.training import monitor_in_float64, train
 
 STEADY = {"gap_s": (0, 0), "shutter_every_s": 1e5}
 """No idle or frozen frames, which cost next to nothing."""
 
 
 def table(title, header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"### {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines), flush=True)
+    print(f"### {title}\n\n{page.table(header, rows)}\n", flush=True)
 
 
 def race(contenders, frames, rounds=15):
@@ -63,14 +62,8 @@ def reading_time(size):
 
 
 def footage(shape, seconds, seed, **machine):
-    """12-bit counts, and the same scaled to 8 bits for MOG2."""
-    frames = np.array(
-        [
-            s.pixels.astype(np.uint16)
-            for s in simulate_build(seconds, seed, None, Machine(shape, **machine)).recording.play()
-        ]
-    )
-    return frames, (frames // 10).astype(np.uint8)
+    """12-bit counts."""
+    return simulate_build(seconds, seed, None, Machine(shape, **machine)).array().astype(np.uint16)
 
 
 def paper(folder):
@@ -90,8 +83,9 @@ def paper(folder):
 
 
 def against_mog2(shape, grid, references, folder):
-    bundle = fit([Recording.of("good", 50, each) for each in references], TrainSettings(grid=grid))
-    frames, eight_bit = footage(shape, 6 if shape[0] < 100 else 1, 9, **STEADY)
+    bundle = train(*references, grid=grid)
+    frames = footage(shape, 6 if shape[0] < 100 else 1, 9, **STEADY)
+    eight_bit = (frames // 10).astype(np.uint8)
     mog2 = cv2.createBackgroundSubtractorMOG2()
     times = race({"MOG2": (mog2.apply, eight_bit), **dict(monitors(bundle, folder))}, frames)
     size = (folder / "bundle.npz").stat().st_size
@@ -107,20 +101,20 @@ MOG2_HEADER = ["Frame", "Grid", "MOG2, ms", "NumPy, ms", "onnxruntime, ms", "Onl
 def default(folder):
     rows = []
     for shape, seconds in (((64, 64), 60), ((480, 640), 6)):
-        references = [footage(shape, seconds, seed)[0] for seed in range(3)]
+        references = [footage(shape, seconds, seed) for seed in range(3)]
         rows.append(against_mog2(shape, "auto", references, folder)[1])
     table("The default model", MOG2_HEADER, rows)
 
 
 def native(folder):
     shape = (480, 640)
-    references = [footage(shape, 2, seed, **STEADY)[0] for seed in range(3)]
+    references = [footage(shape, 2, seed, **STEADY) for seed in range(3)]
     fine, row = against_mog2(shape, "native", references, folder)
     table("`--grid native`", MOG2_HEADER, [row])
 
-    coarse, rows = fit([Recording.of("good", 50, each) for each in references], TrainSettings()), []
+    coarse, rows = train(*references), []
     for kelvin in (0, 50, 100, 200, 400):
-        frames = footage(shape, 1.4, 9, **STEADY)[0]
+        frames = footage(shape, 1.4, 9, **STEADY)
         frames[20:, 99:102, 299:302] += kelvin
         raised = [[r.frame for r in map(Monitor(b).update, frames) if r.events][:1] for b in (coarse, fine)]
         rows.append([kelvin, *(f"alarm {each[0] - 20} frames later" if each else "no alarm" for each in raised)])
@@ -129,8 +123,8 @@ def native(folder):
 
 def long(folder, frames=10**7):
     """At each tenth, the posterior is compared with a monitor in float64 that has seen only the latest frames."""
-    bundle = fit([Recording.of("good", 50, footage((64, 64), 60, seed)[0]) for seed in range(3)], TrainSettings())
-    good, monitor, me, rows = footage((64, 64), 100, 9, **STEADY)[0], Monitor(bundle), psutil.Process(), []
+    bundle = train(*(footage((64, 64), 60, seed) for seed in range(3)))
+    good, monitor, me, rows = footage((64, 64), 100, 9, **STEADY), Monitor(bundle), psutil.Process(), []
     with threadpool_limits(1):
         for tenth in range(1, 11):
             start = time.thread_time()
@@ -152,7 +146,7 @@ def fit_time(folder):
         paths = [folder / f"good-{seed}.npy" for seed in range(builds)]
         for seed, path in enumerate(paths):
             if not path.exists():
-                np.save(path, footage((64, 64), 100, seed)[0])
+                np.save(path, footage((64, 64), 100, seed))
         # Through a small launcher: a child's peak memory would otherwise start from this process's.
         launcher = (
             "import subprocess, sys, resource; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "

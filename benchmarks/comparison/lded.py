@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 
 from blast_training.evaluation.entrants import Entrant, Method, Tick
-from blast_training.evaluation.summary import rate_bounds
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
+from blast_training.rates import rate_bounds
 from blast_training.simulate.lded import FAULT_SIZES, Fault, Machine, simulate_build
 from blast_training.simulate.truth import Truth
 from comparison.bench import FULL, Bench, only_default, play

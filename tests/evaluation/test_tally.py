@@ -8,9 +8,10 @@ import pytest
 from scipy.stats import poisson
 
 from blast_training.evaluation.entrants import Alarm, Belief, Method, Tick
-from blast_training.evaluation.summary import curve, rate_bounds, summarise_method
+from blast_training.evaluation.summary import curve, summarise_method
 from blast_training.evaluation.trace import Trace
 from blast_training.evaluation.trials import Trial
+from blast_training.rates import rate_bounds
 from blast_training.recordings import Recording
 
 FPS = 10

@@ -30,6 +30,13 @@ LOCAL_SHARE, LOCAL_OVER_AREA = 0.5, 2.5
 """A fault is local if a patch has this share of the best evidence, and this many times the z of the pool's area."""
 
 
+def _back_while_plainly_off(sums: np.ndarray, steps: int, step_variance: float) -> int:
+    """Lengthen a window of the latest `steps` by each earlier step that is plainly off on its own."""
+    while steps < len(sums) and sums[steps] - sums[steps - 1] > PLAINLY_OFF * math.sqrt(step_variance):
+        steps += 1
+    return steps
+
+
 class CalibratedModel:
     """`hazard` is the prior chance that a fault begins at any one step."""
 
@@ -115,17 +122,13 @@ class CalibratedModel:
         age = int(fit.argmax()) + 1
         weights = np.exp((fit - fit[age - 1]) / (2 * variance[1] * self._ladder[1]))
         # A growing fault began before the stretch in which it is strongest.
-        strongest = age
-        while age < self._age and sums[age] - sums[age - 1] > PLAINLY_OFF * math.sqrt(variance[0]):
-            age += 1
+        strongest, age = age, _back_while_plainly_off(sums, age, variance[0])
         weights[[strongest - 1, age - 1]] = weights[[age - 1, strongest - 1]]
         return age, np.bincount(self._rung_of[: self._age], weights / weights.sum(), len(self._ladder))
 
     def _faint_start(self, sums: np.ndarray, step_variance: float) -> int:
         """How many of a change's first steps are neither in the strongest window nor plainly off."""
-        steps = int(self._ladder[self._rung])
-        while steps < len(sums) and sums[steps] - sums[steps - 1] > PLAINLY_OFF * math.sqrt(step_variance):
-            steps += 1
+        steps = _back_while_plainly_off(sums, int(self._ladder[self._rung]), step_variance)
         return max(len(sums) - steps, 0)
 
     def departure(self) -> Departure:

@@ -24,14 +24,15 @@ def _levels(rows: np.ndarray) -> np.ndarray:
 def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Setting) -> dict[str, np.ndarray]:
     """From steps that hold no flash."""
     series = [_levels(each.rows) for each in stretches]
-    centre = np.ma.masked_invalid(np.concatenate(series)).mean(axis=0).filled(0.0)
+    whole = np.concatenate(series)
+    centre = np.ma.masked_invalid(whole).mean(axis=0).filled(0.0)
     tolerance = setting.tolerances(centre)
     still = np.delete(np.arange(measures.COUNT), measures.CHANGES)
 
     def standard(levels: np.ndarray) -> np.ndarray:
         return ((levels - centre) / tolerance)[:, still]
 
-    steps = np.concatenate([standard(each) for each in series])
+    steps = standard(whole)
     window = min(WINDOW, max(len(steps) // 100, 1))
     slow = np.concatenate([uniform_filter1d(standard(each), window, axis=0) for each in series])
     allowed = standard(_levels(disturbed.measures)) - standard(_levels(disturbed.rows))
@@ -51,10 +52,10 @@ def learn_channels(stretches: list[Stretch], disturbed: Disturbed, setting: Sett
     rises = np.vstack([learnt[:1], np.eye(len(measures.NAMES), measures.COUNT)])
     arrays = {"measure_centre": centre, "measure_blend": np.vstack([rises, -rises, learnt[1:]])}
     if setting.scene.pool:
-        spread = np.ma.masked_invalid(np.concatenate(series)[:, measures.CHANGES]).std(axis=0).filled(0.0)
+        spread = np.ma.masked_invalid(whole[:, measures.CHANGES]).std(axis=0).filled(0.0)
         arrays["change_rise"] = np.maximum(RISE_Z * spread, LEAST_RISE)
     if setting.scene.pool and np.isfinite(setting.clipped_at).any():
         arrays["clipped_at"] = np.array(setting.clipped_at, np.float32)
-        means = np.concatenate(series)[:, measures.NAMES.index("mean")]
+        means = whole[:, measures.NAMES.index("mean")]
         arrays["hottest"] = np.array([np.quantile(means, 0.98), max(means.std() / 2, OFFSET * setting.scene.span)])
     return arrays

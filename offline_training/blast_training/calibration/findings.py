@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from blast_agent.bundle import Bundle
 from blast_agent.detection.evidence import DIFFUSE_SIZES
 from blast_training.calibration.heldout import Fold
 from blast_training.calibration.proof import SPOT_CELLS, Sensitivity
 from blast_training.calibration.rehearsal import Rehearsal
+from blast_training.rates import rate_bounds
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 
@@ -71,8 +71,7 @@ def gather_findings(
         "held_out_s": steps * step_s,
         "held_out_by": "build" if by_build else "slice",
         "reference_alarms": len(rehearsal.alarms),
-        # The Poisson bound at 95%: three per T with no alarm in T.
-        "false_alarms_per_hour_below": float(gammaincinv(len(rehearsal.alarms) + 1, 0.95)) * 3600 / (steps * step_s),
+        "false_alarms_per_hour_below": rate_bounds(len(rehearsal.alarms), steps * step_s / 3600)[1],
         "smallest_spot": sensitivity.spot,
         "spot_pixels": [round(SPOT_CELLS * height / rows), round(SPOT_CELLS * width / columns)],
         "smallest_gain": sensitivity.gain,

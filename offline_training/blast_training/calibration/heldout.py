@@ -17,7 +17,7 @@ from blast_agent.detection.evidence import DIFFUSE_SIZES, Evidence
 from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import Arrays
 from blast_training.calibration.steps import Setting, projected
-from blast_training.calibration.tolerances import MANY_BUILDS
+from blast_training.calibration.tolerances import MANY_BUILDS, RESTLESS
 from blast_training.sample import Stretch
 
 MAX_FOLDS, SLICES = 5, 4
@@ -122,7 +122,7 @@ def with_margins(needed: np.ndarray, features: Features, steps: int, setting: Se
     # Where the pixels of held-out footage have already surprised the model, the next build's may do so more.
     margins = margins * np.maximum(needed, 1) ** np.repeat([0, SURPRISE, SURPRISE], counts)
     least = np.repeat([LEAST_CHANNEL_TEMPER if setting.builds >= MANY_BUILDS else 1.0, 1, 1], counts)
-    if setting.scene.pool and restless > 0.5:
+    if setting.scene.pool and restless > RESTLESS:
         patches = POOL_PATCH_TEMPER[: len(features.patches)]
         least[counts[0] :] = [POOL_SHAPE_TEMPER] * 2 + [*patches] + [POOL_DIFFUSE_TEMPER] * counts[2]
     return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)

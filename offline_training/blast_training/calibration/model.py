@@ -27,7 +27,7 @@ from blast_training.calibration.rehearsal import rehearse
 from blast_training.calibration.scene import describe_scene, jitter, restlessness
 from blast_training.calibration.spatter import extremes, flash_level, residuals, spatter_patience
 from blast_training.calibration.steps import Setting
-from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, SHIFT
+from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, RESTLESS, SHIFT, lies_on_floor
 from blast_training.calibration.variances import measure_variances
 from blast_training.geometry import choose_basis
 from blast_training.prior.elbo import fit_dgmrf
@@ -108,7 +108,7 @@ def fit_calibrated(
     stretches, rate = sample.stretches(), fps / sampling.stride
     gusts = GUSTS * restless / math.sqrt(max(sample.seen / rate, 1))
     clipped_at = (
-        scene.floor if np.mean(rows == scene.floor) > 0.05 else -math.inf,
+        scene.floor if lies_on_floor(rows, scene) else -math.inf,
         preparation.high if survey.saturated else math.inf,
     )
     folds, by_build = heldout.make_folds(stretches)
@@ -132,7 +132,7 @@ def fit_calibrated(
     def learn(good: list[Stretch]) -> dict[str, np.ndarray]:
         disturbed = setting.disturb(good)
         arrays = learn_normal(good, disturbed, setting, prior)
-        if restless > 0.5 and not scene.pool:
+        if restless > RESTLESS and not scene.pool:
             arrays["calm"] = np.array(np.median(np.abs(residuals(spaced_rows(good, 200), arrays)).mean(axis=1)))
         worst = [extremes(each.rows, arrays) for each in good]
         level = flash_level(np.concatenate(worst))

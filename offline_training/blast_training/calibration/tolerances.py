@@ -21,8 +21,15 @@ SIZE, LOGARITHM = 0.003, 0.03
 """Shares of a length, and of the logarithmic measures."""
 CLIPPED_PEAK = 0.02
 """Of the range. A saturated peak stands still, but the flicker that it hides shows whenever it leaves the ceiling."""
+RESTLESS = 0.5
+"""The `restlessness` above which a picture counts as restless."""
 GUSTS = 0.35
 """Of the activity in a restless picture seen for one second; it shrinks with the root of the time seen."""
+
+
+def lies_on_floor(cells: np.ndarray, scene: Scene) -> bool:
+    """Whether part of the picture is clipped at the bottom of the camera's range."""
+    return bool(np.mean(cells == scene.floor) > 0.05)
 
 
 def _unclip(picture: np.ndarray, floor: float) -> None:
@@ -39,7 +46,7 @@ def disturb(rows: np.ndarray, grid: tuple[int, int], scene: Scene, shift: float,
     rng, moved = np.random.default_rng(0), rows.copy()
     for row, (offset, gain, *by) in zip(moved, rng.standard_normal((len(rows), 4)), strict=True):
         picture = row[: grid[0] * grid[1]].reshape(grid)
-        floored = scene.pool and np.mean(picture == scene.floor) > 0.05
+        floored = scene.pool and lies_on_floor(picture, scene)
         if floored:
             _unclip(picture, scene.floor)
         if shift:

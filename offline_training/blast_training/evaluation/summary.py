@@ -6,20 +6,13 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from blast_agent.events import utc_now
 from blast_training.evaluation.tally import TIMES, Tally
+from blast_training.rates import CONFIDENCE, rate_bounds
 
 FORMAT, FORMAT_VERSION = "blast-monitor evaluation", 1
-CONFIDENCE = 0.95
 CURVE_POINTS = 40
-
-
-def rate_bounds(count: int, hours: float) -> tuple[float, float]:
-    """The lower and the upper one-sided bound on a Poisson rate."""
-    lower = gammaincinv(count, 1 - CONFIDENCE) if count else 0.0
-    return float(lower / hours), float(gammaincinv(count + 1, CONFIDENCE) / hours)
 
 
 def _number(value: float | None) -> float | None:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from blast_training.evaluation.summary import rate_bounds
+from blast_training.rates import rate_bounds
 
 _UNWATCHED = {"idle": "with the laser off", "blind": "without usable frames"}
 
