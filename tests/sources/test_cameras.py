@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from blast_agent.errors import InputError
-from blast_agent.sources import SourceSettings, capture, open_source
-from blast_agent.sources.capture import Capture
+from blast_agent.sources import SourceSettings, open_source
+from blast_agent.sources.capture import Capture, supervisor
 from blast_agent.sources.live.genicam import _pixels
 from tests.service.rig import Rig
 from tests.sources.devices import MjpegServer, RtspServer, build_fake_v4l2, simulated_genicam
@@ -160,12 +160,14 @@ def test_the_camera_comes_back_while_the_stream_is_being_opened(tmp_path):
 
 
 def _is_connected_to(port):
-    readers = [child for child in psutil.Process().children() if "blast_agent.sources.worker" in child.cmdline()]
+    readers = [
+        child for child in psutil.Process().children() if "blast_agent.sources.capture.worker" in child.cmdline()
+    ]
     return any(link.raddr and link.raddr.port == port for reader in readers for link in reader.net_connections())
 
 
 def test_a_silent_web_camera_is_reopened_and_time_goes_on(monkeypatch):
-    monkeypatch.setattr(capture, "STALL_S", 0.5)
+    monkeypatch.setattr(supervisor, "STALL_S", 0.5)
     with MjpegServer() as server, Capture(SourceSettings(uri=server.url), 25) as camera:
         before = wait_for(lambda: camera.read(0.1))
         began = camera.captured

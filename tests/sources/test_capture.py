@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 import pytest
 
-from blast_agent.sources import SourceSettings, capture
-from blast_agent.sources.capture import Capture
+from blast_agent.sources import SourceSettings
+from blast_agent.sources.capture import Capture, supervisor
 from tests.sources.samples import RECORDINGS, blast, make, pool
 from tests.support.broker import wait_for
 
@@ -26,7 +26,7 @@ def take(camera, count):
 
 
 def reader_of(process=None):
-    (child,) = (c for c in (process or psutil.Process()).children() if capture.WORKER[-1] in c.cmdline())
+    (child,) = (c for c in (process or psutil.Process()).children() if supervisor.WORKER[-1] in c.cmdline())
     return child
 
 
@@ -89,7 +89,7 @@ def test_a_slow_detector_gets_new_frames_and_every_other_one_is_counted(tmp_path
 
 @pytest.mark.parametrize(("how", "cause"), [(signal.SIGABRT, "crashed (Aborted)"), (signal.SIGSTOP, "not answered")])
 def test_a_reader_that_aborts_or_hangs_is_replaced_and_plays_on(tmp_path, monkeypatch, caplog, how, cause):
-    monkeypatch.setattr(capture, "STALL_S", 1.0)
+    monkeypatch.setattr(supervisor, "STALL_S", 1.0)
     recording = pool(3000)
     with Capture(playing(tmp_path, recording), 50, **PATIENT) as camera:
         frames = take(camera, 3)
@@ -108,14 +108,14 @@ def test_a_reader_that_aborts_or_hangs_is_replaced_and_plays_on(tmp_path, monkey
 def test_a_file_that_crashes_the_decoder_is_passed_over(tmp_path, monkeypatch):
     poisoned = """
 import os
-from blast_agent.sources import worker
+from blast_agent.sources.capture import worker
 from blast_agent.sources.formats import images
 read = images.read_pgm
 images.read_pgm = lambda path, options: os._exit(9) if path.name == "4.pgm" else read(path, options)
 worker.main()
 """
-    monkeypatch.setattr(capture, "WORKER", [sys.executable, "-c", poisoned])
-    monkeypatch.setattr(capture, "BACK_OFF_S", (0.01, 0.01))
+    monkeypatch.setattr(supervisor, "WORKER", [sys.executable, "-c", poisoned])
+    monkeypatch.setattr(supervisor, "BACK_OFF_S", (0.01, 0.01))
     with Capture(SourceSettings(uri=make(tmp_path, "pgm", FRAMES)), 200, **PATIENT) as camera:
         assert [frame.number for frame in take(camera, 11)] == [0, 1, 2, 3, *range(5, 12)]
     assert (camera.skipped, camera.dropped) == (1, 0)
@@ -124,7 +124,7 @@ worker.main()
 def test_a_missing_source_is_retried_with_growing_pauses_until_it_appears(tmp_path, monkeypatch):
     camera = Capture(SourceSettings(uri=str(tmp_path / "late.npy")), 100)
     pauses, wait = [], camera._closing.wait
-    monkeypatch.setattr(capture, "BACK_OFF_S", (0.01, 0.03))
+    monkeypatch.setattr(supervisor, "BACK_OFF_S", (0.01, 0.03))
     monkeypatch.setattr(camera._closing, "wait", lambda pause: pauses.append(pause) or wait(pause))
     with camera:
         wait_for(lambda: len(pauses) >= 3)
@@ -135,7 +135,7 @@ def test_a_missing_source_is_retried_with_growing_pauses_until_it_appears(tmp_pa
 
 
 def test_a_named_pipe_outlasts_silence_and_a_writer_that_dies_mid_frame(tmp_path, monkeypatch):
-    monkeypatch.setattr(capture, "STALL_S", 1.5)
+    monkeypatch.setattr(supervisor, "STALL_S", 1.5)
     os.mkfifo(tmp_path / "pipe")
     settings = SourceSettings(uri=str(tmp_path / "pipe"), shape=(10, 14), dtype="uint16")
     with Capture(settings, 50, **PATIENT) as camera:
@@ -156,7 +156,7 @@ def test_the_reader_does_not_outlive_a_killed_agent(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     script = f"""
 from blast_agent.sources import SourceSettings
-from blast_agent.sources.capture import Capture
+from blast_agent.sources.capture import Capture, supervisor
 camera = Capture(SourceSettings(uri="{tmp_path}/pipe#shape=2x2&dtype=uint8"), 1)
 camera.start()
 print(camera.read(60).number, flush=True)

@@ -124,7 +124,7 @@ class Watched:
         self.now, self.taken = 0.0, []
         monkeypatch.setattr(watch, "time", self)
         self.reader = watch.read_watched(folder, SourceOptions())
-        self.pictures = self.reader.pictures(0)
+        self.frames = self.reader.frames(0)
 
     def monotonic(self):
         return self.now
@@ -135,12 +135,12 @@ class Watched:
     def after(self, seconds):
         until = self.now + seconds
         while self.now < until:
-            if (picture := next(self.pictures)) is not IDLE:
-                self.taken.append(picture)
-        return [picture.number for picture in self.taken if picture.pixels is not None]
+            if (frame := next(self.frames)) is not IDLE:
+                self.taken.append(frame)
+        return [frame.number for frame in self.taken if frame.pixels is not None]
 
     def holds(self, frames):
-        same([picture.pixels for picture in self.taken if picture.pixels is not None], frames)
+        same([frame.pixels for frame in self.taken if frame.pixels is not None], frames)
 
 
 @pytest.fixture(params=["local", "remote"])
@@ -207,7 +207,7 @@ def test_the_next_build_may_reuse_the_names_or_change_the_size(tmp_path, watched
 def test_a_backlog_is_dropped_and_leaves_a_gap_in_the_numbers(tmp_path, watched):
     for number, pixels in enumerate(FRAMES):
         csv(tmp_path / f"{number}.csv", pixels)
-    next(picture for picture in islice(watched.pictures, 1000) if picture is not IDLE)
+    next(frame for frame in islice(watched.frames, 1000) if frame is not IDLE)
     watched.now += 10
     assert watched.after(1) == [10, 11]
 

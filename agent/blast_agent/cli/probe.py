@@ -11,8 +11,8 @@ from blast_agent.errors import InputError
 from blast_agent.files import check_writable
 from blast_agent.sources import SourceSettings
 from blast_agent.sources.address import is_pipe, split_options
+from blast_agent.sources.capture.session import Session
 from blast_agent.sources.opener import is_live
-from blast_agent.sources.session import Session
 from blast_agent.sources.survey import Survey
 
 _CAMERA_S = 5.0

@@ -14,8 +14,8 @@ from blast_agent.errors import InputError
 from blast_agent.files import check_writable
 from blast_agent.service.settings import read_settings
 from blast_agent.sources import SourceSettings
+from blast_agent.sources.capture.session import Session
 from blast_agent.sources.recording import RecordingWriter
-from blast_agent.sources.session import Session
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ MAX_PIXELS = 2**25
 """The largest frame: 33 megapixels, which is 8K video."""
 
 
-class Picture(NamedTuple):
+class DecodedFrame(NamedTuple):
     number: int
     pixels: np.ndarray | None
     """None for a corrupt frame."""
@@ -24,13 +24,13 @@ class Picture(NamedTuple):
     context: Mapping[str, Any] | None = None
 
 
-IDLE = Picture(-1, None)
+IDLE = DecodedFrame(-1, None)
 """Given now and then by a reader that is alive, but has nothing to read yet."""
 
 
 @dataclass
 class Reader:
-    pictures: Callable[[int], Iterator[Picture]]
+    frames: Callable[[int], Iterator[DecodedFrame]]
     """Called with the first number wanted. A reader that cannot seek may begin before it."""
     length: int | None = None
     fps: float | None = None
@@ -41,12 +41,12 @@ class Reader:
     close: Callable[[], None] = lambda: None
 
 
-def corrupt(number: int, problem: object) -> Picture:
-    return Picture(number, None, problem=str(problem))
+def corrupt(number: int, problem: object) -> DecodedFrame:
+    return DecodedFrame(number, None, problem=str(problem))
 
 
 def single(pixels: np.ndarray, unit: str = "") -> Reader:
-    return Reader(lambda start: iter([Picture(0, pixels.copy())]), length=1, unit=unit)
+    return Reader(lambda start: iter([DecodedFrame(0, pixels.copy())]), length=1, unit=unit)
 
 
 def check_size(name: object, height: int, width: int) -> None:
@@ -59,7 +59,7 @@ def check_size(name: object, height: int, width: int) -> None:
 
 
 def drop_alpha(pixels: np.ndarray) -> np.ndarray:
-    """Grey or RGB from a picture with one to four channels."""
+    """Grey or RGB from a frame with one to four channels."""
     if pixels.ndim == 2:
         return pixels
     return pixels[..., 0] if pixels.shape[2] < 3 else pixels[..., :3]

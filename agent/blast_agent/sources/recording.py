@@ -24,7 +24,7 @@ from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame
 from blast_agent.sources.formats.scan import find
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import MAX_PIXELS, Picture, Reader, corrupt, plausible_rate, rate_of
+from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, corrupt, plausible_rate, rate_of
 
 log = logging.getLogger(__name__)
 
@@ -158,7 +158,7 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
     if not closed:
         log.warning("%s was not closed by its recorder; reading the frames that are whole.", path)
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def pictures(start: int) -> Iterator[DecodedFrame]:
         context: Mapping[str, Any] = {}
         with path.open("rb") as file:
             for header in _headers(file, size):
@@ -169,7 +169,7 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
                         yield corrupt(header.number, f"{path} has a frame that fails its checksum.")
                         continue
                     pixels = np.frombuffer(body, _TYPES[header.dtype]).reshape(header.shape)
-                    yield Picture(header.number, pixels, header.time_s, context=context)
+                    yield DecodedFrame(header.number, pixels, header.time_s, context=context)
 
     return Reader(
         pictures,

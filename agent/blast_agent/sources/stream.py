@@ -1,4 +1,4 @@
-"""The one `Source`: gives a reader's pictures their range, clock, byte order and counts."""
+"""The one `Source`: gives a reader's frames their range, clock, byte order and counts."""
 
 import logging
 import math
@@ -9,7 +9,7 @@ import numpy as np
 from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame, Source
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import IDLE, Picture, Reader
+from blast_agent.sources.reader import IDLE, DecodedFrame, Reader
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ class Stream(Source):
         """Called when the reader makes progress that gives no frame."""
         self._reader = reader
         self._options = options
-        self._pictures: Iterator[Picture] | None = None
+        self._frames: Iterator[DecodedFrame] | None = None
         self._start, self._stop = options.frames or (0, None)
         if reader.length is not None and reader.from_zero:
             if self._start >= max(reader.length, 1):
@@ -46,10 +46,10 @@ class Stream(Source):
         last: tuple[int, float] | None = None
         previous: int | None = None
         problem = ""
-        self._pictures = self._reader.pictures(start)
-        for picture in self._pictures:
-            number = picture.number
-            if picture is IDLE or number < start:
+        self._frames = self._reader.frames(start)
+        for frame in self._frames:
+            number = frame.number
+            if frame is IDLE or number < start:
                 self.on_idle()
                 continue
             if self._stop is not None and number >= self._stop:
@@ -57,15 +57,15 @@ class Stream(Source):
             if previous is not None:
                 self.dropped += max(number - previous - 1, 0)
             previous = number
-            if picture.pixels is None:
-                problem = problem or picture.problem
-                self._skip(picture)
+            if frame.pixels is None:
+                problem = problem or frame.problem
+                self._skip(frame)
             else:
-                last = number, self._time(picture, last)
+                last = number, self._time(frame, last)
                 self.unit = self._reader.unit
-                if picture.context is not None:
-                    self.context = picture.context
-                yield Frame(*last, self._tidy(picture.pixels))
+                if frame.context is not None:
+                    self.context = frame.context
+                yield Frame(*last, self._tidy(frame.pixels))
             if number + 1 == self._stop:
                 break
         if last is None and start == self._start:
@@ -75,24 +75,24 @@ class Stream(Source):
             log.warning("%s: skipped %d corrupt frames in all.", self.name, self.skipped)
 
     def close(self) -> None:
-        if hasattr(self._pictures, "close"):
-            self._pictures.close()  # type: ignore[union-attr]
+        if hasattr(self._frames, "close"):
+            self._frames.close()  # type: ignore[union-attr]
         self._reader.close()
 
-    def _skip(self, picture: Picture) -> None:
+    def _skip(self, frame: DecodedFrame) -> None:
         self.skipped += 1
         self.on_idle()
         if self.skipped <= _WARNINGS:
-            log.warning("Skipped frame %d. %s", picture.number, picture.problem)
+            log.warning("Skipped frame %d. %s", frame.number, frame.problem)
 
-    def _time(self, picture: Picture, last: tuple[int, float] | None) -> float:
+    def _time(self, frame: DecodedFrame, last: tuple[int, float] | None) -> float:
         if self.fps is None:
-            return float(picture.number)
-        stamp = picture.time_s
+            return float(frame.number)
+        stamp = frame.time_s
         if self._options.fps or stamp is None or not math.isfinite(stamp):
-            stamp = picture.number / self.fps
+            stamp = frame.number / self.fps
         if last is not None and stamp < last[1]:  # The source's clock was set back.
-            return last[1] + (picture.number - last[0]) / self.fps
+            return last[1] + (frame.number - last[0]) / self.fps
         return stamp
 
     def _tidy(self, pixels: np.ndarray) -> np.ndarray:

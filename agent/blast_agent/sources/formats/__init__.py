@@ -18,9 +18,9 @@ _SIGNATURES = [
     (rb"II[*+]\x00|MM\x00[*+]", ".tiff", "read_tiff"),
     (rb"FFF\x00", ".flir", "read_seq"),
     (rb"\x89PNG\r\n", ".images", "read_png"),
-    (rb"\xff\xd8\xff", ".images", "read_jpeg"),
+    (rb"\xff\xd8\xff", ".flir", "read_jpeg"),
     (rb"P5\s+[#\d]", ".images", "read_pgm"),
-    (rb"BM.{4}\x00{4}|RIFF.{4}WEBP|P6\s+[#\d]|\x00{3}\x0cjP  ", ".images", "read_picture"),
+    (rb"BM.{4}\x00{4}|RIFF.{4}WEBP|P6\s+[#\d]|\x00{3}\x0cjP  ", ".images", "read_image"),
     (
         rb"RIFF.{4}AVI |.{4}(ftyp|moov|mdat)|\x1aE\xdf\xa3|YUV4MPEG2|GIF8[79]a|0&\xb2u|nut/multimedia",
         ".video",

@@ -15,7 +15,7 @@ import numpy as np
 from blast_agent.errors import InputError
 from blast_agent.sources.formats.names import natural_key
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Picture, Reader, check_size, drop_alpha
+from blast_agent.sources.reader import DecodedFrame, Reader, check_size, drop_alpha
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +100,7 @@ class _Layout:
     def size(self) -> tuple[int, ...]:
         return self.frame[1:] if self.channels_first else self.frame[:2]
 
-    def picture(self, part: np.ndarray) -> np.ndarray:
+    def pixels(self, part: np.ndarray) -> np.ndarray:
         part = part.reshape(self.frame)
         return drop_alpha(np.moveaxis(part, 0, -1) if self.channels_first else part)
 
@@ -116,14 +116,14 @@ def read_arrays(
     if layout.count > 1 and len(layout.frame) == 2 and options.frame_axis is None:
         _mention_doubt(path, chosen[0].shape, layout, matlab)
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         skip, first = divmod(start, layout.count)
         for index, array in enumerate(chosen[skip:], skip):
             for number, part in enumerate(array.slices(layout.axis, first), index * layout.count + first):
-                yield Picture(number, layout.picture(part))
+                yield DecodedFrame(number, layout.pixels(part))
             first = 0
 
-    return Reader(pictures, length=len(chosen) * layout.count, fps=fps)
+    return Reader(frames, length=len(chosen) * layout.count, fps=fps)
 
 
 def _layout(shape: tuple[int, ...], options: SourceOptions, matlab: bool) -> _Layout | None:
@@ -135,7 +135,7 @@ def _layout(shape: tuple[int, ...], options: SourceOptions, matlab: bool) -> _La
         return _Layout(None, 1, sizes)
     if len(sizes) not in (3, 4):
         return None
-    # H×W×3 is one colour picture, except in MATLAB, where it is just as likely three frames.
+    # H×W×3 is one colour frame, except in MATLAB, where it is just as likely three frames.
     if len(sizes) == 3 and sizes[2] in (3, 4) and min(sizes[:2]) > 4 and not (options.frame_axis or matlab):
         return _Layout(None, 1, sizes)
     if options.frame_axis:

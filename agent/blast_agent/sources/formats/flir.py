@@ -15,13 +15,13 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_agent.sources.formats.images import decode_png
+from blast_agent.sources.formats.images import decode_png, image_bytes, read_image
 from blast_agent.sources.formats.radiometry import Calibration
 from blast_agent.sources.formats.scan import find
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import (
     MAX_PIXELS,
-    Picture,
+    DecodedFrame,
     Reader,
     check_size,
     corrupt,
@@ -55,8 +55,9 @@ def read_seq(path: Path, options: SourceOptions) -> Reader:
     return _read(path, None)
 
 
-def read_radiometric_jpeg(path: Path, data: bytes) -> Reader | None:
-    """None for an ordinary JPEG."""
+def read_jpeg(path: Path, options: SourceOptions) -> Reader:
+    """The thermal frame that a radiometric JPEG embeds, or else the JPEG's own image."""
+    data = image_bytes(path)
     parts, at = [], 2
     while at + 4 <= len(data) and data[at] == 0xFF and data[at + 1] != 0xDA:
         if data[at + 1] == 0xFF:  # Padding.
@@ -66,7 +67,7 @@ def read_radiometric_jpeg(path: Path, data: bytes) -> Reader | None:
         if data[at + 1] == 0xE1 and data[at + 4 : at + 9] == b"FLIR\0":
             parts.append(data[at + 12 : end])
         at = end
-    return _read(path, b"".join(parts)) if parts else None
+    return _read(path, b"".join(parts)) if parts else read_image(path, options)
 
 
 def _read(path: Path, embedded: bytes | None) -> Reader:
@@ -88,7 +89,7 @@ def _read(path: Path, embedded: bytes | None) -> Reader:
     stride = entries[0].end - entries[0].start
     even = size % stride == 0 and all(entry.end - entry.start == stride for entry in entries)
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         calibration = first.calibration
         with open_file() as file:
             for number, entry in enumerate(_entries(file)):
@@ -104,10 +105,10 @@ def _read(path: Path, embedded: bytes | None) -> Reader:
                 if calibration:
                     calibration = info.calibration or calibration
                     pixels = calibration.celsius(pixels)
-                yield Picture(number, pixels, info.time_s - times[0] if measured and info.time_s else None)
+                yield DecodedFrame(number, pixels, info.time_s - times[0] if measured and info.time_s else None)
 
     return Reader(
-        pictures,
+        frames,
         length=len(head) if len(head) < 200 else size // stride if even else None,
         fps=(measured or first.fps) if len(head) > 1 else None,
         unit="°C" if first.calibration else "",

@@ -13,7 +13,7 @@ from blast_agent.errors import InputError
 from blast_agent.sources.formats import read_file
 from blast_agent.sources.formats.names import family, in_order, may_be_frame, split_suffix
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Picture, Reader, corrupt, rate_of
+from blast_agent.sources.reader import DecodedFrame, Reader, corrupt, rate_of
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +30,9 @@ class Form(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, picture: Picture, unit: str) -> "Form":
-        assert picture.pixels is not None
-        return cls(picture.pixels.shape, picture.pixels.itemsize > 1, unit)
+    def of(cls, frame: DecodedFrame, unit: str) -> "Form":
+        assert frame.pixels is not None
+        return cls(frame.pixels.shape, frame.pixels.itemsize > 1, unit)
 
     def __str__(self) -> str:
         return f"{'×'.join(map(str, self.shape))}{'' if self.deep else ' at 8 bits'} {self.unit}".strip()
@@ -50,35 +50,35 @@ def read_folder(folder: Path, options: SourceOptions) -> Reader:
     names = series.names
     times = _times_in_names(names) if series.one_each else None
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         number = first = start if series.one_each else 0
         for index in range(first, len(names)):
             base = number
-            for picture in pictures_of(folder / names[index], options, series.form):
+            for frame in frames_of(folder / names[index], options, series.form):
                 time_s = times[index] if times else None
-                yield picture._replace(number=base + picture.number, time_s=time_s)
-                number = base + picture.number + 1
+                yield frame._replace(number=base + frame.number, time_s=time_s)
+                number = base + frame.number + 1
 
     return Reader(
-        pictures,
+        frames,
         length=len(names) if series.one_each else None,
         fps=rate_of(times) if times else series.fps,
         unit=series.form.unit,
     )
 
 
-def pictures_of(path: Path, options: SourceOptions, form: Form) -> Iterator[Picture]:
-    """The file's pictures, numbered from 0. A file that cannot be read counts as one corrupt frame."""
+def frames_of(path: Path, options: SourceOptions, form: Form) -> Iterator[DecodedFrame]:
+    """The file's frames, numbered from 0. A file that cannot be read counts as one corrupt frame."""
     number, first = 0, None
     try:
         with closing(read_file(path, options)) as reader:
-            for picture in reader.pictures(0):
-                first = picture.number if first is None else first
-                number = picture.number - first
-                if picture.pixels is not None and (found := Form.of(picture, reader.unit)) != form:
+            for frame in reader.frames(0):
+                first = frame.number if first is None else first
+                number = frame.number - first
+                if frame.pixels is not None and (found := Form.of(frame, reader.unit)) != form:
                     yield corrupt(number, f"{path} is {found}, and the other frames are {form}.")
                 else:
-                    yield picture._replace(number=number)
+                    yield frame._replace(number=number)
                 number += 1
         if first is None:
             yield corrupt(0, f"{path} holds no frames.")
@@ -130,10 +130,10 @@ class _Survey:
     def _try(self, name: str) -> _Series | None:
         try:
             with closing(read_file(self.folder / name, self.options)) as reader:
-                for picture in reader.pictures(0):
-                    if picture.pixels is not None:
-                        return _Series([name], Form.of(picture, reader.unit), reader.fps, reader.length == 1)
-                    self.problem = self.problem or picture.problem
+                for frame in reader.frames(0):
+                    if frame.pixels is not None:
+                        return _Series([name], Form.of(frame, reader.unit), reader.fps, reader.length == 1)
+                    self.problem = self.problem or frame.problem
         except InputError as error:
             self.problem = self.problem or str(error)
         return None

@@ -1,4 +1,4 @@
-"""Single pictures: PNG, JPEG, PGM, BMP and the like."""
+"""Single images: PNG, JPEG, PGM, BMP and the like."""
 
 import re
 import struct
@@ -16,7 +16,7 @@ _PGM = re.compile(rb"P5%b(\d{1,12})%b(\d{1,12})%b(\d{1,5})\s" % (_GAP, _GAP, _GA
 
 
 def read_png(path: Path, options: SourceOptions) -> Reader:
-    data = _contents(path)
+    data = image_bytes(path)
     if b"acTL" in data[: max(data.find(b"IDAT"), 0)]:  # Animated.
         from blast_agent.sources.formats.video import read_video
 
@@ -28,7 +28,7 @@ def decode_png(path: Path, data: bytes) -> np.ndarray:
     # Pillow would cut 16-bit colour to 8 bits.
     from imagecodecs import png_decode
 
-    with decoding(path, "a PNG picture"):
+    with decoding(path, "a PNG image"):
         width, height = struct.unpack_from(">II", data, 16)
         check_size(path, height, width)
         if b"IEND" not in data:
@@ -36,28 +36,22 @@ def decode_png(path: Path, data: bytes) -> np.ndarray:
         return png_decode(data)
 
 
-def read_jpeg(path: Path, options: SourceOptions) -> Reader:
-    from blast_agent.sources.formats.flir import read_radiometric_jpeg
-
-    return read_radiometric_jpeg(path, _contents(path)) or read_picture(path, options)
-
-
 def read_pgm(path: Path, options: SourceOptions) -> Reader:
     """Read here because the libraries stretch a 12-bit PGM to 16 bits."""
-    data = _contents(path)
+    data = image_bytes(path)
     if not (match := _PGM.match(data[:4096])):
         raise InputError(f"{path} has a damaged PGM header; export it again.")
     width, height, most = map(int, match.groups())
     check_size(path, height, width)
-    with decoding(path, "a PGM picture"):
+    with decoding(path, "a PGM image"):
         pixels = np.frombuffer(data, ">u2" if most > 255 else "u1", height * width, match.end())
     return single(pixels.reshape(height, width))
 
 
-def read_picture(path: Path, options: SourceOptions) -> Reader:
+def read_image(path: Path, options: SourceOptions) -> Reader:
     from PIL import Image
 
-    with decoding(path, "a picture"), warnings.catch_warnings():
+    with decoding(path, "an image"), warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         with Image.open(path, formats=["JPEG", "BMP", "WEBP", "PPM", "JPEG2000"]) as image:
             check_size(path, image.height, image.width)
@@ -66,14 +60,14 @@ def read_picture(path: Path, options: SourceOptions) -> Reader:
             if image.format == "JPEG2000":
                 from imagecodecs import jpeg2k_decode
 
-                return single(drop_alpha(jpeg2k_decode(_contents(path))))
+                return single(drop_alpha(jpeg2k_decode(image_bytes(path))))
             if image.format == "PPM" and image.tile[0].codec_name != "raw":
                 raise InputError(f"{path} is a PPM whose depth would be cut; export it as PNG or TIFF.")
             plain = image.mode in ("L", "RGB")
             return single(np.asarray(image if plain else image.convert("RGB")))
 
 
-def _contents(path: Path) -> bytes:
+def image_bytes(path: Path) -> bytes:
     if path.stat().st_size > 8 * MAX_PIXELS:
-        raise InputError(f"{path} is over {8 * MAX_PIXELS // 2**20} MB, too large for a single picture.")
+        raise InputError(f"{path} is over {8 * MAX_PIXELS // 2**20} MB, too large for a single image.")
     return path.read_bytes()

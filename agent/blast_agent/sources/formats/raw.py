@@ -9,7 +9,7 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Picture, Reader
+from blast_agent.sources.reader import DecodedFrame, Reader
 
 log = logging.getLogger(__name__)
 
@@ -61,13 +61,13 @@ def read_raw(path: Path, options: SourceOptions) -> Reader:
 
 
 def raw_frames(path: Path, layout: RawLayout, count: int) -> Reader:
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         with path.open("rb") as file:
             file.seek(layout.header + min(start, count) * layout.stride)
             for number in range(start, count):
                 data = bytearray(layout.stride)
                 if file.readinto(data) < layout.stride:
                     raise InputError(f"{path} ends in the middle of frame {number}; copy it again.")
-                yield Picture(number, layout.pixels(data))
+                yield DecodedFrame(number, layout.pixels(data))
 
-    return Reader(pictures, length=count)
+    return Reader(frames, length=count)

@@ -12,7 +12,7 @@ import numpy as np
 from blast_agent.errors import InputError
 from blast_agent.sources.formats.text_rows import Row, encoding_of, find_dialect, warn_once
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Picture, Reader, check_size, corrupt, single
+from blast_agent.sources.reader import DecodedFrame, Reader, check_size, corrupt, single
 
 _MAX_LINE = 2**20
 _MAX_ROWS = 2**16
@@ -21,7 +21,7 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]*[!?]|N/A|#{2,}[,;\t])|%|//)")
 _REMEDY = "Mend it, or export the frame again."
 
 
-class _NoPicture(InputError):
+class _NoFrame(InputError):
     """Numbers in a table of another kind, such as a log."""
 
 
@@ -42,16 +42,16 @@ class _Block:
 
 def read_text(path: Path, options: SourceOptions) -> Reader:
     table = _Table(path, options)
-    head = list(islice(table.pictures(0), 3))
+    head = list(islice(table.frames(0), 3))
     if not head:
         raise InputError(f"{path} holds no rows of pixels. {_REMEDY}")
     # With just two blocks, a bad one may as well be the rest of a single frame.
-    for picture in head if len(head) < 3 or all(picture.pixels is None for picture in head) else ():
-        if picture.pixels is None:
-            raise InputError(picture.problem)
+    for frame in head if len(head) < 3 or all(frame.pixels is None for frame in head) else ():
+        if frame.pixels is None:
+            raise InputError(frame.problem)
     if len(head) == 1 and head[0].pixels is not None:
         return single(head[0].pixels)
-    return Reader(table.pictures)
+    return Reader(table.frames)
 
 
 class _Table:
@@ -72,7 +72,7 @@ class _Table:
         if self.width < 2:
             self.width = max(len(row.values) for row in rows)
 
-    def pictures(self, start: int) -> Iterator[Picture]:
+    def frames(self, start: int) -> Iterator[DecodedFrame]:
         shape = self.shape
         for number, block in enumerate(self._frames()):
             try:
@@ -83,11 +83,11 @@ class _Table:
                         f"{len(pixels)}×{pixels.shape[1]}, not {shape[0]}×{shape[1]}. {_REMEDY}"
                     )
             except InputError as error:
-                if number == 0 and isinstance(error, _NoPicture):
+                if number == 0 and isinstance(error, _NoFrame):
                     raise
                 yield corrupt(number, error)
             else:
-                yield Picture(number, pixels)
+                yield DecodedFrame(number, pixels)
 
     def _lines(self) -> Iterator[str]:
         with self.path.open(encoding=self.encoding, errors="replace") as file:
@@ -131,7 +131,7 @@ class _Table:
                 labelled, short = bool(row.label), None
         if short and first_title is not None:
             block.problem, block.line = self._flaw(short), short.line
-        # One labelled row after the picture is a summary, such as the mean of each column.
+        # One labelled row after the frame is a summary, such as the mean of each column.
         if block.problem or (block.rows and not (len(block.rows) == 1 and labelled and block.title)):
             yield block
 
@@ -229,8 +229,8 @@ class _Table:
         narrow = width <= 3 or (width <= 7 and height > 3 * width)
         named_columns = narrow and headings >= width and not block.size
         if not self.shape and (min(height, width) < 2 or named_columns):
-            raise _NoPicture(
-                f"{self.path} has {height} rows of {width} numbers, which is a list and not a picture. "
+            raise _NoFrame(
+                f"{self.path} has {height} rows of {width} numbers, which is a list and not a frame. "
                 f"Export a matrix with a line for each row of pixels, or insist with #shape={height}x{width}."
             )
         return pixels
@@ -261,7 +261,7 @@ def _evenly_spaced(values: np.ndarray) -> bool:
 
 
 def _counts_up(pixels: np.ndarray) -> bool:
-    """Whether the first row is 0, 1, 2… or 1, 2, 3…, and the picture is no ramp that merely begins so."""
+    """Whether the first row is 0, 1, 2… or 1, 2, 3…, and the frame is no ramp that merely begins so."""
     if min(pixels.shape) < 3:
         return False
     first = pixels[0, 1:]  # The corner may belong to either heading.

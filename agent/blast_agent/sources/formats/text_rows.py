@@ -128,7 +128,7 @@ def _split(text: str, separator: str) -> list[str]:
 def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
     """Judge by `lines`, the start of the file. `decimal` is the user's word, "point" or "comma"."""
     with_digits = [line for line in lines if re.search(r"\d|nan", line, re.I)]
-    # Lines with many digits and separators are rows of the picture, however many header lines there are.
+    # Lines with many digits and separators are rows of the frame, however many header lines there are.
     spread = with_digits[:: len(with_digits) // 24 + 1] + with_digits[-3:]
     sample = sorted(spread, key=lambda line: -sum(map(line.count, "0123456789,;\t")))[:6]
     scores = {mark: [_fit(line, mark) for line in sample] for mark in _SEPARATORS}
@@ -213,7 +213,7 @@ def _is_paired(path: Path, lines: list[str], separator: str) -> bool:
     padded = [re.search(r" 0\d", " ".join(" " + " ".join(cells[at::2]) for cells, _ in rows)) for at in (0, 1)]
     table = np.nan_to_num([values for _, values in rows]).clip(-1e18, 1e18)
     wholes, parts = table[:, ::2], table[:, 1::2]
-    # In a picture, a pixel is about as close to its neighbour as to the next but one.
+    # In a frame, a pixel is about as close to its neighbour as to the next but one.
     near, far = np.median(np.abs(wholes - parts)), np.median(np.abs(np.diff(wholes)))
     alternating = parts.size >= 20 and near > 4 * far + 2
     one_width = len({len(cell) for cells, _ in rows for cell in cells}) == 1

@@ -14,7 +14,7 @@ from blast_agent.sources.formats.raw import RawLayout, raw_frames
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import (
     MAX_PIXELS,
-    Picture,
+    DecodedFrame,
     Reader,
     check_size,
     corrupt,
@@ -56,7 +56,7 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
         if count == 1 and planes == 1:
             return single(_decode(path, model)[0])
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         first = 0 if previews or thermal is not None else start // planes
         numbers = itertools.count(first * planes)
         with decoding(path, "TIFF"), _open(path) as tiff:
@@ -68,17 +68,17 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
                             continue
                         if _form(page) != form:
                             raise InputError(f"{path}: page {index} differs in size or type from the rest.")
-                        frames = _decode(path, page)
-                        frames = frames if thermal is None else [_celsius(frames[0])]
+                        decoded = _decode(path, page)
+                        decoded = decoded if thermal is None else [_celsius(decoded[0])]
                 except InputError as error:
                     yield from (corrupt(next(numbers), error) for _ in range(planes))
                 else:
-                    yield from (Picture(next(numbers), pixels) for pixels in frames)
+                    yield from (DecodedFrame(next(numbers), pixels) for pixels in decoded)
 
     if thermal is not None:
-        return Reader(pictures, length=count // 2, unit="°C")
+        return Reader(frames, length=count // 2, unit="°C")
     length = 1 if previews and count == 2 else None if previews else count
-    return Reader(pictures, length=length and length * planes, fps=fps)
+    return Reader(frames, length=length and length * planes, fps=fps)
 
 
 def _open(path: Path) -> tifffile.TiffFile:
@@ -93,7 +93,7 @@ def _form(page: Any) -> tuple[tuple[int, ...], int, int]:
 
 
 def _planes(page: Any) -> int:
-    """How many frames a page holds: several, where they are stored as planes of a grey picture."""
+    """How many frames a page holds: several, where they are stored as planes of a grey frame."""
     grey = page.photometric in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.MINISWHITE)
     # tifffile labels any three or four frames as colour planes, but notes the array's true shape.
     planar = page.axes == "SYX" and (grey or (page.is_shaped and page.bitspersample > 8))
@@ -105,7 +105,7 @@ def _check(path: Path, page: Any) -> None:
     if max(math.prod(page.shape), math.prod(page.chunks)) > 4 * MAX_PIXELS:
         raise InputError(f"{path} claims a page of absurd size; export it again.")
     if page.dtype is None or page.dtype.kind not in "buif" or (page.axes == "YXS" and page.shape[2] > 4):
-        raise InputError(f"{path} holds neither grey nor RGB pictures; export it as 16-bit grey TIFF.")
+        raise InputError(f"{path} holds neither grey nor RGB frames; export it as 16-bit grey TIFF.")
 
 
 def _decode(path: Path, page: Any) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from av.video.reformatter import VideoReformatter
 
 from blast_agent.errors import InputError
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import MAX_PIXELS, Picture, Reader, check_size, corrupt, decoding, plausible_rate
+from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, check_size, corrupt, decoding, plausible_rate
 
 log = logging.getLogger(__name__)
 
@@ -47,18 +47,18 @@ def read_video(path: Path, options: SourceOptions) -> Reader:
         timed = fps and not length and len(container.streams) == 1 and "matroska" in container.format.name
         seconds = ((container.duration or 0) - (container.start_time or 0)) / av.time_base if timed else 0
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         number, reached_s = -1, 0.0
         with decoding(path, "video"), open_file() as container:
-            for picture in decode(container, str(path), words, start):
-                number, reached_s = picture.number, picture.time_s or reached_s
-                yield picture
+            for frame in decode(container, str(path), words, start):
+                number, reached_s = frame.number, frame.time_s or reached_s
+                yield frame
         if length and number + 1 < length:
             log.warning("%s claims %d frames and holds %d; it may be cut short.", path, length, number + 1)
         elif fps and reached_s + 3 / fps < seconds:
             log.warning("%s claims %.2f s and holds %.2f s; it may be cut short.", path, seconds, reached_s)
 
-    return Reader(pictures, length=length, fps=fps)
+    return Reader(frames, length=length, fps=fps)
 
 
 def video_stream(container: InputContainer, name: str) -> av.VideoStream:
@@ -74,7 +74,7 @@ def stated_rate(container: InputContainer) -> float | None:
     return plausible_rate(stream.average_rate or stream.guessed_rate)
 
 
-def decode(container: InputContainer, name: str, words: np.dtype | None, start: int = 0) -> Iterator[Picture]:
+def decode(container: InputContainer, name: str, words: np.dtype | None, start: int = 0) -> Iterator[DecodedFrame]:
     """The container's frames. With `words`, pixels of two bytes are taken as numbers of that type."""
     stream = video_stream(container, name)
     stream.codec_context.options = dict(LIMITS)
@@ -84,12 +84,12 @@ def decode(container: InputContainer, name: str, words: np.dtype | None, start: 
     number, origin = 0, None
     for packet in container.demux(stream):
         try:
-            frames = packet.decode()
+            decoded = packet.decode()
         except av.FFmpegError as error:
             yield corrupt(number, f"{name} has a frame that cannot be decoded: {error.strerror}.")
             number += 1
             continue
-        for frame in frames:
+        for frame in decoded:
             assert isinstance(frame, av.VideoFrame)
             time_s = None
             if fps and frame.pts is not None:
@@ -99,11 +99,11 @@ def decode(container: InputContainer, name: str, words: np.dtype | None, start: 
                 if abs(time_s - number / fps) < 0.99 * tick:
                     time_s = number / fps
             if number < start:
-                yield Picture(number, None)
+                yield DecodedFrame(number, None)
             elif frame.is_corrupt or packet.is_corrupt:
                 yield corrupt(number, f"{name} has a damaged frame.")
             else:
-                yield Picture(number, _pixels(frame, name, words, converter), time_s)
+                yield DecodedFrame(number, _pixels(frame, name, words, converter), time_s)
             number += 1
 
 

@@ -12,7 +12,7 @@ from blast_agent.errors import InputError
 from blast_agent.sources.address import redact
 from blast_agent.sources.formats.video import LIMITS, decode, stated_rate, video_stream
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Picture, Reader
+from blast_agent.sources.reader import DecodedFrame, Reader
 
 _TIMEOUTS = (8.0, 8.0)
 """For opening and reading. FFmpeg does not always keep to them, which is what `Capture` is for."""
@@ -30,7 +30,7 @@ def read_url(url: str, options: SourceOptions) -> Reader:
         # FFmpeg would take the user's name for the host.
         raise InputError(f"{name} is ambiguous; in a password write / as %2F, # as %23, ? as %3F and @ as %40.")
     settings = {
-        "rtsp_transport": "tcp",  # Over UDP, lost packets smear the picture without a word.
+        "rtsp_transport": "tcp",  # Over UDP, lost packets smear the frame without a word.
         "protocol_whitelist": "rtsp,rtsps,rtp,http,https,tcp,tls,crypto",
         "analyzeduration": "500000",
         **LIMITS,
@@ -66,7 +66,7 @@ def read_device(address: str, options: SourceOptions) -> Reader:
         settings["video_size"] = f"{options.shape[1]}x{options.shape[0]}"
     if options.fps:
         settings["framerate"] = f"{options.fps:g}"
-    # A thermal core offers an 8-bit picture first, with its own changing contrast. Ask for the data.
+    # A thermal core offers an 8-bit frame first, with its own changing contrast. Ask for the data.
     wanted = (*_DEEP_FORMATS, "yuyv422", "uyvy422") if options.dtype else (*_DEEP_FORMATS, "gray")
     cause = ""
     for pixel_format in (*wanted, None):
@@ -92,17 +92,17 @@ def _reader(container: InputContainer, name: str, options: SourceOptions) -> Rea
         container.close()
         raise
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         try:
-            for picture in decode(container, name, options.pixel_type):
-                if options.shape and picture.pixels is not None and picture.pixels.shape[:2] != options.shape:
-                    height, width = picture.pixels.shape[:2]
+            for frame in decode(container, name, options.pixel_type):
+                if options.shape and frame.pixels is not None and frame.pixels.shape[:2] != options.shape:
+                    height, width = frame.pixels.shape[:2]
                     raise InputError(f"{name} gives frames of {height}x{width}; set shape to that, or drop it.")
-                yield picture
+                yield frame
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{name} has stopped sending: {_cause(error)}.") from None
 
-    return Reader(pictures, fps=stated_rate(container), live=True, close=container.close)
+    return Reader(frames, fps=stated_rate(container), live=True, close=container.close)
 
 
 def _cause(error: av.FFmpegError | OSError) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Picture, Reader, corrupt, plausible_rate
+from blast_agent.sources.reader import DecodedFrame, Reader, corrupt, plausible_rate
 
 _FETCH_S = 10.0
 _DEEPEST_FIRST = ("Mono16", "Mono14", "Mono12", "Mono12p", "Mono12Packed", "Mono10", "Mono10p", "Mono8")
@@ -40,7 +40,7 @@ def read_genicam(address: str, options: SourceOptions) -> Reader:
         opened.callback(camera.stop)
         release = opened.pop_all()
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         number, last_id = -1, None
         with _plain_errors(address):
             while True:
@@ -56,13 +56,13 @@ def read_genicam(address: str, options: SourceOptions) -> Reader:
                     number, last_id = number + (step if 0 < step < 2**15 else 1), frame_id  # Ids wrap.
                     stamp = _attribute(buffer, "timestamp_ns")
                     pixels = _pixels(address, buffer.payload.components[0])
-                yield Picture(number, pixels, stamp / 1e9 if stamp else None)
+                yield DecodedFrame(number, pixels, stamp / 1e9 if stamp else None)
 
     def close() -> None:
         with suppress(Exception):  # After an unplug there is nothing left to release.
             release.close()
 
-    return Reader(pictures, fps=plausible_rate(rate), live=True, close=close)
+    return Reader(frames, fps=plausible_rate(rate), live=True, close=close)
 
 
 _RATES = ("ResultingFrameRate", "AcquisitionResultingFrameRate", "AcquisitionFrameRate")

@@ -10,7 +10,7 @@ from blast_agent.errors import InputError
 from blast_agent.sources.address import STANDARD_INPUT
 from blast_agent.sources.formats.raw import RawLayout
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import IDLE, Picture, Reader, corrupt
+from blast_agent.sources.reader import IDLE, DecodedFrame, Reader, corrupt
 
 
 def read_pipe(address: str, options: SourceOptions) -> Reader:
@@ -26,7 +26,7 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
 
     missing = 0
 
-    def fill(rest: memoryview) -> Iterator[Picture]:
+    def fill(rest: memoryview) -> Iterator[DecodedFrame]:
         nonlocal missing
         while missing := len(rest):
             if not select.select([pipe], [], [], 0.25)[0]:
@@ -39,20 +39,20 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
             else:
                 rest = rest[got or 0 :]
 
-    def pictures(start: int) -> Iterator[Picture]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         for at in range(0, layout.header, 2**20):
             yield from fill(memoryview(bytearray(min(layout.header - at, 2**20))))
         for number in count():
             data = bytearray(layout.stride)
             yield from fill(memoryview(data))
             if missing == 0:
-                yield Picture(number, layout.pixels(data))
+                yield DecodedFrame(number, layout.pixels(data))
                 continue
             if missing < layout.stride:
                 yield corrupt(number, f"{address} ended in the middle of a frame; check shape and dtype.")
             return
 
-    return Reader(pictures, live=True, close=pipe.close)
+    return Reader(frames, live=True, close=pipe.close)
 
 
 def _is_at(address: str, descriptor: int) -> bool:

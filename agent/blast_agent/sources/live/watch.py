@@ -15,12 +15,12 @@ from pathlib import Path
 
 from blast_agent.errors import InputError
 from blast_agent.sources.formats import read_file
-from blast_agent.sources.formats.folder import Form, pictures_of
+from blast_agent.sources.formats.folder import Form, frames_of
 from blast_agent.sources.formats.names import family, may_be_frame, natural_key, split_suffix
 from blast_agent.sources.formats.text_rows import encoding_of
 from blast_agent.sources.live.inotify import Writers
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import IDLE, Picture, Reader, corrupt
+from blast_agent.sources.reader import IDLE, DecodedFrame, Reader, corrupt
 
 POLL_S = 0.02
 SETTLE_S = 0.3
@@ -58,14 +58,14 @@ class _Watcher:
         self.known = self._names()
         self.newest = max((self._state(name)[0] for name in self.known), default=0)
         self.writers = Writers(folder)
-        self.reader = Reader(self.pictures, live=True, close=self.writers.close)
+        self.reader = Reader(self.frames, live=True, close=self.writers.close)
         self.waiting: dict[str, _File] = {}
         self.model: _File | None = None
         """A good file of the series being watched."""
         self.number = 0
         self.fed = self.searched = time.monotonic()
 
-    def pictures(self, start: int) -> Iterator[Picture]:
+    def frames(self, start: int) -> Iterator[DecodedFrame]:
         while True:
             began = time.monotonic()
             self._look()
@@ -150,23 +150,23 @@ class _Watcher:
             file.tried = True
             try:
                 with closing(read_file(file.path, self.options)) as reader:
-                    for picture in reader.pictures(0):
-                        if picture.pixels is not None:
-                            file.form = Form.of(picture, reader.unit)
+                    for frame in reader.frames(0):
+                        if frame.pixels is not None:
+                            file.form = Form.of(frame, reader.unit)
                             break
                 file.ends_line = _ends_line(file.path)
             except (InputError, OSError) as error:
                 file.form, file.problem = None, str(error)
         return file.form
 
-    def _take(self, queue: list[_File]) -> Iterator[Picture]:
+    def _take(self, queue: list[_File]) -> Iterator[DecodedFrame]:
         for file in queue:
             quiet, last = time.monotonic() - file.changed, file is queue[-1]
             if quiet > MAX_BEHIND_S and not last and file.steady and not file.problem and not file.tried:
                 self.number += 1
-            elif file.steady and (quiet > SETTLE_S or not last) and (pictures := self._whole(file)):
-                for picture in pictures:
-                    yield picture._replace(number=self.number, time_s=None)
+            elif file.steady and (quiet > SETTLE_S or not last) and (frames := self._whole(file)):
+                for frame in frames:
+                    yield frame._replace(number=self.number, time_s=None)
                     self.number += 1
                 self.fed = time.monotonic()
             elif not last and time.monotonic() - queue[queue.index(file) + 1].found > PATIENCE_S:
@@ -176,13 +176,13 @@ class _Watcher:
                 return
             del self.waiting[file.path.name]
 
-    def _whole(self, file: _File) -> Iterator[Picture] | None:
-        """The file's pictures, or None while it may still be growing."""
+    def _whole(self, file: _File) -> Iterator[DecodedFrame] | None:
+        """The file's frames, or None while it may still be growing."""
         assert self.model is not None and self.model.form is not None
         if file.problem:
             return None
-        pictures = pictures_of(file.path, self.options, self.model.form)
-        first = next(pictures)
+        frames = frames_of(file.path, self.options, self.model.form)
+        first = next(frames)
         if first.pixels is None:
             file.problem = first.problem
             return None
@@ -190,7 +190,7 @@ class _Watcher:
         if self.model.ends_line and not _ends_line(file.path):
             file.problem = f"{file.path} is cut short in its last line."
             return None
-        return chain([first], pictures) if self._state(file.path.name) == file.state else None
+        return chain([first], frames) if self._state(file.path.name) == file.state else None
 
 
 def _ends_line(path: Path) -> bool:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from blast_agent.errors import InputError
 from blast_agent.sources.address import is_pipe, split_options
 from blast_agent.sources.base import Frame, Source
-from blast_agent.sources.capture import OPEN_S, Capture
+from blast_agent.sources.capture.supervisor import OPEN_S, Capture
 from blast_agent.sources.opener import is_live, open_source
 from blast_agent.sources.options import SourceSettings
 

@@ -14,7 +14,7 @@ _HEADER = struct.Struct("<I3sBIIqdd")
 _CHUNK = 2**16
 
 
-class Arrival(NamedTuple):
+class CapturedFrame(NamedTuple):
     frame: Frame
     captured: float
     """By `time.monotonic`, which all processes share."""
@@ -56,7 +56,7 @@ class Receiver:
         """Whether there is more to take without waiting."""
         return len(self._buffer) >= _HEADER.size or bool(select.select([self._link], [], [], 0)[0])
 
-    def receive(self) -> Arrival | dict[str, Any] | None:
+    def receive(self) -> CapturedFrame | dict[str, Any] | None:
         """The next message, or None if it is not yet whole. EOFError once the sender is gone."""
         try:
             if self._fields is None:
@@ -80,7 +80,7 @@ class Receiver:
         if not channels:
             return json.loads(self._body.tobytes())
         shape = (height, width) if channels == 1 else (height, width, channels)
-        return Arrival(Frame(number, time_s, self._body.view(dtype.decode()).reshape(shape)), captured)
+        return CapturedFrame(Frame(number, time_s, self._body.view(dtype.decode()).reshape(shape)), captured)
 
 
 def _alive(received: Any) -> Any:

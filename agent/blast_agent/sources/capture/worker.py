@@ -13,9 +13,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from blast_agent.errors import InputError
-from blast_agent.sources import wire
 from blast_agent.sources.address import split_options
 from blast_agent.sources.base import Frame
+from blast_agent.sources.capture import wire
 from blast_agent.sources.opener import is_live, open_source
 from blast_agent.sources.options import SourceSettings
 

@@ -1,10 +1,10 @@
 """One line of frame numbers and times through loops and reopenings."""
 
 from blast_agent.sources.base import Frame
-from blast_agent.sources.wire import Arrival
+from blast_agent.sources.capture.wire import CapturedFrame
 
 
-class Timeline:
+class Splice:
     """Joins the numbers and times of each opening of a source to those of the one before."""
 
     def __init__(self, live: bool) -> None:
@@ -14,15 +14,15 @@ class Timeline:
         self.skipped = 0
         """Corrupt frames since the last good one."""
         self._period = 0.0
-        self._last: Arrival | None = None
+        self._last: CapturedFrame | None = None
         self._shift = (0, 0.0)
 
     def reopen(self, period: float) -> None:
         self.fresh, self._period = True, period
 
-    def place(self, arrival: Arrival) -> tuple[Arrival, int]:
+    def place(self, arrived: CapturedFrame) -> tuple[CapturedFrame, int]:
         """The frame on the joined line, and how many frames the source lost before it."""
-        (number, time_s, pixels), captured = arrival
+        (number, time_s, pixels), captured = arrived
         last = self._last
         if last is None:
             self._shift = (0, -time_s if self.live else 0.0)
@@ -30,7 +30,7 @@ class Timeline:
             steps, away = 1 + self.skipped, captured - last.captured
             gap = away if self.live or away > 1 else steps * self._period
             self._shift = (last.frame.number + steps - number, last.frame.time_s + gap - time_s)
-        self._last = Arrival(Frame(number + self._shift[0], time_s + self._shift[1], pixels), captured)
+        self._last = CapturedFrame(Frame(number + self._shift[0], time_s + self._shift[1], pixels), captured)
         lost = self._last.frame.number - last.frame.number - 1 - self.skipped if last else 0
         self.fresh, self.skipped = False, 0
         return self._last, max(lost, 0)

@@ -16,14 +16,14 @@ from typing import Any, Self
 
 from blast_agent.sources.address import STANDARD_INPUT
 from blast_agent.sources.base import Frame
+from blast_agent.sources.capture.splice import Splice
+from blast_agent.sources.capture.wire import CapturedFrame, Receiver
 from blast_agent.sources.opener import is_live
 from blast_agent.sources.options import SourceSettings, parse_uri
-from blast_agent.sources.timeline import Timeline
-from blast_agent.sources.wire import Arrival, Receiver
 
 log = logging.getLogger(__name__)
 
-WORKER = [sys.executable, "-P", "-m", "blast_agent.sources.worker"]
+WORKER = [sys.executable, "-P", "-m", "blast_agent.sources.capture.worker"]
 OPEN_S = 20.0
 """How long the first frame may take."""
 STALL_S = 4.0
@@ -65,13 +65,13 @@ class Capture:
         self._stdin = address in (*STANDARD_INPUT, "/dev/stdin")
         self._has_an_end = self._stdin or bool(options.frames and options.frames[1])
         self._refused = False
-        self._waiting: deque[tuple[Arrival, Mapping[str, Any]]] = deque()
+        self._waiting: deque[tuple[CapturedFrame, Mapping[str, Any]]] = deque()
         self._bytes = 0
         self._changed = threading.Condition()
         self._closing = threading.Event()
         self._finished = False
         self._thread = threading.Thread(target=self._supervise, name="capture", daemon=True)
-        self._timeline = Timeline(self.live)
+        self._splice = Splice(self.live)
         self._context: Mapping[str, Any] = {}
         self._resume: int | None = None
         self._logged: set[str] = set()
@@ -174,7 +174,7 @@ class Capture:
         while not self._closing.is_set():
             message = receiver.receive()
             now = time.monotonic()
-            if isinstance(message, Arrival):
+            if isinstance(message, CapturedFrame):
                 heard = fed = now
                 patience = max(STALL_S, 3 / (self.fps or self._default_fps)) if self.live else STALL_S
                 self._accept(message)
@@ -199,13 +199,13 @@ class Capture:
         if "opened" in note:
             self.unit, self.fps, self._context = note["unit"], note["fps"], {}
             # A pipe or a camera's link that was absent at the start has looked like a recording until now.
-            self.live = self._timeline.live = note["live"]
-            self._timeline.reopen(1 / (self.fps or self._default_fps))
+            self.live = self._splice.live = note["live"]
+            self._splice.reopen(1 / (self.fps or self._default_fps))
         elif "unit" in note:
             self.unit = note["unit"]
         elif "skipped" in note:
             self.skipped += note["skipped"]
-            self._timeline.skipped += note["skipped"]
+            self._splice.skipped += note["skipped"]
         elif "context" in note:
             self._context = note["context"]
         elif "log" in note and note["log"] not in self._logged:  # Not again on each loop or reopening.
@@ -214,13 +214,13 @@ class Capture:
             self._logged.add(note["log"])
             log.log(note["level"], "%s", note["log"])
 
-    def _accept(self, arrival: Arrival) -> None:
+    def _accept(self, arrived: CapturedFrame) -> None:
         if self.problem is not None:
             log.info("Frames are coming from %s.", self.name)
             self.problem = None
         if not self.live:
-            self._resume = arrival.frame.number + 1
-        placed, lost = self._timeline.place(arrival)
+            self._resume = arrived.frame.number + 1
+        placed, lost = self._splice.place(arrived)
         with self._changed:
             self.dropped += lost
             self._waiting.append((placed, self._context))
@@ -230,7 +230,7 @@ class Capture:
 
     def _pass_over(self) -> None:
         """Leave out the frame of a recording on which the reader has now failed twice."""
-        if self._resume is not None and self._timeline.fresh:
+        if self._resume is not None and self._splice.fresh:
             self._resume += 1
             self._note({"skipped": 1})
 
