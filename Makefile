@@ -33,7 +33,7 @@ installer: | $(BIN)/pip
 	$(BIN)/python deploy/build_installer.py $(INSTALLER_ARGS)
 
 clean:
-	rm -rf $(VENV) build dist tests/publish/node_modules
+	rm -rf $(VENV) build dist tests/links/node_modules
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'

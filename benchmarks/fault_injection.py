@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from blast_agent.publish.history import History
+from blast_agent.store.history import History
 from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import BIN, json_lines

@@ -39,9 +39,9 @@ fi
 have mediamtx || absent="$absent mediamtx"
 
 # An independent Sparkplug decoder.
-decoder=$tests/publish/node_modules/sparkplug-payload
+decoder=$tests/links/node_modules/sparkplug-payload
 if [ ! -d "$decoder" ] && have npm; then
-    npm ci --ignore-scripts --no-audit --no-fund --loglevel=error --prefix "$tests/publish"
+    npm ci --ignore-scripts --no-audit --no-fund --loglevel=error --prefix "$tests/links"
 fi
 [ -d "$decoder" ] || absent="$absent sparkplug-payload"
 

@@ -10,11 +10,11 @@ import pytest
 from PIL import Image
 
 from blast_agent import Monitor, events
-from blast_agent.publish.store import Store
-from blast_agent.service.evidence import FILES, LEAD_FRAMES, Evidence
-from blast_agent.service.recent import Recent
-from blast_agent.service.snapshots import draw_snapshots
 from blast_agent.sources import Frame, open_source
+from blast_agent.store.clips import FILES, LEAD_FRAMES, ClipWriter
+from blast_agent.store.recent import Recent
+from blast_agent.store.snapshots import draw_snapshots
+from blast_agent.store.writer import Store
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
 
@@ -34,7 +34,7 @@ def watch_with(evidence, folder, frames, fps=50):
 
 
 def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
-    frames, evidence = scene(500, faults=[(300, 350)]), Evidence(tmp_path / "evidence", 100)
+    frames, evidence = scene(500, faults=[(300, 350)]), ClipWriter(tmp_path / "evidence", 100)
     (alarm,) = watch_with(evidence, tmp_path, frames)
 
     assert evidence.names(alarm["id"]) == list(FILES)
@@ -68,7 +68,7 @@ def test_the_before_picture_is_the_good_frame_that_heads_the_same_way():
 
 
 def test_a_fast_cameras_clip_is_bounded(tmp_path):
-    evidence = Evidence(tmp_path / "evidence", 100)
+    evidence = ClipWriter(tmp_path / "evidence", 100)
     (alarm,) = watch_with(evidence, tmp_path, scene(2200, faults=[(1500, 2200)]), fps=1000)
     with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
         assert sum(1 for _ in clip) == 1.5 * LEAD_FRAMES
@@ -78,7 +78,7 @@ def test_the_oldest_evidence_goes_first_also_after_a_restart(tmp_path):
     folder = tmp_path / "evidence"
     (folder / "notes").mkdir(parents=True)
     frames = scene(700, faults=[(250, 260), (550, 560)])
-    alarms = [alarm for _ in range(2) for alarm in watch_with(Evidence(folder, 1.3), tmp_path, frames)]
+    alarms = [alarm for _ in range(2) for alarm in watch_with(ClipWriter(folder, 1.3), tmp_path, frames)]
 
     assert {path.name for path in folder.iterdir()} == {"notes", alarms[2]["id"], alarms[3]["id"]}
     assert sum(path.stat().st_size for path in folder.glob("*/*")) <= 1.3e6
@@ -86,7 +86,7 @@ def test_the_oldest_evidence_goes_first_also_after_a_restart(tmp_path):
 
 @pytest.mark.parametrize(("max_mb", "names"), [(0, []), (0.3, list(FILES[:3]))])
 def test_a_small_cap_keeps_what_fits(tmp_path, max_mb, names):
-    evidence = Evidence(tmp_path / "evidence", max_mb)
+    evidence = ClipWriter(tmp_path / "evidence", max_mb)
     (alarm,) = watch_with(evidence, tmp_path, scene(400, faults=[(250, 260)]))
     assert evidence.names(alarm["id"]) == names
     assert bool(evidence.problem) == bool(max_mb)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from blast_agent import InputError, Monitor
-from blast_agent.service.library import Library
-from blast_agent.service.settings import read_settings
+from blast_agent.bundle.registry import Registry
+from blast_agent.settings import read_settings
 from tests.support.broker import Subscriber, any_broker, wait_for
 from tests.support.bundles import scene, small_bundle
 
@@ -73,77 +73,77 @@ def test_an_activation_does_not_hide_that_the_settings_were_not_applied(rig):
 
 
 @pytest.fixture
-def library(rig):
+def registry(rig):
     rig.configure(recipes={"wall": "good.npz"})
-    return Library(read_settings(rig.config))
+    return Registry(read_settings(rig.config))
 
 
-def ids(library):
-    return {recipe: monitor.bundle_id for recipe, monitor in library.load().items()}
+def ids(registry):
+    return {recipe: monitor.bundle_id for recipe, monitor in registry.load().items()}
 
 
-def test_each_recipe_rolls_back_through_its_own_history(library, tmp_path):
-    base = ids(library)[None]
+def test_each_recipe_rolls_back_through_its_own_history(registry, tmp_path):
+    base = ids(registry)[None]
     a, b = (bundle(tmp_path, f"{seed}.npz", seed) for seed in (1, 2))
     for name in ("1.npz", "2.npz"):
-        library.install(tmp_path / name)
+        registry.install(tmp_path / name)
         (tmp_path / name).unlink()
     for bundle_id, recipe in ((a[:6], "wall"), (b, "wall"), (b, "wall"), (a, None)):
-        library.activate(bundle_id, recipe)
+        registry.activate(bundle_id, recipe)
 
-    assert ids(library) == {None: a, "wall": b}
-    library.rollback("wall")
-    assert ids(library) == {None: a, "wall": a}
-    library.rollback("wall")
-    assert ids(library) == {None: a, "wall": base}
+    assert ids(registry) == {None: a, "wall": b}
+    registry.rollback("wall")
+    assert ids(registry) == {None: a, "wall": a}
+    registry.rollback("wall")
+    assert ids(registry) == {None: a, "wall": base}
     with pytest.raises(InputError, match="Nothing to roll back"):
-        library.rollback("wall")
+        registry.rollback("wall")
 
 
-def test_a_new_bundle_in_the_settings_ends_an_activation_but_a_missing_one_does_not(library, tmp_path):
+def test_a_new_bundle_in_the_settings_ends_an_activation_but_a_missing_one_does_not(registry, tmp_path):
     activated = bundle(tmp_path, "new.npz", seed=1)
-    library.activate(library.install(tmp_path / "new.npz").stem, None)
+    registry.activate(registry.install(tmp_path / "new.npz").stem, None)
     (tmp_path / "good.npz").unlink()
-    assert library.in_use()[None].stem == activated
+    assert registry.in_use()[None].stem == activated
     with pytest.raises(InputError, match=r"good\.npz"):
-        library.rollback(None)
-    assert library.in_use()[None].stem == activated
+        registry.rollback(None)
+    assert registry.in_use()[None].stem == activated
 
     replaced = bundle(tmp_path, "good.npz", seed=2)
 
-    assert ids(library)[None] == replaced
+    assert ids(registry)[None] == replaced
 
 
-def test_a_bundle_whose_name_was_changed_on_the_way_can_be_installed(library, tmp_path):
+def test_a_bundle_whose_name_was_changed_on_the_way_can_be_installed(registry, tmp_path):
     renamed = bundle(tmp_path, "wall.npz.1", seed=1)
-    library.activate(library.install(tmp_path / "wall.npz.1").name, None)
-    assert ids(library)[None] == renamed
+    registry.activate(registry.install(tmp_path / "wall.npz.1").name, None)
+    assert ids(registry)[None] == renamed
 
 
-def test_what_cannot_run_is_neither_installed_nor_activated(library, tmp_path):
-    before = ids(library)
+def test_what_cannot_run_is_neither_installed_nor_activated(registry, tmp_path):
+    before = ids(registry)
     (tmp_path / "cut.npz").write_bytes((tmp_path / "good.npz").read_bytes()[:-100])
     with pytest.raises(InputError, match=r"cut\.npz"):
-        library.install(tmp_path / "cut.npz")
-    assert library.installed() == []
-    installed = library.install(small_bundle(tmp_path / "new.npz", seed=1))
+        registry.install(tmp_path / "cut.npz")
+    assert registry.installed() == []
+    installed = registry.install(small_bundle(tmp_path / "new.npz", seed=1))
     with pytest.raises(InputError, match=r"wal\b.*wall"):
-        library.activate(installed.stem, "wal")
+        registry.activate(installed.stem, "wal")
     with pytest.raises(InputError, match="not installed"):
-        library.activate("zz", None)
+        registry.activate("zz", None)
     installed.write_bytes(b"rotten")
     with pytest.raises(InputError, match=installed.stem):
-        library.activate(installed.stem, None)
-    assert ids(library) == before
+        registry.activate(installed.stem, None)
+    assert ids(registry) == before
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [('{"version": 2}', "newer"), ("{", "damaged"), ('{"version": 1, "recipes": {"": 3}}', "damaged")],
 )
-def test_an_unreadable_record_of_activations_is_refused_and_left_alone(library, tmp_path, content, message):
-    installed = library.install(tmp_path / "good.npz")
-    (note := library.folder / "active.json").write_text(content)
+def test_an_unreadable_record_of_activations_is_refused_and_left_alone(registry, tmp_path, content, message):
+    installed = registry.install(tmp_path / "good.npz")
+    (note := registry.folder / "active.json").write_text(content)
     with pytest.raises(InputError, match=message):
-        library.activate(installed.stem, None)
+        registry.activate(installed.stem, None)
     assert note.read_text() == content

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from blast_agent import InputError, Monitor
-from blast_agent.service.context_log import read_context_log
+from blast_agent.context.log import read_context_log
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
 from tests.support.bundles import scene, small_bundle

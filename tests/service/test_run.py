@@ -254,7 +254,7 @@ HANGS_ON_REQUEST = """
 import os, pathlib, time
 from blast_agent import Monitor
 from blast_agent.cli.main import main
-from blast_agent.web import board
+from blast_agent.web import live
 
 def update(self, *arguments, real=Monitor.update):
     if (hang := pathlib.Path(os.environ["HANG"])).exists():
@@ -263,7 +263,7 @@ def update(self, *arguments, real=Monitor.update):
         time.sleep(0.01)
     return real(self, *arguments)
 
-Monitor.update, board.STALLED_S = update, 1.0
+Monitor.update, live.STALLED_S = update, 1.0
 main()
 """
 

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from blast_agent import InputError
-from blast_agent.service.settings import Settings, read_settings
+from blast_agent.settings import Settings, read_settings
 from blast_agent.sources.opener import is_live
 from tests.support.bundles import small_bundle
 from tests.support.commands import ROOT

@@ -13,12 +13,12 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from blast_agent import InputError, Monitor
-from blast_agent.service.evidence import Evidence
+from blast_agent.status import Condition, Status
+from blast_agent.store.clips import ClipWriter
 from blast_agent.web import server
-from blast_agent.web.board import Board, posterior_rows
+from blast_agent.web.live import LiveView, posterior_rows
 from blast_agent.web.settings import WebSettings
 from blast_agent.web.site import Site
-from blast_agent.web.status import Condition, Status
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
 
@@ -27,18 +27,18 @@ INCIDENT = "0" * 36
 
 
 @pytest.fixture
-def board():
+def live():
     health = {"camera": Condition(True, "fine"), "broker": Condition(False, "refused")}
-    return Board(Status('cell "1"\\', "watching", health, frames=70, dropped=2, measures={"area": 9.5}))
+    return LiveView(Status('cell "1"\\', "watching", health, frames=70, dropped=2, measures={"area": 9.5}))
 
 
 @pytest.fixture
-def serve(board, tmp_path):
+def serve(live, tmp_path):
     with ExitStack() as stack:
 
         def serve(**settings):
-            find = Evidence(tmp_path / "evidence", 1).find
-            site = stack.enter_context(Site(WebSettings(port=0, **settings), board, evidence=find))
+            find = ClipWriter(tmp_path / "evidence", 1).find
+            site = stack.enter_context(Site(WebSettings(port=0, **settings), live, evidence=find))
             return "127.0.0.1", urlsplit(site.url).port
 
         yield serve
@@ -89,9 +89,9 @@ def test_nothing_can_be_changed_and_only_evidence_can_be_fetched(serve, tmp_path
     assert {ask(address, "/api/live", method).status for method in ("POST", "PUT", "DELETE")} == {501}
 
 
-def test_health_and_metrics(serve, board):
+def test_health_and_metrics(serve, live):
     address = serve()
-    board.post(board.status, None)
+    live.post(live.status, None)
     health = ask(address, "/healthz")
     assert (health.status, json.loads(health.body)) == (200, {"ok": True, "state": "watching", "problems": ["refused"]})
     families = text_string_to_metric_families(ask(address, "/metrics").body.decode())
@@ -106,7 +106,7 @@ def test_health_and_metrics(serve, board):
         ("blast_info", 'cell "1"\\'): 1,
     }
     assert samples.items() >= expected.items()
-    board.status.state = "blind"
+    live.status.state = "blind"
     assert ask(address, "/healthz").status == 503
 
 
@@ -151,19 +151,19 @@ def test_costly_requests_are_held_to_their_share_of_the_processor(monkeypatch):
         np.ones((1, 1), np.int16),
     ],
 )
-def test_any_frame_makes_a_small_picture_in_strict_json(board, pixels):
-    board.post(board.status, pixels)
-    picture = json.loads(json.dumps(board.live(0), allow_nan=False))["picture"]
+def test_any_frame_makes_a_small_picture_in_strict_json(live, pixels):
+    live.post(live.status, pixels)
+    picture = json.loads(json.dumps(live.latest(0), allow_nan=False))["picture"]
     assert picture["shape"] == list(pixels.shape[:2])
     assert len(base64.b64decode(picture["levels"])) == picture["width"] * picture["height"] <= 400 * 400
 
 
-def test_saturation_is_the_share_of_clipped_pixels(board):
+def test_saturation_is_the_share_of_clipped_pixels(live):
     (frame,) = scene(1)
     clipped, dark, white = (np.minimum(frame, 1300), np.full_like(frame, 500), np.full(frame.shape, 255, np.uint8))
     for pixels, share in ((frame, 0), (clipped, np.mean(frame >= 1300)), (dark, 0), (white, 1)):
-        board.post(board.status, pixels)
-        assert board.live(0)["picture"]["saturated"] == pytest.approx(share)
+        live.post(live.status, pixels)
+        assert live.latest(0)["picture"]["saturated"] == pytest.approx(share)
 
 
 def test_the_heat_map_drops_to_short_runs_at_a_change(tmp_path):

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from blast_agent.bundle import read_bundle
+from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.service.library import Library
-from blast_agent.service.settings import read_settings
+from blast_agent.settings import read_settings
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ def install(
     """
     if recipe is not None and not use:
         raise InputError("--recipe says what to activate the bundle for; add --activate.")
-    installed = _library(config).install(file)
+    installed = _registry(config).install(file)
     print(installed.stem)
     if use:
         activate(installed.name, config, recipe)
@@ -57,9 +57,9 @@ def list_(config: Config) -> None:
     Example:
       blast-agent bundle list --config cell-1.yaml
     """
-    library = _library(config)
-    in_use = library.in_use()
-    for path in dict.fromkeys([*library.named.values(), *library.installed()]):
+    registry = _registry(config)
+    in_use = registry.in_use()
+    for path in dict.fromkeys([*registry.named.values(), *registry.installed()]):
         roles = [f"recipe {recipe}" if recipe else "default" for recipe in in_use if in_use[recipe] == path]
         active = f"  active: {', '.join(roles)}" if roles else ""
         print(f"{'*' if roles else ' '} {_describe(path)}  {path}{active}")
@@ -77,9 +77,9 @@ def activate(
     Example:
       blast-agent bundle activate 3f9a --recipe wall --config cell-1.yaml
     """
-    library = _library(config)
-    before = library.in_use().get(recipe)
-    chosen = library.activate(bundle_id, recipe)
+    registry = _registry(config)
+    before = registry.in_use().get(recipe)
+    chosen = registry.activate(bundle_id, recipe)
     log.info("Active: %s", _describe(chosen))
     try:
         sizes = {read_bundle(path).manifest.frame_shape for path in (before or chosen, chosen)}
@@ -97,11 +97,11 @@ def rollback(config: Config, recipe: Recipe = None) -> None:
     Example:
       blast-agent bundle rollback --config cell-1.yaml
     """
-    log.info("Active: %s", _describe(_library(config).rollback(recipe)))
+    log.info("Active: %s", _describe(_registry(config).rollback(recipe)))
 
 
-def _library(config: Path) -> Library:
-    return Library(read_settings(config))
+def _registry(config: Path) -> Registry:
+    return Registry(read_settings(config))
 
 
 def _describe(path: Path) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from blast_agent.errors import InputError
-from blast_agent.service.settings import read_settings
+from blast_agent.settings import read_settings
 
 
 def check(
@@ -21,7 +21,7 @@ def check(
     Example:
       blast-agent check --config cell-1.yaml
     """
-    from blast_agent.service.checks import Checks, ask_for_test_alarm
+    from blast_agent.checks import Checks, ask_for_test_alarm
 
     settings = read_settings(config, needs_bundle=False)
     if test_alarm:

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent.errors import InputError
-from blast_agent.publish.history import History
-from blast_agent.service import report
-from blast_agent.service.settings import read_settings
-from blast_agent.service.state_dir import StateDir
+from blast_agent.settings import read_settings
+from blast_agent.store.history import History
+from blast_agent.store.rows import build_rows, gap_rows, incident_row
+from blast_agent.store.state_dir import StateDir
 
 Row = dict[str, Any]
 
@@ -64,14 +64,14 @@ def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
     state = StateDir(read_settings(config, needs_bundle=False).state_dir)
     with History(state.root) as store:
         spans = store.spans(build)
-        incidents = [report.incident_row(incident) for incident in reversed(store.incidents(build))]
+        incidents = [incident_row(incident) for incident in reversed(store.incidents(build))]
     if build is not None and not spans and not incidents:
         raise InputError(f'There is no record of build "{build}"; leave out --build to list those there are.')
     for row in incidents:
         folder = state.evidence / row["id"]
         row["evidence"] = str(folder) if folder.is_dir() else None
-    builds = [row for row in report.build_rows(spans, incidents) if build in (None, row["build"])]
-    return {"builds": builds, "incidents": incidents, "gaps": report.gap_rows(spans)}
+    builds = [row for row in build_rows(spans, incidents) if build in (None, row["build"])]
+    return {"builds": builds, "incidents": incidents, "gaps": gap_rows(spans)}
 
 
 def _inert(value: Any) -> Any:

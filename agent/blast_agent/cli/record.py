@@ -12,7 +12,7 @@ import typer
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
 from blast_agent.files import check_writable
-from blast_agent.service.settings import read_settings
+from blast_agent.settings import read_settings
 from blast_agent.sources import SourceSettings
 from blast_agent.sources.capture.session import Session
 from blast_agent.sources.recording import RecordingWriter
@@ -41,7 +41,7 @@ def record(
     Example:
       blast-agent record --config cell-1.yaml --seconds 600 -o good.blast
     """
-    from blast_agent.service.context_feed import context_feed
+    from blast_agent.context.feed import context_feed
 
     settings = read_settings(config, needs_bundle=False) if config else None
     if source:

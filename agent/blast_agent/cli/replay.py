@@ -13,18 +13,18 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent import Monitor, Reading
+from blast_agent.bundle.registry import Registry
 from blast_agent.cli.shell import discard_output, progress
+from blast_agent.context.log import read_context_log
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
-from blast_agent.publish.messages import MEASURES
-from blast_agent.service.context_log import read_context_log
-from blast_agent.service.library import Library
-from blast_agent.service.replay import replay_frames
-from blast_agent.service.settings import read_settings
-from blast_agent.service.watch import Watch
+from blast_agent.replay import replay_frames
+from blast_agent.settings import read_settings
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
+from blast_agent.status import MEASURES
+from blast_agent.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def replay(
         if trace.exists() and any(path and path.exists() and trace.samefile(path) for path in inputs):
             raise InputError(f"--trace {trace} would overwrite an input; give it a name of its own.")
     monitor = Monitor.load(bundle)
-    watch = _watch(monitor, config)
+    supervisor = _supervisor(monitor, config)
     entries = read_context_log(context) if context else []
     states: Counter[str] = Counter()
     alarms, weighed = 0, False
@@ -75,21 +75,21 @@ def replay(
                 "%s runs at %g frames/s; the bundle was trained at %g.", recording.name, recording.fps, monitor.fps
             )
         try:
-            for seen, events in replay_frames(watch, recording, monitor.fps, entries):
-                states[watch.state] += 1
+            for seen, events in replay_frames(supervisor, recording, monitor.fps, entries):
+                states[supervisor.state] += 1
                 weighed = weighed or (isinstance(seen, Reading) and bool(seen.measures))
                 for event in events:
                     alarms += event["event"] == "raised" and event["kind"] == "process"
                     _print(json.dumps(event) if as_json else _line(event, seen.time_s), more_to_do=trace is not None)
                 if write_row:
                     judged = _numbers(seen) if isinstance(seen, Reading) else [""] * (len(COLUMNS) - 3)
-                    write_row([watch.frame, round(seen.time_s, 6), watch.state, *judged])
+                    write_row([supervisor.frame, round(seen.time_s, 6), supervisor.state, *judged])
                 advance(1)
         except FrameShapeError as error:
             raise InputError(f"{recording.name} does not fit {bundle}: {error}") from None
         if not states:
             raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
-        _summarise(states, alarms, "process" in watch.open, recording.skipped)
+        _summarise(states, alarms, "process" in supervisor.open, recording.skipped)
         if not weighed:
             log.warning("No frame was watched, so this says nothing about the build.")
 
@@ -103,12 +103,12 @@ def _print(line: str, more_to_do: bool) -> None:
         discard_output()
 
 
-def _watch(monitor: Monitor, config: Path | None) -> Watch:
+def _supervisor(monitor: Monitor, config: Path | None) -> Supervisor:
     if config is None:
-        return Watch({None: monitor})
+        return Supervisor({None: monitor})
 
     settings = read_settings(config, needs_bundle=False).model_copy(update={"bundle": None})
-    return Watch({**Library(settings).load(), None: monitor}, settings.device_id, settings.context_timeout_s)
+    return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id, settings.context_timeout_s)
 
 
 @contextmanager

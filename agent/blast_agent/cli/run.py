@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from blast_agent.service.settings import read_settings
 from blast_agent.service.signals import Signals
+from blast_agent.settings import read_settings
 
 
 def run(

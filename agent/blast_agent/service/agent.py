@@ -11,25 +11,26 @@ from pathlib import Path
 from typing import Any
 
 from blast_agent import Reading
+from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.events import State
-from blast_agent.publish.messages import MEASURES, Telemetry
+from blast_agent.links.mqtt.messages import Telemetry
 from blast_agent.service.camera import Camera
-from blast_agent.service.evidence import Evidence
-from blast_agent.service.library import Library
-from blast_agent.service.outlet import Outlet
-from blast_agent.service.printer import log_in_background
-from blast_agent.service.recent import Recent
+from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.reload import Reloader, Setup
-from blast_agent.service.report import incident_row
-from blast_agent.service.settings import read_settings
 from blast_agent.service.signals import Signals
-from blast_agent.service.state_dir import StateDir
 from blast_agent.service.systemd import Notifier
-from blast_agent.service.watch import Watch
+from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
-from blast_agent.web.board import TICK_S, Board, finite
-from blast_agent.web.status import Condition, Status
+from blast_agent.status import MEASURES, Condition, Status
+from blast_agent.store.clips import ClipWriter
+from blast_agent.store.recent import Recent
+from blast_agent.store.rows import incident_row
+from blast_agent.store.state_dir import StateDir
+from blast_agent.supervisor import Supervisor
+from blast_agent.support.numbers import finite
+from blast_agent.support.printer import log_in_background
+from blast_agent.web.live import TICK_S, LiveView
 
 log = logging.getLogger(__name__)
 
@@ -52,17 +53,17 @@ class Agent:
         settings = read_settings(path)
         self._signals, self._notifier, self._folder = signals, Notifier(), StateDir(settings.state_dir)
         self._reloader = Reloader(path, settings)
-        monitors = Library(settings).load()
+        monitors = Registry(settings).load()
         camera = Camera(settings.source, monitors[None].fps)
-        self._outlet = cleanup.enter_context(Outlet(settings))
+        self._dispatcher = cleanup.enter_context(Dispatcher(settings))
         cleanup.enter_context(self._folder.running())
         cleanup.callback(self._reloader.close)
-        self._setup = Setup(settings, monitors, camera, self._outlet.publisher)
-        self._watch = Watch(monitors, settings.device_id, settings.context_timeout_s)
-        self._evidence = Evidence(self._folder.evidence, settings.evidence.max_mb)
-        cleanup.callback(self._evidence.close)
+        self._setup = Setup(settings, monitors, camera, self._dispatcher.publisher)
+        self._supervisor = Supervisor(monitors, settings.device_id, settings.context_timeout_s)
+        self._clips = ClipWriter(self._folder.evidence, settings.evidence.max_mb)
+        cleanup.callback(self._clips.close)
         self._recent = Recent(self._folder.recent)
-        self._board = Board(Status(settings.device_id, "blind", {}))
+        self._live = LiveView(Status(settings.device_id, "blind", {}))
         self._recorded: Mapping[str, Any] = {}
         self._readings: list[Reading] = []
         self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
@@ -72,31 +73,31 @@ class Agent:
         if settings.web:
             from blast_agent.web.site import Site
 
-            site = cleanup.enter_context(Site(settings.web, self._board, self._past, self._evidence.find))
+            site = cleanup.enter_context(Site(settings.web, self._live, self._past, self._clips.find))
             log.info("The page is at %s", site.url)
 
     def run(self) -> None:
-        outlet, watch = self._outlet, self._watch
+        dispatcher, supervisor = self._dispatcher, self._supervisor
         self._forget_test_request()
-        outlet.close_leftovers()
-        outlet.emit(watch.tell(self._recent.context, time.monotonic()))
+        dispatcher.close_leftovers()
+        dispatcher.emit(supervisor.tell(self._recent.context, time.monotonic()))
         self._note_state()
-        outlet.start()
+        dispatcher.start()
         self._setup.camera.start()
         self._notifier.send("READY=1")
-        log.info("Watching %s with bundle %s.", self._setup.camera.name, watch.bundle_id)
+        log.info("Watching %s with bundle %s.", self._setup.camera.name, supervisor.bundle_id)
         try:
             self._loop()
         finally:
             self._notifier.send("STOPPING=1")
             ended = self._setup.camera.capture.ended
-            outlet.emit(watch.close("the source ended" if ended else "the agent stopped"))
+            dispatcher.emit(supervisor.close("the source ended" if ended else "the agent stopped"))
             self._note_state()
             self._setup.camera.close()
-            self._recent.close({} if ended else watch.context.labels)
+            self._recent.close({} if ended else supervisor.context.labels)
         if ended:
             self._deliver()
-            if problem := self._setup.camera.capture.problem or (not self._fitted and watch.misfit):
+            if problem := self._setup.camera.capture.problem or (not self._fitted and supervisor.misfit):
                 raise InputError(f"{self._setup.camera.name} was not watched to its end: {problem}")
 
     def _loop(self) -> None:
@@ -104,8 +105,8 @@ class Agent:
         while not self._signals.stop and not self._setup.camera.capture.ended:
             frame = self._setup.camera.read()
             now = time.monotonic()
-            while self._outlet.inbox:
-                self._obey(self._outlet.inbox.popleft(), now)
+            while self._dispatcher.inbox:
+                self._obey(self._dispatcher.inbox.popleft(), now)
             if frame:
                 self._judge(frame, now)
             if now >= next_tick:
@@ -115,70 +116,72 @@ class Agent:
 
     def _obey(self, message: dict[str, Any] | str, now: float) -> None:
         if isinstance(message, dict):
-            self._outlet.emit(self._watch.tell(message, now))
+            self._dispatcher.emit(self._supervisor.tell(message, now))
         elif message == "test":
             self._test_ends = now + TEST_ALARM_S
-            self._outlet.emit(self._watch.raise_("test", "test alarm"))
+            self._dispatcher.emit(self._supervisor.raise_("test", "test alarm"))
         else:
-            self._outlet.emit(self._watch.clear("test", "reset by command"))
-            self._outlet.emit(self._watch.reset("reset by command"))
+            self._dispatcher.emit(self._supervisor.clear("test", "reset by command"))
+            self._dispatcher.emit(self._supervisor.reset("reset by command"))
 
     def _judge(self, frame: Frame, now: float) -> None:
-        camera, watch = self._setup.camera, self._watch
+        camera, supervisor = self._setup.camera, self._supervisor
         if camera.capture.context != self._recorded:
             self._recorded = camera.capture.context
-            self._outlet.emit(watch.recall(self._recorded))
-        events = watch.see(frame, now)
-        self._outlet.emit(events)
-        camera.judged(now, watch.misfit)
-        if watch.misfit or watch.monitor is None or watch.reading is None:
+            self._dispatcher.emit(supervisor.recall(self._recorded))
+        events = supervisor.see(frame, now)
+        self._dispatcher.emit(events)
+        camera.judged(now, supervisor.misfit)
+        if supervisor.misfit or supervisor.monitor is None or supervisor.reading is None:
             return
         self._fitted = True
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
-        self._readings.append(watch.reading)
-        self._evidence.keep(frame, watch.reading, watch.context.in_force(now))
+        self._readings.append(supervisor.reading)
+        self._clips.keep(frame, supervisor.reading, supervisor.context.in_force(now))
         for event in events:
             if event["kind"] == "process" and event["event"] == "raised":
-                self._evidence.collect(event, watch.monitor, camera.capture.unit, now)
+                self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
 
     def _note_state(self) -> None:
-        watch, outlet = self._watch, self._outlet
-        state, blind = watch.state, watch.open.get("blind")
+        supervisor, dispatcher = self._supervisor, self._dispatcher
+        state, blind = supervisor.state, supervisor.open.get("blind")
         late_s = 0.0
         if blind and self._state != "blind":
             late_s = self._setup.camera.unseen_s(blind, time.monotonic())
             self._recent.backdate_blindness(late_s)
         self._state = state
         cause = blind["cause"] if blind else "no frame yet"
-        outlet.store.note(state, watch.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
+        dispatcher.store.note(state, supervisor.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
         self._setup.camera.missed_s = 0.0
-        if outlet.publisher:
-            shown = "alarm" if "test" in watch.open and state != "blind" else state
-            recipe = watch.context.labels.get("recipe")
-            outlet.publisher.set_state(shown, bundle_id=watch.bundle_id, recipe=recipe, shadow=outlet.shadow)
+        if dispatcher.publisher:
+            shown = "alarm" if "test" in supervisor.open and state != "blind" else state
+            recipe = supervisor.context.labels.get("recipe")
+            dispatcher.publisher.set_state(
+                shown, bundle_id=supervisor.bundle_id, recipe=recipe, shadow=dispatcher.shadow
+            )
 
     def _tick(self, now: float) -> None:
         """Everything that need not happen for each frame."""
-        watch = self._watch
+        supervisor = self._supervisor
         if self._signals.reload:
             self._signals.reload = False
             self._reloader.ask()
-        if setup := self._reloader.poll(self._setup, self._outlet):
+        if setup := self._reloader.poll(self._setup, self._dispatcher):
             self._adopt(setup)
         if trouble := self._setup.camera.check(now, self._setup.settings.blind_after_s):
-            self._outlet.emit(watch.lose_frames(trouble))
+            self._dispatcher.emit(supervisor.lose_frames(trouble))
         if now >= self._test_ends:
-            self._outlet.emit(watch.clear("test", "the test is over"))
+            self._dispatcher.emit(supervisor.clear("test", "the test is over"))
         if self._forget_test_request():
             self._obey("test", now)
-        self._evidence.flush(now)
+        self._clips.flush(now)
         self._note_state()
-        self._recent.sample(watch.state, watch.context.labels, time.time())
+        self._recent.sample(supervisor.state, supervisor.context.labels, time.time())
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0
         status = self._status()
-        self._board.post(status, self._setup.camera.pixels, self._readings, watch.monitor)
+        self._live.post(status, self._setup.camera.pixels, self._readings, supervisor.monitor)
         self._readings.clear()
         if each_second:
             self._report(status)
@@ -191,46 +194,46 @@ class Agent:
         return False
 
     def _adopt(self, new: Setup) -> None:
-        old, watch, outlet = self._setup, self._watch, self._outlet
+        old, supervisor, dispatcher = self._setup, self._supervisor, self._dispatcher
         if new.camera is not old.camera:
             old.camera.close()
             new.camera.start()
         was_heard = old.publisher is not None and not old.settings.shadow
         if was_heard != (new.publisher is not None and not new.settings.shadow):
             # An incident stays where it began. What is still wrong is raised again under the new rule.
-            outlet.emit(watch.reset("the settings changed") + watch.close("the settings changed"))
-        outlet.switch(new.publisher, new.settings.shadow)
-        outlet.emit(watch.use(new.monitors, afresh=new.camera is not old.camera))
-        watch.context.timeout_s = new.settings.context_timeout_s
-        self._evidence.max_mb = new.settings.evidence.max_mb
+            dispatcher.emit(supervisor.reset("the settings changed") + supervisor.close("the settings changed"))
+        dispatcher.switch(new.publisher, new.settings.shadow)
+        dispatcher.emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
+        supervisor.context.timeout_s = new.settings.context_timeout_s
+        self._clips.max_mb = new.settings.evidence.max_mb
         self._setup = new._replace(monitors={})
-        log.info("Reloaded: watching %s with bundle %s.", new.camera.name, watch.bundle_id)
+        log.info("Reloaded: watching %s with bundle %s.", new.camera.name, supervisor.bundle_id)
 
     def _status(self) -> Status:
-        watch, outlet, monitor = self._watch, self._outlet, self._watch.monitor
-        status = self._setup.camera.status(self._setup.settings.device_id, watch.state)
-        status.health |= outlet.health()
-        for part, problem in (("settings", self._reloader.problem), ("evidence", self._evidence.problem)):
+        supervisor, dispatcher, monitor = self._supervisor, self._dispatcher, self._supervisor.monitor
+        status = self._setup.camera.status(self._setup.settings.device_id, supervisor.state)
+        status.health |= dispatcher.health()
+        for part, problem in (("settings", self._reloader.problem), ("evidence", self._clips.problem)):
             if problem:
                 status.health[part] = Condition(False, problem)
-        status.shadow, status.open, status.context = outlet.shadow, dict(watch.open), watch.context.labels
-        status.alarm_count, status.outbox = outlet.store.alarm_count, outlet.store.outbox_depth
-        status.broker_connected = outlet.publisher.health().connected if outlet.publisher else None
-        status.revision = outlet.emitted + self._evidence.written
+        status.shadow, status.open, status.context = dispatcher.shadow, dict(supervisor.open), supervisor.context.labels
+        status.alarm_count, status.outbox = dispatcher.store.alarm_count, dispatcher.store.outbox_depth
+        status.broker_connected = dispatcher.publisher.health().connected if dispatcher.publisher else None
+        status.revision = dispatcher.emitted + self._clips.written
         if monitor:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
-            status.roi = None if watch.misfit else monitor.roi
-        if reading := watch.reading:
+            status.roi = None if supervisor.misfit else monitor.roi
+        if reading := supervisor.reading:
             status.threshold = finite(reading.threshold)
-            if watch.state != "blind":
+            if supervisor.state != "blind":
                 status.score, status.latency_ms = finite(reading.score), finite(1000 * self._last_latency_s)
                 measured = {name: finite(reading.measures.get(name, math.nan)) for name in MEASURES}
                 status.measures = {name: value for name, value in measured.items() if value is not None}
         return status
 
     def _report(self, status: Status) -> None:
-        if self._outlet.publisher:
-            reading = None if status.state == "blind" else self._watch.reading
+        if self._dispatcher.publisher:
+            reading = None if status.state == "blind" else self._supervisor.reading
             telemetry = Telemetry(
                 score=status.score,
                 threshold=status.threshold,
@@ -241,7 +244,7 @@ class Agent:
                 dropped=status.dropped,
                 latency_ms=status.latency_ms,
             )
-            self._outlet.publisher.telemetry(telemetry)
+            self._dispatcher.publisher.telemetry(telemetry)
         summary = "; ".join([status.state, *status.problems])
         if summary != self._announced:
             self._announced = summary
@@ -249,13 +252,13 @@ class Agent:
 
     def _past(self) -> dict[str, Any]:
         """For the page; runs in a viewer's thread."""
-        rows = [incident_row(incident) for incident in self._outlet.store.incidents()]
-        incidents = [row | {"files": self._evidence.names(row["id"])} for row in rows]
+        rows = [incident_row(incident) for incident in self._dispatcher.store.incidents()]
+        incidents = [row | {"files": self._clips.names(row["id"])} for row in rows]
         return {"incidents": incidents, "strip": self._recent.strip()}
 
     def _deliver(self) -> None:
         deadline = time.monotonic() + DELIVERY_S
-        while self._outlet.publisher and self._outlet.store.outbox_depth and not self._signals.stop:
+        while self._dispatcher.publisher and self._dispatcher.store.outbox_depth and not self._signals.stop:
             if (now := time.monotonic()) > deadline:
                 break
             self._notifier.ping(now)

@@ -5,12 +5,12 @@ import time
 from contextlib import closing
 
 from blast_agent.service.camera import Camera
-from blast_agent.service.settings import Settings
 from blast_agent.service.signals import Signals
-from blast_agent.web.board import TICK_S, Board
+from blast_agent.settings import Settings
+from blast_agent.status import Status
+from blast_agent.web.live import TICK_S, LiveView
 from blast_agent.web.settings import WebSettings
 from blast_agent.web.site import Site
-from blast_agent.web.status import Status
 
 log = logging.getLogger(__name__)
 
@@ -19,8 +19,8 @@ DEFAULT_FPS = 30.0
 
 def run_aiming(settings: Settings, signals: Signals) -> None:
     camera = Camera(settings.source.model_copy(update={"loop": True}), DEFAULT_FPS)
-    board = Board(Status(settings.device_id, "blind", {}, aiming=True))
-    with Site(settings.web or WebSettings(), board) as site, closing(camera):
+    live = LiveView(Status(settings.device_id, "blind", {}, aiming=True))
+    with Site(settings.web or WebSettings(), live) as site, closing(camera):
         camera.start()
         log.info("The page is at %s", site.url)
         next_tick = 0.0
@@ -34,4 +34,4 @@ def run_aiming(settings: Settings, signals: Signals) -> None:
                 camera.check(now, settings.blind_after_s)
                 status = camera.status(settings.device_id, "blind")
                 status.aiming = True
-                board.post(status, camera.pixels)
+                live.post(status, camera.pixels)

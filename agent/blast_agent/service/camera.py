@@ -10,7 +10,7 @@ import numpy as np
 from blast_agent.events import Event, State
 from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
-from blast_agent.web.status import Condition, Status
+from blast_agent.status import Condition, Status
 
 log = logging.getLogger(__name__)
 

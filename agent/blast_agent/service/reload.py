@@ -5,13 +5,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.publish.publisher import Publisher
+from blast_agent.links.mqtt.publisher import Publisher
 from blast_agent.service.camera import Camera
-from blast_agent.service.library import Library
-from blast_agent.service.outlet import Outlet
-from blast_agent.service.settings import Settings, read_settings
-from blast_agent.service.watch import Monitors
+from blast_agent.service.dispatcher import Dispatcher
+from blast_agent.settings import Settings, read_settings
+from blast_agent.supervisor import Monitors
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +33,8 @@ class Reloader:
     def __init__(self, path: Path, settings: Settings) -> None:
         self._problems: dict[bool, str] = {}  # by whether the settings file was read
         self._path = path
-        self._library = Library(settings)
-        self._stamp = self._library.stamp()
+        self._registry = Registry(settings)
+        self._stamp = self._registry.stamp()
         self._asked = self._from_file = False
         self._loading: Future[tuple[Setup, list[str]]] | None = None
         self._thread = ThreadPoolExecutor(1, "reload")
@@ -47,11 +47,11 @@ class Reloader:
         """Read the settings file again. Bundles alone are reloaded unasked, when another is activated."""
         self._asked = True
 
-    def poll(self, running: Setup, outlet: Outlet) -> Setup | None:
+    def poll(self, running: Setup, dispatcher: Dispatcher) -> Setup | None:
         """The new setup, once one has loaded."""
         if self._loading is None:
-            if (stamp := self._library.stamp()) != self._stamp or self._asked:
-                self._loading = self._thread.submit(self._load, running, outlet, self._asked)
+            if (stamp := self._registry.stamp()) != self._stamp or self._asked:
+                self._loading = self._thread.submit(self._load, running, dispatcher, self._asked)
                 self._stamp, self._from_file, self._asked = stamp, self._asked, False
             return None
         if not self._loading.done():
@@ -73,15 +73,15 @@ class Reloader:
     def close(self) -> None:
         self._thread.shutdown()
 
-    def _load(self, running: Setup, outlet: Outlet, from_file: bool) -> tuple[Setup, list[str]]:
+    def _load(self, running: Setup, dispatcher: Dispatcher, from_file: bool) -> tuple[Setup, list[str]]:
         old = running.settings
         new = read_settings(self._path) if from_file else old
         waiting = [key for key in NEED_A_RESTART if getattr(new, key) != getattr(old, key)]
         new = new.model_copy(update={key: getattr(old, key) for key in waiting})
-        monitors = Library(new).load()
+        monitors = Registry(new).load()
         camera, publisher = running.camera, running.publisher
         if new.source != old.source:
             camera = Camera(new.source, monitors[None].fps)
         if (new.mqtt, new.sparkplug) != (old.mqtt, old.sparkplug):
-            publisher = outlet.connect(new)
+            publisher = dispatcher.connect(new)
         return Setup(new, monitors, camera, publisher), waiting

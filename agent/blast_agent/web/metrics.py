@@ -7,15 +7,15 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from blast_agent.events import State
-from blast_agent.web.board import Board
+from blast_agent.web.live import LiveView
 
 
-class _BoardCollector(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+class _Collector(Collector):
+    def __init__(self, live: LiveView) -> None:
+        self._live = live
 
     def collect(self) -> Iterator[Metric]:
-        status, stalled = self._board.status, self._board.stalled
+        status, stalled = self._live.status, self._live.stalled
         latency_s = None if status.latency_ms is None else status.latency_ms / 1000
         state = "blind" if stalled else status.state
         for name, kind, meaning, value in (
@@ -47,5 +47,5 @@ class _BoardCollector(Collector):
             yield metric
 
 
-def render(board: Board) -> bytes:
-    return generate_latest(_BoardCollector(board))
+def render(live: LiveView) -> bytes:
+    return generate_latest(_Collector(live))

@@ -14,7 +14,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 from blast_agent.errors import InputError
 from blast_agent.web import metrics
-from blast_agent.web.board import Board, constants
+from blast_agent.web.live import LiveView, constants
 from blast_agent.web.server import Response, Server
 from blast_agent.web.settings import WebSettings, address_of, is_loopback
 
@@ -34,11 +34,11 @@ class Site:
     def __init__(
         self,
         settings: WebSettings,
-        board: Board,
+        live: LiveView,
         past: Callable[[], dict[str, Any]] = dict,
         evidence: Callable[[str, str], Path | None] = lambda incident, name: None,
     ) -> None:
-        self._board, self._evidence = board, evidence
+        self._live, self._evidence = live, evidence
         self._past_at = lru_cache(1)(lambda revision, second: _json(past()))
         self._token = settings.read_token()
         self._local = is_loopback(settings.host)
@@ -96,18 +96,18 @@ class Site:
         match path.split("/")[1:]:
             case ["api", "live"]:
                 since = asked.get("since", "")[:15]
-                return _json(self._board.live(int(since) if since.isdecimal() else 0))
+                return _json(self._live.latest(int(since) if since.isdecimal() else 0))
             case ["api", "past"]:
-                return self._past_at(self._board.status.revision, int(time.monotonic()))
+                return self._past_at(self._live.status.revision, int(time.monotonic()))
             case ["api", "constants"]:
                 return _json(constants())
             case ["healthz"]:
-                status = self._board.status
-                ok = not self._board.stalled and status.state != "blind"
-                problems = ["the main loop has stalled"] if self._board.stalled else status.problems
+                status = self._live.status
+                ok = not self._live.stalled and status.state != "blind"
+                problems = ["the main loop has stalled"] if self._live.stalled else status.problems
                 return _json({"ok": ok, "state": status.state, "problems": problems}, 200 if ok else 503)
             case ["metrics"]:
-                return Response(200, metrics.render(self._board), "text/plain; version=0.0.4; charset=utf-8")
+                return Response(200, metrics.render(self._live), "text/plain; version=0.0.4; charset=utf-8")
             case ["evidence", incident, name] if file := self._evidence(incident, name):
                 return Response(200, file, TYPES.get(file.suffix, "application/octet-stream"))
         return Response(404, b"Not found.\n")

@@ -1,0 +1,129 @@
+"""The bundles installed in the state folder, and which of them stand in for those that the settings name."""
+
+import hashlib
+import shutil
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from pydantic import BaseModel, ValidationError
+
+from blast_agent import Monitor
+from blast_agent.errors import InputError
+from blast_agent.files import atomic_write
+from blast_agent.settings import Settings
+from blast_agent.store.state_dir import StateDir, locked, read_note, write_note
+from blast_agent.supervisor import Monitors
+
+
+class _Activation(BaseModel):
+    instead_of: str | None
+    """The digest of the settings' bundle. Naming another one there ends the activation."""
+    history: list[str]
+    """Installed files, the active one last."""
+
+
+class Registry:
+    """The newest choice wins, whether it was made with `bundle activate` or in the settings."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.named: dict[str | None, Path] = {None: settings.bundle} if settings.bundle else {}
+        self.named |= settings.recipes.items()
+        self.folder = StateDir(settings.state_dir).bundles
+        self._note = self.folder / "active.json"
+
+    def load(self) -> Monitors:
+        """A monitor for each recipe. Every bundle that fails is reported, in one error."""
+        monitors, errors = {}, []
+        for recipe, path in self.in_use().items():
+            try:
+                monitors[recipe] = Monitor.load(path)
+            except InputError as error:
+                errors.append(f"{'bundle' if recipe is None else f'recipes.{recipe}'}: {error}")
+        if errors:
+            raise InputError("\n".join(errors))
+        return monitors
+
+    def in_use(self) -> dict[str | None, Path]:
+        active = self._read()
+        return {recipe: self._last(recipe, self._history(active, recipe)) for recipe in self.named}
+
+    def installed(self) -> list[Path]:
+        """Oldest first."""
+        files = [*self.folder.glob("*.npz"), *self.folder.glob("*.onnx")]
+        return sorted(files, key=lambda file: file.stat().st_mtime_ns)
+
+    def stamp(self) -> tuple[int, int] | None:
+        """Changes with every activation and rollback."""
+        try:
+            found = self._note.stat()
+        except OSError:
+            return None
+        return found.st_ino, found.st_mtime_ns
+
+    def install(self, path: Path) -> Path:
+        name = Monitor.load(path).bundle_id + (".onnx" if path.suffix.lower() == ".onnx" else ".npz")
+        if Path(name).name != name:
+            raise InputError(f"{path} has an id that is not a plain name; make it again with `blast-train`.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with path.open("rb") as source, atomic_write(self.folder / name) as copy:
+            shutil.copyfileobj(source, copy)
+        return self.folder / name
+
+    def activate(self, bundle_id: str, recipe: str | None) -> Path:
+        """`bundle_id` may be any start of an installed id that fits only one."""
+        found = [file for file in self.installed() if file.name.startswith(bundle_id)]
+        if len(found) != 1:
+            problem = f"fits {' and '.join(file.name for file in found)}" if found else "is not installed"
+            raise InputError(f"Bundle {bundle_id} {problem}; see `blast-agent bundle list`.")
+        with self._editing():
+            active = self._read()
+            history = self._history(active, recipe)
+            if history[-1:] != [found[0].name]:
+                history.append(found[0].name)
+            return self._write(active, recipe, history)
+
+    def rollback(self, recipe: str | None) -> Path:
+        with self._editing():
+            active = self._read()
+            history = self._history(active, recipe)
+            if not history:
+                raise InputError(f"Nothing to roll back: {self.named[recipe]}, from the settings, is in use.")
+            return self._write(active, recipe, history[:-1])
+
+    def _editing(self) -> AbstractContextManager[None]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return locked(self.folder / "active.lock", wait_s=60.0)
+
+    def _last(self, recipe: str | None, history: list[str]) -> Path:
+        return self.folder / history[-1] if history else self.named[recipe]
+
+    def _history(self, active: dict[str, _Activation], recipe: str | None) -> list[str]:
+        if recipe not in self.named:
+            known = ", ".join(name for name in self.named if name) or "none"
+            raise InputError(f'Recipe "{recipe}" is not under `recipes` in the settings, which list {known}.')
+        activation = active.get(recipe or "")
+        if activation and _digest(self.named[recipe]) in (None, activation.instead_of):
+            return activation.history
+        return []
+
+    def _read(self) -> dict[str, _Activation]:
+        try:
+            stored = read_note(self._note).get("recipes", {})
+            return {recipe: _Activation.model_validate(entry) for recipe, entry in stored.items()}
+        except (ValidationError, AttributeError):
+            raise InputError(f"{self._note} is damaged; delete it and activate again.") from None
+
+    def _write(self, active: dict[str, _Activation], recipe: str | None, history: list[str]) -> Path:
+        chosen = self._last(recipe, history)
+        Monitor.load(chosen)
+        active[recipe or ""] = _Activation(instead_of=_digest(self.named[recipe]), history=history)
+        write_note(self._note, recipes={name: entry.model_dump() for name, entry in active.items()})
+        return chosen
+
+
+def _digest(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except FileNotFoundError:
+        return None

@@ -1,0 +1,136 @@
+"""Trying each part of a setup, without disturbing an agent that is running on it."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple
+
+from blast_agent import Monitor
+from blast_agent.bundle.registry import Registry
+from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.links.mqtt.publisher import check_broker
+from blast_agent.service.aim import DEFAULT_FPS
+from blast_agent.service.camera import Camera
+from blast_agent.settings import Settings
+from blast_agent.sources import Frame
+from blast_agent.status import Status
+from blast_agent.store.database import FILE_NAME
+from blast_agent.store.history import History
+from blast_agent.store.state_dir import StateDir
+from blast_agent.web.live import LiveView
+from blast_agent.web.site import Site
+
+FIRST_FRAME_S = 15.0
+SAMPLE_S = 1.5
+
+
+class Finding(NamedTuple):
+    part: str
+    ok: bool
+    text: str
+
+
+class Checks:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._monitors: dict[str, Monitor] = {}
+        self._running = False
+
+    def __iter__(self) -> Iterator[Finding]:
+        settings = self._settings
+        trials: dict[str, Callable[[], str]] = {"state_dir": self._state}
+        trials["bundle"] = partial(self._bundle, "bundle", None)
+        for recipe in settings.recipes:
+            trials[f"recipes.{recipe}"] = partial(self._bundle, f"recipes.{recipe}", recipe)
+        trials["source"] = self._source
+        if settings.mqtt:
+            trials["broker"] = partial(check_broker, settings.device_id, settings.mqtt)
+        if settings.web:
+            trials["web"] = self._page
+        for part, trial in trials.items():
+            try:
+                yield Finding(part, True, trial())
+            except (InputError, OSError) as error:
+                yield Finding(part, False, str(error))
+
+    def _state(self) -> str:
+        root = self._settings.state_dir
+        nearest = next(folder for folder in (root, *root.parents) if folder.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"This user cannot write in {nearest}; choose another folder, or another user.")
+        self._running = StateDir(root).in_use()
+        if (root / FILE_NAME).exists():
+            with History(root) as history:
+                history.incidents(limit=1)
+        return f"{root} is {'in use by a running agent' if self._running else 'free, and can be written'}."
+
+    def _bundle(self, part: str, recipe: str | None) -> str:
+        if recipe is None and self._settings.bundle is None:
+            raise InputError("The settings name no `bundle`; make one with `blast-train fit`.")
+        path = Registry(self._settings).in_use()[recipe]
+        monitor = self._monitors[part] = Monitor.load(path)
+        size = _size(monitor.frame_shape)
+        return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s."
+
+    def _source(self) -> str:
+        default = self._monitors.get("bundle")
+        camera = Camera(self._settings.source, default.fps if default else DEFAULT_FPS)
+        if self._running and camera.capture.live:
+            # A camera takes one client, and a second reader of a pipe would steal frames.
+            with History(self._settings.state_dir) as history:
+                last = history.spans()[-1:]
+            if last and not last[0].watched:
+                raise InputError(f"The running agent is not watching {camera.name}: {last[0].cause}")
+            return f"The running agent is watching {camera.name}, so it was not opened again."
+        with closing(camera):
+            frame = self._sample(camera)
+        rate = f" at {camera.fps:.4g} frames/s" if camera.fps else ""
+        found = f"{camera.name} gives {frame.pixels.dtype}, {_size(frame.pixels.shape)}{rate}."
+        for part, monitor in self._monitors.items():
+            try:
+                monitor.update(frame.pixels, frame.time_s)
+            except FrameShapeError as error:
+                raise InputError(f"{found} That does not fit `{part}`: {error}") from None
+        if default and camera.fps and abs(camera.fps / default.fps - 1) > 0.2:
+            found += f" Note that the bundle was trained at {default.fps:g}."
+        return found
+
+    def _sample(self, camera: Camera) -> Frame:
+        camera.start()
+        last, deadline = None, time.monotonic() + FIRST_FRAME_S
+        while (now := time.monotonic()) < deadline and not (camera.capture.ended or camera.capture.problem):
+            if frame := camera.read():
+                deadline = deadline if last else now + SAMPLE_S
+                last = frame
+                camera.check(now, FIRST_FRAME_S + SAMPLE_S)
+        if camera.capture.problem or last is None:
+            raise InputError(camera.capture.problem or f"No frame came from {camera.name}; is it sending?")
+        return last
+
+    def _page(self) -> str:
+        assert self._settings.web
+        if self._running:
+            self._settings.web.read_token()
+            return "The running agent holds the port."
+        with Site(self._settings.web, LiveView(Status("", "blind", {}))) as site:
+            return f"The page can be served at {site.url}"
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{shape[0]} high × {shape[1]} wide"
+
+
+def ask_for_test_alarm(settings: Settings) -> None:
+    """Leave a request for the running agent, and wait until it has taken it."""
+    folder = StateDir(settings.state_dir)
+    if not folder.in_use():
+        raise InputError(f"No agent is running on {folder.root}; start one before asking for a test alarm.")
+    folder.test_request.touch()
+    deadline = time.monotonic() + 20
+    while folder.test_request.exists():
+        if time.monotonic() > deadline:
+            folder.test_request.unlink(missing_ok=True)
+            raise InputError("The running agent did not take the request for a test alarm; see its log.")
+        time.sleep(0.05)

@@ -1,0 +1,1 @@
+"""The plant's networks: context and commands come in; events, notices and status go out."""

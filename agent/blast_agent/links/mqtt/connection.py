@@ -1,0 +1,291 @@
+"""One MQTT connection, from CONNECT to its end.
+
+Each connection has a paho client of its own, driven by the calling thread alone. So paho never retries,
+reorders or holds a message behind our back, and nothing of ours runs inside one of its callbacks.
+"""
+
+import select
+import socket
+import ssl
+import threading
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from blast_agent.links.mqtt.credentials import read_password, tls_context
+from blast_agent.links.mqtt.settings import MqttSettings
+
+CONNECT_TIMEOUT_S, PROMPT_S = 5.0, 0.3
+MAX_INBOUND_PACKET = 1 << 20
+UNSUPPORTED_VERSION, BAD_PASSWORD, NOT_AUTHORIZED, TAKEN_OVER, TOO_LARGE = 132, 134, 135, 142, 149
+
+
+class BrokerError(Exception):
+    """The connection failed or ended. The message is a clause: cause, then remedy."""
+
+    def __init__(self, message: str, code: int | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class _Unanswered(BrokerError):
+    """CONNECT was sent, and no CONNACK came."""
+
+
+class Will(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
+
+
+class Inbound(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+
+
+class Bell:
+    """Lets any thread end another's wait on the network."""
+
+    def __init__(self) -> None:
+        self.ear, self._mouth = socket.socketpair()
+        self.ear.setblocking(False)
+        self._mouth.setblocking(False)
+        self._lock = threading.Lock()
+
+    def ring(self) -> None:
+        with self._lock, suppress(OSError):
+            self._mouth.send(b"!")
+
+    def hush(self) -> None:
+        with suppress(OSError):
+            self.ear.recv(4096)
+
+    def close(self) -> None:
+        with self._lock:
+            self.ear.close()
+            self._mouth.close()
+
+
+class Connection:
+    def __init__(self, settings: MqttSettings, client_id: str, *, v5: bool) -> None:
+        self.protocol = "5" if v5 else "3.1.1"
+        self.inbox: deque[Inbound] = deque()
+        self.answers: deque[tuple[int, ReasonCode]] = deque()
+        """The broker's verdict on each QoS 1 message and subscription, by packet id."""
+        self.max_packet = 1 << 28
+        self._settings = settings
+        self._awaited: dict[int, float] = {}
+        self._connack: ReasonCode | None = None
+        self._farewell: ReasonCode | None = None
+        self._client = client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            client_id,
+            protocol=paho.MQTTv5 if v5 else paho.MQTTv311,
+            reconnect_on_failure=False,
+        )
+        client.connect_timeout = CONNECT_TIMEOUT_S
+        client.max_inflight_messages = 0
+        client.on_socket_open = _no_delay
+        client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
+        client.on_message = self._on_message
+        client.on_publish = lambda _c, _u, mid, code, _p: self._on_answer(mid, code)
+        client.on_subscribe = lambda _c, _u, mid, codes, _p: self._on_answer(mid, codes[0])
+
+    def open(self, will: Will | None, sent: Callable[[], None]) -> None:
+        """Connect with a clean session, calling `sent` once CONNECT is on its way."""
+        client, settings = self._client, self._settings
+        if settings.username:
+            client.username_pw_set(settings.username, read_password(settings))
+        if will:
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
+        if self.protocol == "5":
+            properties = Properties(PacketTypes.CONNECT)
+            properties.MaximumPacketSize = MAX_INBOUND_PACKET
+            self._dial(clean_start=True, properties=properties)
+        else:
+            self._dial()
+        sent()
+        code = self._await_connack(PROMPT_S)
+        if code is None and self.protocol == "5" and client.socket() and self._refuses_plain_v5():
+            code = ReasonCode(PacketTypes.CONNACK, identifier=UNSUPPORTED_VERSION)
+        elif code is None:
+            code = self._await_connack(CONNECT_TIMEOUT_S)
+        if code is not None and not code.is_failure:
+            return
+        silence = "it does not answer" if client.socket() else "it closed the connection without an answer"
+        self.abandon()
+        if code is None:
+            remedy = "accepts mqtt.tls.cert_file, or needs one" if settings.tls else "needs mqtt.tls"
+            raise _Unanswered(f"{silence}; check mqtt.port, and whether the broker {remedy}")
+        remedy = "; check mqtt.username and mqtt.password_file" * (code.value in (BAD_PASSWORD, NOT_AUTHORIZED))
+        raise BrokerError(f"it refused the connection ({code}){remedy}", code.value)
+
+    def _dial(self, **options: Any) -> None:
+        if context := tls_context(self._settings):
+            self._client.tls_set_context(context)
+        try:
+            self._client.connect(*self._settings.address, self._settings.keepalive, **options)
+        except (OSError, UnicodeError) as error:
+            raise BrokerError(_explain(error)) from None
+
+    def _await_connack(self, timeout: float) -> ReasonCode | None:
+        deadline = time.monotonic() + timeout
+        with suppress(BrokerError):
+            while self._connack is None and time.monotonic() < deadline:
+                self.pump(0.05)
+        return self._connack
+
+    def _refuses_plain_v5(self) -> bool:
+        """Ask on a second connection, with a CONNECT so bare that a 3.1.1 parser gets to its end.
+
+        Some brokers, amqtt among them, misread MQTT 5's properties as a length and wait for ever.
+        """
+        probe = Connection(self._settings, f"blast-{uuid.uuid4().hex[:12]}", v5=True)
+        try:
+            probe._dial()
+        except BrokerError:
+            return False
+        code = probe._await_connack(CONNECT_TIMEOUT_S / 2)
+        probe.close()
+        return code is not None and code.value == UNSUPPORTED_VERSION
+
+    @property
+    def settled(self) -> bool:
+        """Whether everything has been written, and answered if it asked for an answer."""
+        return not self._awaited and not self._client.want_write()
+
+    @property
+    def congested(self) -> bool:
+        return self._client.want_write()
+
+    def publish(self, topic: str, payload: bytes, *, qos: int, retain: bool = False) -> int:
+        mid = self._client.publish(topic, payload, qos, retain).mid
+        if qos:
+            self._awaited[mid] = time.monotonic()
+        return mid
+
+    def subscribe(self, topic: str, qos: int, *, as_published: bool = False) -> int:
+        """Brokers mark as retained only what they had in store. `as_published` has MQTT 5 mark new messages too."""
+        if self.protocol == "5":
+            mid = self._client.subscribe(topic, options=SubscribeOptions(qos, retainAsPublished=as_published))[1] or 0
+        else:
+            mid = self._client.subscribe(topic, qos)[1] or 0
+        self._awaited[mid] = time.monotonic()
+        return mid
+
+    def pump(self, timeout: float, bell: Bell | None = None) -> None:
+        """Wait for the broker or the bell, and move what can be moved."""
+        client = self._client
+        if (sock := client.socket()) is not None:
+            buffered = isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
+            readers: list[Any] = [sock, bell.ear] if bell else [sock]
+            writers = [sock] if client.want_write() else []
+            readable, writable, _ = select.select(readers, writers, [], 0 if buffered else timeout)
+            if bell and bell.ear in readable:
+                bell.hush()
+            try:
+                if buffered or sock in readable:
+                    client.loop_read()
+                    _acknowledge_at_once(sock)
+                if writable:
+                    client.loop_write()
+                client.loop_misc()
+            except Exception as error:  # paho raises all sorts on a packet that it cannot parse
+                raise BrokerError(f"it sent something that is not MQTT ({type(error).__name__})") from None
+        if client.socket() is None:
+            if self._farewell is None:
+                raise BrokerError("the connection was lost")
+            raise BrokerError(f"it closed the connection ({self._farewell})", self._farewell.value)
+        oldest = next(iter(self._awaited.values()), None)
+        if oldest and time.monotonic() - oldest > 2 * self._settings.keepalive:
+            raise BrokerError("it has stopped answering")
+
+    def close(self) -> None:
+        """Leave politely, which cancels the will."""
+        self._client.disconnect()
+        self.abandon()
+
+    def abandon(self) -> None:
+        """Drop the socket, which makes the broker send the will."""
+        if sock := self._client.socket():
+            with suppress(OSError):
+                sock.close()
+
+    def _on_connect(self, _c: Any, _u: Any, _flags: Any, code: ReasonCode, properties: Any) -> None:
+        self._connack = code
+        self.max_packet = getattr(properties, "MaximumPacketSize", self.max_packet)
+
+    def _on_disconnect(self, _c: Any, _u: Any, flags: Any, code: ReasonCode, _p: Any) -> None:
+        if flags.is_disconnect_packet_from_server:
+            self._farewell = code
+
+    def _on_message(self, _c: Any, _u: Any, message: paho.MQTTMessage) -> None:
+        self.inbox.append(Inbound(message.topic, bytes(message.payload), bool(message.retain)))
+
+    def _on_answer(self, mid: int, code: ReasonCode) -> None:
+        if self._awaited.pop(mid, None) is not None:
+            self.answers.append((mid, code))
+
+
+def connect(
+    settings: MqttSettings,
+    client_id: str,
+    will: Callable[[], Will | None] = lambda: None,
+    sent: Callable[[], None] = lambda: None,
+) -> Connection:
+    """Connect with MQTT 5 if the broker has it, since only 5 reports a refused message; else with 3.1.1.
+
+    Some old brokers just hang up on 5, but so does a new one that is restarting. So after silence, 3.1.1
+    is kept only if 5 fails once more on a broker that has just been seen to work.
+    """
+
+    def attempt(*, v5: bool) -> Connection:
+        connection = Connection(settings, client_id, v5=v5)
+        connection.open(will(), sent)
+        return connection
+
+    for last_try in (False, True):
+        try:
+            return attempt(v5=True)
+        except BrokerError as error:
+            if error.code == UNSUPPORTED_VERSION or (last_try and isinstance(error, _Unanswered)):
+                break
+            if not isinstance(error, _Unanswered):
+                raise
+        attempt(v5=False).close()
+    return attempt(v5=False)
+
+
+def _no_delay(_c: Any, _u: Any, sock: Any) -> None:
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def _acknowledge_at_once(sock: Any) -> None:
+    """A broker that leaves Nagle's algorithm on holds its next answer, for 40 ms, until TCP's ACK."""
+    with suppress(OSError, AttributeError):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (
+            f"its certificate was rejected ({error.verify_message.rstrip('.')}); "
+            "check mqtt.tls.ca_file, that mqtt.host is a name in the certificate, and this machine's clock"
+        )
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({error.reason or error}); check that mqtt.port speaks TLS, and mqtt.tls.cert_file"
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return "its name cannot be resolved; check mqtt.host"
+    cause = getattr(error, "strerror", None) or error
+    return f"{str(cause).lower()}; check mqtt.host, mqtt.port and mqtt.tls, and that the broker is running"

@@ -1,0 +1,230 @@
+"""JSON over MQTT: the topics under `blast/<device_id>/`."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from paho.mqtt.reasoncodes import ReasonCode
+
+from blast_agent.links.mqtt import inbound
+from blast_agent.links.mqtt.connection import TOO_LARGE, BrokerError, Connection, Inbound, Will
+from blast_agent.links.mqtt.messages import Status, clip, encode, for_the_wire
+from blast_agent.links.mqtt.session import Session
+from blast_agent.links.mqtt.settings import MqttSettings
+from blast_agent.store.database import OUTBOX, Entry
+from blast_agent.store.writer import Store
+
+log = logging.getLogger(__name__)
+
+PACKET_OVERHEAD = 10
+FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 120.0
+LONGEST_ALARM_RETRY_S = 5.0
+STRIKES = 4
+"""Connections that one alarm may end before it is taken to be too large for the broker."""
+
+
+class _Sent(NamedTuple):
+    mid: int
+    name: str
+    payload: bytes
+    entry: Entry | None = None
+
+
+class _Refusal(NamedTuple):
+    retry_at: float
+    delay: float
+
+
+class JsonSession(Session):
+    """One QoS 1 message is in flight at a time, with alarms and retained topics taking turns.
+
+    So the only repeat that a subscriber can see is of the latest alarm. It also shows which message a
+    broker objects to, when it hangs up along with its refusal, as some builds of Mosquitto do.
+    """
+
+    def __init__(
+        self,
+        settings: MqttSettings,
+        client_id: str,
+        status: Callable[[], Status],
+        device_id: str,
+        store: Store,
+        on_context: Callable[[dict[str, Any]], None],
+        on_command: Callable[[str], None],
+    ) -> None:
+        super().__init__(settings, client_id, status)
+        self._prefix = f"blast/{device_id}/"
+        self._store, self._on_context, self._on_command = store, on_context, on_command
+        self._in_flight: _Sent | None = None
+        self._alarms_turn = True
+        self._strikes = 0
+        self._refusals: dict[str, _Refusal] = {}  # by the topic's first level; they outlast the connection
+        self._subscriptions: dict[int, str] = {}
+        self._wanted: dict[str, bytes] = {}  # what each retained topic should hold
+        self._held: dict[str, bytes] = {}  # what the broker has confirmed, on this connection
+        self._round: list[str] = []
+        self._shown: Status | None = None
+        self._sent_telemetry: dict[str, Any] | None = None
+
+    def will(self) -> Will:
+        return Will(self._prefix + "status", b"offline", retain=True)
+
+    def begin(self, connection: Connection) -> None:
+        self._in_flight, self._held, self._round, self._alarms_turn = None, {}, [], True
+        self._sent_telemetry = self.telemetry
+        # Context at QoS 0 cannot queue up behind a slow link and arrive stale.
+        self._subscriptions = {connection.subscribe(self._prefix + "context", 0): "context"}
+        if self.settings.commands:
+            self._subscriptions[connection.subscribe(self._prefix + "command", 1, as_published=True)] = "command"
+
+    def step(self, connection: Connection) -> bool:
+        if self._in_flight:
+            return False
+        self._send_telemetry(connection)
+        if self._alarms_turn:
+            self._in_flight = self._send_alarm(connection) or self._send_retained(connection)
+        else:
+            self._in_flight = self._send_retained(connection) or self._send_alarm(connection)
+        self._alarms_turn = not (self._in_flight and self._in_flight.entry)
+        return False
+
+    def answered(self, mid: int, code: ReasonCode) -> None:
+        if name := self._subscriptions.pop(mid, None):
+            return self._refused(name, code) if code.is_failure else self.report(name, None)
+        if (sent := self._in_flight) is None or sent.mid != mid:
+            return
+        self._in_flight = None
+        if sent.entry and code.value == TOO_LARGE and self._strikes < STRIKES:
+            self._strikes = STRIKES
+        elif code.is_failure:
+            self._refused(sent.name, code)
+        else:
+            self._refusals.pop(_group(sent.name), None)
+            self.report(_group(sent.name), None)
+            if sent.entry:
+                self._strikes = 0
+                self._store.delivered(sent.entry)
+            else:
+                self._held[sent.name] = sent.payload
+
+    def lost(self, error: BrokerError) -> None:
+        if self._in_flight and self._in_flight.entry:
+            self._strikes = STRIKES if error.code == TOO_LARGE else self._strikes + 1
+
+    def received(self, message: Inbound) -> None:
+        if message.topic == self._prefix + "context":
+            context, faults = inbound.read_context(message.payload, retained=message.retained)
+            if faults:
+                self.complain(message.topic, "; ".join(faults))
+            if context:
+                self._on_context(context)
+        elif message.topic == self._prefix + "command" and self.settings.commands:
+            self._on_command(inbound.read_command(message.payload, retained=message.retained))
+
+    def farewell(self, connection: Connection) -> None:
+        connection.publish(self._prefix + "status", b"stopped", qos=1, retain=True)
+
+    def _send_alarm(self, connection: Connection) -> _Sent | None:
+        if not self._store.outbox_depth or self._resting("alarm"):
+            return None
+        if (entry := self._store.after(self._store.counter(OUTBOX))) is None:
+            return None
+        payload = for_the_wire(entry.event, 0 if self._strikes >= STRIKES else self._room(connection, "alarm"))
+        if payload != encode(entry.event):
+            log.warning("Alarm %s is too large for the broker; trying a shortened copy.", entry.event["id"])
+        return self._send(connection, "alarm", payload, entry)
+
+    def _send_retained(self, connection: Connection) -> _Sent | None:
+        if (status := self.status()) != self._shown:
+            self._shown = status
+            self._wanted["state"] = encode(_state(status))
+            self._wanted |= {f"tags/{name}": _scalar(value) for name, value in _tags(status).items()}
+            # Last, so that a host that waits for `online` does not then read the state of an earlier run.
+            self._wanted["status"] = b"online"
+        # In rounds, so that a topic that changes faster than the broker answers starves no other.
+        self._round = list(filter(self._is_due, self._round)) or list(filter(self._is_due, self._wanted))
+        if not self._round:
+            return None
+        name = self._round.pop(0)
+        return self._send(connection, name, self._wanted[name])
+
+    def _is_due(self, name: str) -> bool:
+        return self._held.get(name) != self._wanted[name] and not self._resting(name)
+
+    def _send_telemetry(self, connection: Connection) -> None:
+        if (telemetry := self.telemetry) is None or telemetry is self._sent_telemetry or not self._wanted:
+            return
+        self._sent_telemetry = telemetry
+        if len(payload := encode(telemetry)) <= self._room(connection, "telemetry"):
+            connection.publish(self._prefix + "telemetry", payload, qos=0)
+        self._wanted |= {
+            f"tags/{name}": _scalar(telemetry[name])
+            for name in ("score", "fps", "outbox")
+            if telemetry[name] is not None
+        }
+
+    def _send(self, connection: Connection, name: str, payload: bytes, entry: Entry | None = None) -> _Sent | None:
+        if len(payload) > self._room(connection, name):
+            self._refused(name, f"it takes {connection.max_packet} bytes at most")
+            return None
+        mid = connection.publish(self._prefix + name, payload, qos=1, retain=entry is None)
+        return _Sent(mid, name, payload, entry)
+
+    def _room(self, connection: Connection, name: str) -> int:
+        return connection.max_packet - len((self._prefix + name).encode()) - PACKET_OVERHEAD
+
+    def _refused(self, name: str, reason: object) -> None:
+        group = _group(name)
+        delay = 2 * self._refusals[group].delay if group in self._refusals else FIRST_RETRY_S
+        delay = min(delay, LONGEST_ALARM_RETRY_S if group == "alarm" else LONGEST_RETRY_S)
+        self._refusals[group] = _Refusal(time.monotonic() + delay, delay)
+        self.report(group, f"The broker refuses {self._prefix}{group} ({reason}); check its ACL and limits.")
+
+    def _resting(self, name: str) -> bool:
+        refusal = self._refusals.get(_group(name))
+        return refusal is not None and time.monotonic() < refusal.retry_at
+
+
+def _group(name: str) -> str:
+    return name.partition("/")[0]
+
+
+def _state(status: Status) -> dict[str, Any]:
+    alarm = None
+    if status.incidents:
+        # A test alarm must not hide a real one.
+        event = max(status.incidents, key=lambda event: (event["kind"] != "test", event["time"]))
+        alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
+    return {
+        "state": status.state,
+        "alarm": alarm,
+        "alarm_count": status.alarm_count,
+        "bundle_id": status.bundle_id,
+        "recipe": status.recipe,
+        "shadow": status.shadow,
+    }
+
+
+def _tags(status: Status) -> dict[str, Any]:
+    last = status.last_alarm
+    return {
+        "state": status.state,
+        "alarm_id": last and last["id"],
+        "cause": last and clip(last["cause"]),
+        "alarm_count": status.alarm_count,
+        "alarm": status.alarm,
+        "blind": status.blind,
+        "bundle_id": status.bundle_id,
+        "recipe": status.recipe,
+        "shadow": status.shadow,
+    }
+
+
+def _scalar(value: str | float | None) -> bytes:
+    """Text as it is, switches as 1 and 0. An empty payload would delete the tag, so nothing is `-`."""
+    if isinstance(value, float):
+        return f"{value:.3f}".encode()
+    if isinstance(value, int):
+        return b"%d" % value
+    return (value or "-").encode(errors="replace")

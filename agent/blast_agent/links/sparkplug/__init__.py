@@ -1,0 +1,1 @@
+"""Sparkplug B, on a connection of its own to the MQTT broker."""

@@ -1,0 +1,199 @@
+"""The agent as a Sparkplug B 3.0 edge node.
+
+Sparkplug data goes at QoS 0, so nothing confirms it. An event counts as heard only once the session has
+outlived it by three keep-alives, which a dead connection cannot do. Until then it is replayed, as
+history, after every birth, and it holds `Alarm/Latched` true, because hosts raise no alarm for history.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+from paho.mqtt.reasoncodes import ReasonCode
+
+from blast_agent.errors import InputError
+from blast_agent.events import Event
+from blast_agent.links.mqtt.connection import Connection, Inbound, Will
+from blast_agent.links.mqtt.inbound import read_json
+from blast_agent.links.mqtt.messages import Status, clip, for_the_wire
+from blast_agent.links.mqtt.session import Session, StartOver
+from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
+from blast_agent.links.sparkplug import payload as sparkplug_payload
+from blast_agent.links.sparkplug.payload import METRICS, REBIRTH
+from blast_agent.store.database import LAST_SEQ, SPARKPLUG
+from blast_agent.store.writer import Store
+
+NEXT_BD_SEQ = "next_bd_seq"
+HOLD_KEEPALIVES = 3
+BATCH = 20
+EVENT_OVERHEAD = 1024
+"""Bytes of a packet that go to the topic and the metrics around `Alarm/Event`."""
+
+
+class SparkplugSession(Session):
+    def __init__(
+        self,
+        settings: MqttSettings,
+        client_id: str,
+        status: Callable[[], Status],
+        device_id: str,
+        store: Store,
+        sparkplug: SparkplugSettings,
+    ) -> None:
+        super().__init__(settings, client_id, status)
+        self._store, self._host = store, sparkplug.primary_host
+        self._group, self._node = sparkplug.group_id, sparkplug.node_id or device_id
+        self._bd_seq = self._seq = 0
+        self._born = self._birth_due = self._host_online = False
+        self._host_time = 0.0
+        self._values: dict[str, Any] = {}  # the live value of each metric, as last sent
+        # Places in the store: the last event sent, the last one before the birth, the last of an alarm.
+        self._sent = self._history_ends = self._latched_by = 0
+        self._unheard: deque[tuple[float, int]] = deque()
+        self._open: dict[str, str] = {}  # the kind of each open incident, as of the last live event
+        self._open_then: dict[str, str] = {}  # the same, as of the last replayed one
+
+    def start(self) -> None:
+        self._store.set_counter(SPARKPLUG, self._store.counter(SPARKPLUG, self._store.counter(LAST_SEQ)))
+        super().start()
+
+    def will(self) -> Will:
+        self._bd_seq = self._store.counter(NEXT_BD_SEQ)
+        return Will(self._topic("NDEATH"), sparkplug_payload.encode({"bdSeq": self._bd_seq}), retain=False)
+
+    def connect_sent(self) -> None:
+        self._store.set_counter(NEXT_BD_SEQ, (self._bd_seq + 1) % 256)
+
+    def begin(self, connection: Connection) -> None:
+        self._born, self._birth_due = False, True
+        self._host_online, self._host_time = self._host is None, 0.0
+        self.report("refused", None)
+        connection.subscribe(self._topic("NCMD"), 1)
+        if self._host:
+            connection.subscribe(f"spBv1.0/STATE/{self._host}", 1)
+
+    def step(self, connection: Connection) -> bool:
+        if not self._host_online:
+            if connection.settled:
+                self.report("host", f"Sparkplug is waiting for its primary host, {self._host}, to be online.")
+            return False
+        if connection.congested:
+            return False
+        if self._birth_due:
+            self._birth(connection)
+        for _ in range(BATCH):
+            if (entry := self._store.after(self._sent)) is None:
+                break
+            self._send_event(connection, entry.seq, entry.event)
+        else:
+            return True
+        heard = None
+        while self._unheard and time.monotonic() > self._unheard[0][0]:
+            heard = self._unheard.popleft()[1]
+        if heard:
+            self._store.set_counter(SPARKPLUG, heard)
+        self._send_changes(connection, self._live(self.status()))
+        return False
+
+    def answered(self, mid: int, code: ReasonCode) -> None:
+        if code.is_failure:
+            self.report("refused", f"The broker refuses a Sparkplug topic ({code}); check its ACL.")
+
+    def received(self, message: Inbound) -> None:
+        if message.topic == self._topic("NCMD"):
+            if not message.retained and sparkplug_payload.asks_for_rebirth(message.payload):
+                self._birth_due = True
+            return
+        match read_json(message.payload):
+            case {"online": bool(online), "timestamp": int(stamp) | float(stamp)}:
+                if stamp >= self._host_time:
+                    self._host_online = online
+                    self._host_time = stamp if online else self._host_time
+            case _:
+                raise InputError("it must hold `online` and `timestamp`, as in Sparkplug 3.0")
+        if self._born and not self._host_online:
+            raise StartOver
+
+    def farewell(self, connection: Connection) -> None:
+        connection.publish(self._topic("NDEATH"), sparkplug_payload.encode({"bdSeq": self._bd_seq}), qos=1)
+
+    def _topic(self, kind: str) -> str:
+        return f"spBv1.0/{self._group}/{kind}/{self._node}"
+
+    def _birth(self, connection: Connection) -> None:
+        self.report("host", None)
+        self._born, self._birth_due, self._seq, self._latched_by = True, False, 0, 0
+        self._sent = seq = self._store.counter(SPARKPLUG)
+        self._history_ends = self._store.counter(LAST_SEQ)
+        self._unheard.clear()
+        while not self._latched_by and (entry := self._store.after(seq)):
+            seq = entry.seq
+            self._latched_by = 0 if entry.event["kind"] == "blind" else seq
+        status = self.status()
+        self._open, self._open_then = {event["id"]: event["kind"] for event in status.incidents}, {}
+        self._values = {
+            **dict.fromkeys(METRICS),
+            **self._live(status),
+            **(_describe(status.last_alarm) if status.last_alarm else {}),
+            "bdSeq": self._bd_seq,
+            REBIRTH: False,
+        }
+        self._send(connection, "NBIRTH", self._values)
+
+    def _send_event(self, connection: Connection, seq: int, event: Event) -> None:
+        historical = seq <= self._history_ends
+        incidents = self._open_then if historical else self._open
+        text = for_the_wire(event, connection.max_packet - EVENT_OVERHEAD).decode()
+        values: dict[str, Any] = {"Alarm/Event": text}
+        if event["event"] == "raised":
+            incidents[event["id"]] = event["kind"]
+            values |= _describe(event)
+        else:
+            incidents.pop(event["id"], None)
+        if event["kind"] != "blind":
+            self._latched_by = seq
+        if historical:
+            flag = "Alarm/Blind" if event["kind"] == "blind" else "Alarm/Active"
+            values[flag] = _flags(incidents)[flag]
+            then = round(1000 * datetime.fromisoformat(event["time"]).timestamp())
+            self._send(connection, "NDATA", values, then)
+        else:
+            self._send_changes(connection, self._live(self.status()) | values)
+        self._sent = seq
+        self._unheard.append((time.monotonic() + HOLD_KEEPALIVES * self.settings.keepalive, seq))
+
+    def _live(self, status: Status) -> dict[str, Any]:
+        flags, telemetry = _flags(self._open), self.telemetry or {}
+        values = {
+            "State": status.state,
+            "Bundle": status.bundle_id,
+            "Recipe": status.recipe,
+            "Shadow": status.shadow,
+            "Alarm/Count": status.alarm_count,
+            "Alarm/Latched": flags["Alarm/Active"] or self._latched_by > self._store.counter(SPARKPLUG),
+            **flags,
+        }
+        for folder, numbers in (("Telemetry/", telemetry), ("Measures/", telemetry.get("measures", {}))):
+            values |= {name: numbers.get(name.removeprefix(folder)) for name in METRICS if name.startswith(folder)}
+        return values
+
+    def _send_changes(self, connection: Connection, values: dict[str, Any]) -> None:
+        if changes := {name: value for name, value in values.items() if value != self._values[name]}:
+            self._values |= changes
+            self._send(connection, "NDATA", changes)
+
+    def _send(self, connection: Connection, kind: str, values: dict[str, Any], then: int | None = None) -> None:
+        payload = sparkplug_payload.encode(values, seq=self._seq, now=time.time_ns() // 10**6, then=then)
+        connection.publish(self._topic(kind), payload, qos=0)
+        self._seq = (self._seq + 1) % 256
+
+
+def _describe(alarm: Event) -> dict[str, Any]:
+    return {"Alarm/Id": alarm["id"], "Alarm/Kind": alarm["kind"], "Alarm/Cause": clip(alarm["cause"])}
+
+
+def _flags(incidents: dict[str, str]) -> dict[str, bool]:
+    kinds = set(incidents.values())
+    return {"Alarm/Active": bool(kinds - {"blind"}), "Alarm/Blind": "blind" in kinds}

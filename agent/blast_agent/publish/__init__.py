@@ -1,1 +1,0 @@
-"""Keeps events in a store, and delivers them over MQTT as JSON and as Sparkplug B."""

@@ -1,0 +1,81 @@
+"""The settings file of `run`, `check`, `bundle` and `history`."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from blast_agent.context.fields import parse_context
+from blast_agent.context.machine import CONTEXT_TIMEOUT_S
+from blast_agent.errors import InputError
+from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TopicName
+from blast_agent.sources import SourceSettings
+from blast_agent.store.settings import StoreSettings
+from blast_agent.userfiles import Strict, anchored, read_yaml_model
+from blast_agent.web.settings import WebSettings
+
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+
+
+class EvidenceSettings(Strict):
+    max_mb: float = Field(default=1000, ge=0, le=1e7)
+
+
+class Settings(Strict):
+    device_id: TopicName
+    bundle: Path | None = None
+    source: SourceSettings
+    recipes: dict[str, Path] = Field({}, max_length=200)
+    state_dir: Path = Field(default_factory=lambda: Path(os.environ.get("STATE_DIRECTORY") or "state"))
+    shadow: bool = False
+    blind_after_s: Seconds = 3.5
+    context_timeout_s: Seconds = CONTEXT_TIMEOUT_S
+    mqtt: MqttSettings | None = None
+    sparkplug: SparkplugSettings | None = None
+    web: WebSettings | None = None
+    store: StoreSettings = StoreSettings()
+    evidence: EvidenceSettings = EvidenceSettings()
+
+    @field_validator("recipes", "store", "evidence", mode="before")
+    @classmethod
+    def _may_be_left_empty(cls, section: Any) -> Any:
+        return {} if section is None else section
+
+    @field_validator("recipes", mode="before")
+    @classmethod
+    def _names_that_a_machine_can_send(cls, recipes: Any) -> Any:
+        if not isinstance(recipes, dict):
+            return recipes
+        return {parse_context({"recipe": name})["recipe"]: path for name, path in recipes.items()}
+
+    @model_validator(mode="after")
+    def _sparkplug_needs_a_broker(self) -> Self:
+        if self.sparkplug and not self.mqtt:
+            raise ValueError("`sparkplug` speaks to the broker under `mqtt`; add that section")
+        return self
+
+
+def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
+    """Read and check the settings, and make their paths absolute."""
+    settings = read_yaml_model(path, Settings)
+    if needs_bundle and settings.bundle is None:
+        raise InputError(f"{path}: `bundle` is missing; name one from `blast-train fit`, or use `run --aim`.")
+    folder = path.absolute().parent
+
+    def placed(name: Path) -> Path:
+        return Path(anchored(folder, name))
+
+    web = settings.web
+    if web and web.token_file:
+        web = web.model_copy(update={"token_file": placed(web.token_file)})
+    return settings.model_copy(
+        update={
+            "bundle": settings.bundle and placed(settings.bundle),
+            "source": settings.source.resolved(folder),
+            "recipes": {recipe: placed(bundle) for recipe, bundle in settings.recipes.items()},
+            "state_dir": placed(settings.state_dir),
+            "mqtt": settings.mqtt and settings.mqtt.resolved(folder),
+            "web": web,
+        }
+    )

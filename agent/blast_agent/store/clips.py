@@ -1,0 +1,193 @@
+"""Pictures and a lossless clip of each process alarm, in a folder that keeps under a cap."""
+
+import logging
+import re
+import shutil
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blast_agent import Monitor, Reading
+from blast_agent.errors import InputError
+from blast_agent.events import Event
+from blast_agent.files import atomic_write
+from blast_agent.sources import Frame
+from blast_agent.sources.recording import SUFFIX, RecordingWriter
+from blast_agent.store.snapshots import draw_snapshots
+
+log = logging.getLogger(__name__)
+
+CLIP = f"clip{SUFFIX}"
+FILES = ("before.png", "after.png", "change.png", CLIP)
+# A clip reaches back from the alarm until the first of these limits, and runs on for half as much again.
+LEAD_S, LEAD_FRAMES, LEAD_BYTES = 4.0, 1000, 48_000_000
+BACKLOG = 6
+CALM_EVERY_S, CALM_FRAMES = 0.25, 32
+BREATH_S = 0.0005
+HEAD_START_S = 0.05
+"""The alarm itself goes out before drawing competes with it for the processor."""
+_ID = re.compile(r"[0-9a-f-]{36}")
+
+
+@dataclass
+class _Clip:
+    incident: str
+    frames: deque[tuple[Frame, Mapping[str, Any]]]
+    until_s: float
+    most: int
+    unit: str
+    deadline: float
+
+    @property
+    def complete(self) -> bool:
+        return len(self.frames) >= self.most or self.frames[-1][0].time_s >= self.until_s
+
+
+class ClipWriter:
+    """`keep` and `collect` run in the main loop; a thread writes, so a slow disk costs only evidence."""
+
+    def __init__(self, folder: Path, max_mb: float) -> None:
+        self.folder, self.max_mb = folder, max_mb
+        self.problem: str | None = None
+        self.written = 0
+        self._recent: deque[tuple[Frame, Mapping[str, Any]]] = deque()
+        self._calm: deque[Frame] = deque()
+        self._clips: deque[_Clip] = deque()
+        self._sizes: dict[Path, int] | None = None
+        self._writer = ThreadPoolExecutor(1, "evidence")
+        self._backlog = threading.BoundedSemaphore(BACKLOG)
+        self._closing = threading.Event()
+
+    def keep(self, frame: Frame, reading: Reading, context: Mapping[str, Any]) -> None:
+        """Remember a frame that fitted the bundle."""
+        if not self.max_mb:
+            return
+        recent, pixels = self._recent, frame.pixels
+        if recent and not _follows(recent[-1][0], frame):
+            self.flush()
+            recent.clear()
+            self._calm.clear()
+        recent.append((frame, context))
+        most = max(2, min(LEAD_FRAMES, LEAD_BYTES // pixels.nbytes))
+        while len(recent) > most or recent[0][0].time_s < frame.time_s - LEAD_S:
+            recent.popleft()
+        calm = reading.state == "watching" and reading.score < reading.threshold / 2
+        if calm and (not self._calm or frame.time_s >= self._calm[-1].time_s + CALM_EVERY_S):
+            self._calm.append(frame)
+            if len(self._calm) > max(2, min(CALM_FRAMES, most // 4)):
+                self._calm.popleft()
+        for clip in self._clips:
+            clip.frames.append(recent[-1])
+        while self._clips and self._clips[0].complete:
+            self._write_clip(self._clips.popleft())
+
+    def collect(self, alarm: Event, monitor: Monitor, unit: str, now: float) -> None:
+        """Begin the evidence of an alarm that the last frame raised."""
+        if not self.max_mb:
+            return
+        frames = self._recent.copy()
+        after, change, roi = frames[-1][0], np.array(monitor.change_map()), monitor.roi
+        earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
+        earlier = earlier or [(self._calm[0] if self._calm else frames[0][0]).pixels]
+
+        def write(folder: Path) -> None:
+            time.sleep(HEAD_START_S)
+            for name, png in draw_snapshots(earlier, after.pixels, change, roi, alarm["region"], unit):
+                with atomic_write(folder / f"{name}.png") as file:
+                    file.write(png)
+
+        self._submit(alarm["id"], write)
+        most = len(frames) + max(1, min(LEAD_FRAMES, LEAD_BYTES // after.pixels.nbytes) // 2)
+        self._clips.append(_Clip(alarm["id"], frames, after.time_s + LEAD_S / 2, most, unit, now + LEAD_S))
+
+    def flush(self, now: float = np.inf) -> None:
+        """Write the clips that have waited too long for their last frames, or all of them."""
+        while self._clips and self._clips[0].deadline <= now:
+            self._write_clip(self._clips.popleft())
+
+    def close(self) -> None:
+        self._closing.set()
+        self.flush()
+        self._writer.shutdown()
+
+    def find(self, incident: str, name: str) -> Path | None:
+        path = self.folder / incident / name
+        return path if _ID.fullmatch(incident) and name in FILES and path.is_file() else None
+
+    def names(self, incident: str) -> list[str]:
+        kept = (self.folder / incident).is_dir()
+        return [name for name in FILES if kept and self.find(incident, name)]
+
+    def _write_clip(self, clip: _Clip) -> None:
+        def write(folder: Path) -> None:
+            draft = folder / f"{CLIP}.part"
+            try:
+                with RecordingWriter(draft, unit=clip.unit, source=f"alarm {clip.incident}") as writer:
+                    while clip.frames:
+                        writer.write(*clip.frames.popleft())
+                        # Done at one go, this would hold up the main loop for a tenth of a second.
+                        self._closing.wait(BREATH_S)
+                draft.replace(folder / CLIP)
+            finally:
+                draft.unlink(missing_ok=True)
+
+        self._submit(clip.incident, write)
+
+    def _submit(self, incident: str, write: Callable[[Path], object]) -> None:
+        if self._backlog.acquire(blocking=False):
+            self._writer.submit(self._write, self.folder / incident, write)
+        else:
+            self._report("the disk is too slow for so many alarms")
+
+    def _write(self, folder: Path, write: Callable[[Path], object]) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            write(folder)
+            self.problem = None
+            self._trim(folder)
+        except (OSError, InputError) as error:
+            self._report(str(error))
+        except Exception:
+            log.exception("Could not write the evidence in %s.", folder)
+        finally:
+            self.written += 1
+            self._backlog.release()
+
+    def _trim(self, newest: Path) -> None:
+        """Delete the oldest incidents' evidence until the rest fits."""
+        if self._sizes is None:
+            found = [path for path in self.folder.iterdir() if _ID.fullmatch(path.name) and path != newest]
+            self._sizes = {path: _size(path) for path in sorted(found, key=lambda path: path.stat().st_mtime)}
+        sizes, cap = self._sizes, self.max_mb * 1e6
+        if _size(newest) > cap:
+            (newest / CLIP).unlink(missing_ok=True)
+            self._report("one alarm's evidence is larger than evidence.max_mb")
+        sizes[newest] = _size(newest)
+        excess = sum(sizes.values()) - cap
+        for folder in list(sizes):
+            if excess <= 0:
+                break
+            shutil.rmtree(folder, ignore_errors=True)
+            excess -= sizes.pop(folder)
+
+    def _report(self, cause: str) -> None:
+        if self.problem is None:
+            log.warning("Some evidence was not kept: %s.", cause)
+        self.problem = f"some was not kept: {cause}"
+
+
+def _follows(last: Frame, frame: Frame) -> bool:
+    """Whether the two can be in one recording."""
+    same = (last.pixels.shape, last.pixels.dtype) == (frame.pixels.shape, frame.pixels.dtype)
+    return same and frame.number > last.number
+
+
+def _size(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.glob("*"))

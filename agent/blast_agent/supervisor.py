@@ -1,0 +1,165 @@
+"""Frames and the machine's context in, events out. `replay` and `run` both decide here. No I/O."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from blast_agent import Monitor, Reading
+from blast_agent.context.machine import CONTEXT_TIMEOUT_S, KEYS, MachineContext
+from blast_agent.detection.policy import SEEING_FRAMES
+from blast_agent.errors import FrameShapeError
+from blast_agent.events import Event, Kind, State, cleared, raised
+from blast_agent.sources.base import Frame
+
+RECOVERY_S = 0.5
+"""How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
+
+Monitors = Mapping[str | None, Monitor]
+"""By recipe. `None` holds the one that watches until the machine names a recipe."""
+
+
+class Supervisor:
+    """Chooses the monitor, keeps at most one incident of each kind open, and labels events.
+
+    `now` is in seconds on any one steady clock. A process alarm stays open while the agent is blind:
+    nobody has seen the fault end.
+    """
+
+    def __init__(
+        self, monitors: Monitors, device_id: str | None = None, context_timeout_s: float = CONTEXT_TIMEOUT_S
+    ) -> None:
+        self.context = MachineContext(context_timeout_s)
+        self.open: dict[Kind, Event] = {}
+        self.monitor: Monitor | None = monitors[None]
+        self.reading: Reading | None = None
+        """Of the last frame; None if no monitor could take it."""
+        self.misfit: str | None = None
+        """Why the last frame did not fit the bundle."""
+        self._monitors = monitors
+        self._device_id = device_id
+        self.frame = 0
+        self._flowing_since: float | None = -math.inf
+        self._usable_frames = SEEING_FRAMES
+        """Since the monitor was restarted or the frames were lost. A monitor takes seconds to call them frozen."""
+
+    @property
+    def state(self) -> State:
+        if "blind" in self.open or self.reading is None:
+            return "blind"
+        if "process" in self.open:
+            return "alarm"
+        return "watching" if self.reading.state == "alarm" else self.reading.state
+
+    @property
+    def bundle_id(self) -> str | None:
+        return self.monitor.bundle_id if self.monitor else None
+
+    def tell(self, context: Mapping[str, Any], now: float) -> list[Event]:
+        self.context.tell(context, now)
+        return self._choose("the recipe changed")
+
+    def recall(self, recorded: Mapping[str, Any]) -> list[Event]:
+        """Take the whole context as a recording holds it. It does not go stale."""
+        return self.tell({key: recorded.get(key) for key in KEYS}, math.inf)
+
+    def use(self, monitors: Monitors, *, afresh: bool = False) -> list[Event]:
+        """Take reloaded bundles. One that is unchanged carries on where it was, unless `afresh`."""
+        self._monitors = {
+            recipe: old
+            if not afresh and (old := self._monitors.get(recipe)) and old.bundle_id == new.bundle_id
+            else new
+            for recipe, new in monitors.items()
+        }
+        return self._choose("the source changed" if afresh else "the bundle changed")
+
+    def see(self, frame: Frame, now: float) -> list[Event]:
+        """Judge a live frame. One of the wrong size sets `misfit` and counts as no frame."""
+        self.frame, self.misfit = frame.number, None
+        if self.monitor is None:
+            return self._unknown_recipe()
+        try:
+            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, self.context.laser_on(now))
+        except FrameShapeError as error:
+            self.misfit = str(error)
+            return []
+        return self._take(reading, now)
+
+    def see_many(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame | Reading, list[Event]]]:
+        """Judge a stretch of a recording, on its own clock. A wrong size raises `FrameShapeError`."""
+        if self.monitor is None:
+            for frame in frames:
+                yield frame, self.see(frame, frame.time_s)
+            return
+        fed = ((f.pixels, f.time_s, f.number, self.context.laser_on(f.time_s)) for f in frames)
+        for reading in self.monitor.update_many(fed):
+            self.frame = reading.frame
+            yield reading, self._take(reading, reading.time_s)
+
+    def lose_frames(self, cause: str) -> list[Event]:
+        """No frame that fits has come for too long."""
+        self._flowing_since, self._usable_frames = None, 0
+        return self.raise_("blind", cause)
+
+    def raise_(self, kind: Kind, cause: str) -> list[Event]:
+        if kind in self.open:
+            return []
+        return self._note([raised(kind, self.frame, cause, bundle_id=self.bundle_id)])
+
+    def clear(self, kind: Kind, cause: str) -> list[Event]:
+        return self._note([cleared(self.open[kind], self.frame, cause)]) if kind in self.open else []
+
+    def reset(self, cause: str) -> list[Event]:
+        """Clear a process alarm and have the monitor start afresh."""
+        if self.monitor:
+            self.monitor.finish(cause)
+        self._usable_frames = 0
+        return self.clear("process", cause)
+
+    def close(self, cause: str) -> list[Event]:
+        """Clear every open incident."""
+        return [event for kind in list(self.open) for event in self.clear(kind, cause)]
+
+    def _choose(self, why: str) -> list[Event]:
+        # With one bundle and no recipes to choose from, the recipe is only a label.
+        recipe = self.context.labels.get("recipe") if len(self._monitors) > 1 else None
+        chosen = self._monitors.get(recipe)
+        if chosen is self.monitor:
+            return []
+        events = self.reset(why)
+        self.monitor = chosen
+        if chosen is None:
+            self.reading = None
+            events += self._unknown_recipe()
+        return events
+
+    def _unknown_recipe(self) -> list[Event]:
+        recipe = self.context.labels["recipe"]
+        return self.raise_("blind", f'the settings name no bundle for recipe "{recipe}"')
+
+    def _take(self, reading: Reading, now: float) -> list[Event]:
+        self.reading = reading
+        self._usable_frames += reading.usable
+        if not reading.events and "blind" not in self.open:
+            return []
+        events: list[Event] = []
+        if "blind" in self.open and reading.state != "blind":
+            if self._flowing_since is None:
+                self._flowing_since = now
+            if now - self._flowing_since >= RECOVERY_S and self._usable_frames >= SEEING_FRAMES:
+                events += self.clear("blind", "watching again")
+        for event in reading.events:
+            # The end of blindness is decided above, whoever raised it.
+            if event["kind"] != "blind" or (event["event"] == "raised" and "blind" not in self.open):
+                events += self._note([event])
+        return events
+
+    def _note(self, events: list[Event]) -> list[Event]:
+        labelled: list[Event] = [
+            {**event, "device_id": self._device_id, "context": dict(self.context.labels)} for event in events
+        ]
+        for event in labelled:
+            if event["event"] == "raised":
+                self.open[event["kind"]] = event
+            else:
+                self.open.pop(event["kind"], None)
+        return labelled

@@ -1,0 +1,45 @@
+import pytest
+
+from blast_agent.links.mqtt.publisher import Publisher
+from blast_agent.links.mqtt.settings import MqttSettings
+from blast_agent.store.writer import Store
+from tests.support.broker import Broker
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store(tmp_path / "state")
+    yield store
+    store.close()
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Broker(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def start(store):
+    """`start(port, **mqtt)` gives a running publisher for cell-1, with `.contexts` and `.commands` heard."""
+    running = []
+
+    def start(port, sparkplug=None, store=store, on_context=None, **mqtt):
+        contexts, commands = [], []
+        publisher = Publisher(
+            "cell-1",
+            store,
+            MqttSettings(**{"host": "127.0.0.1", "port": port, **mqtt}),
+            sparkplug,
+            on_context=on_context or contexts.append,
+            on_command=commands.append,
+        )
+        publisher.contexts, publisher.commands = contexts, commands
+        publisher.set_state("watching", bundle_id="b1", recipe="wall")
+        publisher.start()
+        running.append(publisher)
+        return publisher
+
+    yield start
+    for publisher in running:
+        publisher.stop(1)

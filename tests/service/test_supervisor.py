@@ -1,0 +1,127 @@
+"""The rules that replay and the live service share."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from blast_agent import Monitor
+from blast_agent.sources import Frame
+from blast_agent.supervisor import Supervisor
+from tests.service.rig import PICTURES
+from tests.support.bundles import scene, small_bundle
+
+SHOWN = PICTURES | {"wide": scene(2, shape=(24, 40))}
+
+
+@pytest.fixture(scope="module")
+def bundles(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bundles")
+    return [small_bundle(folder / f"{seed}.npz", seed=seed, clear_s=0.1) for seed in range(2)]
+
+
+class Bench:
+    def __init__(self, paths):
+        self.supervisor = Supervisor({recipe: Monitor.load(path) for recipe, path in paths.items()}, "cell")
+        self.events, self.number, self.now = [], 0, 0.0
+
+    def show(self, what, seconds):
+        for _ in range(round(50 * seconds)):
+            self.number, self.now = self.number + 1, self.now + 0.02
+            pixels = SHOWN[what][self.number % len(SHOWN[what])]
+            self.events += self.supervisor.see(Frame(self.number, self.now, pixels), self.now)
+
+    def lose(self):
+        self.now += 4
+        self.events += self.supervisor.lose_frames("no frames")
+
+    def tell(self, **context):
+        self.events += self.supervisor.tell(context, self.now)
+
+    def reset(self):
+        self.events += self.supervisor.reset("reset")
+
+    @property
+    def edges(self):
+        return [f"{event['kind']} {event['event']}" for event in self.events]
+
+
+def test_an_alarm_outlasts_an_outage_because_nobody_saw_it_end(bundles):
+    bench = Bench({None: bundles[0]})
+    bench.show("faulty", 1)
+    bench.lose()
+    assert bench.supervisor.state == "blind"
+    bench.show("faulty", 1)
+    assert bench.supervisor.state == "alarm"
+    bench.show("good", 1)
+    assert bench.edges == ["process raised", "blind raised", "blind cleared", "process cleared"]
+
+
+def test_a_stuttering_camera_is_one_incident(bundles):
+    bench = Bench({None: bundles[0]})
+    for _ in range(5):
+        bench.lose()
+        bench.show("good", 0.1)
+    assert bench.edges == ["blind raised"]
+
+
+@pytest.mark.parametrize("restart", [Bench.reset, lambda bench: bench.tell(recipe="a")])
+def test_starting_the_monitor_afresh_does_not_clear_a_frozen_picture(bundles, restart):
+    bench = Bench({None: bundles[0], "a": bundles[1]})
+    bench.show("frozen", 4)
+    restart(bench)
+    bench.show("frozen", 5)
+    assert bench.edges == ["blind raised"]
+    bench.show("good", 0.2)
+    assert bench.edges == ["blind raised", "blind cleared"]
+
+
+def test_without_recipes_in_the_settings_a_recipe_is_only_a_label(bundles):
+    bench = Bench({None: bundles[0]})
+    bench.tell(recipe="wall", build="B", layer=0)
+    bench.tell(build=None)
+    bench.show("faulty", 1)
+    assert [(e["kind"], e["context"]) for e in bench.events] == [("process", {"recipe": "wall", "layer": 0})]
+
+
+def test_only_a_word_about_the_laser_keeps_it_fresh(bundles):
+    bench = Bench({None: bundles[0]})
+    bench.tell(laser_on=False)
+    bench.show("faulty", 4.9)
+    bench.tell(layer=2)
+    assert (bench.supervisor.state, bench.events) == ("idle", [])
+    bench.show("faulty", 1)
+    assert bench.supervisor.state == "alarm"
+
+
+STEPS = st.one_of(
+    st.tuples(st.just("show"), st.sampled_from(["good", "faulty", "wide"]), st.sampled_from([0.02, 0.6])),
+    st.sampled_from([("lose",), ("reset",), ("show", "frozen", 4)]),
+    st.tuples(st.just("tell"), st.sampled_from([None, "a", "unknown"])),
+)
+
+
+@given(st.lists(STEPS, min_size=3, max_size=10))
+def test_whatever_happens_incidents_pair_up_and_good_frames_clear_them_all(bundles, steps):
+    bench = Bench({None: bundles[0], "a": bundles[1]})
+    for name, *arguments in steps:
+        bench.tell(recipe=arguments[0]) if name == "tell" else getattr(bench, name)(*arguments)
+    bench.tell(recipe="a")
+    bench.show("good", 5)
+
+    opened = {}
+    for event in bench.events:
+        if event["event"] == "raised":
+            assert event["kind"] not in opened
+            opened[event["kind"]] = event["id"]
+        else:
+            assert opened.pop(event["kind"]) == event["id"]
+    assert (opened, bench.supervisor.state) == ({}, "watching")
+
+
+def test_a_camera_that_returns_frozen_after_an_outage_is_still_the_same_incident(bundles):
+    bench = Bench({None: bundles[0]})
+    bench.show("good", 1)
+    bench.lose()
+    bench.show("frozen", 5)
+    bench.show("good", 1)
+    assert bench.edges == ["blind raised", "blind cleared"]

@@ -1,0 +1,286 @@
+import random
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from blast_agent.errors import InputError
+from blast_agent.store.database import SPARKPLUG
+from blast_agent.store.history import History
+from blast_agent.store.settings import StoreSettings
+from blast_agent.store.writer import Store
+from tests.support.commands import ROOT, json_lines
+from tests.support.events import alarm, clear, commit_incidents, drain
+
+
+def upkeep(store, turns=40):
+    for turn in range(turns):
+        store.note("watching", f"build-{turn}")
+
+
+def test_outbox_counters_and_open_incidents_survive_a_restart(tmp_path):
+    with closing(Store(tmp_path)) as store:
+        commit_incidents(store, 1)
+        drain(store)
+        waiting = commit_incidents(store, 2)
+        store.commit(still_open := alarm())
+    with closing(Store(tmp_path)) as store:
+        assert (store.outbox_depth, store.alarm_count) == (5, 4)
+        assert store.alarms() == ([still_open], 4, still_open)
+        assert drain(store) == [*waiting, still_open]
+        assert (store.outbox_depth, store.problem) == (0, None)
+
+
+def test_whatever_was_committed_survives_kill_9(tmp_path):
+    script = (
+        "import json, pathlib, sys; from tests.support.events import *\n"
+        "from blast_agent.store.writer import Store\n"
+        "store = Store(pathlib.Path(sys.argv[1]))\n"
+        "while True: store.commit(event := alarm()); print(json.dumps(event), flush=True)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=ROOT, stdout=subprocess.PIPE) as writer:
+        printed = json_lines(b"".join(writer.stdout.readline() for _ in range(50)))
+        writer.kill()
+    with closing(Store(tmp_path)) as store:
+        assert drain(store)[:50] == printed == store.open_incidents()[:50]
+        assert store.problem is None
+
+
+def test_cleared_goes_wherever_raised_went_even_after_a_restart(tmp_path):
+    live, shadow, local = alarm(), alarm(), alarm()
+    with closing(Store(tmp_path)) as store:
+        store.commit(live)
+        store.commit(shadow, shadow=True)
+        store.commit(local, send=False)
+    with closing(Store(tmp_path)) as store:
+        store.commit(live_end := clear(live), shadow=True)
+        store.commit(clear(shadow))
+        store.commit(clear(local))
+        assert drain(store) == [live, live_end]
+        assert [(i.raised, i.shadow, i.delivered) for i in store.incidents()] == [
+            (local, False, None),
+            (shadow, True, None),
+            (live, False, True),
+        ]
+        assert store.alarm_count == 2
+
+
+def test_numpy_values_and_nan_become_plain_json(store):
+    store.commit({**alarm(), "frame": np.int64(3), "region": np.arange(4), "probability": np.float32("nan")})
+    (event,) = drain(store)
+    assert (event["frame"], event["region"], event["probability"]) == (3, [0, 1, 2, 3], None)
+
+
+def test_the_cap_drops_the_oldest_whole_incidents(tmp_path):
+    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
+        store.commit(still_open := alarm())
+        newest = commit_incidents(store, 300)[-2]
+        drain(store)
+        upkeep(store)
+        kept = store.incidents(1000)
+    assert store.path.stat().st_size <= 100_000
+    assert 20 < len(kept) < 300
+    assert (kept[0].raised, kept[-1].raised) == (newest, still_open)
+    assert all(incident.cleared for incident in kept[:-1])
+    assert store.alarm_count == 301
+
+
+def test_the_cap_never_drops_an_undelivered_alarm(tmp_path):
+    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
+        waiting = commit_incidents(store, 300)
+        upkeep(store)
+        assert "over store.max_mb" in store.problem
+        assert drain(store) == waiting
+        upkeep(store)
+        assert store.problem is None
+
+
+def test_the_cap_keeps_what_sparkplug_has_yet_to_replay(tmp_path):
+    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
+        store.set_counter(SPARKPLUG, 0)
+        commit_incidents(store, 200)
+        drain(store)
+        upkeep(store)
+        assert len(store.incidents(1000)) == 200
+
+
+def test_the_record_of_watching_stays_under_the_cap_too(tmp_path):
+    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
+        for turn in range(3000):
+            store.note("blind" if turn % 2 else "idle", "build-1", "no frames from the camera for 2 s")
+    assert store.path.stat().st_size <= 100_000
+
+
+@pytest.mark.parametrize("damage", ["garbage", "truncated", "zeroed", "no table", "bad row"])
+def test_a_corrupt_store_is_set_aside_and_reported(tmp_path, caplog, damage):
+    """influxdata/telegraf 18528"""
+    with closing(Store(tmp_path)) as store:
+        commit_incidents(store, 40)
+        drain(store)
+    good = store.path.read_bytes()
+    if damage == "no table":
+        with closing(sqlite3.connect(store.path)) as db:
+            db.execute("DROP TABLE spans")
+    else:
+        store.path.write_bytes(
+            {
+                "garbage": random.Random(0).randbytes(9000),
+                "truncated": good[: len(good) // 2],
+                "zeroed": bytes(len(good)),
+                "bad row": good.replace(b'{"event"', b'\xff"event"'),
+            }[damage]
+        )
+    with closing(Store(tmp_path)) as store:
+        fresh = commit_incidents(store, 1)
+        assert drain(store)[-2:] == fresh
+        (aside,) = (path for path in tmp_path.glob("*.corrupt-*") if path.name[-1].isdigit())
+        assert aside.name in store.problem and aside.name in caplog.text
+    with closing(Store(tmp_path)) as store:
+        assert store.problem is None
+        assert store.incidents()[0].raised == fresh[0]
+
+
+def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
+    with closing(Store(tmp_path)) as store:
+        waiting = commit_incidents(store, 50)
+    raw = bytearray(store.path.read_bytes())
+    page = raw.index(b'"raised", "id": "' + waiting[50]["id"].encode()) // 4096 * 4096
+    raw[page : page + 4096] = b"\xff" * 4096
+    store.path.write_bytes(raw)
+    with closing(Store(tmp_path)) as store:
+        rescued = drain(store)
+        assert store.alarm_count == 50
+    assert rescued == [event for event in waiting if event in rescued]
+    assert rescued[0] == waiting[0] and rescued[-1] == waiting[-1]
+    assert 85 <= len(rescued) < 100
+
+
+def test_no_damage_anywhere_stops_new_alarms(tmp_path):
+    with closing(Store(tmp_path / "good")) as store:
+        commit_incidents(store, 5)
+        drain(store)
+        commit_incidents(store, 5)
+        upkeep(store, 5)
+    good, rng = store.path.read_bytes(), random.Random(0)
+    # The layout's version is spared: a larger one is, rightly, taken for a newer format.
+    used = [place for place, byte in enumerate(good) if byte and not 56 <= place < 64]
+    for trial in range(60):
+        raw = bytearray(good)
+        for place in rng.sample(used, rng.choice([1, 3, 30])):
+            raw[place] = rng.randrange(256)
+        (folder := tmp_path / str(trial)).mkdir()
+        (folder / "events.db").write_bytes(raw)
+        with closing(Store(folder)) as store:
+            fresh = commit_incidents(store, 1)
+            upkeep(store, 2)
+            store.incidents()
+            assert (drain(store) + drain(store))[-2:] == fresh, trial
+        with History(folder) as history:
+            assert history.incidents()[0].raised == fresh[0] and history.spans()
+
+
+def test_a_cause_may_quote_a_file_name_that_is_not_unicode(store):
+    store.commit(alarm(cause="cannot read \udcff.png"))
+    store.note("blind", None, "cannot read \udcff.png")
+    assert (store.problem, len(drain(store))) == (None, 1)
+
+
+def test_damage_while_running_keeps_the_outbox_moving(store):
+    waiting = commit_incidents(store, 2)
+    with closing(sqlite3.connect(store.path)) as db, db:
+        db.execute("UPDATE events SET body = '{}' WHERE seq = 2")
+    store.commit(opened := alarm())
+    assert drain(store) + drain(store) == [waiting[0], *waiting[2:], opened]
+    assert "corrupt" in store.problem
+    assert store.outbox_depth == 0
+    assert opened in store.open_incidents()
+
+
+def test_a_store_deleted_while_running_is_begun_again_with_its_outbox(store):
+    waiting = commit_incidents(store, 2)
+    store.path.unlink()
+    waiting += commit_incidents(store, 1)
+    with History(store.path.parent) as history:
+        assert len(history.incidents()) == 3
+    assert drain(store) == waiting
+    assert "deleted" in store.problem
+
+
+def test_a_newer_format_is_refused_and_left_untouched(tmp_path):
+    Store(tmp_path).close()
+    with closing(sqlite3.connect(tmp_path / "events.db")) as db:
+        db.execute("PRAGMA user_version = 2")
+    before = (tmp_path / "events.db").read_bytes()
+    for reader in (Store, History):
+        with pytest.raises(InputError, match="newer blast-agent"):
+            reader(tmp_path)
+    assert (tmp_path / "events.db").read_bytes() == before
+
+
+def test_two_agents_cannot_share_a_store(store):
+    with pytest.raises(InputError, match="another agent"):
+        Store(store.path.parent)
+
+
+def test_a_state_dir_that_is_a_file_is_bad_input(tmp_path):
+    (tmp_path / "state").touch()
+    with pytest.raises(InputError, match="state_dir"):
+        Store(tmp_path / "state")
+
+
+def test_history_reads_by_build_while_the_agent_runs_and_after(tmp_path):
+    folder = tmp_path / "a ?#% b"
+    store = Store(folder)
+    first = commit_incidents(store, 3, build="A'; --")
+    second = commit_incidents(store, 1, build="B")
+    for _ in ("running", "stopped"):
+        with History(folder) as history:
+            assert [i.raised for i in history.incidents("A'; --")] == first[::2][::-1]
+            assert [(i.raised, i.cleared, i.delivered) for i in history.incidents(limit=1)] == [(*second, False)]
+        store.close()
+
+
+def test_history_without_a_store_is_bad_input(tmp_path):
+    with pytest.raises(InputError, match="no event store"):
+        History(tmp_path)
+
+
+def test_time_not_watched_covers_blindness_stalls_and_absence(tmp_path, monkeypatch):
+    def live(store, seconds, state, build):
+        for second in seconds:
+            monkeypatch.setattr(time, "time", lambda now=second: now)
+            store.note(state if state != "printing" else ("idle", "watching", "alarm")[second % 3], build, "dark")
+
+    with closing(Store(tmp_path)) as store:
+        live(store, range(10), "printing", "A")
+        live(store, range(10, 14), "blind", "A")
+        live(store, range(14, 21), "printing", "A")
+    with closing(Store(tmp_path)) as store:
+        live(store, [*range(50, 53), *range(70, 73)], "printing", "B")
+    monkeypatch.setattr(time, "time", lambda: 100)
+    with History(tmp_path) as history:
+        assert [tuple(vars(span).values())[:5] for span in history.spans()] == [
+            (0, 10, True, "A", ""),
+            (10, 14, False, "A", "dark"),
+            (14, 20, True, "A", ""),
+            (20, 50, False, "A", "agent not running"),
+            (50, 52, True, "B", ""),
+            (52, 70, False, "B", "agent not running"),
+            (70, 72, True, "B", ""),
+            (72, 100, False, "B", "agent not running"),
+        ]
+        assert len(history.spans("A")) == 4
+
+
+def test_blindness_counts_from_the_last_frame_and_keeps_each_cause(store, monkeypatch):
+    notes = [("watching", "")] * 8 + [("blind", "no frames")] * 2 + [("blind", "frozen"), ("idle", "")]
+    for second, (state, cause) in enumerate(notes):
+        monkeypatch.setattr(time, "time", lambda now=second: now)
+        store.note(state, None, cause, late_s=3.5)
+    with History(store.path.parent) as history:
+        spans = [(span.start, span.end, span.cause) for span in history.spans()]
+    assert spans == [(0, 4.5, ""), (4.5, 10, "no frames"), (10, 11, "frozen"), (11, 11, "")]
