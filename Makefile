@@ -3,11 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo test lint benchmarks installer clean
+.PHONY: help demo test test-fast lint benchmarks installer clean
 
 help:
 	@echo "make demo       train on simulated builds, and see an alarm arrive over MQTT"
 	@echo "make test       install what the tests need, then run ruff, mypy and pytest"
+	@echo "make test-fast  the tests that need no torch, broker or browser, in under a minute"
 	@echo "make lint       ruff and mypy alone"
 	@echo "make benchmarks measure speed and memory; CASES='paper default' chooses some"
 	@echo "make installer  build the offline installer for an industrial PC, in dist/"
@@ -19,6 +20,9 @@ demo: $(VENV)/demo-installed
 test: lint
 	sh tests/install-tools.sh $(VENV)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup --quiet $(PYTEST_ARGS)
+
+test-fast: $(VENV)/test-installed
+	$(BIN)/pytest -p tests.support.fast --numprocesses auto --maxprocesses 4 --quiet -rfE $(PYTEST_ARGS)
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .
