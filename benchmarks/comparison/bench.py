@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from blast_training.baselines import BASELINES
-from blast_training.evaluation.entrants import BaselineEntrant, BundleEntrant, Entrant, Method
+from blast_training.baselines.detector import BaselineDetector
+from blast_training.evaluation.detectors import BundleDetector, Detector, Method
 from blast_training.evaluation.runner import run_trial
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
@@ -47,22 +48,22 @@ class Bench:
     data: Path | None
     page: Page = field(default_factory=Page)
 
-    def train(self, references: list[Recording], methods: Sequence[str] | None = None) -> list[Entrant]:
+    def train(self, references: list[Recording], methods: Sequence[str] | None = None) -> list[Detector]:
         """All get the default model's grid, so it is trained even where it is not asked for."""
         methods = self.methods if methods is None else methods
         default = fit(references, TrainSettings())
-        entrants: list[Entrant] = []
+        detectors: list[Detector] = []
         for name in methods:
             if name == DEFAULT:
-                entrants.append(BundleEntrant(name, default))
+                detectors.append(BundleDetector(name, default))
             elif name == "white-prior":
-                entrants.append(BundleEntrant(name, fit(references, TrainSettings(), white_prior=True)))
+                detectors.append(BundleDetector(name, fit(references, TrainSettings(), white_prior=True)))
             elif name in REFITTED:
                 settings = TrainSettings(model=name, grid=default.manifest.preparation.grid)
-                entrants.append(BundleEntrant(name, fit(references, settings)))
+                detectors.append(BundleDetector(name, fit(references, settings)))
         if baselines := [name for name in methods if name in BASELINES]:
-            entrants.append(BaselineEntrant(default, references, baselines))
-        return entrants
+            detectors.append(BaselineDetector(default, references, baselines))
+        return detectors
 
     def real(self, name: str, title: str) -> Path | None:
         if self.data and (self.data / name).exists():
@@ -71,14 +72,16 @@ class Bench:
         return None
 
 
-def only_default(entrants: Sequence[Entrant]) -> list[Entrant]:
-    return [each for each in entrants if each.methods[0].name == DEFAULT]
+def only_default(detectors: Sequence[Detector]) -> list[Detector]:
+    return [each for each in detectors if each.methods[0].name == DEFAULT]
 
 
-def play(rounds: Iterable[tuple[Trial, Sequence[Entrant]]], keeper: Callable[[Trial, Method], T]) -> dict[str, list[T]]:
+def play(
+    rounds: Iterable[tuple[Trial, Sequence[Detector]]], keeper: Callable[[Trial, Method], T]
+) -> dict[str, list[T]]:
     """Each method's tallies, in the order of the trials."""
     tallies: dict[str, list[T]] = {}
-    for trial, entrants in rounds:
-        for name, tally in run_trial(trial, entrants, keeper).items():
+    for trial, detectors in rounds:
+        for name, tally in run_trial(trial, detectors, keeper).items():
             tallies.setdefault(name, []).append(tally)
     return tallies

@@ -51,10 +51,10 @@ def welds(bench: Bench) -> None:
     for index, (weld, arc_off) in enumerate(runs[: bench.scale.welds]):
         methods = [name for name in bench.methods if index < bench.scale.shared_welds or name not in REFITTED]
         others = [_part(r, WARM_UP, off - BEFORE_ARC_OFF) for r, off in runs if r is not weld]
-        entrants = bench.train(others, methods)
-        results = run_trial(Trial(_part(weld, WARM_UP), True, arc_off), entrants, Tally)
+        detectors = bench.train(others, methods)
+        results = run_trial(Trial(_part(weld, WARM_UP), True, arc_off), detectors, Tally)
         if DEFAULT in results:
-            results[whole] = run_trial(Trial(weld, True, arc_off), only_default(entrants), Tally)[DEFAULT]
+            results[whole] = run_trial(Trial(weld, True, arc_off), only_default(detectors), Tally)[DEFAULT]
         for name, tally in results.items():
             played.setdefault(name, []).append(tally)
 

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from blast_training.evaluation.entrants import Entrant, Method, Tick
+from blast_training.evaluation.detectors import Detector, FrameResult, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
@@ -41,17 +41,17 @@ class Beliefs(Tally):
         super().__init__(trial, method)
         self.steps, self.sums = [0] * (len(EDGES) + 1), [0.0] * (len(EDGES) + 1)
 
-    def take(self, tick: Tick) -> None:
-        wanted = self.is_good(tick.frame) != self.trial.faulty and not self.catch
-        if wanted and tick.belief and tick.score is not None and (tick.state != "alarm" or tick.alarm):
-            place = bisect(EDGES, tick.belief.p_change)
+    def take(self, result: FrameResult) -> None:
+        wanted = self.is_good(result.frame) != self.trial.faulty and not self.catch
+        if wanted and result.belief and result.score is not None and (result.state != "alarm" or result.alarm):
+            place = bisect(EDGES, result.belief.p_change)
             self.steps[place] += 1
-            self.sums[place] += tick.belief.p_change
-        super().take(tick)
+            self.sums[place] += result.belief.p_change
+        super().take(result)
 
 
 @cache
-def trained(bench: Bench) -> list[Entrant]:
+def trained(bench: Bench) -> list[Detector]:
     return bench.train([simulate_build(90, bench.seed + n).recording for n in range(3)])
 
 

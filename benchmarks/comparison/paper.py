@@ -2,7 +2,7 @@
 
 import math
 
-from blast_training.evaluation.entrants import Method, Tick
+from blast_training.evaluation.detectors import FrameResult, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.simulate.paper import SCENARIOS, simulate_experiment
@@ -20,15 +20,15 @@ class Restarts(Tally):
         self.restart_delay = math.inf
         self.spurious = 0
 
-    def take(self, tick: Tick) -> None:
-        if tick.belief and self.last and self.last.belief:
-            run = tick.belief.map_run_length
-            if run <= self.last.belief.map_run_length and run < tick.belief.run_lengths[-1]:
-                if self.is_good(tick.frame) or math.isfinite(self.restart_delay):
+    def take(self, result: FrameResult) -> None:
+        if result.belief and self.last and self.last.belief:
+            run = result.belief.map_run_length
+            if run <= self.last.belief.map_run_length and run < result.belief.run_lengths[-1]:
+                if self.is_good(result.frame) or math.isfinite(self.restart_delay):
                     self.spurious += 1
                 else:
-                    self.restart_delay = tick.frame - (self.trial.change_frame or 0)
-        super().take(tick)
+                    self.restart_delay = result.frame - (self.trial.change_frame or 0)
+        super().take(result)
 
 
 def _restarts(tallies: list[Restarts]) -> Score:

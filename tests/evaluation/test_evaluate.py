@@ -4,7 +4,9 @@ import base64
 import json
 import os
 import re
+import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,7 +14,9 @@ import numpy as np
 import pytest
 
 from blast_agent import InputError, Monitor
+from blast_agent.bundle import Bundle, read_bundle
 from blast_training.cli.evaluate import evaluate
+from blast_training.export import write_bundle
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import BIN, run
 
@@ -82,6 +86,7 @@ def test_alarms_are_those_of_the_monitor(results):
     assert method["false_alarms"]["per_hour_upper"] == pytest.approx(-np.log(0.05) * 300)
 
 
+@pytest.mark.slow
 def test_an_unknown_start_gives_no_delay_and_no_rate(results):
     (method,) = results(faulty=["bad.npy"], output=Path("report.html"))["methods"]
     assert (method["faults"]["unmarked_alarmed"], method["faults"]["median_delay_s"]) == (1, None)
@@ -108,17 +113,91 @@ def test_useless_frames_are_not_watched_time(results, spoil):
 
 
 @pytest.mark.parametrize("frames", [1, 300])
+@pytest.mark.slow
 def test_a_recording_without_a_usable_frame_proves_nothing(results, frames):
     np.save("void.npy", np.full((frames, 24, 32), np.nan, np.float32))
     (method,) = results(good=["void.npy"], faulty=["void.npy@0"], output=Path("report.html"))["methods"]
     assert method["false_alarms"]["per_hour_upper"] is None
-    assert "quiet, nothing watched" in Path("report.html").read_text()
+    assert "nothing watched" in (page := Path("report.html").read_text()) and "quiet" not in page
 
 
 def test_doubtful_inputs_are_warned_of(results):
     Path("bad.truth.json").write_text(truth(change_frame=200))
     found = " ".join(results(good=["bad.npy", "good.npy#fps=10"], reference=["good.npy"])["warnings"])
     assert all(words in found for words in ("fault from frame 200", "also a reference", "runs at 10"))
+
+
+def only_result(summary):
+    (recording,) = summary["recordings"]
+    return recording["results"]["a.npz"]
+
+
+def test_an_alarm_long_after_the_mark_is_no_catch(results):
+    np.save("later.npy", scene(800, faults=[(700, 800)], seed=6))
+    result = only_result(results(faulty=["later.npy@50"]))
+    assert (result["outcome"], result["delay_s"], result["false_alarms"]) == ("missed", None, 0)
+    assert result["late_alarm_s"] == pytest.approx(13.1, abs=0.05)
+    assert only_result(results(faulty=["later.npy@50"], within=20))["outcome"] == "caught"
+
+
+@pytest.mark.parametrize(("mark", "outcome", "false_alarms"), [(215, "caught", 0), (300, "already in alarm", 1)])
+def test_a_late_mark_is_pointed_out(results, mark, outcome, false_alarms):
+    summary = results(faulty=[f"bad.npy@{mark}"])
+    result = only_result(summary)
+    assert (result["outcome"], result["false_alarms"]) == (outcome, false_alarms)
+    assert [alarm["false"] for alarm in result["alarms"]] == [bool(false_alarms)]
+    assert "may be late" in summary["warnings"][0] and "@200" in summary["warnings"][0]
+    assert result["delay_s"] in (None, only_result(results(faulty=["bad.npy@200"]))["delay_s"])
+
+
+def test_a_recording_with_a_blind_alarm_is_not_quiet(results):
+    frames = scene(900, seed=5)
+    frames[100:350] = frames[99]
+    np.save("frozen.npy", frames)
+    result = only_result(results(good=["frozen.npy"]))
+    assert (result["outcome"], result["blind_alarms"]) == ("blind", 1)
+
+
+@pytest.mark.parametrize(
+    "again", ["./good.npy", "g*.npy", "link.npy", "copy.npy", "good.npy#fps=50", "good.npy#frames=100:300"]
+)
+def test_a_recording_named_twice_counts_once(results, again):
+    Path("link.npy").symlink_to("good.npy")
+    shutil.copy("good.npy", "copy.npy")
+    summary = results(good=["good.npy", again], faulty=["bad.npy@200", "./bad.npy@200"])
+    assert summary["methods"] == results(good=["good.npy"], faulty=["bad.npy@200"])["methods"]
+    assert sum("left out" in warning for warning in summary["warnings"]) == 2
+
+
+def test_cuts_of_one_file_have_their_own_names_and_share_no_time(results):
+    cuts = ["bad.npy#frames=0:100", "bad.npy#frames=50:150"]
+    summary = results(good=cuts, faulty=["bad.npy@200", "bad.npy@201"])
+    assert [each["name"] for each in summary["recordings"]] == [*cuts, "bad.npy@200", "bad.npy@201"]
+    assert summary["methods"][0]["false_alarms"]["watched_hours"] * 3600 == pytest.approx(4, abs=0.05)
+
+
+def test_it_says_how_two_bundles_differ(results, capsys):
+    bundle = read_bundle("a.npz")
+    provenance = {"settings": {"hours_per_false_alarm": 99}, "references": [{"name": "clip.blast", "frames": 9}]}
+    changes = {"alarm": replace(bundle.manifest.alarm, threshold=1e12), "provenance": provenance}
+    write_bundle(Bundle.of(bundle.manifest.model_copy(update=changes), bundle.arrays), Path("deaf.npz"))
+    shutil.copy("a.npz", "twin.npz")
+    np.save("odd.npy", scene(300, faults=[(100, 120)], seed=7))
+    evaluate([Path("a.npz"), Path("deaf.npz"), Path("twin.npz")], good=["good.npy", "odd.npy"], faulty=["bad.npy@200"])
+    assert capsys.readouterr().out.partition("deaf.npz against a.npz\n")[2].splitlines() == [
+        "  hours_per_false_alarm: 8.0 → 99",
+        "  also trained on clip.blast",
+        "  worse on bad.npy: caught in 0.1 s → missed",
+        "  better on odd.npy: 1 false alarm → quiet",
+        "twin.npz against a.npz",
+        "  They are the same bundle.",
+    ]
+
+
+def test_workers_give_what_one_process_gives(results):
+    given = {"good": ["good.npy"], "faulty": ["bad.npy@200"], "reference": ["good.npy"]}
+    alone, together = results(**given, jobs=1), results(**given, jobs=2)
+    assert alone | {"created": ""} == together | {"created": ""}
 
 
 def test_bundles_of_one_name_stay_apart(results):
@@ -138,6 +217,8 @@ def test_bundles_of_one_name_stay_apart(results):
         ({"good": ["good.npy"], "reference": ["small.npy"]}, None, "reference small.npy does not fit"),
         ({"good": ["good.npy"], "reference": ["bad.npy#frames=0:5"]}, None, "baselines need"),
         ({"good": ["good.npy"], "fps": float("nan")}, None, "--fps"),
+        ({"good": ["good.npy"], "within": float("nan")}, None, "--within"),
+        ({"good": ["good.npy"], "faulty": ["bad.npy@400"], "jobs": 2}, None, "ends at frame 399"),
         ({"good": ["good.npy"], "output": Path("good.npy")}, None, "must end in .html"),
         ({"good": ["good.npy"], "output": Path("none/r.html")}, None, "does not exist"),
         ({"good": ["good.npy"], "bundles": ["a.npz", "bad.npy"]}, None, "its own --good"),

@@ -1,4 +1,4 @@
-"""The bookkeeping, on ticks written by hand."""
+"""The bookkeeping, on results that are written down."""
 
 import math
 import tracemalloc
@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from blast_training.evaluation.entrants import Alarm, Belief, Method, Tick
+from blast_training.evaluation import wording
+from blast_training.evaluation.detectors import Alarm, Belief, FrameResult, Method
 from blast_training.evaluation.summary import curve, summarise_method
 from blast_training.evaluation.trace import Trace
 from blast_training.evaluation.trials import Trial
@@ -27,7 +28,7 @@ def tally(frames, alarms=(), scores=None, states=None, **truth):
         score = scores(n) if scores else 0.0
         state = "alarm" if any(a <= n < b for a, b in alarms) else states(n) if states else "watching"
         alarm = Alarm(n, n / FPS, region=[2, 2, 6, 6]) if any(a == n for a, _ in alarms) else None
-        result.take(Tick(n, n / FPS, state, score, -math.inf if score is None else score, alarm, BELIEF))
+        result.take(FrameResult(n, n / FPS, state, score, -math.inf if score is None else score, alarm, BELIEF))
     return result
 
 
@@ -43,6 +44,13 @@ def tally(frames, alarms=(), scores=None, states=None, **truth):
         ([(10, 20)], {"change_frame": 50}, "missed", 1, None),
         ([(62, 70)], {"change_frame": 50, "end_frame": 60}, "caught", 0, 1.2),
         ([(90, 95)], {"change_frame": 50, "end_frame": 60}, "missed", 1, None),
+        ([(70, 80)], {"change_frame": 50, "within_s": 2.05}, "caught", 0, 2.0),
+        ([(80, 90)], {"change_frame": 50, "within_s": 2.05}, "missed", 0, None),
+        ([(90, 99)], {"faulty": True, "within_s": 2}, "alarmed", 0, None),
+        ([(47, 100)], {"change_frame": 50, "mark_tolerance_s": 0.5}, "caught", 0, 0.0),
+        ([(47, 49)], {"change_frame": 50, "mark_tolerance_s": 0.5}, "missed", 1, None),
+        ([(40, 100)], {"change_frame": 50, "mark_tolerance_s": 0.5}, "already in alarm", 1, None),
+        ([(10, 20), (50, 60)], {"counted": ((0, 30),)}, "false alarm", 1, None),
         ([(10, 20)], {"faulty": True}, "alarmed", 0, None),
         ([], {"faulty": True}, "no alarm", 0, None),
     ],
@@ -51,6 +59,36 @@ def test_outcomes(alarms, truth, outcome, false_alarms, delay_s):
     result = tally(100, alarms, **truth)
     assert (result.outcome, result.false_alarms) == (outcome, false_alarms)
     assert result.delay_s == pytest.approx(delay_s)
+
+
+def test_time_with_the_laser_off_does_not_make_an_alarm_late():
+    dwell = {"states": lambda n: "idle" if 15 <= n < 700 else "watching", "change_frame": 10, "within_s": 2}
+    assert tally(800, [(705, 800)], **dwell).delay_s == pytest.approx(69.5)
+
+
+@pytest.mark.parametrize(
+    ("state", "frames", "outcome"), [("idle", 990, "barely watched"), ("idle", 600, "quiet"), ("blind", 5, "blind")]
+)
+def test_only_what_was_watched_is_quiet(state, frames, outcome):
+    assert tally(1000, states=lambda n: state if 5 <= n < 5 + frames else "watching").outcome == outcome
+
+
+@pytest.mark.parametrize("good_s", [20, 400, 3000])
+def test_the_curve_gives_no_credit_for_an_invisible_fault(good_s):
+    rng = np.random.default_rng(good_s)
+    good = tally(good_s * FPS, scores=lambda n: rng.normal())
+    unseen = [tally(150, scores=lambda n: rng.normal(), change_frame=0, within_s=10) for _ in range(60)]
+    seen = [tally(150, scores=lambda n: rng.normal() + 20 * (n >= 30), change_frame=0, within_s=10) for _ in range(9)]
+    points = curve([good, *unseen])
+    assert len(points) > 1 and max(point["caught"] for point in points) <= 8
+    assert {(point["caught"], point["median_delay_s"]) for point in curve([good, *seen])} == {(9, 3.0)}
+
+
+def test_catches_that_false_alarms_would_explain_are_said_to_be_so():
+    crying_wolf = tally(1000, [(n, n + 1) for n in range(0, 1000, 20)])
+    method = summarise_method([crying_wolf, tally(200, [(20, 21)], change_frame=0, within_s=10)])
+    assert method["faults"]["by_chance"] == pytest.approx(1 - math.exp(-50 / 95 * 10), abs=0.01)
+    assert "chance alone would account for 1.0" in wording.faults(method)
 
 
 def test_only_watched_good_time_counts_towards_the_rate():
@@ -116,11 +154,12 @@ def test_a_quiet_recording_shows_its_closest_call():
     assert close_up[0].frame < 1500 < close_up[-1].frame
 
 
+@pytest.mark.slow
 def test_memory_stays_level_through_endless_alarms_and_a_rising_score():
     result, held = tally(1, change_frame=0), []
     tracemalloc.start()
     for n in range(1, 51_201):
-        result.take(Tick(n, n / FPS, "alarm", float(n), float(n), Alarm(n, n / FPS), BELIEF))
+        result.take(FrameResult(n, n / FPS, "alarm", float(n), float(n), Alarm(n, n / FPS), BELIEF))
         if n in (6400, 51_200):
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()

@@ -6,6 +6,8 @@ import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -41,6 +43,12 @@ def evaluate(
     fps: Annotated[
         float | None, typer.Option(help="Frames a second. Default: the recording's, else the bundle's.")
     ] = None,
+    within: Annotated[
+        float, typer.Option(metavar="SECONDS", help="A later alarm does not count as catching the fault.")
+    ] = 10.0,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Recordings to play at once. Default: one for each core.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE.html", help="Write a report with plots.")
     ] = None,
@@ -54,8 +62,9 @@ def evaluate(
     """
     from threadpoolctl import threadpool_limits
 
-    from blast_training.evaluation.entrants import BaselineEntrant, BundleEntrant, Entrant
-    from blast_training.evaluation.runner import run_trial
+    from blast_training.evaluation.detectors import BundleDetector, Detector
+    from blast_training.evaluation.overlaps import count_once
+    from blast_training.evaluation.parallel import run_trials
     from blast_training.evaluation.summary import summarise
     from blast_training.evaluation.trace import Trace
     from blast_training.evaluation.trials import open_recording, open_trial
@@ -65,6 +74,8 @@ def evaluate(
         raise InputError("Give at least one recording, with --good or --faulty.")
     if fps is not None and not 0.001 <= fps <= 1e6:
         raise InputError(f"--fps must be a number from 0.001 to 1,000,000, not {fps:g}.")
+    if not within > 0:
+        raise InputError(f"--within must be above 0 seconds, not {within:g}.")
     if output:
         if output.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"The report {output} must end in .html. For JSON, use --json > FILE.")
@@ -72,26 +83,29 @@ def evaluate(
     loaded = _read_bundles(bundles)
     first = min(loaded.values(), key=lambda bundle: bundle.manifest.model != "calibrated")
     trials = [
-        open_trial(argument, is_faulty, fps, first.manifest.fps)
+        replace(open_trial(argument, is_faulty, fps, first.manifest.fps), within_s=within)
         for is_faulty, arguments in ((False, good), (True, faulty))
         for argument in _expand(arguments)
     ]
+    trials, warnings = count_once(trials)
     references = [open_recording(uri, fps, first.manifest.fps) for uri in _expand(reference)]
     _check(trials, loaded)
-    warnings = list(_cautions(trials, loaded, {each.name for each in references}))
+    warnings += dict.fromkeys(_cautions(trials, loaded, {each.name for each in references}))
     for warning in warnings:
         log.warning("%s", warning)
 
-    lengths = [trial.recording.length or 0 for trial in trials]
     with threadpool_limits(1, user_api="blas"):
-        entrants: list[Entrant] = [BundleEntrant(name, bundle) for name, bundle in loaded.items()]
+        detectors: list[Detector] = [BundleDetector(name, bundle) for name, bundle in loaded.items()]
         if references:
-            log.info("Calibrating the baselines.")
-            entrants.append(BaselineEntrant(first, references))
-        with progress("Evaluating", sum(lengths) if all(lengths) else None) as advance:
-            runs = [run_trial(trial, entrants, Trace, advance) for trial in trials]
+            from blast_training.baselines.detector import BaselineDetector
 
-    summary = summarise(runs, warnings)
+            log.info("Calibrating the baselines.")
+            detectors.append(BaselineDetector(first, references))
+        runs = run_trials(trials, detectors, Trace, jobs, partial(progress, "Evaluating"))
+
+    summary = summarise(runs, loaded, warnings)
+    for warning in summary["warnings"][len(warnings) :]:
+        log.warning("%s", warning)
     try:
         print(json.dumps(summary, indent=1, allow_nan=False) if as_json else text_report(summary), flush=True)
     finally:  # Behind `| head`, an old report must not pass for the new one.

@@ -15,7 +15,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from blast_agent.detection.prepare import LUMA
-from blast_training.evaluation.entrants import Alarm, Scene
+from blast_training.evaluation.detectors import Alarm, Snapshot
 from blast_training.evaluation.trace import Trace
 
 COLOURS = ("#0b5cad", "#d55e00", "#009e73", "#b5489a", "#b38600", "#3aa0d8", "#555555", "#7a52c7")
@@ -96,15 +96,15 @@ def _shorten(name: str) -> str:
 @matplotlib.rc_context(STYLE)
 def recording(trace: Trace) -> str:
     """The score throughout, the posterior close up and, after an alarm, its frame and change map."""
-    scene = trace.shown.scene if trace.shown else None
+    snapshot = trace.shown.snapshot if trace.shown else None
     figure = Figure((11, 4.7))
     rows = figure.add_gridspec(2, 1, height_ratios=(2, 2.9))
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     _timeline(above.subplots(), trace)
-    if trace.shown and scene:
+    if trace.shown and snapshot:
         posterior, picture, change = below.subplots(1, 3, width_ratios=(2, 1, 1))
-        _frame(picture, trace.shown, scene)
-        _change_map(change, trace.shown, scene)
+        _frame(picture, trace.shown, snapshot)
+        _change_map(change, trace.shown, snapshot)
     else:
         posterior = below.subplots()
     _posterior(posterior, trace)
@@ -136,9 +136,9 @@ def _timeline(axes: Axes, trace: Trace) -> None:
 
 
 def _posterior(axes: Axes, trace: Trace) -> None:
-    ticks = trace.close_up
-    beliefs = [tick.belief for tick in ticks if tick.belief]
-    frames, lengths = np.array([tick.frame for tick in ticks]), beliefs[0].run_lengths
+    results = trace.close_up
+    beliefs = [result.belief for result in results if result.belief]
+    frames, lengths = np.array([result.frame for result in results]), beliefs[0].run_lengths
     # A ladder of run lengths is drawn on a log axis, on which the newest frame counts as 1.
     ladder = int(len(set(np.diff(lengths))) > 1)
     tops = lengths + ladder + 0.5
@@ -171,21 +171,21 @@ def _outline(axes: Axes, alarm: Alarm, colour: str) -> None:
         axes.add_patch(Rectangle((x, y), width, height, fill=False, ec=colour, lw=1.4))
 
 
-def _frame(axes: Axes, alarm: Alarm, scene: Scene) -> None:
-    picture = scene.picture.astype(float)
+def _frame(axes: Axes, alarm: Alarm, snapshot: Snapshot) -> None:
+    picture = snapshot.picture.astype(float)
     if picture.ndim == 3:
         picture = picture[..., :3] @ LUMA if picture.shape[2] > 1 else picture[..., 0]
-    height, width = scene.frame_shape
+    height, width = snapshot.frame_shape
     axes.imshow(picture, cmap="gray", extent=(0, width, height, 0), interpolation="nearest")
     _outline(axes, alarm, AMBER)
     axes.set_title(f"Frame {alarm.frame}")
 
 
-def _change_map(axes: Axes, alarm: Alarm, scene: Scene) -> None:
-    x, y, width, height = scene.roi
-    most = max(float(np.abs(scene.change_map).max()), 3.0)
+def _change_map(axes: Axes, alarm: Alarm, snapshot: Snapshot) -> None:
+    x, y, width, height = snapshot.roi
+    most = max(float(np.abs(snapshot.change_map).max()), 3.0)
     extent = (x, x + width, y + height, y)
-    image = axes.imshow(scene.change_map, "RdBu_r", vmin=-most, vmax=most, extent=extent, interpolation="nearest")
+    image = axes.imshow(snapshot.change_map, "RdBu_r", vmin=-most, vmax=most, extent=extent, interpolation="nearest")
     _outline(axes, alarm, "#222222")
     axes.set_title("Change map")
     axes.figure.colorbar(image, label="standard deviations", aspect=28)

@@ -7,16 +7,27 @@ from typing import Any
 import jinja2
 
 from blast_training.evaluation import plots, wording
+from blast_training.evaluation.tally import LEAST_WATCHED
 from blast_training.evaluation.trace import Trace
 
 MOST_FIGURES = 24
-_INTEREST = ("false alarm", "missed", "already in alarm", "no alarm", "caught", "alarmed", "quiet")
+_INTEREST = (
+    "false alarm",
+    "missed",
+    "already in alarm",
+    "no alarm",
+    "blind",
+    "barely watched",
+    "caught",
+    "alarmed",
+    "quiet",
+)
 
 
 def _tone(result: dict[str, Any]) -> str:
     if result["false_alarms"] or result["outcome"] in _INTEREST[:4]:
         return "bad"
-    return "good" if result["watched"] else "unsure"
+    return "unsure" if result["blind_alarms"] or result["watched_share"] < LEAST_WATCHED else "good"
 
 
 def render(summary: dict[str, Any], runs: Sequence[Mapping[str, Trace]]) -> str:

@@ -1,10 +1,10 @@
-"""Playing a recording once, to all methods."""
+"""Playing each recording once, to all methods."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from blast_agent.errors import FrameShapeError, InputError
-from blast_training.evaluation.entrants import Entrant, Method
+from blast_training.evaluation.detectors import Detector, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.recordings import Recording, Shot
@@ -26,18 +26,18 @@ def _blocks(recording: Recording) -> Iterator[list[Shot]]:
 
 def run_trial(
     trial: Trial,
-    entrants: Sequence[Entrant],
+    detectors: Sequence[Detector],
     keeper: Callable[[Trial, Method], T],
     advance: Callable[[int], None] = lambda frames: None,
 ) -> dict[str, T]:
     """Each method's tally, by name. Every method starts afresh."""
-    name, last = trial.recording.name, None
-    runs = [(each.start(), [keeper(trial, method) for method in each.methods]) for each in entrants]
+    name, last = trial.name, None
+    runs = [(each.start(), [keeper(trial, method) for method in each.methods]) for each in detectors]
     for block in _blocks(trial.recording):
-        for watch, tallies in runs:
+        for run, tallies in runs:
             try:
-                for tally, ticks in zip(tallies, watch(block), strict=True):
-                    tally.add(ticks)
+                for tally, results in zip(tallies, run(block), strict=True):
+                    tally.add(results)
             except FrameShapeError as error:
                 raise InputError(f"{name} does not fit {tallies[0].method.name}: {error}") from None
         last = block[-1].number

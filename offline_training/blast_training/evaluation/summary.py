@@ -1,18 +1,24 @@
 """From tallies to the figures of the report, in the form of its JSON."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from blast_agent.bundle import Bundle
 from blast_agent.events import utc_now
-from blast_training.evaluation.tally import TIMES, Tally
+from blast_training.evaluation.compare import compare
+from blast_training.evaluation.tally import PEAK_S, TIMES, Tally
 from blast_training.rates import CONFIDENCE, rate_bounds
 
 FORMAT, FORMAT_VERSION = "blast-monitor evaluation", 1
 CURVE_POINTS = 40
+CHANCE = 0.05
+"""A score shows a fault only if good footage reaches it, in as long a time, no more often than this."""
+DOUBT_S = 5.0
+"""An alarm that is raised this soon before a mark, and stays open, casts doubt on the mark."""
 
 
 def _number(value: float | None) -> float | None:
@@ -27,17 +33,25 @@ def _median(delays: Sequence[float]) -> float | None:
 def _false_alarms(tallies: Sequence[Tally]) -> dict[str, Any]:
     count, hours = sum(t.false_alarms for t in tallies), sum(t.good_watched_s for t in tallies) / 3600
     lower, upper = rate_bounds(count, hours) if hours else (0.0, math.inf)
-    target, verdict = tallies[0].method.target_hours, None
+    target, standing = tallies[0].method.target_hours, None
     if target:
-        verdict = "met" if upper <= 1 / target else "missed" if lower > 1 / target else "undecided"
+        standing = "met" if upper <= 1 / target else "missed" if lower > 1 / target else "undecided"
     return {
         "count": count,
         "watched_hours": _number(hours),
         "per_hour": _number(count / hours) if hours else None,
         "per_hour_upper": _number(upper),
         "in_alarm_s": _number(sum(t.good_alarm_s for t in tallies)),
-        "target": verdict,
+        "target": standing,
     }
+
+
+def _caught_by_chance(tallies: Sequence[Tally]) -> float | None:
+    """How many faulty recordings would have alarmed in time if the faults were invisible: Σ 1 − exp(−rate · time)."""
+    if not (watched_s := sum(t.good_watched_s for t in tallies)):
+        return None
+    rate = sum(t.false_alarms for t in tallies) / watched_s
+    return math.fsum(-math.expm1(-rate * t.exposed_s) for t in tallies)
 
 
 def _faults(tallies: Sequence[Tally]) -> dict[str, Any]:
@@ -50,13 +64,28 @@ def _faults(tallies: Sequence[Tally]) -> dict[str, Any]:
         "caught": len(delays),
         "median_delay_s": _median([*delays, *[math.inf] * (marked - len(delays))]),
         "longest_delay_s": _number(max(delays, default=None)),
+        "by_chance": _number(_caught_by_chance(tallies)),
+        "late": sum(t.late is not None for t in tallies),
         "unmarked": unmarked,
         "unmarked_alarmed": outcomes.count("alarmed"),
     }
 
 
+def noise_level(peaks: np.ndarray, exposed_s: float, threshold: float) -> float:
+    """The lowest score that good footage passes in `exposed_s` with a chance of at most `CHANCE`.
+
+    `peaks` holds the N highest scores of good stretches, falling. A new stretch passes the k-th with a chance of
+    k / (N + 1). Where N is too small to vouch for any, the score must pass them all and the method's own threshold.
+    """
+    rank = int(CHANCE * (len(peaks) + 1) / max(exposed_s / PEAK_S, 1))
+    return float(peaks[rank - 1]) if rank else max(float(peaks[0]), threshold)
+
+
 def curve(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
-    """False alarms and delays at other thresholds, falling from the highest good score."""
+    """False alarms and delays at other thresholds, falling from the highest good score.
+
+    A low enough threshold is passed by noise, fault or no fault. So a catch must pass the noise level too.
+    """
     faults = [t for t in tallies if t.trial.change_frame is not None]
     # A gap between recordings, so that each one's first peak can begin an alarm.
     peaks = np.concatenate([[-math.inf, *t.peaks] for t in tallies])
@@ -64,11 +93,13 @@ def curve(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
     hours = sum(t.good_watched_s + t.good_alarm_s for t in tallies) / 3600
     if not (faults and len(levels) and hours):
         return []
+    falling = np.sort(peaks[np.isfinite(peaks)])[::-1]
+    noise = [noise_level(falling, t.exposed_s, t.method.threshold) for t in faults]
     points, most = [], -1
     for level in levels[np.unique(np.geomspace(1, len(levels), CURVE_POINTS).round().astype(int)) - 1]:
         count = int(np.count_nonzero((peaks[1:] > level) & (peaks[:-1] <= level)))
         if count > most:  # Lower still, alarms merge into one, which is no gain.
-            most, delays = count, [t.delay_at(level) for t in faults]
+            most, delays = count, [t.delay_at(max(level, least)) for t, least in zip(faults, noise, strict=True)]
             points.append(
                 {
                     "threshold": _number(level),
@@ -100,14 +131,17 @@ def _result(tally: Tally) -> dict[str, Any]:
     return {
         "outcome": tally.outcome,
         "watched": tally.saw,
+        "watched_share": _number(tally.watched_share),
+        "blind_alarms": tally.blind_alarms,
         "false_alarms": tally.false_alarms,
         "fault_alarms": tally.fault_alarms,
         "delay_s": _number(tally.delay_s),
+        "late_alarm_s": _number(tally.since_mark_s(tally.late)),
         "located": tally.located,
         "seconds": {state: _number(seconds) for state, seconds in tally.seconds.items()},
         "alarms": [
-            {key: value for key, value in alarm._asdict().items() if key != "scene"}
-            | {"false": tally.is_good(alarm.frame)}
+            {key: value for key, value in alarm._asdict().items() if key != "snapshot"}
+            | {"false": tally.is_false(alarm)}
             for alarm in tally.alarms
         ],
     }
@@ -116,7 +150,7 @@ def _result(tally: Tally) -> dict[str, Any]:
 def _recording(results: Mapping[str, Tally]) -> dict[str, Any]:
     first = next(iter(results.values()))
     return {
-        "name": first.trial.recording.name,
+        "name": first.trial.name,
         "kind": "faulty" if first.trial.faulty else "good",
         "simulated": first.trial.simulated,
         "frames": first.frames,
@@ -126,15 +160,33 @@ def _recording(results: Mapping[str, Tally]) -> dict[str, Any]:
     }
 
 
-def summarise(runs: Sequence[Mapping[str, Tally]], warnings: Sequence[str] = ()) -> dict[str, Any]:
+def _doubtful_marks(runs: Sequence[Mapping[str, Tally]]) -> Iterator[str]:
+    for tally in (tally for run in runs for tally in run.values() if tally.method.bundle_id):
+        alarm, early_s = tally.open_at_mark, -(tally.since_mark_s(tally.open_at_mark) or 0)
+        if alarm and early_s <= DOUBT_S:
+            began = alarm.frame if alarm.change_frame is None else alarm.change_frame
+            counted = "as the catch" if alarm == tally.catch else "as false"
+            yield (
+                f"The mark of {tally.trial.name}, frame {tally.trial.change_frame}, may be late: {tally.method.name} "
+                f"alarmed {early_s:.2g} s before it, and that is counted {counted}. Look at frame {began}; if the "
+                f"fault shows there, mark it with @{began}."
+            )
+
+
+def summarise(
+    runs: Sequence[Mapping[str, Tally]], bundles: Mapping[str, Bundle], warnings: Sequence[str] = ()
+) -> dict[str, Any]:
     """`runs` holds, for each recording, each method's tally."""
+    recordings = [_recording(run) for run in runs]
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "created": utc_now(),
         "release": version("blast-monitor"),
         "confidence": CONFIDENCE,
-        "warnings": list(warnings),
+        "within_s": _number(max(tally.trial.within_s for run in runs for tally in run.values())),
+        "warnings": [*warnings, *_doubtful_marks(runs)],
         "methods": [summarise_method([run[name] for run in runs]) for name in runs[0]],
-        "recordings": [_recording(run) for run in runs],
+        "comparisons": compare(bundles, recordings),
+        "recordings": recordings,
     }

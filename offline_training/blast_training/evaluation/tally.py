@@ -1,4 +1,4 @@
-"""What one method did on one recording, gathered tick by tick."""
+"""What one method did on one recording, gathered frame by frame."""
 
 import math
 from array import array
@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from typing import Literal
 
 from blast_agent.events import State
-from blast_training.evaluation.entrants import Alarm, Method, Tick
+from blast_training.evaluation.detectors import Alarm, FrameResult, Method
 from blast_training.evaluation.trials import Trial
 
-Outcome = Literal["quiet", "false alarm", "caught", "missed", "already in alarm", "alarmed", "no alarm"]
+Outcome = Literal[
+    "quiet", "blind", "barely watched", "false alarm", "caught", "missed", "already in alarm", "alarmed", "no alarm"
+]
 TIMES = ("watching", "alarm", "idle", "blind")
 MOST_ALARMS = 100
 """Listed for each recording, of the false and of the others. All are counted."""
@@ -18,6 +20,8 @@ STALL_S = 0.2
 """Going this long without evidence, beyond the time of one step, is not watching."""
 GRACE_S, GRACE_FRAMES = 1.0, 5
 """An alarm this soon after a fault's end still belongs to it."""
+LEAST_WATCHED = 0.2
+"""The share of a good recording that must have been watched for it to be called quiet."""
 
 
 class Tally:
@@ -32,107 +36,157 @@ class Tally:
         self.frames = 0
         self.saw = False
         """Whether any frame has been evidence."""
-        self.last: Tick | None = None
+        self.last: FrameResult | None = None
         self.state: State = "watching"
-        """As the last tick was counted: a frozen picture is blind here before the monitor says so."""
+        """As the last result was counted: a frozen picture is blind here before the monitor says so."""
         self.seconds = dict.fromkeys(TIMES, 0.0)
         self.good_watched_s = self.good_alarm_s = 0.0
         self.false_alarms = self.fault_alarms = 0
+        self.blind_alarms = 0
         self.alarms: list[Alarm] = []
         self.catch: Alarm | None = None
-        """The first alarm of the fault."""
+        """The first alarm of the fault, if it came in time."""
+        self.late: Alarm | None = None
+        """The first alarm of the fault, if it came too late to be put down to it."""
+        self.open_at_mark: Alarm | None = None
+        """The alarm that was already open at the first bad frame."""
+        self.exposed_s = 0.0
+        """How long the fault ran with the laser on, up to the trial's limit."""
         self.change_time_s: float | None = None
         self.peaks = array("d")
-        """The highest held score of every `PEAK_S` of good footage."""
+        """The highest sustained score of every `PEAK_S` of good footage."""
         self.records: list[tuple[float, float]] = []
-        """Seconds into the fault, and a held score higher than any before."""
-        self._masked = False
+        """Seconds into the fault, and a sustained score higher than any before."""
+        self._latest: Alarm | None = None
+        self._early_delay_s: float | None = None
         self._evidence_s = self._peak_until_s = self._record_s = -math.inf
 
     def is_good(self, frame: int) -> bool:
         return not self._start <= frame < self._stop
 
-    def add(self, ticks: Iterable[Tick]) -> None:
-        for tick in ticks:
-            self.take(tick)
+    def is_false(self, alarm: Alarm) -> bool:
+        return self.is_good(alarm.frame) and alarm != self.catch
 
-    def take(self, tick: Tick) -> None:
-        good = self.is_good(tick.frame)
-        self._count_time(tick, good)
-        if good:
-            self._keep_peak(tick)
-        else:
-            self._keep_record(tick)
-        if tick.alarm:
-            self.false_alarms += good
-            self.fault_alarms += not good
-            if (self.false_alarms if good else self.fault_alarms) <= MOST_ALARMS:
-                self.alarms.append(tick.alarm._replace(scene=None))
-                if not good and not self.catch:
-                    self.catch = self.alarms[-1]
+    def add(self, results: Iterable[FrameResult]) -> None:
+        for result in results:
+            self.take(result)
+
+    def take(self, result: FrameResult) -> None:
+        good = self.is_good(result.frame)
+        counts = not (good and any(start <= result.frame < stop for start, stop in self.trial.counted))
+        if not good and self.change_time_s is None:
+            self._begin_fault(result)
+        seconds = self._count_time(result, good and counts)
+        in_time = self.trial.change_frame is None or self.exposed_s <= self.trial.within_s
+        if not good and in_time:
+            self.exposed_s += seconds * (result.state != "idle")
+            self._keep_record(result)
+        elif good and counts and not self._near_mark(result.frame):
+            self._keep_peak(result)
+        if result.alarm:
+            self._latest = result.alarm._replace(snapshot=None)
+            if counts:
+                self._count_alarm(self._latest, good, in_time)
+        self.blind_alarms += result.state == "blind" and not (self.last and self.last.state == "blind")
         self.frames += 1
-        self.last = tick
+        self.last = result
 
-    def _count_time(self, tick: Tick, good: bool) -> None:
-        state, now = tick.state, tick.time_s
+    def _near_mark(self, frame: int) -> bool:
+        return 0 < (self._start - frame) * self._frame_s <= self.trial.mark_tolerance_s
+
+    def _count_alarm(self, alarm: Alarm, good: bool, in_time: bool) -> None:
+        self.false_alarms += good
+        self.fault_alarms += not good
+        if (self.false_alarms if good else self.fault_alarms) <= MOST_ALARMS:
+            self.alarms.append(alarm)
+        if not good and self.fault_alarms == 1:
+            self.catch, self.late = (alarm, None) if in_time else (None, alarm)
+
+    def _begin_fault(self, result: FrameResult) -> None:
+        # The first bad frame may be among those that the recording lost.
+        lost = result.frame - self._start if self.last else 0
+        self.change_time_s = result.time_s - lost * self._frame_s
+        if not (self.last and self.last.state == "alarm" and (alarm := self._latest)):
+            return
+        self.open_at_mark = alarm
+        if self._near_mark(alarm.frame) and alarm in self.alarms:
+            # The mark is late, so the delay runs from the change as the alarm dates it.
+            self.catch = alarm
+            self.false_alarms, self.fault_alarms = self.false_alarms - 1, 1
+            self.good_alarm_s = max(self.good_alarm_s - (self.change_time_s - alarm.time_s), 0.0)
+            began = alarm.frame if alarm.change_frame is None else alarm.change_frame
+            self._early_delay_s = (alarm.frame - began) * self._frame_s
+
+    def _count_time(self, result: FrameResult, good: bool) -> float:
+        """Returns the seconds since the frame before."""
+        state, now = result.state, result.time_s
         if not self.last:
             self._evidence_s = now
-        seconds = max(now - self.last.time_s, 0.0) if self.last else self._frame_s
+        passed = seconds = max(now - self.last.time_s, 0.0) if self.last else self._frame_s
         if seconds > max(STALL_S, 4 * self._frame_s):  # Frames are missing.
             self.seconds["blind"] += seconds - self._frame_s
             seconds = self._frame_s
-        if tick.score is not None or state == "idle":
+        if result.score is not None or state == "idle":
             self._evidence_s = now
         elif state == "watching" and now - self._evidence_s > self._patience_s:
             state = "blind"
         self.state = state
         self.seconds[state] += seconds
-        self.saw |= tick.score is not None
+        self.saw |= result.score is not None
         if good and state == "watching" and self.saw:
             self.good_watched_s += seconds
         elif good and state == "alarm":
             self.good_alarm_s += seconds
+        return passed
 
-    def _keep_peak(self, tick: Tick) -> None:
-        if tick.score is None:
+    def _keep_peak(self, result: FrameResult) -> None:
+        if result.score is None:
             return
-        if tick.time_s >= self._peak_until_s:
-            self._peak_until_s = tick.time_s + PEAK_S
-            self.peaks.append(tick.held)
-        elif tick.held > self.peaks[-1]:
-            self.peaks[-1] = tick.held
+        if result.time_s >= self._peak_until_s:
+            self._peak_until_s = result.time_s + PEAK_S
+            self.peaks.append(result.sustained)
+        elif result.sustained > self.peaks[-1]:
+            self.peaks[-1] = result.sustained
 
-    def _keep_record(self, tick: Tick) -> None:
-        if self.change_time_s is None:
-            # The first bad frame may be among those that the recording lost.
-            late = tick.frame - self._start if self.last else 0
-            self.change_time_s = tick.time_s - late * self._frame_s
-            self._masked = self.last is not None and self.last.state == "alarm"
-        if tick.held > (self.records[-1][1] if self.records else -math.inf):
-            delay_s = tick.time_s - self.change_time_s
+    def _keep_record(self, result: FrameResult) -> None:
+        assert self.change_time_s is not None
+        if result.sustained > (self.records[-1][1] if self.records else -math.inf):
+            delay_s = result.time_s - self.change_time_s
             if delay_s <= 1.02 * self._record_s:  # A score may rise for hours; 2% is fine enough.
                 self.records.pop()
             else:
                 self._record_s = delay_s
-            self.records.append((delay_s, tick.held))
+            self.records.append((delay_s, result.sustained))
+
+    @property
+    def watched_share(self) -> float:
+        total = math.fsum(self.seconds.values())
+        return (self.seconds["watching"] + self.seconds["alarm"]) / total if self.saw and total else 0.0
 
     @property
     def outcome(self) -> Outcome:
         if not self.trial.faulty:
-            return "false alarm" if self.false_alarms else "quiet"
+            if self.false_alarms:
+                return "false alarm"
+            return "blind" if self.blind_alarms else "barely watched" if self.watched_share < LEAST_WATCHED else "quiet"
         if self.trial.change_frame is None:
             return "alarmed" if self.catch else "no alarm"
-        return "caught" if self.catch else "already in alarm" if self._masked else "missed"
+        return "caught" if self.catch else "already in alarm" if self.open_at_mark else "missed"
 
     @property
     def delay_s(self) -> float | None:
         if self.catch is None or self.trial.change_frame is None or self.change_time_s is None:
             return None
-        return self.catch.time_s - self.change_time_s
+        return self.catch.time_s - self.change_time_s if self._early_delay_s is None else self._early_delay_s
+
+    def since_mark_s(self, alarm: Alarm | None) -> float | None:
+        """Negative for an alarm before the first bad frame."""
+        return None if alarm is None or self.change_time_s is None else alarm.time_s - self.change_time_s
 
     def delay_at(self, threshold: float) -> float:
         """The delay that another threshold would have given; infinite for a miss."""
-        return next((delay_s for delay_s, held in self.records if held > threshold), math.inf)
+        delay_s = next((delay_s for delay_s, score in self.records if score > threshold), math.inf)
+        return delay_s + (self._early_delay_s or 0.0)
 
     @property
     def located(self) -> bool | None:

@@ -4,13 +4,13 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from blast_training.evaluation.entrants import Alarm, Method, Tick
+from blast_training.evaluation.detectors import Alarm, FrameResult, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 
 COLUMNS = 400
 CLOSE_UP, AFTER = 240, 80
-"""Ticks of the close-up, and how many of them follow the moment that it shows."""
+"""Frames of the close-up, and how many of them follow the moment that it shows."""
 CLOSE_UP_FPS = 50
 
 
@@ -32,35 +32,35 @@ class Trace(Tally):
         self.shown: Alarm | None = None
         """The alarm that caught the fault, else the first false one."""
         self._every = max(round(trial.recording.fps / CLOSE_UP_FPS), 1)
-        self._recent: deque[Tick] = deque(maxlen=CLOSE_UP)
-        self._kept: list[Tick] = []
+        self._recent: deque[FrameResult] = deque(maxlen=CLOSE_UP)
+        self._kept: list[FrameResult] = []
         self._rank, self._countdown = (0, -math.inf), 0
 
     @property
-    def close_up(self) -> list[Tick]:
+    def close_up(self) -> list[FrameResult]:
         """Round the catch, else the fault's start, else the first false alarm, else the highest score."""
         return list(self._recent) if self._countdown or not self._kept else self._kept
 
-    def take(self, tick: Tick) -> None:
-        super().take(tick)
-        self._add_to_column(tick)
-        if tick.belief is None:
+    def take(self, result: FrameResult) -> None:
+        super().take(result)
+        self._add_to_column(result)
+        if result.belief is None:
             return
-        good = self.is_good(tick.frame)
-        if tick.alarm and (self.shown is None or (not good and self.fault_alarms == 1)):
-            self.shown = tick.alarm
+        good = self.is_good(result.frame)
+        if result.alarm and (self.shown is None or (not good and self.fault_alarms == 1)):
+            self.shown = result.alarm
         known_bad = not good and self.trial.change_frame is not None
-        kind = (1 if good else 3) if tick.alarm else 2 * known_bad
-        rank = (kind, 0.0 if kind else tick.held)
+        kind = (1 if good else 3) if result.alarm else 2 * known_bad
+        rank = (kind, 0.0 if kind else result.sustained)
         if rank > self._rank:
             self._rank, self._countdown = rank, max(AFTER, CLOSE_UP - len(self._recent))
         if (self.frames - 1) % self._every == 0:
-            self._recent.append(tick)
+            self._recent.append(result)
             if self._countdown == 1:
                 self._kept = list(self._recent)
             self._countdown = max(self._countdown - 1, 0)
 
-    def _add_to_column(self, tick: Tick) -> None:
+    def _add_to_column(self, result: FrameResult) -> None:
         if not self.columns or self.columns[-1].frames == self._column_frames:
             if len(self.columns) == 2 * COLUMNS:
                 self._column_frames *= 2
@@ -74,10 +74,10 @@ class Trace(Tally):
                     )
                     for a, b in zip(self.columns[::2], self.columns[1::2], strict=True)
                 ]
-            self.columns.append(Column(tick.time_s))
+            self.columns.append(Column(result.time_s))
         column = self.columns[-1]
         column.frames += 1
         column.unwatched += self.state in ("idle", "blind")
         column.in_alarm += self.state == "alarm"
-        if tick.score is not None and tick.score > column.score:
-            column.score = tick.score
+        if result.score is not None and result.score > column.score:
+            column.score = result.score

@@ -1,9 +1,10 @@
 """A recording together with what is known about it."""
 
 import json
+import math
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from blast_agent.errors import InputError
@@ -15,6 +16,8 @@ from blast_training.recordings import Recording
 from blast_training.simulate.truth import Simulated, Truth, truth_path
 
 MAX_TRUTH_BYTES = 16 << 20
+MARK_TOLERANCE_S = 0.5
+"""How late a person may be in seeing a fault begin."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,20 @@ class Trial:
     region: tuple[int, int, int, int] | None = None
     simulated: bool = False
     caution: str = ""
+    uri: str = ""
+    """As it was given, without its mark."""
+    label: str = ""
+    """A name that tells it from another cut of the same file."""
+    within_s: float = math.inf
+    """How long a fault may run, with the laser on, before an alarm no longer counts as catching it."""
+    mark_tolerance_s: float = 0.0
+    """How late the mark of the first bad frame may be."""
+    counted: tuple[tuple[float, float], ...] = ()
+    """Ranges of frames that another trial already counts as good footage."""
+
+    @property
+    def name(self) -> str:
+        return self.label or self.recording.name
 
     @classmethod
     def of(cls, simulated: Simulated) -> "Trial":
@@ -73,7 +90,12 @@ def open_recording(uri: str, fps: float | None, assumed_fps: float) -> Recording
 
 def open_trial(argument: str, faulty: bool, fps: float | None, assumed_fps: float) -> Trial:
     uri, marked = split_mark(argument)
-    recording = open_recording(uri, fps, assumed_fps)
+    trial = _with_truth(open_recording(uri, fps, assumed_fps), uri, faulty, marked)
+    exact = trial.simulated and marked is None
+    return replace(trial, uri=uri, mark_tolerance_s=0.0 if exact else MARK_TOLERANCE_S)
+
+
+def _with_truth(recording: Recording, uri: str, faulty: bool, marked: int | None) -> Trial:
     address, options = parse_uri(uri)
     truth = read_truth(address)
     stop = options.frames[1] if options.frames else None

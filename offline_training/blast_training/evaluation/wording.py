@@ -52,9 +52,16 @@ def faults(method: dict[str, Any]) -> str:
         sentences.append(
             text + f", the slowest in {duration(found['longest_delay_s'])}." if found["caught"] else text + "."
         )
+    if found["late"]:
+        sentences.append(
+            f"{counted(found['late'], 'alarm').capitalize()} came too late to be put down to the fault; "
+            "for faults that grow slowly, raise --within."
+        )
     if found["unmarked"]:
         total = counted(found["unmarked"], "faulty recording")
         sentences.append(f"Alarmed on {found['unmarked_alarmed']} of {total} whose first bad frame is unknown.")
+    if (found["by_chance"] or 0) >= 0.1 * (found["marked"] + found["unmarked"]) > 0:
+        sentences.append(f"At its false-alarm rate, chance alone would account for {found['by_chance']:.1f}.")
     return " ".join(sentences) or "No faulty recording was given, so nothing shows that it would alarm."
 
 
@@ -69,8 +76,14 @@ def outcome(result: dict[str, Any]) -> str:
     kind, extra = result["outcome"], []
     if not result["watched"]:
         extra.append("nothing watched")
+    elif result["watched_share"] < 0.9:
+        extra.append(f"{figure(round(100 * result['watched_share'], 1))}% of it watched")
+    if result["blind_alarms"]:
+        extra.append(counted(result["blind_alarms"], "blind alarm"))
+    if result["late_alarm_s"] is not None:
+        extra.append(f"an alarm came only after {duration(result['late_alarm_s'])}")
     if kind == "false alarm":
-        return counted(result["false_alarms"], "false alarm")
+        return ", ".join([counted(result["false_alarms"], "false alarm"), *extra])
     if kind == "caught":
         kind = f"caught in {duration(result['delay_s'])}"
     elif kind == "alarmed":
@@ -80,6 +93,24 @@ def outcome(result: dict[str, Any]) -> str:
     if result["false_alarms"]:
         extra.append(counted(result["false_alarms"], "false alarm"))
     return ", ".join([kind, *extra])
+
+
+def differences(comparison: dict[str, Any], recordings: list[dict[str, Any]]) -> list[str]:
+    """How one bundle differs from the first: in its making, then in what it did."""
+    if comparison["same"]:
+        return ["They are the same bundle."]
+    lines = [f"{key}: {before} → {after}" for key, (before, after) in comparison["settings"].items()]
+    for key, words in (("references_added", "also trained on"), ("references_removed", "not trained on")):
+        if comparison[key]:
+            lines.append(f"{words} {', '.join(comparison[key])}")
+    results = {each["name"]: each["results"] for each in recordings}
+    old, new = comparison["against"], comparison["name"]
+    changes = [
+        f"{key} on {name}: {outcome(results[name][old])} → {outcome(results[name][new])}"
+        for key in ("worse", "better")
+        for name in comparison[key]
+    ]
+    return lines + (changes or ["No recording tells them apart."])
 
 
 def text_report(summary: dict[str, Any]) -> str:
@@ -93,4 +124,7 @@ def text_report(summary: dict[str, Any]) -> str:
                 f"    {each['kind']:<7}{each['name']}: {outcome(each['results'][name])}"
                 for each in summary["recordings"]
             ]
+    for each in summary["comparisons"]:
+        lines.append(f"{each['name']} against {each['against']}")
+        lines += [f"  {line}" for line in differences(each, summary["recordings"])]
     return "\n".join(lines)

@@ -1,0 +1,79 @@
+"""The baselines as a `Detector`, for `evaluate` and the comparison."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from blast_agent.bundle import Bundle
+from blast_agent.detection.intake import Sight
+from blast_agent.events import State
+from blast_training.baselines import BASELINES
+from blast_training.baselines.calibration import Baseline, calibrate, in_blocks
+from blast_training.baselines.steps import intake_of, reference_steps, spatter_filter, spatter_steps
+from blast_training.evaluation.detectors import Alarm, FrameResult, Method, Run, trained_with
+from blast_training.recordings import Recording, Shot
+
+
+def _step_s(bundle: Bundle) -> float:
+    return bundle.manifest.sampling.stride / bundle.manifest.fps
+
+
+class BaselineDetector:
+    """Baselines that share one bundle's intake and its false-alarm target."""
+
+    def __init__(
+        self, bundle: Bundle, references: Sequence[Recording], names: Iterable[str] = tuple(BASELINES)
+    ) -> None:
+        self._bundle = bundle
+        builds, step_s = reference_steps(bundle, references), _step_s(bundle)
+        self._spatter = partial(spatter_filter, spatter_steps(builds, step_s), bundle.arrays["typical"])
+        builds = [in_blocks(self._spatter(), build) for build in builds]
+        grid, hours = bundle.manifest.preparation.grid, trained_with(bundle, "hours_per_false_alarm")
+        self._baselines = {name: calibrate(BASELINES[name], builds, grid, step_s, hours) for name in names}
+        self.methods = [
+            Method(name, "baseline", each.threshold, step_s, hours) for name, each in self._baselines.items()
+        ]
+
+    def start(self) -> Run:
+        intake, cells = intake_of(self._bundle), self._bundle.arrays["mu0"].size
+        clear_steps = max(math.ceil(self._bundle.manifest.alarm.clear_s / _step_s(self._bundle)), 5)
+        runs = [_BaselineRun(each, clear_steps) for each in self._baselines.values()]
+        remove_spatter = self._spatter()
+
+        def watch(shots: Sequence[Shot]) -> list[Iterator[FrameResult]]:
+            seen, steps = [], []
+            for shot in shots:
+                taken = intake.take(*shot[:4])
+                seen.append((shot, taken.sight, taken.step is not None))
+                if taken.step is not None:
+                    steps.append(taken.step[:cells].astype(np.float32))
+            block = remove_spatter(np.array(steps)) if steps else np.empty((0, cells))
+            return [run.results(seen, block) for run in runs]
+
+        return watch
+
+
+class _BaselineRun:
+    """Raises at once, with no on-delay. Clears when the score has stayed half-way back to its usual level."""
+
+    def __init__(self, baseline: Baseline, clear_steps: int) -> None:
+        self._score = baseline.start()
+        self._threshold, self._calm = baseline.threshold, (baseline.threshold + baseline.usual) / 2
+        self._clear_steps = clear_steps
+        self._until_clear = 0
+        self._idle = False
+
+    def results(self, seen: list[tuple[Shot, Sight, bool]], steps: np.ndarray) -> Iterator[FrameResult]:
+        scores = iter(self._score(steps).tolist() if len(steps) else [])
+        for shot, sight, stepped in seen:
+            score, alarm = next(scores) if stepped else None, None
+            if score is not None and self._until_clear:
+                self._until_clear = self._clear_steps if score > self._calm else self._until_clear - 1
+            elif score is not None and score > self._threshold:
+                self._until_clear, alarm = self._clear_steps, Alarm(shot.number, shot.time_s)
+            if sight is not Sight.REPEATED and sight is not Sight.UNUSABLE:
+                self._idle = sight is Sight.IDLE
+            state: State = "alarm" if self._until_clear else "idle" if self._idle else "watching"
+            yield FrameResult(shot.number, shot.time_s, state, score, -math.inf if score is None else score, alarm)

@@ -1,0 +1,137 @@
+"""What can be evaluated: anything that takes frames, and gives a result for each. A bundle is one such detector."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from blast_agent import Monitor, Reading
+from blast_agent.bundle import Bundle
+from blast_agent.events import Event, State
+from blast_training.recordings import Shot
+from blast_training.settings import TrainSettings
+
+THUMBNAIL = 256
+
+
+@dataclass(frozen=True)
+class Method:
+    """One column of the comparison: a bundle or a baseline."""
+
+    name: str
+    model: str
+    """A bundle's model, or "baseline"."""
+    threshold: float
+    step_s: float
+    target_hours: float | None
+    """The watched hours per false alarm that it was calibrated for."""
+    bundle_id: str | None = None
+
+
+class Snapshot(NamedTuple):
+    """What a bundle saw when it raised an alarm."""
+
+    picture: np.ndarray
+    frame_shape: tuple[int, int]
+    change_map: np.ndarray
+    roi: list[int]
+
+
+class Alarm(NamedTuple):
+    frame: int
+    time_s: float
+    change_frame: int | None = None
+    probability: float | None = None
+    region: list[int] | None = None
+    cause: str | None = None
+    snapshot: Snapshot | None = None
+
+
+class Belief(NamedTuple):
+    run_lengths: np.ndarray
+    posterior: np.ndarray
+    map_run_length: int
+    p_change: float
+
+
+class FrameResult(NamedTuple):
+    """What one method made of one frame."""
+
+    frame: int
+    time_s: float
+    state: State
+    score: float | None
+    """None if the frame was no evidence."""
+    sustained: float
+    """The highest threshold at which the method would alarm now, given its on-delay."""
+    alarm: Alarm | None = None
+    belief: Belief | None = None
+
+
+Run = Callable[[Sequence[Shot]], Sequence[Iterable[FrameResult]]]
+"""Takes the next frames of one recording, and gives the results of each method."""
+
+
+class Detector(Protocol):
+    """One or more methods that run together. `start` begins a recording afresh."""
+
+    methods: list[Method]
+
+    def start(self) -> Run: ...
+
+
+def trained_with(bundle: Bundle, key: str) -> Any:
+    """One of the settings of `fit`. A bundle records only those that were changed."""
+    return bundle.manifest.provenance.get("settings", {}).get(key, TrainSettings.model_fields[key].default)
+
+
+class BundleDetector:
+    """A bundle, run by the agent's own `Monitor`."""
+
+    def __init__(self, name: str, bundle: Bundle) -> None:
+        self._bundle = bundle
+        monitor, model = Monitor(bundle), bundle.manifest.model
+        threshold = monitor.update(np.zeros(monitor.frame_shape, np.float32)).threshold
+        calibrated = model == "calibrated"
+        hours = trained_with(bundle, "hours_per_false_alarm") if calibrated else None
+        self._on_delay_frames = round(trained_with(bundle, "on_delay_s") * monitor.fps) if calibrated else 0
+        self.methods = [Method(name, model, threshold, 1 / monitor.fps, hours, bundle.id)]
+
+    def start(self) -> Run:
+        run = _BundleRun(Monitor(self._bundle), self._on_delay_frames)
+        return lambda shots: [run.results(shots)]
+
+
+class _BundleRun:
+    def __init__(self, monitor: Monitor, on_delay_frames: int) -> None:
+        self._monitor, self._on_delay_frames = monitor, on_delay_frames
+        self._scores = deque([-math.inf], maxlen=on_delay_frames + 1)
+        """The score at each of the last watched frames."""
+        self._figures: tuple[float, dict[str, float]] = (0.0, {})
+
+    def results(self, shots: Sequence[Shot]) -> Iterator[FrameResult]:
+        for shot, reading in zip(shots, self._monitor.update_many(shots), strict=True):
+            score, sustained, alarm = None, -math.inf, None
+            if reading.state != "idle" and reading.usable:
+                self._scores.append(reading.score)
+            # A frame that is no evidence leaves the reading's figures as they were.
+            if self._figures != (figures := (reading.score, reading.measures)):
+                self._figures, score = figures, reading.score
+                sustained = score if reading.map_run_length >= self._on_delay_frames else min(self._scores)
+            for event in reading.events:
+                if event["event"] == "raised" and event["kind"] == "process":
+                    sustained, alarm = reading.score, self._alarm(shot, reading, event)
+            belief = Belief(reading.run_lengths, reading.posterior, reading.map_run_length, reading.p_change)
+            yield FrameResult(reading.frame, reading.time_s, reading.state, score, sustained, alarm, belief)
+
+    def _alarm(self, shot: Shot, reading: Reading, event: Event) -> Alarm:
+        monitor = self._monitor
+        every = -(-max(monitor.frame_shape) // THUMBNAIL)
+        snapshot = Snapshot(
+            shot.pixels[::every, ::every].copy(), monitor.frame_shape, monitor.change_map(), monitor.roi
+        )
+        details = event["change_frame"], event["probability"], event["region"], event["cause"]
+        return Alarm(reading.frame, reading.time_s, *details, snapshot)
