@@ -1,6 +1,6 @@
-"""What the page, `/healthz` and `/metrics` say about the agent."""
+"""The one snapshot of the agent, from which the page, `/healthz`, `/metrics`, systemd and the links all speak."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from blast_agent.events import Event, Kind, State
@@ -14,8 +14,31 @@ class Condition(NamedTuple):
     text: str
 
 
+@dataclass(frozen=True)
+class PlantStatus:
+    """The status as the plant may see it: without shadow incidents, and in alarm during a test."""
+
+    state: State
+    incidents: list[Event]
+    alarm_count: int
+    last_alarm: Event | None
+    bundle_id: str | None
+    recipe: str | None
+    shadow: bool
+
+    @property
+    def alarm(self) -> bool:
+        return any(event["kind"] != "blind" for event in self.incidents)
+
+    @property
+    def blind(self) -> bool:
+        return any(event["kind"] == "blind" for event in self.incidents)
+
+
 @dataclass
 class Status:
+    """Made by the main loop, and not changed once it has been shown. None stands for what is not known."""
+
     device_id: str
     state: State
     health: dict[str, Condition]
@@ -33,6 +56,8 @@ class Status:
     trained_fps: float | None = None
     score: float | None = None
     threshold: float | None = None
+    run_length: int | None = None
+    p_change: float | None = None
     measures: dict[str, float] = field(default_factory=dict)
     latency_ms: float | None = None
     alarm_count: int = 0
@@ -45,3 +70,21 @@ class Status:
     def problems(self) -> list[str]:
         causes = [self.open["blind"]["cause"]] if "blind" in self.open else []
         return list(dict.fromkeys(causes + [text for ok, text in self.health.values() if not ok]))
+
+    def stalled(self) -> "Status":
+        """What this status is worth once the main loop has stopped making new ones."""
+        return replace(
+            self, state="blind", health={"loop": Condition(False, "the main loop has stalled")} | self.health
+        )
+
+    def for_the_plant(self, incidents: list[Event], alarm_count: int, last_alarm: Event | None) -> PlantStatus:
+        """The arguments are `Store.alarms()`. The store decides, so that the state agrees with the events sent."""
+        state, kinds = self.state, {event["kind"] for event in incidents}
+        if "blind" in kinds:
+            state = "blind"
+        elif state != "blind" and kinds:
+            state = "alarm"
+        elif state == "alarm":
+            state = "watching"
+        recipe = self.context.get("recipe")
+        return PlantStatus(state, incidents, alarm_count, last_alarm, self.bundle_id, recipe, self.shadow)

@@ -4,6 +4,7 @@ from blast_agent.links.mqtt.publisher import Publisher
 from blast_agent.links.mqtt.settings import MqttSettings
 from blast_agent.store.writer import Store
 from tests.support.broker import Broker
+from tests.support.events import status
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def start(store):
             on_command=commands.append,
         )
         publisher.contexts, publisher.commands = contexts, commands
-        publisher.set_state("watching", bundle_id="b1", recipe="wall")
+        publisher.show(status("watching"))
         publisher.start()
         running.append(publisher)
         return publisher

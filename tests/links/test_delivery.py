@@ -8,12 +8,11 @@ import pytest
 from jsonschema import ValidationError
 
 from blast_agent.errors import InputError
-from blast_agent.links.mqtt.messages import Telemetry
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.store.writer import Store
 from tests.support.broker import Broker, EmbeddedBroker, Subscriber, wait_for
-from tests.support.events import ALARM, STATE, STATUS, alarm, clear, commit_incidents, wait_for_problem
+from tests.support.events import ALARM, STATE, STATUS, alarm, clear, commit_incidents, status, wait_for_problem
 from tests.support.proxy import Proxy
 from tests.support.schema import validate
 
@@ -33,7 +32,7 @@ def test_every_topic_follows_the_schema(broker, store, start):
         store.commit(event := alarm(cause="Δ area −19%", recipe="wall", layer=3))
         publisher.wake()
         scada.wait(STATE, 2)
-        publisher.telemetry(Telemetry(score=np.float32(1.5), fps=float("inf"), measures={"area": np.nan}))
+        publisher.telemetry(status(score=np.float32(1.5), fps=float("inf"), measures={"area": np.nan}))
         scada.wait("blast/cell-1/tags/outbox")
     assert scada.json(ALARM) == [event]
     assert {(m.qos, m.retain) for m in scada.messages if m.topic == ALARM} == {(1, False)}
@@ -62,7 +61,7 @@ def test_every_topic_follows_the_schema(broker, store, start):
         "tags/shadow": "0",
         "tags/score": "1.500",
     }
-    assert publisher.health().protocol == "5"
+    assert publisher.health().protocol == "MQTT 5"
 
 
 def test_stop_delivers_what_is_waiting_and_then_says_stopped(broker, store, start):
@@ -129,7 +128,7 @@ def test_state_and_subscriptions_return_after_a_restart_without_persistence(brok
     assert broker.retained("blast/cell-1/tags/alarm") == b"0"
     broker.publish("blast/cell-1/context", {"layer": 4})
     assert wait_for(lambda: publisher.contexts) == [{"layer": 4}]
-    assert publisher.health().protocol == "5"
+    assert publisher.health().protocol == "MQTT 5"
 
 
 @pytest.mark.parametrize(("fault", "repeats"), [("half", 0), ("unanswered", 1), ("silent", 0)])
@@ -149,7 +148,7 @@ def test_a_frozen_broker_is_noticed_and_holds_nobody_up(broker, store, start):
         broker.freeze()
         sent = commit_incidents(store, 3)
         for frame in range(5000):
-            publisher.set_state("idle" if frame % 2 else "watching")
+            publisher.show(status("idle" if frame % 2 else "watching"))
         wait_for(lambda: not publisher.health().connected)
         publisher.stop(0.2)
         assert store.outbox_depth == 6
@@ -180,7 +179,7 @@ def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, star
     with Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker, Subscriber(broker.port, ALARM) as scada:
         sent = commit_incidents(store, 20)
         publisher = start(broker.port)
-        publisher.telemetry(Telemetry())
+        publisher.telemetry(status())
         assert delivered(store, scada) == sent
         assert "refuses blast/cell-1/state" in wait_for_problem(publisher, "refuses blast/cell-1/tags")
         assert "Another client" not in publisher.health().problem
@@ -203,9 +202,9 @@ def test_shadow_incidents_reach_no_topic_then_or_later(broker, store, start):
     store.commit(hidden := alarm(), shadow=True)
     with Subscriber(broker.port, "blast/#") as scada:
         publisher = start(broker.port)
-        publisher.set_state("alarm", shadow=True)
+        publisher.show(status("alarm", shadow=True))
         wait_for(lambda: any(state["shadow"] for state in scada.json(STATE)))
-        publisher.set_state("alarm", shadow=False)
+        publisher.show(status("alarm", shadow=False))
         wait_for(lambda: not scada.json(STATE)[-1]["shadow"])
         store.commit(clear(hidden))
         publisher.stop(60)
@@ -240,7 +239,7 @@ def test_a_broker_with_only_mqtt_3_1_1_is_served_without_a_failed_attempt(tmp_pa
         scada.publish("blast/cell-1/context", {"laser_on": 1})
         assert wait_for(lambda: publisher.contexts) == [{"laser_on": True}]
         assert scada.json(ALARM) == sent
-        assert publisher.health().protocol == "3.1.1"
+        assert publisher.health().protocol == "MQTT 3.1.1"
         assert "No connection" not in caplog.text
         assert "cannot report an ACL denial" in check_broker("a", MqttSettings(host="127.0.0.1", port=amqtt.port))
 
@@ -249,7 +248,7 @@ def test_one_lost_connect_does_not_settle_for_3_1_1(broker, start):
     refusals = [False]
     with Proxy(broker.port, admit=lambda: not refusals or refusals.pop()) as network:
         publisher = start(network.port)
-        assert wait_for(lambda: publisher.health().protocol) == "5"
+        assert wait_for(lambda: publisher.health().protocol) == "MQTT 5"
 
 
 def test_a_broker_that_hangs_up_on_mqtt_5_gets_3_1_1(broker, store, start):
@@ -264,4 +263,4 @@ def test_a_broker_that_hangs_up_on_mqtt_5_gets_3_1_1(broker, store, start):
         sent = commit_incidents(store, 1)
         publisher = start(network.port)
         assert delivered(store, scada) == sent
-        assert publisher.health().protocol == "3.1.1"
+        assert publisher.health().protocol == "MQTT 3.1.1"

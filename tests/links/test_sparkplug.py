@@ -10,12 +10,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from blast_agent.links.mqtt.messages import Telemetry
 from blast_agent.links.mqtt.settings import SparkplugSettings
 from blast_agent.links.sparkplug.session import NEXT_BD_SEQ
 from blast_agent.store.writer import Store
 from tests.support.broker import Subscriber, wait_for
-from tests.support.events import ALARM, alarm, clear, commit_incidents, wait_for_problem
+from tests.support.events import ALARM, alarm, clear, commit_incidents, status, wait_for_problem
 from tests.support.needs import missing, program
 from tests.support.proxy import Proxy
 
@@ -82,12 +81,14 @@ def test_payloads_nbirth_lists_every_metric_with_type_value_and_timestamp(broker
     expected = {"bdSeq": 0, "Node Control/Rebirth": False, "State": "watching", "Recipe": "wall"}
     assert birth.values.items() >= (expected | {"Alarm/Count": 0, "Alarm/Latched": False, "Alarm/Id": None}).items()
 
-    publisher.telemetry(Telemetry(score=-1.25, run_length=40, measures={"area": 3, "unlisted": 1}))
+    publisher.telemetry(status(score=-1.25, run_length=40, measures={"area": 3, "unlisted": 1}))
     data = host.nth("NDATA", 1)
     assert (data.seq, data.qos) == (1, 0)
     assert data.values == {
         "Telemetry/score": -1.25,
         "Telemetry/run_length": 40,
+        "Telemetry/fps": 0,
+        "Telemetry/dropped": 0,
         "Telemetry/outbox": 0,
         "Measures/area": 3,
     }
@@ -149,7 +150,7 @@ def test_operational_behavior_data_commands_rebirth_action(broker, host, start):
     host.ask_rebirth(False)
     for junk in (b"\xff\xff\xff", b"{}", bytes(50_000)):
         host.publish(NCMD, junk)
-    publisher.set_state("idle", bundle_id="b1", recipe="wall")
+    publisher.show(status("idle"))
     host.nth("NDATA", 1)
     asked = wait_for(lambda: (now := time.time_ns() // 10**6) > first.timestamp and now)
     host.ask_rebirth()

@@ -1,6 +1,7 @@
 """Events to store and send."""
 
 from blast_agent import events
+from blast_agent.status import Status
 from tests.support.broker import wait_for
 
 ALARM, STATE, STATUS = (f"blast/cell-1/{name}" for name in ("alarm", "state", "status"))
@@ -9,6 +10,10 @@ ALARM, STATE, STATUS = (f"blast/cell-1/{name}" for name in ("alarm", "state", "s
 def alarm(kind="process", cause="pool area down 19% for 0.3 s", **context):
     event = events.raised(kind, 12, cause, change_frame=7, probability=0.99, region=[1, 2, 3, 4], bundle_id="b1")
     return {**event, "device_id": "cell-1", "context": context}
+
+
+def status(state="watching", **fields):
+    return Status("cell-1", state, {}, **{"bundle_id": "b1", "context": {"recipe": "wall"}} | fields)
 
 
 def clear(event):

@@ -14,7 +14,6 @@ from blast_agent import Reading
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.events import State
-from blast_agent.links.mqtt.messages import Telemetry
 from blast_agent.service.camera import Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.reload import Reloader, Setup
@@ -58,7 +57,7 @@ class Agent:
         self._dispatcher = cleanup.enter_context(Dispatcher(settings))
         cleanup.enter_context(self._folder.running())
         cleanup.callback(self._reloader.close)
-        self._setup = Setup(settings, monitors, camera, self._dispatcher.publisher)
+        self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
         self._supervisor = Supervisor(monitors, settings.device_id, settings.context_timeout_s)
         self._clips = ClipWriter(self._folder.evidence, settings.evidence.max_mb)
         cleanup.callback(self._clips.close)
@@ -69,6 +68,7 @@ class Agent:
         self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
         self._fitted = False
         self._state: State = "blind"
+        self._shown: tuple[object, ...] = ()
         self._announced = ""
         if settings.web:
             from blast_agent.web.site import Site
@@ -153,12 +153,9 @@ class Agent:
         cause = blind["cause"] if blind else "no frame yet"
         dispatcher.store.note(state, supervisor.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
         self._setup.camera.missed_s = 0.0
-        if dispatcher.publisher:
-            shown = "alarm" if "test" in supervisor.open and state != "blind" else state
-            recipe = supervisor.context.labels.get("recipe")
-            dispatcher.publisher.set_state(
-                shown, bundle_id=supervisor.bundle_id, recipe=recipe, shadow=dispatcher.shadow
-            )
+        if (shown := (state, supervisor.context.labels.get("recipe"), dispatcher.emitted)) != self._shown:
+            self._shown = shown
+            dispatcher.show(self._status())
 
     def _tick(self, now: float) -> None:
         """Everything that need not happen for each frame."""
@@ -183,8 +180,9 @@ class Agent:
         status = self._status()
         self._live.post(status, self._setup.camera.pixels, self._readings, supervisor.monitor)
         self._readings.clear()
+        self._dispatcher.show(status, telemetry=each_second)
         if each_second:
-            self._report(status)
+            self._announce(status)
         self._notifier.ping(now)
 
     def _forget_test_request(self) -> bool:
@@ -198,11 +196,13 @@ class Agent:
         if new.camera is not old.camera:
             old.camera.close()
             new.camera.start()
-        was_heard = old.publisher is not None and not old.settings.shadow
-        if was_heard != (new.publisher is not None and not new.settings.shadow):
+        was_heard, is_heard = (each.settings.mqtt is not None and not each.settings.shadow for each in (old, new))
+        if was_heard != is_heard:
             # An incident stays where it began. What is still wrong is raised again under the new rule.
             dispatcher.emit(supervisor.reset("the settings changed") + supervisor.close("the settings changed"))
-        dispatcher.switch(new.publisher, new.settings.shadow)
+        for link in new.links.values():
+            link.show(self._status())  # A new link must have a status before it starts.
+        dispatcher.switch(new.settings, new.links)
         dispatcher.emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
         supervisor.context.timeout_s = new.settings.context_timeout_s
         self._clips.max_mb = new.settings.evidence.max_mb
@@ -212,13 +212,11 @@ class Agent:
     def _status(self) -> Status:
         supervisor, dispatcher, monitor = self._supervisor, self._dispatcher, self._supervisor.monitor
         status = self._setup.camera.status(self._setup.settings.device_id, supervisor.state)
-        status.health |= dispatcher.health()
+        dispatcher.describe(status)
         for part, problem in (("settings", self._reloader.problem), ("evidence", self._clips.problem)):
             if problem:
                 status.health[part] = Condition(False, problem)
-        status.shadow, status.open, status.context = dispatcher.shadow, dict(supervisor.open), supervisor.context.labels
-        status.alarm_count, status.outbox = dispatcher.store.alarm_count, dispatcher.store.outbox_depth
-        status.broker_connected = dispatcher.publisher.health().connected if dispatcher.publisher else None
+        status.open, status.context = dict(supervisor.open), supervisor.context.labels
         status.revision = dispatcher.emitted + self._clips.written
         if monitor:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
@@ -227,24 +225,12 @@ class Agent:
             status.threshold = finite(reading.threshold)
             if supervisor.state != "blind":
                 status.score, status.latency_ms = finite(reading.score), finite(1000 * self._last_latency_s)
+                status.run_length, status.p_change = reading.map_run_length, reading.p_change
                 measured = {name: finite(reading.measures.get(name, math.nan)) for name in MEASURES}
                 status.measures = {name: value for name, value in measured.items() if value is not None}
         return status
 
-    def _report(self, status: Status) -> None:
-        if self._dispatcher.publisher:
-            reading = None if status.state == "blind" else self._supervisor.reading
-            telemetry = Telemetry(
-                score=status.score,
-                threshold=status.threshold,
-                run_length=reading.map_run_length if reading else None,
-                p_change=reading.p_change if reading else None,
-                measures=status.measures,
-                fps=round(status.fps, 2),
-                dropped=status.dropped,
-                latency_ms=status.latency_ms,
-            )
-            self._dispatcher.publisher.telemetry(telemetry)
+    def _announce(self, status: Status) -> None:
         summary = "; ".join([status.state, *status.problems])
         if summary != self._announced:
             self._announced = summary
@@ -258,7 +244,7 @@ class Agent:
 
     def _deliver(self) -> None:
         deadline = time.monotonic() + DELIVERY_S
-        while self._dispatcher.publisher and self._dispatcher.store.outbox_depth and not self._signals.stop:
+        while self._dispatcher.delivering and not self._signals.stop:
             if (now := time.monotonic()) > deadline:
                 break
             self._notifier.ping(now)

@@ -1,16 +1,17 @@
-"""Where events go, in this order: the store, the broker, standard output."""
+"""Where events go, in this order: the store, the links, standard output."""
 
 import json
 import logging
 import sys
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Self
 
 from blast_agent.events import Event, cleared
-from blast_agent.links.mqtt.publisher import Publisher
+from blast_agent.links.base import Inbox, Link
+from blast_agent.links.kinds import BROKER, KINDS
 from blast_agent.settings import Settings
-from blast_agent.status import Condition
+from blast_agent.status import Condition, Status
 from blast_agent.store.writer import Store
 from blast_agent.support.printer import Printer
 
@@ -22,14 +23,14 @@ INBOX = 10_000
 class Dispatcher:
     def __init__(self, settings: Settings) -> None:
         self.store = Store(settings.state_dir, settings.store)
-        self.inbox: deque[dict[str, Any] | str] = deque(maxlen=INBOX)
-        """Context and commands from the broker."""
-        self.shadow = settings.shadow
+        self.inbox: Inbox = deque(maxlen=INBOX)
+        self.links: dict[str, Link] = {}
         self.emitted = 0
+        self._settings = settings
         self._started = False
-        self._switcher = ThreadPoolExecutor(1, "publisher")
+        self._switcher = ThreadPoolExecutor(1, "links")
         try:
-            self.publisher = self.connect(settings)
+            self.links = self.links_for(settings)
         except BaseException:
             self.store.close()
             raise
@@ -40,57 +41,77 @@ class Dispatcher:
 
     def __exit__(self, *_: object) -> None:
         self._switcher.shutdown()
-        if self.publisher and self._started:
-            self.publisher.stop()
-            if waiting := self.store.outbox_depth:
-                log.warning("The broker has not yet had %d events; the next start will send them.", waiting)
-        self.store.close()
+        if self._started:
+            for link in self.links.values():
+                link.stop()
+            if self.delivering:
+                log.warning(
+                    "The broker has not yet had %d events; the next start will send them.", self.store.outbox_depth
+                )
         self._printer.close()
+        self.store.close()
+
+    @property
+    def delivering(self) -> bool:
+        """Whether there is a broker, and events that it has yet to take."""
+        return BROKER in self.links and self.store.outbox_depth > 0
 
     def start(self) -> None:
         self._started = True
-        if self.publisher:
-            self.publisher.start()
+        for link in self.links.values():
+            link.start()
 
-    def switch(self, publisher: Publisher | None, shadow: bool) -> None:
-        old, self.publisher, self.shadow = self.publisher, publisher, shadow
-        # The two share a client id, so one must leave before the other comes; and leaving takes time.
-        if old and old is not publisher:
-            self._switcher.submit(old.stop)
-        if publisher and publisher is not old:
-            self._switcher.submit(publisher.start)
+    def links_for(self, settings: Settings) -> dict[str, Link]:
+        """The links that `settings` ask for: the running one where it is unchanged, else one not yet started."""
+        links = {}
+        for name, (sections, make) in KINDS.items():
+            if getattr(settings, sections[0]):
+                same = name in self.links and all(getattr(settings, s) == getattr(self._settings, s) for s in sections)
+                links[name] = self.links[name] if same else make(settings, self.store, self.inbox)
+        return links
 
-    def connect(self, settings: Settings) -> Publisher | None:
-        """A publisher for these settings, not yet started."""
-        if settings.mqtt is None:
-            return None
-        tell = self.inbox.append
-        return Publisher(
-            settings.device_id, self.store, settings.mqtt, settings.sparkplug, on_context=tell, on_command=tell
-        )
+    def switch(self, settings: Settings, links: dict[str, Link]) -> None:
+        old, self.links, self._settings = self.links, links, settings
+        # Old and new share a client id, so one must leave before the other comes; and leaving takes time.
+        for name, link in old.items():
+            if links.get(name) is not link:
+                self._switcher.submit(link.stop)
+        for name, link in links.items():
+            if old.get(name) is not link:
+                self._switcher.submit(link.start)
 
     def emit(self, events: list[Event]) -> None:
         for event in events:
             # Somebody asked for a test alarm in order to see it arrive, so shadow mode lets it through.
-            shadow = self.shadow and event["kind"] != "test"
-            self.store.commit(event, send=self.publisher is not None, shadow=shadow)
+            shadow = self._settings.shadow and event["kind"] != "test"
+            self.store.commit(event, send=BROKER in self.links, shadow=shadow)
             self.emitted += 1
-            if self.publisher:
-                self.publisher.wake()
+            for link in self.links.values():
+                link.wake()
             self._printer.write(f"{json.dumps(event)}\n")
+
+    def show(self, status: Status, *, telemetry: bool = False) -> None:
+        for link in self.links.values():
+            link.show(status)
+            if telemetry:
+                link.telemetry(status)
 
     def close_leftovers(self) -> None:
         """Clear what a crash left open. A fault that is still there will be raised anew."""
         cause = "the agent restarted while this was open"
         self.emit([cleared(event, event["frame"], cause) for event in self.store.open_incidents()])
 
-    def health(self) -> dict[str, Condition]:
-        broker = Condition(True, "none in the settings")
-        if self.publisher:
-            link = self.publisher.health()
-            text = f"connected, MQTT {link.protocol}" if link.connected else "connecting"
-            broker = Condition(link.connected and not link.problem, link.problem or text)
+    def describe(self, status: Status) -> None:
+        """Fill in the part of `status` that the store and the links know."""
+        status.health[BROKER] = Condition(True, "none in the settings")
+        for name, link in self.links.items():
+            connected, protocol, problem = link.health()
+            text = f"connected, {protocol}" if connected else "connecting"
+            status.health[name] = Condition(connected and not problem, problem or text)
+            if name == BROKER:
+                status.broker_connected = connected
         waiting, problem = self.store.outbox_depth, self.store.problem
         text = f"{waiting:,} waiting for the broker" if waiting else "empty"
-        stuck = waiting > 0 and not (self.publisher and broker.ok)
-        return {"broker": broker, "outbox": Condition(not (problem or stuck), problem or text)}
+        stuck = waiting > 0 and not (BROKER in self.links and status.health[BROKER].ok)
+        status.health["outbox"] = Condition(not (problem or stuck), problem or text)
+        status.shadow, status.alarm_count, status.outbox = self._settings.shadow, self.store.alarm_count, waiting

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.links.mqtt.publisher import Publisher
+from blast_agent.links.base import Link
 from blast_agent.service.camera import Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.settings import Settings, read_settings
@@ -19,12 +19,12 @@ NEED_A_RESTART = ("device_id", "state_dir", "store", "web")
 
 
 class Setup(NamedTuple):
-    """All that a reload can replace. The camera and the publisher are the running ones if unchanged."""
+    """All that a reload can replace. The camera and the links are the running ones if unchanged."""
 
     settings: Settings
     monitors: Monitors
     camera: Camera
-    publisher: Publisher | None
+    links: dict[str, Link]
 
 
 class Reloader:
@@ -79,9 +79,7 @@ class Reloader:
         waiting = [key for key in NEED_A_RESTART if getattr(new, key) != getattr(old, key)]
         new = new.model_copy(update={key: getattr(old, key) for key in waiting})
         monitors = Registry(new).load()
-        camera, publisher = running.camera, running.publisher
+        camera = running.camera
         if new.source != old.source:
             camera = Camera(new.source, monitors[None].fps)
-        if (new.mqtt, new.sparkplug) != (old.mqtt, old.sparkplug):
-            publisher = dispatcher.connect(new)
-        return Setup(new, monitors, camera, publisher), waiting
+        return Setup(new, monitors, camera, dispatcher.links_for(new)), waiting

@@ -44,6 +44,11 @@ class LiveView:
     def stalled(self) -> bool:
         return time.monotonic() - self._posted > STALLED_S
 
+    @property
+    def current(self) -> Status:
+        """The last status, which says `blind` if the main loop has stalled since."""
+        return self.status.stalled() if self.stalled else self.status
+
     def post(
         self,
         status: Status,

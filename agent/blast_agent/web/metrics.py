@@ -15,9 +15,8 @@ class _Collector(Collector):
         self._live = live
 
     def collect(self) -> Iterator[Metric]:
-        status, stalled = self._live.status, self._live.stalled
+        status = self._live.current
         latency_s = None if status.latency_ms is None else status.latency_ms / 1000
-        state = "blind" if stalled else status.state
         for name, kind, meaning, value in (
             ("frames", "counter", "Frames read from the source.", status.frames),
             ("frames_dropped", "counter", "Frames lost because the agent fell behind.", status.dropped),
@@ -36,7 +35,7 @@ class _Collector(Collector):
                 metric.add_sample(metric.name + "_total" * (kind == "counter"), {}, float(value))
                 yield metric
         for name, label, meaning, values in (
-            ("state", "state", "1 for the present state.", {s: s == state for s in get_args(State)}),
+            ("state", "state", "1 for the present state.", {s: s == status.state for s in get_args(State)}),
             ("healthy", "part", "1 if the part is sound.", {p: c.ok for p, c in status.health.items()}),
             ("pool", "measure", "The pool in the newest frame.", status.measures),
             ("info", "device_id", "Always 1.", {status.device_id: 1}),

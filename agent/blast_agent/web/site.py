@@ -102,10 +102,9 @@ class Site:
             case ["api", "constants"]:
                 return _json(constants())
             case ["healthz"]:
-                status = self._live.status
-                ok = not self._live.stalled and status.state != "blind"
-                problems = ["the main loop has stalled"] if self._live.stalled else status.problems
-                return _json({"ok": ok, "state": status.state, "problems": problems}, 200 if ok else 503)
+                status = self._live.current
+                ok = status.state != "blind"
+                return _json({"ok": ok, "state": status.state, "problems": status.problems}, 200 if ok else 503)
             case ["metrics"]:
                 return Response(200, metrics.render(self._live), "text/plain; version=0.0.4; charset=utf-8")
             case ["evidence", incident, name] if file := self._evidence(incident, name):

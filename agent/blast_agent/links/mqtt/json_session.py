@@ -9,9 +9,10 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import TOO_LARGE, BrokerError, Connection, Inbound, Will
-from blast_agent.links.mqtt.messages import Status, clip, encode, for_the_wire
+from blast_agent.links.mqtt.messages import clip, encode, for_the_wire
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings
+from blast_agent.status import PlantStatus
 from blast_agent.store.database import OUTBOX, Entry
 from blast_agent.store.writer import Store
 
@@ -47,7 +48,7 @@ class JsonSession(Session):
         self,
         settings: MqttSettings,
         client_id: str,
-        status: Callable[[], Status],
+        status: Callable[[], PlantStatus],
         device_id: str,
         store: Store,
         on_context: Callable[[dict[str, Any]], None],
@@ -64,7 +65,7 @@ class JsonSession(Session):
         self._wanted: dict[str, bytes] = {}  # what each retained topic should hold
         self._held: dict[str, bytes] = {}  # what the broker has confirmed, on this connection
         self._round: list[str] = []
-        self._shown: Status | None = None
+        self._shown: PlantStatus | None = None
         self._sent_telemetry: dict[str, Any] | None = None
 
     def will(self) -> Will:
@@ -190,7 +191,7 @@ def _group(name: str) -> str:
     return name.partition("/")[0]
 
 
-def _state(status: Status) -> dict[str, Any]:
+def _state(status: PlantStatus) -> dict[str, Any]:
     alarm = None
     if status.incidents:
         # A test alarm must not hide a real one.
@@ -206,7 +207,7 @@ def _state(status: Status) -> dict[str, Any]:
     }
 
 
-def _tags(status: Status) -> dict[str, Any]:
+def _tags(status: PlantStatus) -> dict[str, Any]:
     last = status.last_alarm
     return {
         "state": status.state,

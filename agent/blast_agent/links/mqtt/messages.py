@@ -1,49 +1,20 @@
-"""What the agent says about itself, apart from how each protocol spells it."""
+"""The payloads that the JSON topics and Sparkplug share."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
-from blast_agent.events import Event, State
+from blast_agent.events import Event, utc_now
+from blast_agent.status import Status
+from blast_agent.support.numbers import plain
 
 SHORT_TEXT = 120
 MAX_EVENT_BYTES = 8192
 
 
-@dataclass(frozen=True)
-class Telemetry:
-    """The numbers of the last second or so. None stands for one that is not known."""
-
-    score: float | None = None
-    threshold: float | None = None
-    run_length: int | None = None
-    p_change: float | None = None
-    measures: Mapping[str, float] = field(default_factory=dict)
-    fps: float | None = None
-    dropped: int | None = None
-    latency_ms: float | None = None
-
-
-@dataclass(frozen=True)
-class Status:
-    """The agent as a host may see it: without shadow incidents."""
-
-    state: State
-    incidents: list[Event]
-    alarm_count: int
-    last_alarm: Event | None
-    bundle_id: str | None
-    recipe: str | None
-    shadow: bool
-
-    @property
-    def alarm(self) -> bool:
-        return any(event["kind"] != "blind" for event in self.incidents)
-
-    @property
-    def blind(self) -> bool:
-        return any(event["kind"] == "blind" for event in self.incidents)
+def telemetry_message(status: Status, outbox: int, problems: list[str]) -> dict[str, Any]:
+    numbers = ("score", "threshold", "run_length", "p_change", "measures", "dropped", "latency_ms")
+    message = {"time": utc_now(), **{name: getattr(status, name) for name in numbers}, "fps": round(status.fps, 2)}
+    return plain(message | {"outbox": outbox, "problems": [clip(text, 300) for text in problems]})
 
 
 def encode(value: Any) -> bytes:

@@ -1,29 +1,21 @@
-"""The service's one handle on the broker."""
+"""The link to the broker."""
 
 import time
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from blast_agent.errors import InputError
-from blast_agent.events import State, utc_now
+from blast_agent.links.base import Health
 from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.json_session import JsonSession
-from blast_agent.links.mqtt.messages import Status, Telemetry, clip
+from blast_agent.links.mqtt.messages import telemetry_message
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
+from blast_agent.status import PlantStatus, Status
 from blast_agent.store.database import SPARKPLUG
 from blast_agent.store.writer import Store
-from blast_agent.support.numbers import plain
-
-
-@dataclass(frozen=True)
-class Health:
-    connected: bool
-    protocol: str | None
-    problem: str | None
 
 
 class Publisher:
@@ -45,7 +37,7 @@ class Publisher:
         read_password(mqtt)
         tls_context(mqtt)
         self._store, self._sparkplug = store, sparkplug
-        self._state: tuple[State, str | None, str | None, bool] = ("idle", None, None, False)
+        self._shown = Status(device_id, "blind", {})
         client_id = _client_id(device_id, mqtt)
         self._sessions: list[Session] = [
             JsonSession(mqtt, client_id, self._status, device_id, store, on_context, on_command)
@@ -63,30 +55,26 @@ class Publisher:
             session.start()
 
     def wake(self) -> None:
-        """Call after each commit to the store."""
         for session in self._sessions:
             session.wake()
 
-    def set_state(
-        self, state: State, *, bundle_id: str | None = None, recipe: str | None = None, shadow: bool = False
-    ) -> None:
-        """Cheap enough for every frame."""
-        if (current := (state, bundle_id, recipe, shadow)) != self._state:
-            self._state = current
-            self.wake()
+    def show(self, status: Status) -> None:
+        self._shown = status
+        self.wake()
 
-    def telemetry(self, values: Telemetry) -> None:
-        """Publish these numbers if connected. They are never queued."""
-        problems = [clip(text, 300) for text in (self._store.problem, self.health().problem) if text]
-        message = plain({"time": utc_now(), **vars(values), "outbox": self._store.outbox_depth})
+    def telemetry(self, status: Status) -> None:
+        """Publish the measurements if connected. They are never queued."""
+        problems = [text for text in (self._store.problem, self.health().problem) if text]
+        message = telemetry_message(status, self._store.outbox_depth, problems)
         for session in self._sessions:
-            session.telemetry = {**message, "problems": problems}
+            session.telemetry = message
         self.wake()
 
     def health(self) -> Health:
         problems = dict.fromkeys(text for session in self._sessions for text in list(session.problems.values()))
         connected = all(session.protocol for session in self._sessions)
-        return Health(connected, self._sessions[0].protocol, " ".join(problems) or None)
+        version = self._sessions[0].protocol
+        return Health(connected, version and f"MQTT {version}", " ".join(problems) or None)
 
     def stop(self, timeout: float = 3.0) -> None:
         """Deliver what can be delivered within `timeout`, and say that the agent has stopped."""
@@ -96,18 +84,8 @@ class Publisher:
         for session in self._sessions:
             session.join()
 
-    def _status(self) -> Status:
-        state, bundle_id, recipe, shadow = self._state
-        incidents, count, last = self._store.alarms()
-        kinds = {event["kind"] for event in incidents}
-        # The store decides, so that state and alarm agree and a shadow incident shows in neither.
-        if "blind" in kinds:
-            state = "blind"
-        elif "process" in kinds and state != "blind":
-            state = "alarm"
-        elif state == "alarm" and not kinds:
-            state = "watching"
-        return Status(state, incidents, count, last, bundle_id, recipe, shadow)
+    def _status(self) -> PlantStatus:
+        return self._shown.for_the_plant(*self._store.alarms())
 
 
 def check_broker(device_id: str, mqtt: MqttSettings) -> str:

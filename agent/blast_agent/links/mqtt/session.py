@@ -12,8 +12,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.connection import TAKEN_OVER, Bell, BrokerError, Connection, Inbound, Will, connect
-from blast_agent.links.mqtt.messages import Status
 from blast_agent.links.mqtt.settings import MqttSettings
+from blast_agent.status import PlantStatus
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class StartOver(Exception):
 class Session(ABC):
     """Subclasses speak one protocol. All their methods run on the link's own thread."""
 
-    def __init__(self, settings: MqttSettings, client_id: str, status: Callable[[], Status]) -> None:
+    def __init__(self, settings: MqttSettings, client_id: str, status: Callable[[], PlantStatus]) -> None:
         self.settings, self.client_id, self.status = settings, client_id, status
         self.protocol: str | None = None
         """The MQTT version while connected, else None."""

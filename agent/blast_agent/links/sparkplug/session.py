@@ -17,11 +17,12 @@ from blast_agent.errors import InputError
 from blast_agent.events import Event
 from blast_agent.links.mqtt.connection import Connection, Inbound, Will
 from blast_agent.links.mqtt.inbound import read_json
-from blast_agent.links.mqtt.messages import Status, clip, for_the_wire
+from blast_agent.links.mqtt.messages import clip, for_the_wire
 from blast_agent.links.mqtt.session import Session, StartOver
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.links.sparkplug import payload as sparkplug_payload
 from blast_agent.links.sparkplug.payload import METRICS, REBIRTH
+from blast_agent.status import PlantStatus
 from blast_agent.store.database import LAST_SEQ, SPARKPLUG
 from blast_agent.store.writer import Store
 
@@ -37,7 +38,7 @@ class SparkplugSession(Session):
         self,
         settings: MqttSettings,
         client_id: str,
-        status: Callable[[], Status],
+        status: Callable[[], PlantStatus],
         device_id: str,
         store: Store,
         sparkplug: SparkplugSettings,
@@ -164,7 +165,7 @@ class SparkplugSession(Session):
         self._sent = seq
         self._unheard.append((time.monotonic() + HOLD_KEEPALIVES * self.settings.keepalive, seq))
 
-    def _live(self, status: Status) -> dict[str, Any]:
+    def _live(self, status: PlantStatus) -> dict[str, Any]:
         flags, telemetry = _flags(self._open), self.telemetry or {}
         values = {
             "State": status.state,

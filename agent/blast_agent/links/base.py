@@ -1,0 +1,39 @@
+"""What the main loop asks of a link."""
+
+from collections import deque
+from typing import Any, NamedTuple, Protocol
+
+from blast_agent.status import Status
+
+Inbox = deque[dict[str, Any] | str]
+"""Where links leave validated context (a dict) and commands (a word), from any thread, for the main loop."""
+
+
+class Health(NamedTuple):
+    connected: bool
+    protocol: str | None
+    """With its version, such as "MQTT 5", while connected."""
+    problem: str | None
+
+
+class Link(Protocol):
+    """A connection to the plant. It works on threads of its own: no call waits for the network, but `stop`.
+
+    Events and notices are not handed over. A link reads them from the store, which keeps them through an outage.
+    """
+
+    def start(self) -> None: ...
+
+    def wake(self) -> None:
+        """The store has a new event or notice."""
+
+    def show(self, status: Status) -> None:
+        """Take the newest status: five times a second, and at once when state, recipe or incidents change."""
+
+    def telemetry(self, status: Status) -> None:
+        """Take the status whose measurements are to be published, about once a second."""
+
+    def health(self) -> Health: ...
+
+    def stop(self) -> None:
+        """Deliver what can be delivered in a few seconds, and leave."""

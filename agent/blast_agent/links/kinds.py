@@ -1,0 +1,31 @@
+"""The links that settings can ask for."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from blast_agent.links.base import Inbox, Link
+from blast_agent.settings import Settings
+from blast_agent.store.writer import Store
+
+BROKER = "broker"
+"""The link that empties the outbox."""
+
+
+class LinkKind(NamedTuple):
+    sections: tuple[str, ...]
+    """Of the settings. The first turns the link on, and a change to any makes a reload replace it."""
+    make: Callable[[Settings, Store, Inbox], Link]
+    """Returns it not yet started, or raises `InputError`."""
+
+
+def _broker(settings: Settings, store: Store, inbox: Inbox) -> Link:
+    from blast_agent.links.mqtt.publisher import Publisher
+
+    assert settings.mqtt
+    return Publisher(
+        settings.device_id, store, settings.mqtt, settings.sparkplug, on_context=inbox.append, on_command=inbox.append
+    )
+
+
+KINDS = {BROKER: LinkKind(("mqtt", "sparkplug"), _broker)}
+"""By the name under which the status gives each link's health."""
