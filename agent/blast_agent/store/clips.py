@@ -20,6 +20,7 @@ from blast_agent.events import Event
 from blast_agent.files import atomic_write
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import SUFFIX, RecordingWriter
+from blast_agent.store.records.reader import Records
 from blast_agent.store.snapshots import draw_snapshots
 
 log = logging.getLogger(__name__)
@@ -65,12 +66,12 @@ class ClipWriter:
         self._backlog = threading.BoundedSemaphore(BACKLOG)
         self._closing = threading.Event()
 
-    def keep(self, frame: Frame, reading: Reading, context: Mapping[str, Any]) -> None:
-        """Remember a frame that fitted the bundle."""
+    def keep(self, frame: Frame, reading: Reading | None, context: Mapping[str, Any]) -> None:
+        """Remember a frame that fitted the bundle, or one of a recipe that has none."""
         if not self.max_mb:
             return
         recent, pixels = self._recent, frame.pixels
-        if recent and not _follows(recent[-1][0], frame):
+        if recent and not follows(recent[-1][0], frame):
             self.flush()
             recent.clear()
             self._calm.clear()
@@ -78,7 +79,7 @@ class ClipWriter:
         most = max(2, min(LEAD_FRAMES, LEAD_BYTES // pixels.nbytes))
         while len(recent) > most or recent[0][0].time_s < frame.time_s - LEAD_S:
             recent.popleft()
-        calm = reading.state == "watching" and reading.score < reading.threshold / 2
+        calm = reading is not None and reading.state == "watching" and reading.score < reading.threshold / 2
         if calm and (not self._calm or frame.time_s >= self._calm[-1].time_s + CALM_EVERY_S):
             self._calm.append(frame)
             if len(self._calm) > max(2, min(CALM_FRAMES, most // 4)):
@@ -88,12 +89,13 @@ class ClipWriter:
         while self._clips and self._clips[0].complete:
             self._write_clip(self._clips.popleft())
 
-    def collect(self, alarm: Event, monitor: Monitor, unit: str, now: float) -> None:
-        """Begin the evidence of an alarm that the last frame raised."""
+    def collect(self, alarm: Event, monitor: Monitor | None, unit: str, now: float) -> None:
+        """Begin the evidence of an alarm that the last frame raised. `monitor` is None for a fixed limit's."""
         if not self.max_mb:
             return
         frames = self._recent.copy()
-        after, change, roi = frames[-1][0], np.array(monitor.change_map()), monitor.roi
+        after = frames[-1][0]
+        change, roi = (np.array(monitor.change_map()), monitor.roi) if monitor else (None, ())
         earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
         earlier = earlier or [(self._calm[0] if self._calm else frames[0][0]).pixels]
 
@@ -161,21 +163,30 @@ class ClipWriter:
             self._backlog.release()
 
     def _trim(self, newest: Path) -> None:
-        """Delete the oldest incidents' evidence until the rest fits."""
+        """Delete the oldest incidents' evidence until the rest fits. That of an incident with a verdict stays."""
         if self._sizes is None:
             found = [path for path in self.folder.iterdir() if _ID.fullmatch(path.name) and path != newest]
-            self._sizes = {path: _size(path) for path in sorted(found, key=lambda path: path.stat().st_mtime)}
+            self._sizes = {path: folder_size(path) for path in sorted(found, key=lambda path: path.stat().st_mtime)}
         sizes, cap = self._sizes, self.max_mb * 1e6
-        if _size(newest) > cap:
+        if folder_size(newest) > cap:
             (newest / CLIP).unlink(missing_ok=True)
             self._report("one alarm's evidence is larger than evidence.max_mb")
-        sizes[newest] = _size(newest)
+        sizes[newest] = folder_size(newest)
         excess = sum(sizes.values()) - cap
+        if excess <= 0:
+            return
+        with Records(self.folder.parent) as records:
+            reviewed = records.last_verdicts("incident")
+        for folder in [folder for folder in sizes if folder.name in reviewed and not folder.exists()]:
+            excess -= sizes.pop(folder)
         for folder in list(sizes):
             if excess <= 0:
                 break
-            shutil.rmtree(folder, ignore_errors=True)
-            excess -= sizes.pop(folder)
+            if folder.name not in reviewed:
+                shutil.rmtree(folder, ignore_errors=True)
+                excess -= sizes.pop(folder)
+        if newest not in sizes and sizes:
+            self._report("evidence.max_mb is used up by incidents that have a verdict")
 
     def _report(self, cause: str) -> None:
         if self.problem is None:
@@ -183,11 +194,11 @@ class ClipWriter:
         self.problem = f"some was not kept: {cause}"
 
 
-def _follows(last: Frame, frame: Frame) -> bool:
+def follows(last: Frame, frame: Frame) -> bool:
     """Whether the two can be in one recording."""
     same = (last.pixels.shape, last.pixels.dtype) == (frame.pixels.shape, frame.pixels.dtype)
     return same and frame.number > last.number
 
 
-def _size(folder: Path) -> int:
+def folder_size(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.glob("*"))

@@ -19,7 +19,7 @@ Image.preinit()
 def draw_snapshots(
     earlier: Sequence[np.ndarray],
     after: np.ndarray,
-    change: np.ndarray,
+    change: np.ndarray | None,
     roi: Sequence[int],
     region: Sequence[int] | None,
     unit: str,
@@ -60,8 +60,9 @@ def draw_snapshots(
     low, high = pictures.extent(*planes)
     for name, plane in zip(("before", "after"), planes, strict=True):
         yield name, draw(plane, (0, 0, width, height), low, high, pictures.THERMAL, unit)
-    reach = max(LEAST_SIGMAS, pictures.extent(np.abs(change))[1])
-    yield "change", draw(change, roi, -reach, reach, pictures.CHANGE, "sd")
+    if change is not None:
+        reach = max(LEAST_SIGMAS, pictures.extent(np.abs(change))[1])
+        yield "change", draw(change, roi, -reach, reach, pictures.CHANGE, "sd")
 
 
 def _most_alike(earlier: Sequence[np.ndarray], after: np.ndarray) -> np.ndarray:

@@ -1,0 +1,68 @@
+"""The `pool` and `limits` sections of the settings."""
+
+from typing import Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from blast_agent.context.fields import parse_context
+from blast_agent.userfiles import Strict
+
+LIMITED = {
+    "width_mm": ("width", 1, "mm"),
+    "width_px": ("width", 0, "pixels"),
+    "area_mm2": ("area", 2, "mm²"),
+    "area_px": ("area", 0, "pixels"),
+    "peak": ("peak", 0, ""),
+}
+"""For each key: the measure, the power of the pixel scale that converts it, and the unit."""
+
+
+class PoolSettings(Strict):
+    pixel_mm: float | None = Field(default=None, ge=1e-6, le=1000)
+    level: float | None = None
+
+
+class Band(Strict):
+    min: float | None = None
+    max: float | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("give `min`, `max` or both")
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise ValueError(f"`min` ({self.min:g}) must be below `max` ({self.max:g})")
+        return self
+
+
+class Limits(Strict):
+    width_mm: Band | None = None
+    width_px: Band | None = None
+    area_mm2: Band | None = None
+    area_px: Band | None = None
+    peak: Band | None = None
+    hold_s: float = Field(default=2, ge=0.05, le=3600)
+
+    @property
+    def bands(self) -> dict[str, Band]:
+        return {key: band for key in LIMITED if (band := getattr(self, key))}
+
+
+class LimitSettings(Limits):
+    """The limits for any recipe that has none of its own under `recipes`."""
+
+    recipes: dict[str, Limits] = Field({}, max_length=200)
+
+    @field_validator("recipes", mode="before")
+    @classmethod
+    def _names_that_a_machine_can_send(cls, recipes: Any) -> Any:
+        if not isinstance(recipes, dict):
+            return recipes or {}
+        return {parse_context({"recipe": name})["recipe"]: limits or {} for name, limits in recipes.items()}
+
+    def of(self, recipe: str | None) -> Limits:
+        return self.recipes.get(recipe or "", self)
+
+    @property
+    def need_a_scale(self) -> bool:
+        return any(LIMITED[key][1] for limits in (self, *self.recipes.values()) for key in limits.bands)

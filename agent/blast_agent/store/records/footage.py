@@ -1,0 +1,140 @@
+"""Whole builds as lossless recordings, in a folder that keeps under a cap."""
+
+import logging
+import re
+import shutil
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+from blast_agent.errors import InputError
+from blast_agent.sources.base import Frame
+from blast_agent.sources.recording import SUFFIX, RecordingWriter
+from blast_agent.store.clips import folder_size, follows
+from blast_agent.store.records.reader import Records
+
+log = logging.getLogger(__name__)
+
+BACKLOG_BYTES = 40_000_000
+FRAME_OVERHEAD = 1000
+"""About what Python needs to hold a frame, beside its pixels."""
+LEAST_FREE_BYTES = 500_000_000
+"""Left on the disk for the alarms and the record."""
+RETRY_S = 5.0
+_FOLDER = re.compile(r"\d{6,}-\d{8}T\d{6}Z")
+
+Frames = list[tuple[Frame, Mapping[str, Any]]]
+
+
+class FootageWriter:
+    """Compresses and writes in a thread. When that falls behind, frames are left out of the footage.
+
+    The main loop asks `admit` for each frame. Every frame admitted must come to `write`.
+    """
+
+    def __init__(self, state_dir: Path, max_mb: float) -> None:
+        self.max_mb, self.unit = max_mb, ""
+        self.problem: str | None = None
+        self._state_dir = state_dir
+        self._admitted = self._released = 0  # Bytes. Each is written by one thread.
+        self._left_out = self._left_out_seen = 0
+        self._queue: SimpleQueue[tuple[Path | None, Frames] | None] = SimpleQueue()
+        self._folder: Path | None = None
+        self._writer: RecordingWriter | None = None
+        self._last: Frame | None = None
+        self._room = self._retry_at = self._look_at = 0.0
+        self._thread = threading.Thread(target=self._run, name="footage", daemon=True)
+        self._thread.start()
+
+    def admit(self, frame: Frame, behind: bool) -> bool:
+        """Whether there is room for this frame. There is none while the main loop is `behind` the camera."""
+        if behind or self._admitted - self._released > BACKLOG_BYTES:
+            self._left_out += 1
+            return False
+        self._admitted += frame.pixels.nbytes + FRAME_OVERHEAD
+        return True
+
+    def write(self, folder: Path | None, frames: Frames) -> None:
+        """Add frames to the build in `folder`. With None they are let go, and the open recording is closed."""
+        self._queue.put((folder, frames))
+
+    def close(self) -> None:
+        self._queue.put(None)
+        self._thread.join()
+
+    def _run(self) -> None:
+        while work := self._queue.get():
+            folder, frames = work
+            try:
+                self._write(folder, frames)
+            except Exception as error:
+                if not isinstance(error, OSError | InputError):
+                    log.exception("Could not write the footage in %s.", folder)
+                self._report(getattr(error, "strerror", None) or str(error))
+                self._retry_at = time.monotonic() + RETRY_S
+                self._finish()
+            self._released += sum(frame.pixels.nbytes + FRAME_OVERHEAD for frame, _ in frames)
+        self._finish()
+
+    def _write(self, folder: Path | None, frames: Frames) -> None:
+        if folder is None:
+            self._finish()
+            return
+        if folder != self._folder:
+            self._finish()
+            self._folder, self._room, self._retry_at, self.problem = folder, 0.0, 0.0, None
+        if self._left_out > self._left_out_seen:
+            self._left_out_seen = self._left_out
+            self._report("the disk or the processor is too slow for it")
+        if time.monotonic() < self._retry_at:
+            return
+        for frame, context in frames:
+            needed = 1.1 * frame.pixels.nbytes + 4 * FRAME_OVERHEAD
+            if self._room < needed or time.monotonic() > self._look_at:
+                self._make_room(folder, needed)
+            if self._last and not follows(self._last, frame):
+                self._finish()
+            if self._writer is None:
+                number = max((int(file.stem) for file in folder.glob(f"[0-9][0-9][0-9][0-9]{SUFFIX}")), default=0) + 1
+                self._writer = RecordingWriter(folder / f"{number:04d}{SUFFIX}", unit=self.unit, compress=True)
+                self._room -= self._writer.size
+            before = self._writer.size
+            self._writer.write(frame, context)
+            self._last, self._room = frame, self._room - (self._writer.size - before)
+
+    def _make_room(self, current: Path, needed: float) -> None:
+        """Delete the oldest builds that have no verdict until `needed` bytes fit."""
+        current.mkdir(parents=True, exist_ok=True)
+        self._look_at = time.monotonic() + 12 * RETRY_S
+        sizes = {path: folder_size(path) for path in sorted(current.parent.iterdir()) if _FOLDER.fullmatch(path.name)}
+        under_cap = self.max_mb * 1e6 - sum(sizes.values())
+        free = shutil.disk_usage(current).free - LEAST_FREE_BYTES
+        self._room = min(under_cap, free)
+        for folder, size in sizes.items():
+            if self._room >= needed:
+                return
+            if folder != current and not self._reviewed(folder):
+                shutil.rmtree(folder)
+                self._room += size
+        if self._room < needed:
+            full = "records.footage_mb is used up by this build and by those that have a verdict"
+            raise InputError(full if under_cap < free else "the disk is nearly full")
+
+    def _reviewed(self, folder: Path) -> bool:
+        with Records(self._state_dir) as records:
+            return folder in records.reviewed_footage()
+
+    def _finish(self) -> None:
+        writer, self._writer, self._last = self._writer, None, None
+        if writer:
+            with suppress(OSError):  # A recording that was not closed can still be read.
+                writer.close()
+
+    def _report(self, cause: str) -> None:
+        if self.problem is None:
+            log.warning("Some footage was not kept: %s.", cause)
+        self.problem = f"some footage was not kept: {cause}"
