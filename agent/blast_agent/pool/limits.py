@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 from blast_agent import Reading
 from blast_agent.pool.gauge import gauge
-from blast_agent.pool.settings import LIMITED, Band, Limits, LimitSettings, PoolSettings
+from blast_agent.pool.settings import LIMITED, LimitSettings, PoolSettings
 from blast_agent.sources.base import Frame
 
 GAUGE_S = 0.0195
 """The gauge takes at most 50 frames a second, whatever the camera's rate."""
+RECIPE_AWAY_S = 60.0
+"""A breach ends when other recipes have run for this long."""
 
 
 class Breach(NamedTuple):
@@ -25,14 +27,25 @@ class Breach(NamedTuple):
 class _Timer:
     """One band. Its time runs up while the pool is outside and down while it is inside, so flicker cannot reset it."""
 
-    key: str
-    band: Band
+    measure: str
+    unit: str
     scale: float
+    low: float
+    high: float
+    hold_s: float
     outside_s: float = 0.0
     total: float = 0.0
     count: int = 0
     frame: int = 0
     context: Mapping[str, Any] | None = None
+
+    def cause(self) -> str:
+        mean, unit = self.total / self.count, f" {self.unit}".rstrip()
+        if self.low <= mean <= self.high:
+            return f"pool {self.measure} was often outside its fixed limits"
+        side, limit = ("below", self.low) if mean < self.low else ("above", self.high)
+        shown = f"pool {self.measure} {float(f'{mean:.4g}'):g}{unit}"
+        return f"{shown}, {side} its fixed limit of {limit:g}{unit} for {self.hold_s:g} s"
 
 
 class LimitCheck:
@@ -47,26 +60,16 @@ class LimitCheck:
         """Of the last frame that was measured. Replaced, never changed."""
         self.breach: Breach | None = None
         """Set from when a limit has been passed for `hold_s` until all have been kept for as long."""
-        self._recipe: str | None = None
+        self._limited = bool(self.limits.bands or self.limits.recipes)
         self._from_monitor: Mapping[str, float] | None = None
-        self._gauged_s = self._last_s = -math.inf
+        self._gauged_s = self._last_s = self._breached_at = -math.inf
         self._step_s = math.inf
         self.reset()
 
-    @property
-    def in_force(self) -> Limits:
-        return self.limits.of(self._recipe)
-
-    def choose(self, recipe: str | None) -> bool:
-        """Take a recipe's limits. Returns whether they are others than before."""
-        before, self._recipe = self.in_force, recipe
-        if changed := self.in_force is not before:
-            self.reset()
-        return changed
-
     def reset(self) -> None:
-        scale, self.breach, self._hold_s = self.pool.pixel_mm or 1.0, None, self.in_force.hold_s
-        self._timers = [_Timer(key, band, scale ** LIMITED[key][1]) for key, band in self.in_force.bands.items()]
+        self.breach = None
+        self._timers: dict[str | None, list[_Timer]] = {}
+        self._breached: list[_Timer] = []
 
     def update(self, frame: Frame, reading: Reading | None, context: Mapping[str, Any], roi: Sequence[int]) -> None:
         """`roi` is the x, y, width and height of the part of the frame to measure."""
@@ -83,36 +86,52 @@ class LimitCheck:
             measures = gauge(frame.pixels[y : y + height, x : x + width], self.pool.level, lit)
         if measures is not None:
             self.measures = measures
-            if self._timers:
+            if self._limited:
                 self._check(measures, frame, context)
 
     def _check(self, measures: Mapping[str, float], frame: Frame, context: Mapping[str, Any]) -> None:
         # The shorter of the last two intervals, so that a pause counts as one frame.
         interval, self._last_s = abs(frame.time_s - self._last_s), frame.time_s
         step_s, self._step_s = min(interval, self._step_s), interval
-        if step_s == math.inf:
-            step_s = 0.0
-        for timer in self._timers:
-            value, band = measures[LIMITED[timer.key][0]] * timer.scale, timer.band
-            if not ((band.min is not None and value < band.min) or (band.max is not None and value > band.max)):
+        step_s = step_s if 0 < step_s < math.inf else 1e-9
+        timers = self._timers_of(context.get("recipe"))
+        for timer in timers:
+            value = measures[timer.measure] * timer.scale
+            if not (value < timer.low or value > timer.high):
                 timer.outside_s = max(0.0, timer.outside_s - step_s)
                 continue
             if not timer.outside_s:
                 timer.total, timer.count, timer.frame, timer.context = 0.0, 0, frame.number, context
             timer.total, timer.count = timer.total + value, timer.count + 1
-            timer.outside_s = min(self._hold_s, timer.outside_s + max(step_s, 1e-9))
-            if self.breach is None and timer.outside_s == self._hold_s:
-                self.breach = Breach(self._cause(timer), timer.frame, timer.context or {})
-        if self.breach and not any(timer.outside_s for timer in self._timers):
+            timer.outside_s = min(timer.hold_s, timer.outside_s + step_s)
+            if timer.outside_s == timer.hold_s:
+                self.breach = self.breach or Breach(timer.cause(), timer.frame, timer.context or {})
+                self._breached = timers
+        if self.breach is None:
+            return
+        if timers is self._breached:
+            self._breached_at = frame.time_s
+        elif abs(frame.time_s - self._breached_at) > RECIPE_AWAY_S:
+            for timer in self._breached:
+                timer.outside_s = 0.0
+        if not any(timer.outside_s for timer in self._breached):
             self.breach = None
 
-    def _cause(self, timer: _Timer) -> str:
-        (measure, _, unit), band, mean = LIMITED[timer.key], timer.band, timer.total / timer.count
-        unit = f" {unit}".rstrip()
-        if band.min is not None and mean < band.min:
-            side = f"below its fixed limit of {band.min:g}"
-        elif band.max is not None and mean > band.max:
-            side = f"above its fixed limit of {band.max:g}"
-        else:
-            return f"pool {measure} swung outside its fixed limits of {band.min:g} to {band.max:g}{unit}"
-        return f"pool {measure} {float(f'{mean:.4g}'):g}{unit}, {side}{unit} for {self._hold_s:g} s"
+    def _timers_of(self, recipe: str | None) -> list[_Timer]:
+        """Each recipe keeps its own, since contour and infill may take turns more quickly than `hold_s`."""
+        recipe = recipe if recipe in self.limits.recipes else None
+        if recipe not in self._timers:
+            limits, pixel_mm = self.limits.of(recipe), self.pool.pixel_mm or 1.0
+            self._timers[recipe] = [
+                _Timer(
+                    measure,
+                    unit,
+                    pixel_mm**power,
+                    -math.inf if band.min is None else band.min,
+                    math.inf if band.max is None else band.max,
+                    limits.hold_s,
+                )
+                for key, band in limits.bands.items()
+                for measure, power, unit in [LIMITED[key]]
+            ]
+        return self._timers[recipe]

@@ -164,7 +164,10 @@ class Records:
 
     def _summary(self, row: tuple[Any, ...]) -> Row:
         key, id_, name, recipe, bundle_id, start, end, ended, layer, totals, stored, alarms, verdict = row
-        setups = [{"from": iso(each["from"]), **each["setup"]} for each in json.loads(stored)]
+        setups = [
+            {"from": iso(each["from"]), "duration_s": round(each["seconds"], 3), **each["setup"]}
+            for each in json.loads(stored)
+        ]
         last = setups[-1] if setups else {}
         running = not ended and time.time() - end < RUNNING_S and StateDir(self.state_dir).in_use()
         return {

@@ -136,13 +136,8 @@ def _centre(places: list[complex]) -> complex:
 def _chance_of_at_least(count: int, tries: int, share: float) -> float:
     """The binomial tail: with an unchanged rate, each alarm falls among the last builds with chance `share`."""
     ways, hit, miss = math.lgamma(tries + 1), math.log(share), math.log1p(-share)
-    return sum(
-        math.exp(
-            ways
-            - math.lgamma(k + 1)
-            - math.lgamma(tries - k + 1)
-            + k * math.log(share)
-            + (tries - k) * math.log1p(-share)
-        )
+    logs = (
+        ways - math.lgamma(k + 1) - math.lgamma(tries - k + 1) + k * hit + (tries - k) * miss
         for k in range(count, tries + 1)
     )
+    return sum(map(math.exp, logs))

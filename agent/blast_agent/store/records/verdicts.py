@@ -72,9 +72,8 @@ def _find(state_dir: Path, records: Records, start: str) -> tuple[str, Incident 
     found: dict[str, Incident | None] = dict.fromkeys(records.incident_ids(start))
     if start not in found and (state_dir / event_store.FILE_NAME).is_file():
         with History(state_dir) as history:
-            found = {
-                each.raised["id"]: each for each in history.incidents() if each.raised["id"].startswith(start)
-            } | found
+            stored = {each.raised["id"]: each for each in history.incidents()}
+        found = {id_: each for id_, each in stored.items() if id_.startswith(start)} | found
     if not found:
         raise InputError(f"There is no incident {start} in {state_dir}; `blast-agent history` lists them.")
     if len(found) > 1:

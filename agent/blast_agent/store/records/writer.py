@@ -184,8 +184,11 @@ class BuildWriter:
         self._indications += sample.indications
         if sample.active:
             build.active_at = sample.end
-        if sample.setup and (not build.setups or build.setups[-1]["setup"] != sample.setup):
-            build.setups[MAX_SETUPS - 1 :] = [{"from": sample.start, "setup": sample.setup}]
+        if known := next((each for each in reversed(build.setups) if each["setup"] == sample.setup), None):
+            known["seconds"] += sample.end - sample.start
+        elif sample.setup:
+            new = {"from": sample.start, "seconds": sample.end - sample.start, "setup": sample.setup}
+            build.setups[MAX_SETUPS - 1 :] = [new]
         for gap in sample.gaps.values():
             self._note_gap(build, gap)
         self._note_incidents(sample)
@@ -243,7 +246,7 @@ class BuildWriter:
                 (build.key, build.chunks, build.layer, self._rows[0][0], build.end, bytes(totals), *blobs),
             )
         totals += build.totals
-        setup = build.setups[-1]["setup"] if build.setups else {}
+        setup = max(build.setups, key=lambda each: each["seconds"])["setup"] if build.setups else {}
         labels = build.id, build.name, setup.get("recipe"), setup.get("bundle_id")
         state = build.start, build.end, build.ended, build.layer, bytes(totals), json.dumps(build.setups)
         self._writes["build", build.key] = (
