@@ -16,7 +16,7 @@ from tests.support.bundles import scene, small_bundle
 from tests.support.commands import run
 from tests.support.training import alarms, readings
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "released" / "bundles"
 
 
 @pytest.fixture(params=[".npz", ".onnx"])
