@@ -3,12 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo test test-fast lint benchmarks installer clean
+.PHONY: help demo test test-fast test-versions lint benchmarks installer clean
 
 help:
 	@echo "make demo       train on simulated builds, and see an alarm arrive over MQTT"
 	@echo "make test       install what the tests need, then run ruff, mypy and pytest"
 	@echo "make test-fast  the tests that need no torch, broker or browser, in under a minute"
+	@echo "make test-versions  the readers' tests on the newest Python and packages, and on the oldest allowed"
 	@echo "make lint       ruff and mypy alone"
 	@echo "make benchmarks measure speed and memory; CASES='paper default' chooses some"
 	@echo "make installer  build the offline installer for an industrial PC, in dist/"
@@ -23,6 +24,10 @@ test: lint
 
 test-fast: $(VENV)/test-installed
 	$(BIN)/pytest -p tests.support.fast --numprocesses auto --maxprocesses 4 --quiet -rfE $(PYTEST_ARGS)
+
+test-versions: | $(BIN)/pip
+	$(INSTALL) uv
+	PYTEST_ARGS="$(PYTEST_ARGS)" sh tests/versions.sh $(VENV) $(ENDS)
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .

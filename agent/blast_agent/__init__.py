@@ -10,12 +10,17 @@ from blast_agent.events import Event
 
 if TYPE_CHECKING:
     from blast_agent.monitor import Monitor, Reading
+    from blast_agent.sources.public import open_source
 
-__all__ = ["Event", "InputError", "Monitor", "Reading"]
+__all__ = ["Event", "InputError", "Monitor", "Reading", "open_source"]
 
 
 def __getattr__(name: str) -> Any:
     # On demand, so that the capture process does not carry the detector.
+    if name == "open_source":
+        from blast_agent.sources import public
+
+        return public.open_source
     if name in __all__:
         from blast_agent import monitor
 

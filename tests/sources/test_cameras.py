@@ -100,6 +100,7 @@ def test_read_and_release_hang_and_the_camera_returns_under_another_number(usb, 
 
 def test_a_shutter_freeze_and_then_an_offset_raise_no_alarm_and_hide_no_fault(tmp_path):
     """danjulio/lepton 12, all the way from `record` through `fit` to `replay`."""
+    pytest.importorskip("torch")
     video(tmp_path / "good.mkv", scene(1000))
     run("blast-agent", "record", tmp_path / "good.mkv", "-o", tmp_path / "good.blast")
     run("blast-train", "fit", tmp_path / "good.blast", "-o", tmp_path / "b.npz")

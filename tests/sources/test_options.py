@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from blast_agent.errors import InputError
 from blast_agent.sources import SourceOptions, SourceSettings, open_source
+from blast_agent.sources.clocks import rate_of
 from blast_agent.sources.options import parse_uri
-from blast_agent.sources.reader import rate_of
 from tests.sources.samples import pool, read
 from tests.support.commands import run
 

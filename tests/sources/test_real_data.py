@@ -72,7 +72,7 @@ def test_exports(data):
         ("road", "different recordings"),
         ("flir", "different recordings"),
         ("lded-track", "csv, tiff"),
-        ("welds/labels.csv", "not a picture"),
+        ("welds/labels.csv", "not a frame"),
     ],
 )
 def test_what_is_no_recording_is_refused(data, name, cause):

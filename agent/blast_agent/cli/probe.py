@@ -89,7 +89,9 @@ def _describe(name: str, report: dict[str, Any]) -> str:
     }
     if report["min"] is not None:
         lines["Values"] = "{min:g} to {max:g}, mean {mean:g} {unit}".format(**report).strip()
-        lines["Saturation"] = "{saturated:.2%} of pixels at the maximum, {floored:.2%} at the minimum".format(**report)
+        lines["Saturation"] = (
+            "{saturated:.2%} of pixels are clipped at the top, {floored:.2%} equal the minimum".format(**report)
+        )
     lines["Repeated"] = "{repeated:,} frames, at most {longest_repeat:,} in a row".format(**report)
     lines["Lost"] = "{skipped:,} corrupt, {dropped:,} dropped".format(**report)
     notes = []

@@ -24,6 +24,8 @@ class SourceOptions(Strict):
     frame_header: int = Field(default=0, ge=0, le=2**20)
     dataset: str | None = None
     frame_axis: Literal["first", "last"] | None = None
+    channel: int | None = Field(default=None, ge=0, le=1000)
+    orientation: Literal["upright", "stored"] = "upright"
     decimal: Literal["point", "comma"] | None = None
     pattern: str | None = None
     watch: bool = False
@@ -33,7 +35,7 @@ class SourceOptions(Strict):
     producer: str | None = None
     features: dict[str, bool | int | float | str] = Field(default={})
 
-    @field_validator("fps", "header", "frame_header", "telemetry_rows", mode="before")
+    @field_validator("fps", "header", "frame_header", "channel", "telemetry_rows", mode="before")
     @classmethod
     def _not_yes_or_no(cls, value: Any) -> Any:
         if isinstance(value, bool):

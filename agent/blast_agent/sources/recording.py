@@ -22,9 +22,10 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame
+from blast_agent.sources.clocks import plausible_rate, rate_of
 from blast_agent.sources.formats.scan import find
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, corrupt, plausible_rate, rate_of
+from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, corrupt
 
 log = logging.getLogger(__name__)
 

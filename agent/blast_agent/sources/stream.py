@@ -1,13 +1,15 @@
 """The one `Source`: gives a reader's frames their range, clock, byte order and counts."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.sources.address import STANDARD_INPUT
 from blast_agent.sources.base import Frame, Source
+from blast_agent.sources.clocks import LiveClock, with_recorded_times
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import IDLE, DecodedFrame, Reader
 
@@ -17,9 +19,18 @@ _WARNINGS = 5
 
 
 class Stream(Source):
+    """An open `Reader` as a `Source`."""
+
     def __init__(self, name: str, reader: Reader, options: SourceOptions) -> None:
         self.name = name
-        self.fps = options.fps or reader.fps
+        # A camera is asked for the given rate, and may grant another.
+        self.fps = (reader.fps or options.fps) if reader.live else (options.fps or reader.fps)
+        if options.fps and self.fps and abs(self.fps / options.fps - 1) > 0.02:
+            log.warning("%s runs at %.4g frames/s, and not at the %.4g that fps asks for.", name, self.fps, options.fps)
+        self.clock = LiveClock(name, self.fps)
+        self.clock.real_time = name not in (*STANDARD_INPUT, "/dev/stdin")
+        self.numbers_as_times = True
+        """Whether a frame of a recording without a rate has its number for a time, or None."""
         self.unit = reader.unit
         self.live = reader.live
         self.on_idle: Callable[[], None] = lambda: None
@@ -42,12 +53,14 @@ class Stream(Source):
         return self.frames_from(self._start)
 
     def frames_from(self, start: int) -> Iterator[Frame]:
+        """The frames from number `start` to the end of the range."""
         self.skipped = self.dropped = 0
-        last: tuple[int, float] | None = None
+        given = False
         previous: int | None = None
         problem = ""
         self._frames = self._reader.frames(start)
-        for frame in self._frames:
+        own_times = not (self.live or self._options.fps)
+        for frame in with_recorded_times(self._frames, self.fps) if self.fps and own_times else self._frames:
             number = frame.number
             if frame is IDLE or number < start:
                 self.on_idle()
@@ -61,16 +74,15 @@ class Stream(Source):
                 problem = problem or frame.problem
                 self._skip(frame)
             else:
-                last = number, self._time(frame, last)
+                given = True
                 self.unit = self._reader.unit
                 if frame.context is not None:
                     self.context = frame.context
-                yield Frame(*last, self._tidy(frame.pixels))
+                yield Frame(number, self._time(frame), self._tidy(frame.pixels))
             if number + 1 == self._stop:
                 break
-        if last is None and start == self._start:
-            where = " in the range given; frames count from 0" if self._options.frames else ""
-            raise InputError(problem or f"{self.name} holds no frames{where}.")
+        if not given and start == self._start:
+            raise InputError(problem or self._why_empty())
         if self.skipped > _WARNINGS:
             log.warning("%s: skipped %d corrupt frames in all.", self.name, self.skipped)
 
@@ -79,21 +91,29 @@ class Stream(Source):
             self._frames.close()  # type: ignore[union-attr]
         self._reader.close()
 
+    def _why_empty(self) -> str:
+        if self._options.frames is None or self.live:
+            return f"{self.name} holds no frames."
+        numbers = (frame.number for frame in self._reader.frames(0))
+        if (first := next(numbers, None)) is None:
+            return f"{self.name} holds no frames."
+        held = f"its first frame has the number {first}"
+        if first < self._start:
+            held = f"its frames count from {first} to {max(numbers, default=first)}"
+        return f"{self.name} holds no frames in the range given; {held}."
+
     def _skip(self, frame: DecodedFrame) -> None:
         self.skipped += 1
         self.on_idle()
         if self.skipped <= _WARNINGS:
             log.warning("Skipped frame %d. %s", frame.number, frame.problem)
 
-    def _time(self, frame: DecodedFrame, last: tuple[int, float] | None) -> float:
+    def _time(self, frame: DecodedFrame) -> Any:
+        if self.live:
+            return self.clock.time_of(frame.number, frame.time_s)
         if self.fps is None:
-            return float(frame.number)
-        stamp = frame.time_s
-        if self._options.fps or stamp is None or not math.isfinite(stamp):
-            stamp = frame.number / self.fps
-        if last is not None and stamp < last[1]:  # The source's clock was set back.
-            return last[1] + (frame.number - last[0]) / self.fps
-        return stamp
+            return float(frame.number) if self.numbers_as_times else None
+        return frame.number / self.fps if self._options.fps else frame.time_s
 
     def _tidy(self, pixels: np.ndarray) -> np.ndarray:
         if rows := self._options.telemetry_rows:

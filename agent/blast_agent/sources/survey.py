@@ -7,6 +7,7 @@ import numpy as np
 
 from blast_agent.files import atomic_write
 from blast_agent.sources.base import Frame
+from blast_agent.sources.saturation import saturation
 
 _LUMA = np.array([299.0, 587.0, 114.0])
 
@@ -27,7 +28,7 @@ class Survey:
         self.low, self.high = math.inf, -math.inf
         self.brightest = first.pixels
         self._brightest_mean = -math.inf
-        self._pixels = self._at_low = self._at_high = self._run = 0
+        self._pixels = self._at_low = self._clipped = self._clipped_in_last = self._run = 0
         self._mean = 0.0
         self.add(first)
 
@@ -38,6 +39,9 @@ class Survey:
         self._run = self._run + 1 if same else 0
         self.repeated += same
         self.longest_repeat = max(self.longest_repeat, self._run)
+        if not same:
+            self._clipped_in_last = int(np.count_nonzero(saturation(pixels, previous=self.last.pixels).mask))
+        self._clipped += self._clipped_in_last
         self.frames, self.last = self.frames + 1, frame
         with np.errstate(all="ignore"):
             values = grey(pixels)
@@ -52,9 +56,7 @@ class Survey:
         if low <= self.low:
             self._at_low = int(np.count_nonzero(values == low)) + (self._at_low if low == self.low else 0)
             self.low = low
-        if high >= self.high:
-            self._at_high = int(np.count_nonzero(values == high)) + (self._at_high if high == self.high else 0)
-            self.high = high
+        self.high = max(self.high, high)
         mean = float(values.mean(dtype=np.float64))
         if not math.isfinite(mean):  # The sum overflowed.
             mean = float((values / values.size).sum())
@@ -75,7 +77,7 @@ class Survey:
             "max": self.high if seen else None,
             "mean": self._mean if seen else None,
             "colour": pixels.ndim == 3,
-            "saturated": self._at_high / seen if seen else None,
+            "saturated": self._clipped / seen if seen else None,
             "floored": self._at_low / seen if seen else None,
             "repeated": self.repeated,
             "longest_repeat": self.longest_repeat,

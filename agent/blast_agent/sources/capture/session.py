@@ -32,9 +32,9 @@ class Session(Source):
         self._seconds = seconds
         self._stop = False
         self._deadline: float | None = None
-        self._pipe = is_pipe(split_options(settings.uri)[0])
+        pipe = is_pipe(split_options(settings.uri)[0])
         self._inner: Capture | Source
-        if not self._pipe and (self.live or paced):
+        if not pipe and (self.live or paced):
             self._inner = Capture(settings, FALLBACK_FPS, max_lag_s=10, max_bytes=2**28)
             self._inner.start()
         else:
@@ -56,8 +56,6 @@ class Session(Source):
                 if first is None:
                     first = frame.time_s, self.captured
                     self._deadline = self.captured + self._seconds if self._seconds and real_time else None
-                if self._pipe and inner.fps is None:
-                    frame = frame._replace(time_s=self.captured - first[1])
                 if self._seconds and not real_time and frame.time_s - first[0] >= self._seconds - 1e-9:
                     return
                 self._mirror()

@@ -57,10 +57,11 @@ class _Player:
                 self.beat()
 
             source.on_idle = report
+            source.clock.real_time = True
             wire.send_note(self.link, opened=True, live=source.live, unit=source.unit, fps=source.fps)
             for number, time_s, pixels in source if resume is None else source.frames_from(resume):
-                if source.fps is None:
-                    time_s = time.monotonic() if source.live else number / fps
+                if source.fps is None and not source.live:
+                    time_s = number / fps
                 if not source.live:
                     self.wait(1 / fps if last_s is None else time_s - last_s)
                 last_s = time_s

@@ -15,20 +15,12 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate, rate_of
 from blast_agent.sources.formats.images import decode_png, image_bytes, read_image
 from blast_agent.sources.formats.radiometry import Calibration
 from blast_agent.sources.formats.scan import find
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import (
-    MAX_PIXELS,
-    DecodedFrame,
-    Reader,
-    check_size,
-    corrupt,
-    decoding,
-    plausible_rate,
-    rate_of,
-)
+from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, check_size, corrupt, decoding
 
 log = logging.getLogger(__name__)
 

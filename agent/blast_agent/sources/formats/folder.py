@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import rate_of
 from blast_agent.sources.formats import read_file
 from blast_agent.sources.formats.names import family, in_order, may_be_frame, split_suffix
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import DecodedFrame, Reader, corrupt, rate_of
+from blast_agent.sources.reader import DecodedFrame, Reader, corrupt
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,10 @@ import h5py
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate
 from blast_agent.sources.formats.arrays import BLOCK_BYTES, RATE_NAMES, Array, read_arrays
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Reader, decoding, plausible_rate
+from blast_agent.sources.reader import Reader, decoding
 
 _MAX_CHUNK_BYTES = 2**29
 _MAX_RATIO = 10_000

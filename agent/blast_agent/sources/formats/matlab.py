@@ -16,9 +16,10 @@ from typing import BinaryIO
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate
 from blast_agent.sources.formats.arrays import RATE_NAMES, Array, Packed, read_arrays
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Reader, plausible_rate
+from blast_agent.sources.reader import Reader
 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT = 1, 2

@@ -11,9 +11,10 @@ from typing import IO, Any
 from numpy.lib import format as npy
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate
 from blast_agent.sources.formats.arrays import RATE_NAMES, Array, Packed, read_arrays
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import Reader, decoding, plausible_rate
+from blast_agent.sources.reader import Reader, decoding
 
 
 def read_npy(path: Path, options: SourceOptions) -> Reader:

@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate
 from blast_agent.sources.formats.raw import RawLayout, raw_frames
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import (
@@ -20,7 +21,6 @@ from blast_agent.sources.reader import (
     corrupt,
     decoding,
     drop_alpha,
-    plausible_rate,
     single,
 )
 

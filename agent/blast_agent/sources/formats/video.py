@@ -12,12 +12,15 @@ from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, check_size, corrupt, decoding, plausible_rate
+from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, check_size, corrupt, decoding
 
 log = logging.getLogger(__name__)
 
 LIMITS = {"max_pixels": str(MAX_PIXELS)}
+ANY_METADATA: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+"""Arguments of `av.open`. Before PyAV 19, a title that is not UTF-8 was an error; 19 has no such argument."""
 _PLAYLISTS = {"concat", "hls", "dash"}
 _NO_CLOCK = {"mjpeg", "mpjpeg", "jpeg_pipe", "image2"}
 """Formats that state no rate, and for which FFmpeg makes one up."""
@@ -29,7 +32,7 @@ def read_video(path: Path, options: SourceOptions) -> Reader:
 
     def open_file() -> InputContainer:
         # A file may be a playlist in disguise, and must not lead to the network.
-        return av.open(f"file:{path}", options={"protocol_whitelist": "file", **LIMITS}, metadata_errors="replace")
+        return av.open(f"file:{path}", options={"protocol_whitelist": "file", **LIMITS}, **ANY_METADATA)
 
     with decoding(path, "video"), open_file() as container:
         if container.format.name in _PLAYLISTS:

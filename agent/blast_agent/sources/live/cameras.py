@@ -10,7 +10,7 @@ from av.container import InputContainer
 
 from blast_agent.errors import InputError
 from blast_agent.sources.address import redact
-from blast_agent.sources.formats.video import LIMITS, decode, stated_rate, video_stream
+from blast_agent.sources.formats.video import ANY_METADATA, LIMITS, decode, stated_rate, video_stream
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import DecodedFrame, Reader
 
@@ -41,7 +41,7 @@ def read_url(url: str, options: SourceOptions) -> Reader:
     if scheme.endswith("s"):
         hint += " Its certificate must name this host, and come from the system's authorities or ca_file."
     try:
-        container = av.open(f"{scheme}://{rest}", options=settings, timeout=_TIMEOUTS, metadata_errors="replace")
+        container = av.open(f"{scheme}://{rest}", options=settings, timeout=_TIMEOUTS, **ANY_METADATA)
     except (av.FFmpegError, OSError) as error:
         raise InputError(f"Cannot open {name}: {_cause(error)}. {hint}") from None
     return _reader(container, name, options)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.sources.clocks import plausible_rate
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import DecodedFrame, Reader, corrupt, plausible_rate
+from blast_agent.sources.reader import DecodedFrame, Reader, corrupt
 
 _FETCH_S = 10.0
 _DEEPEST_FIRST = ("Mono16", "Mono14", "Mono12", "Mono12p", "Mono12Packed", "Mono10", "Mono10p", "Mono8")
