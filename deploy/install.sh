@@ -68,9 +68,9 @@ build_release() {
         "$python" -m venv --without-pip "$release" &&
             PIP_CONFIG_FILE=/dev/null "$release/bin/python" -I "$1/pip" install --isolated --quiet --no-index \
                 --no-cache-dir --disable-pip-version-check "$here"/wheels/*.whl &&
-            "$release/bin/blast-agent" --version >/dev/null
-    } || fail "the new version could not be installed (see above); the installed one is untouched."
-    cp -R "$here/share" "$here/install.sh" "$release"
+            "$release/bin/blast-agent" selftest
+    } >&2 || fail "the new version could not be installed (see above); the installed one is untouched."
+    cp -R "$here/share" "$here/install.sh" "$here/LICENSES.txt" "$release"
     chmod -R a+rX "$release"
     sync -f "$release"
     touch "$release/complete"
@@ -81,9 +81,24 @@ make_account() {
     install -D -m 644 "$release/share/systemd/blast-monitor.sysusers" "$users"
     if [ "$(id -u)" = 0 ]; then
         systemd-sysusers ${root:+"--root=$root"}
+        user=$(awk -F: '$1 == "blast" { print $3 }' "$root/etc/passwd")
         group=$(awk -F: '$1 == "blast" { print $3 }' "$root/etc/group")
     fi
     [ -d "$root/etc/blast-monitor" ] || install -d -m 750 ${group:+-g "$group"} "$root/etc/blast-monitor"
+    # It is the user's own, so that `check` and `bundle install` work before an agent's first start.
+    install -d ${user:+-o "$user"} ${group:+-g "$group"} "$root/var/lib/blast-monitor"
+}
+
+# An agent runs on what it loaded. If its files have gone bad since, a restart would be the end of it.
+check_running_agents() {
+    for name in $(systemd list-units --plain --no-legend --state=active 'blast-agent@*.service' | cut -d' ' -f1); do
+        name=${name#blast-agent@}
+        name=${name%.service}
+        said=$(cd / && STATE_DIRECTORY=/var/lib/blast-monitor/$name runuser -u blast -- \
+            "$release/bin/blast-agent" check --files-only --config "/etc/blast-monitor/$name.yaml" 2>&1) ||
+            fail "version $version refuses the files of the running agent $name, so the installed one stays. Mend them, or stop that agent:
+$said"
+    done
 }
 
 install_release() {
@@ -99,6 +114,7 @@ install_release() {
         build_release
     fi
     make_account
+    [ -n "$unchanged" ] || check_running_agents
     install -D -m 644 "$release/share/systemd/blast-agent@.service" "$unit"
     mkdir -p "$(dirname "$command")"
     ln -sfn "$home/current/bin/blast-agent" "$command"
@@ -114,11 +130,12 @@ install_release() {
     for old in "$home"/releases/*; do
         [ "$old" = "$release" ] || [ "$old" = "$previous" ] || rm -rf "$old"
     done
-    echo "Installed blast-monitor $version."
+    echo "Installed blast-monitor $version. $home/current/LICENSES.txt lists what it carries."
     [ -n "$previous" ] || cat <<END
 Next, for each camera:
   1. Copy an example from $home/current/share/configs to $root/etc/blast-monitor/NAME.yaml, and edit it.
-  2. systemctl enable --now blast-agent@NAME
+  2. sudo -u blast blast-agent check --config $root/etc/blast-monitor/NAME.yaml
+  3. systemctl enable --now blast-agent@NAME
 END
 }
 
@@ -130,5 +147,5 @@ uninstall() {
     echo "Removed blast-monitor. Kept: $root/etc/blast-monitor, $root/var/lib/blast-monitor and the user blast."
 }
 
-group='' unchanged=''
+user='' group='' unchanged=''
 "$action"

@@ -38,6 +38,15 @@ if ! have mediamtx && have micromamba; then
 fi
 have mediamtx || absent="$absent mediamtx"
 
+# Unpacked and not installed, since Debian's package would start a server.
+if ! have promtool && have apt-get; then
+    echo "Unpacking Prometheus"
+    mkdir -p "$venv/prometheus"
+    (cd "$venv/prometheus" && { apt-get -qq download prometheus || { $sudo apt-get -qq update && apt-get -qq download prometheus; }; } &&
+        dpkg -x prometheus_*.deb . && rm prometheus_*.deb && ln -sf ../prometheus/usr/bin/prometheus ../prometheus/usr/bin/promtool ../bin)
+fi
+have promtool || absent="$absent prometheus"
+
 # An independent Sparkplug decoder.
 decoder=$tests/links/node_modules/sparkplug-payload
 if [ ! -d "$decoder" ] && have npm; then

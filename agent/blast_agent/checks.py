@@ -10,7 +10,9 @@ from typing import NamedTuple
 from blast_agent import Monitor
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.publisher import check_broker
+from blast_agent.links.mqtt.settings import CREDENTIAL
 from blast_agent.service.aim import DEFAULT_FPS
 from blast_agent.service.camera import Camera
 from blast_agent.settings import Settings
@@ -33,8 +35,10 @@ class Finding(NamedTuple):
 
 
 class Checks:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    """With `files_only`, it opens nothing but the files that the settings name."""
+
+    def __init__(self, settings: Settings, *, files_only: bool = False) -> None:
+        self._settings, self._files_only = settings, files_only
         self._monitors: dict[str, Monitor] = {}
         self._running = False
 
@@ -49,6 +53,9 @@ class Checks:
             trials["broker"] = partial(check_broker, settings.device_id, settings.mqtt)
         if settings.web:
             trials["web"] = self._page
+        if self._files_only:
+            trials = {part: trial for part, trial in trials.items() if part.startswith(("bundle", "recipes."))}
+            trials["secrets"] = self._secrets
         for part, trial in trials.items():
             try:
                 yield Finding(part, True, trial())
@@ -73,6 +80,17 @@ class Checks:
         monitor = self._monitors[part] = Monitor.load(path)
         size = _size(monitor.frame_shape)
         return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s."
+
+    def _secrets(self) -> str:
+        mqtt, web = self._settings.mqtt, self._settings.web
+        if web:
+            web.read_token()
+        if mqtt and CREDENTIAL in mqtt.model_dump_json() and not os.environ.get("CREDENTIALS_DIRECTORY"):
+            return "The broker's are systemd credentials, which only the service can read."
+        if mqtt:
+            read_password(mqtt)
+            tls_context(mqtt)
+        return "Any passwords, certificates and tokens can be read."
 
     def _source(self) -> str:
         default = self._monitors.get("bundle")

@@ -15,6 +15,8 @@ from blast_agent.store.settings import StoreSettings
 from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
 
+SYSTEM_SETTINGS, SYSTEM_STATE = Path("/etc/blast-monitor"), Path("/var/lib/blast-monitor")
+"""Where the systemd unit keeps them. A command run from a shell must find the same state as the service."""
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 
 
@@ -62,6 +64,9 @@ def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
     if needs_bundle and settings.bundle is None:
         raise InputError(f"{path}: `bundle` is missing; name one from `blast-train fit`, or use `run --aim`.")
     folder = path.absolute().parent
+    chosen = "state_dir" in settings.model_fields_set or os.environ.get("STATE_DIRECTORY")
+    if folder == SYSTEM_SETTINGS and not chosen and not (folder / "state").exists():
+        settings = settings.model_copy(update={"state_dir": SYSTEM_STATE / path.stem})
 
     def placed(name: Path) -> Path:
         return Path(anchored(folder, name))

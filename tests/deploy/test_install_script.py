@@ -37,7 +37,7 @@ class Machine:
 
     @property
     def systemctl(self):
-        return self._notes.read_text().splitlines()
+        return [line for line in self._notes.read_text().splitlines() if not line.startswith("list-units")]
 
 
 @pytest.fixture
@@ -49,6 +49,7 @@ def test_install_upgrade_go_back_and_uninstall_keep_settings_and_state(machine, 
     one, two, three = (small_installer(version)[0] for version in "123")
     machine.install(one)
     assert machine.version == "1" and (machine.root / UNIT).is_file()
+    assert (machine.root / "var/lib/blast-monitor").is_dir()
     kept = [machine.root / "etc/blast-monitor/cell-1.yaml", machine.root / "var/lib/blast-monitor/cell-1/events.db"]
     for path in kept:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -81,7 +82,7 @@ def test_a_bad_installer_leaves_the_installed_version_running(machine, small_ins
     for folder, words in [
         (damaged, "damaged"),
         (small_installer("3", python="3.99")[0], "is for Python 3.99"),
-        (small_installer("4", main="raise SystemExit(1)")[0], "untouched"),
+        (small_installer("4", main="import sys; sys.exit('selftest' in sys.argv)")[0], "untouched"),
     ]:
         assert words in machine.install(folder, status=2)
         assert (machine.version, machine.releases, machine.systemctl) == ("1", ["1"], [])

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -29,6 +30,12 @@ def on_the_offline_machine(folder):
     subprocess.run([script, "--root", root, "--python", sys._base_executable], check=True, env=env)
     installed = {path.name.split("-")[0] for path in root.glob("opt/*/current/lib/*/site-packages/*.dist-info")}
     assert "blast_monitor" in installed and "torch" not in installed
+    licences = (root / "opt/blast-monitor/current/LICENSES.txt").read_text()
+    carried = set(re.findall(r"^(\S+) (\d\S*): \S", licences, re.MULTILINE))
+    assert len(carried) == len(installed) and "libavcodec" in licences
+    pinned = (ROOT / "constraints.txt").read_text().lower().replace("_", "-").split()
+    loose = {name for name, version in carried if f"{name}=={version}".lower().replace("_", "-") not in pinned}
+    assert loose == {"blast-monitor", "pip"}
 
     etc, unit = root / "etc/blast-monitor", (root / "etc/systemd/system/blast-agent@.service").read_text()
     small_bundle(etc / "wall.npz", clear_s=0.1)

@@ -23,4 +23,4 @@ def test_the_unit_verifies_and_a_misspelt_key_would_not(tmp_path):
 
 def test_the_unit_is_hardened(tmp_path):
     report = analyze(tmp_path, UNIT, "security", "--offline=true").stdout
-    assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.0
+    assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 1.6

@@ -14,6 +14,9 @@ def check(
     test_alarm: Annotated[
         bool, typer.Option("--test-alarm", help="Instead, have the running agent raise a test alarm.")
     ] = False,
+    files_only: Annotated[
+        bool, typer.Option("--files-only", help="Try only the settings, bundles and secrets: no camera or network.")
+    ] = False,
 ) -> None:
     """Try the settings, bundles, source and broker. Says what is wrong with each.
 
@@ -31,7 +34,7 @@ def check(
     shadow = " Shadow mode is on, so only test alarms are published." if settings.shadow else ""
     print(f"ok    settings: {config} is valid.{shadow}", flush=True)
     failed = []
-    for part, ok, text in Checks(settings):
+    for part, ok, text in Checks(settings, files_only=files_only):
         print(f"{'ok  ' if ok else 'FAIL'}  {part}: {text}", flush=True)
         failed += [] if ok else [part]
     if failed:
