@@ -3,13 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: help demo test test-fast test-versions lint benchmarks installer clean
+.PHONY: help demo test test-fast test-deployment test-versions lint benchmarks installer clean
 
 help:
 	@echo "make demo       train on simulated builds, and see an alarm arrive over MQTT"
 	@echo "make test       install what the tests need, then run ruff, mypy and pytest"
 	@echo "make test-fast  the tests that need no torch, broker or browser, in under a minute"
 	@echo "make test-versions  the readers' tests on the newest Python and packages, and on the oldest allowed"
+	@echo "make test-deployment  the installer, unit and playbook under systemd in a container; needs root"
 	@echo "make lint       ruff and mypy alone"
 	@echo "make benchmarks measure speed and memory; CASES='paper default' chooses some"
 	@echo "make installer  build the offline installer for an industrial PC, in dist/"
@@ -28,6 +29,10 @@ test-fast: $(VENV)/test-installed
 test-versions: | $(BIN)/pip
 	$(INSTALL) uv
 	PYTEST_ARGS="$(PYTEST_ARGS)" sh tests/versions.sh $(VENV) $(ENDS)
+
+test-deployment: $(VENV)/test-installed
+	sh tests/install-tools.sh $(VENV)
+	$(BIN)/pytest tests/container/under_systemd.py tests/container/node_red.py $(PYTEST_ARGS)
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .
