@@ -7,10 +7,11 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from blast_agent.context.fields import parse_context
-from blast_agent.context.machine import CONTEXT_TIMEOUT_S
+from blast_agent.context.settings import TIMEOUT_S, ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TopicName
 from blast_agent.sources import SourceSettings
+from blast_agent.sources.address import split_options
 from blast_agent.store.settings import StoreSettings
 from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
@@ -32,14 +33,15 @@ class Settings(Strict):
     state_dir: Path = Field(default_factory=lambda: Path(os.environ.get("STATE_DIRECTORY") or "state"))
     shadow: bool = False
     blind_after_s: Seconds = 3.5
-    context_timeout_s: Seconds = CONTEXT_TIMEOUT_S
+    context_timeout_s: Seconds = TIMEOUT_S
+    context: ContextSettings = ContextSettings()
     mqtt: MqttSettings | None = None
     sparkplug: SparkplugSettings | None = None
     web: WebSettings | None = None
     store: StoreSettings = StoreSettings()
     evidence: EvidenceSettings = EvidenceSettings()
 
-    @field_validator("recipes", "store", "evidence", mode="before")
+    @field_validator("recipes", "context", "store", "evidence", mode="before")
     @classmethod
     def _may_be_left_empty(cls, section: Any) -> Any:
         return {} if section is None else section
@@ -71,13 +73,16 @@ def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
     def placed(name: Path) -> Path:
         return Path(anchored(folder, name))
 
+    source = settings.source.resolved(folder)
+    if source.context_map is None and (source.context or "context" in split_options(source.uri)[1]):
+        source = source.model_copy(update={"context_map": str(path.absolute())})
     web = settings.web
     if web and web.token_file:
         web = web.model_copy(update={"token_file": placed(web.token_file)})
     return settings.model_copy(
         update={
             "bundle": settings.bundle and placed(settings.bundle),
-            "source": settings.source.resolved(folder),
+            "source": source,
             "recipes": {recipe: placed(bundle) for recipe, bundle in settings.recipes.items()},
             "state_dir": placed(settings.state_dir),
             "mqtt": settings.mqtt and settings.mqtt.resolved(folder),

@@ -1,11 +1,12 @@
 """Frames and the machine's context in, events out. `replay` and `run` both decide here. No I/O."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from blast_agent import Monitor, Reading
-from blast_agent.context.machine import CONTEXT_TIMEOUT_S, KEYS, MachineContext
+from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of
 from blast_agent.detection.policy import SEEING_FRAMES
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, State, cleared, raised
@@ -25,10 +26,11 @@ class Supervisor:
     nobody has seen the fault end.
     """
 
-    def __init__(
-        self, monitors: Monitors, device_id: str | None = None, context_timeout_s: float = CONTEXT_TIMEOUT_S
-    ) -> None:
-        self.context = MachineContext(context_timeout_s)
+    def __init__(self, monitors: Monitors, device_id: str | None = None) -> None:
+        self.context = NO_CONTEXT
+        """All that was known of the machine at the last frame, or since. Replaced, never changed."""
+        self.labels: dict[str, Any] = {}
+        """The recipe, build and layer in it. Replaced only when they change."""
         self.open: dict[Kind, Event] = {}
         self.monitor: Monitor | None = monitors[None]
         self.reading: Reading | None = None
@@ -54,13 +56,14 @@ class Supervisor:
     def bundle_id(self) -> str | None:
         return self.monitor.bundle_id if self.monitor else None
 
-    def tell(self, context: Mapping[str, Any], now: float) -> list[Event]:
-        self.context.tell(context, now)
-        return self._choose("the recipe changed")
-
-    def recall(self, recorded: Mapping[str, Any]) -> list[Event]:
-        """Take the whole context as a recording holds it. It does not go stale."""
-        return self.tell({key: recorded.get(key) for key in KEYS}, math.inf)
+    def tell(self, context: Mapping[str, Any]) -> list[Event]:
+        """Take the whole context. `see` does this with each frame's own."""
+        self.context, labels = context, self.labels
+        for key in LABELS:
+            if context.get(key) != labels.get(key):
+                self.labels = labels_of(context)
+                return self._choose("the recipe changed")
+        return []
 
     def use(self, monitors: Monitors, *, afresh: bool = False) -> list[Event]:
         """Take reloaded bundles. One that is unchanged carries on where it was, unless `afresh`."""
@@ -75,25 +78,32 @@ class Supervisor:
     def see(self, frame: Frame, now: float) -> list[Event]:
         """Judge a live frame. One of the wrong size sets `misfit` and counts as no frame."""
         self.frame, self.misfit = frame.number, None
+        events = self.tell(frame.context)
         if self.monitor is None:
-            return self._unknown_recipe()
+            return events + self._unknown_recipe()
         try:
-            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, self.context.laser_on(now))
+            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, frame.context.get("laser_on"))
         except FrameShapeError as error:
             self.misfit = str(error)
-            return []
-        return self._take(reading, now)
+            return events
+        return events + self._take(reading, now)
 
     def see_many(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame | Reading, list[Event]]]:
-        """Judge a stretch of a recording, on its own clock. A wrong size raises `FrameShapeError`."""
+        """Judge recorded frames of one recipe, on their own clock. A wrong size raises `FrameShapeError`."""
         if self.monitor is None:
             for frame in frames:
                 yield frame, self.see(frame, frame.time_s)
             return
-        fed = ((f.pixels, f.time_s, f.number, self.context.laser_on(f.time_s)) for f in frames)
-        for reading in self.monitor.update_many(fed):
+        ahead: deque[Mapping[str, Any]] = deque()  # The monitor reads frames before it gives their readings.
+
+        def feed() -> Iterator[Any]:
+            for number, time_s, pixels, context in frames:
+                ahead.append(context)
+                yield pixels, time_s, number, context.get("laser_on")
+
+        for reading in self.monitor.update_many(feed()):
             self.frame = reading.frame
-            yield reading, self._take(reading, reading.time_s)
+            yield reading, self.tell(ahead.popleft()) + self._take(reading, reading.time_s)
 
     def lose_frames(self, cause: str) -> list[Event]:
         """No frame that fits has come for too long."""
@@ -121,8 +131,9 @@ class Supervisor:
 
     def _choose(self, why: str) -> list[Event]:
         # With one bundle and no recipes to choose from, the recipe is only a label.
-        recipe = self.context.labels.get("recipe") if len(self._monitors) > 1 else None
-        chosen = self._monitors.get(recipe)
+        recipe = self.labels.get("recipe") if len(self._monitors) > 1 else None
+        # The settings may list as 7.0 the recipe that every machine's 7.0 becomes: 7.
+        chosen = self._monitors.get(recipe) or self._monitors.get(f"{recipe}.0")
         if chosen is self.monitor:
             return []
         events = self.reset(why)
@@ -133,7 +144,7 @@ class Supervisor:
         return events
 
     def _unknown_recipe(self) -> list[Event]:
-        recipe = self.context.labels["recipe"]
+        recipe = self.labels["recipe"]
         return self.raise_("blind", f'the settings name no bundle for recipe "{recipe}"')
 
     def _take(self, reading: Reading, now: float) -> list[Event]:
@@ -155,7 +166,7 @@ class Supervisor:
 
     def _note(self, events: list[Event]) -> list[Event]:
         labelled: list[Event] = [
-            {**event, "device_id": self._device_id, "context": dict(self.context.labels)} for event in events
+            {**event, "device_id": self._device_id, "context": dict(self.labels)} for event in events
         ]
         for event in labelled:
             if event["event"] == "raised":

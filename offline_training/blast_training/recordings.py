@@ -52,9 +52,10 @@ class Recording:
 
         def play() -> Iterator[Shot]:
             with open_source(uri, options) as source:
+                source.assumed_fps = assumed_fps
                 for frame in source:
                     time_s = frame.time_s if fps else frame.number / assumed_fps
-                    laser_on = source.context.get("laser_on")
+                    laser_on = frame.context.get("laser_on")
                     yield Shot(frame.pixels, time_s, frame.number, None if laser_on is None else bool(laser_on))
 
         return cls(name, fps or assumed_fps, play, length, unit, fps_assumed=not fps)

@@ -32,7 +32,7 @@ def start(store):
             store,
             MqttSettings(**{"host": "127.0.0.1", "port": port, **mqtt}),
             sparkplug,
-            on_context=on_context or contexts.append,
+            on_context=lambda message: (on_context or contexts.append)(message.values),
             on_command=commands.append,
         )
         publisher.contexts, publisher.commands = contexts, commands

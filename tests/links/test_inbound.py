@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blast_agent.context.fields import parse_context
+from blast_agent.context.messages import Translator
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.inbound import read_command, read_context
 from tests.support.broker import Subscriber, wait_for
@@ -13,6 +14,11 @@ from tests.support.events import STATUS
 from tests.support.schema import validate
 
 CONTEXT, COMMAND = "blast/cell-1/context", "blast/cell-1/command"
+
+
+def read(payload, *name, retained):
+    message, faults = read_context(payload, Translator(), *name, retained=retained)
+    return message.values, faults
 
 
 @pytest.mark.parametrize(
@@ -51,7 +57,7 @@ def test_a_bad_value_is_named(key, values):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_any_usual_encoding_and_padding(encoding):
     payload = '{"recipe": "Düse"}\r\n\0\0'.encode(encoding)
-    assert read_context(payload, retained=False) == ({"recipe": "Düse"}, [])
+    assert read(payload, retained=False) == ({"recipe": "Düse"}, [])
 
 
 def test_a_name_may_hold_any_kind_of_space():
@@ -59,7 +65,7 @@ def test_a_name_may_hold_any_kind_of_space():
 
 
 def test_one_bad_value_does_not_cost_the_others():
-    context, faults = read_context(b'{"layer": "top", "laser_on": 0}', retained=False)
+    context, faults = read(b'{"layer": "top", "laser_on": 0}', retained=False)
     assert context == {"laser_on": False} and "layer" in faults[0]
 
 
@@ -68,7 +74,7 @@ JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st
 
 @given(st.dictionaries(st.sampled_from(["laser_on", "recipe", "build", "layer"]), JSON))
 def test_whatever_is_accepted_fits_the_schema(values):
-    context, faults = read_context(json.dumps(values).encode(), retained=False)
+    context, faults = read(json.dumps(values).encode(), retained=False)
     validate("context", context)
     assert len(context) + len(faults) == len(values)
 

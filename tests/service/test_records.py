@@ -39,7 +39,7 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
 
     assert evidence.names(alarm["id"]) == list(FILES)
     with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
-        kept = [(frame, clip.context) for frame in clip]
+        kept = [(frame, frame.context) for frame in clip]
         assert (clip.unit, clip.fps) == ("°C", pytest.approx(50))
     numbers = [frame.number for frame, _ in kept]
     assert numbers[0] == pytest.approx(alarm["frame"] - 200, abs=1)

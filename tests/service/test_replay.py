@@ -1,13 +1,11 @@
 import csv
-import json
 import os
 import subprocess
 
 import numpy as np
 import pytest
 
-from blast_agent import InputError, Monitor
-from blast_agent.context.log import read_context_log
+from blast_agent import Monitor
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
 from tests.support.bundles import scene, small_bundle
@@ -98,41 +96,6 @@ def test_bad_input_exits_2_and_loses_nothing(replay, tmp_path, words, named):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert named in replay(*words, status=2).stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-TOLD = [(0.5, {"laser_on": True, "build": "Düse 7"}), (2.0, {"laser_on": False, "layer": 3})]
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        "time_s,laser_on,build,layer\n0.5,true,Düse 7,\n2,false,,3\n".encode(),
-        "sep=;\r\nTime_s;Laser On;Build;Layer\r\n0,5;TRUE;Düse 7;\r\n;;;\r\n2;FALSE;;3\r\n".encode("cp1252"),
-        'Log\n\npower\ttime_s\tlaser_on\tbuild\tlayer\n6\t0.5\t1\t"Düse 7"\n0\t2\t0\t\t3.0'.encode("utf-16"),
-        "\r\n".join(json.dumps({"time_s": at, **told}) for at, told in TOLD).encode("utf-8-sig"),
-    ],
-)
-def test_a_context_log_reads_the_same_however_it_was_saved(tmp_path, content):
-    (tmp_path / "log").write_bytes(content)
-    assert [(entry.at, entry.context) for entry in read_context_log(tmp_path / "log")] == TOLD
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("", "needs a header"),
-        ("frame,laser\n1,1\n", "holds no context"),
-        ("frame,layer\n5,1\n4,2\n", "line 3.*rising"),
-        ("frame,laser_on\n5,perhaps\n", "line 2.*laser_on.*perhaps"),
-        ("time_s,layer\n12:00:01,1\n", "line 2.*number"),
-        ("time_s,layer\n0,5,1\n", "line 2.*more cells"),
-        ('{"frame": 1, "layer": 1}\n[2]\n', "line 2.*object"),
-    ],
-)
-def test_a_bad_context_log_is_refused_by_line(tmp_path, content, message):
-    (tmp_path / "log").write_text(content)
-    with pytest.raises(InputError, match=message):
-        read_context_log(tmp_path / "log")
 
 
 def test_a_short_recording_with_no_usable_frame_is_not_passed_as_good(replay, tmp_path):

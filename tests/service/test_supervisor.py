@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blast_agent import Monitor
+from blast_agent.context.timeline import Timeline
 from blast_agent.sources import Frame
 from blast_agent.supervisor import Supervisor
 from tests.service.rig import PICTURES
@@ -22,20 +23,24 @@ def bundles(tmp_path_factory):
 class Bench:
     def __init__(self, paths):
         self.supervisor = Supervisor({recipe: Monitor.load(path) for recipe, path in paths.items()}, "cell")
+        self.machine = Timeline()
         self.events, self.number, self.now = [], 0, 0.0
 
     def show(self, what, seconds):
         for _ in range(round(50 * seconds)):
             self.number, self.now = self.number + 1, self.now + 0.02
             pixels = SHOWN[what][self.number % len(SHOWN[what])]
-            self.events += self.supervisor.see(Frame(self.number, self.now, pixels), self.now)
+            self.events += self.supervisor.see(
+                Frame(self.number, self.now, pixels, self.machine.at(self.now)), self.now
+            )
 
     def lose(self):
         self.now += 4
         self.events += self.supervisor.lose_frames("no frames")
 
     def tell(self, **context):
-        self.events += self.supervisor.tell(context, self.now)
+        self.machine.tell(context, self.now)
+        self.events += self.supervisor.tell(self.machine.at(self.now))
 
     def reset(self):
         self.events += self.supervisor.reset("reset")

@@ -52,8 +52,7 @@ def test_a_recording_ends_after_its_last_frame_is_read(tmp_path):
         layers = []
         for _ in FRAMES:
             assert not camera.ended
-            take(camera, 1)
-            layers.append(camera.context["layer"])
+            layers.append(take(camera, 1)[0].context["layer"])
         wait_for(lambda: camera.ended)
     assert layers == [number // 5 for number in range(12)]
     assert camera.problem is None

@@ -42,14 +42,14 @@ def test_what_is_written_comes_back(whole, items):
     path = whole.with_name("any.blast")
     path.unlink(missing_ok=True)
     numbers = np.cumsum([step for step, _, _ in items]).tolist()
-    with RecordingWriter(path, fps=7, unit="°C") as writer:
+    with RecordingWriter(path, fps=10, unit="°C") as writer:
         for number, (_, pixels, context) in zip(numbers, items, strict=True):
-            writer.write(Frame(number, number * 0.3, pixels), context)
+            writer.write(Frame(number, number / 10, pixels), context)
     with open_source(path) as source:
         for frame, number, (_, pixels, context) in zip(source, numbers, items, strict=True):
-            assert (frame.number, frame.time_s, source.context) == (number, number * 0.3, context)
+            assert (frame.number, frame.time_s, frame.context) == (number, number / 10, context)
             np.testing.assert_array_equal(frame.pixels, pixels.astype(pixels.dtype.newbyteorder("=")), strict=True)
-    assert (source.fps, source.unit, source.length) == (7, "°C", len(items))
+    assert (source.unit, source.length) == ("°C", len(items))
     assert source.dropped == numbers[-1] - numbers[0] + 1 - len(items)
 
 
@@ -80,10 +80,10 @@ def test_version_1_as_documented_stays_readable(tmp_path):
     about = packet("41" + "00" * 27, b'{"fps": 4, "unit": ""}')
     frame = packet("46 7532 01 0300000000000000 000000000000e83f 01000000 02000000", b"\1\0\0\1")
     (tmp_path / "a").write_bytes(b"\x89BLAST\r\n\1\0\0\0" + about + frame)
-    ((number, time_s, pixels),) = open_source(tmp_path / "a")
+    ((number, time_s, pixels, _),) = open_source(tmp_path / "a")
     assert (number, time_s, pixels.tolist()) == (3, 0.75, [[1, 256]])
-    (tmp_path / "a").write_bytes(b"\x89BLAST\r\n\2\0\0\0" + about + frame)
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+    (tmp_path / "a").write_bytes(b"\x89BLAST\r\n\3\0\0\0" + about + frame)
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
         open_source(tmp_path / "a")
 
 
@@ -160,7 +160,7 @@ def test_record_takes_context_from_the_broker(tmp_path):
             assert recorder.wait(60) == 0
         assert not machine.payloads("blast/cell/status")
     with open_source(output) as recording:
-        contexts = [recording.context for _ in recording]
+        contexts = [frame.context for frame in recording]
     labels = {"recipe": "wall", "build": "B7"}
     assert contexts == [labels] + [labels | {"laser_on": True, "layer": 3}] * 19
     np.testing.assert_array_equal(read(output), frames)

@@ -14,6 +14,7 @@ from blast_agent.settings import read_settings
 from blast_agent.store.history import History
 from blast_agent.store.rows import build_rows, gap_rows, incident_row
 from blast_agent.store.state_dir import StateDir
+from blast_agent.support.spreadsheets import inert
 
 Row = dict[str, Any]
 
@@ -55,7 +56,7 @@ def history(
         columns = COLUMNS[as_csv].split()
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_inert(row[column]) for column in columns] for row in tables[as_csv])
+        writer.writerows([inert(row[column]) for column in columns] for row in tables[as_csv])
     else:
         print("\n\n".join(_text(TITLES[name], BRIEF[name].split(), rows) for name, rows in tables.items()))
 
@@ -72,11 +73,6 @@ def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
         row["evidence"] = str(folder) if folder.is_dir() else None
     builds = [row for row in build_rows(spans, incidents) if build in (None, row["build"])]
     return {"builds": builds, "incidents": incidents, "gaps": gap_rows(spans)}
-
-
-def _inert(value: Any) -> Any:
-    """Keep a spreadsheet from running text from the machine as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
 
 def _text(title: str, columns: list[str], rows: list[Row]) -> str:

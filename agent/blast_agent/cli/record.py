@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import time
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -28,7 +29,7 @@ def record(
     output: Annotated[Path, typer.Option("--output", "-o", help="The new file, such as good.blast.")],
     source: Annotated[str | None, typer.Argument(help="A camera, URL, pipe or file; options follow a #.")] = None,
     config: Annotated[
-        Path | None, typer.Option(help="The agent's settings: their source, and context from their broker.")
+        Path | None, typer.Option(help="The agent's settings: their source, and context from their links.")
     ] = None,
     seconds: Annotated[float | None, typer.Option(min=0.001, help="Stop after this long.")] = None,
     max_mb: Annotated[float, typer.Option(min=0.001, max=1e9, help="Stop before the file exceeds this.")] = 10_000,
@@ -41,7 +42,7 @@ def record(
     Example:
       blast-agent record --config cell-1.yaml --seconds 600 -o good.blast
     """
-    from blast_agent.context.feed import context_feed
+    from blast_agent.links.feed import context_feed
 
     settings = read_settings(config, needs_bundle=False) if config else None
     if source:
@@ -56,15 +57,23 @@ def record(
     if _free(output) <= KEEP_FREE:
         raise InputError(f"{output.parent} has under {KEEP_FREE // MB} MB free; record to another disk.")
     with ExitStack() as stack:
-        context_at = stack.enter_context(context_feed(settings))
+        context = stack.enter_context(context_feed(settings))
         session = stack.enter_context(Session(camera, seconds, paced=not source))
         stack.enter_context(session.ended_by_signals())
         frames = iter(session)
         first = next(frames)
         if session.fps is None and not session.live:
             raise InputError(f"{session.name} states no frame rate, and a recording has times; add #fps=N.")
+        started = time.time() - (time.monotonic() - session.captured) - first.time_s if session.live else None
         writer = stack.enter_context(
-            RecordingWriter(output, fps=session.fps, unit=session.unit, source=session.name, max_bytes=int(max_mb * MB))
+            RecordingWriter(
+                output,
+                fps=session.fps,
+                unit=session.unit,
+                source=session.name,
+                max_bytes=int(max_mb * MB),
+                started=started,
+            )
         )
         log.info("Recording %s; Ctrl-C stops.", session.name)
         advance = stack.enter_context(progress("Recording", None if seconds else session.length))
@@ -75,7 +84,7 @@ def record(
                 if _free(output) <= KEEP_FREE:
                     ending = f" Stopped to keep {KEEP_FREE // MB} MB of the disk free."
                     break
-            if not writer.write(frame, {**session.context, **context_at(session.captured)}):
+            if not writer.write(context.align(frame, session.captured)):
                 ending = f" Stopped at the cap of {max_mb:g} MB; --max-mb raises it."
                 break
             advance(1)

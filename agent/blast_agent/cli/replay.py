@@ -15,7 +15,6 @@ import typer
 from blast_agent import Monitor, Reading
 from blast_agent.bundle.registry import Registry
 from blast_agent.cli.shell import discard_output, progress
-from blast_agent.context.log import read_context_log
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
@@ -25,10 +24,12 @@ from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
 from blast_agent.status import MEASURES
 from blast_agent.supervisor import Supervisor
+from blast_agent.support.spreadsheets import inert
 
 log = logging.getLogger(__name__)
 
 COLUMNS = ("frame", "time_s", "state", "map_run_length", "p_change", "score", "threshold", *MEASURES)
+LABEL_COLUMNS = ("build", "layer")
 
 
 def replay(
@@ -40,10 +41,10 @@ def replay(
     as_json: Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")] = False,
     trace: Annotated[Path | None, typer.Option(help="Write a row for each frame to this CSV file.")] = None,
     context: Annotated[
-        Path | None, typer.Option(help="The machine's context, as CSV or JSON lines, by frame or time_s.")
+        Path | None, typer.Option(help="The machine's log, as CSV or JSON lines. The same as SOURCE#context=FILE.")
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(help="Take recipes, device_id and context_timeout_s from these settings.")
+        Path | None, typer.Option(help="Take recipes, device_id and how to read the log from these settings.")
     ] = None,
 ) -> None:
     """Run a bundle over a recording and print its alarms.
@@ -57,16 +58,18 @@ def replay(
     if trace:
         if not _is_stream(trace):
             check_writable(trace)
-        inputs = (bundle, Path(split_options(source)[0]), context, config)
+        address, given = split_options(source)
+        named = (Path(address).parent / given.get("context", ""), *map(Path, given.values()))
+        inputs = (bundle, Path(address), context, config, *named)
         if trace.exists() and any(path and path.exists() and trace.samefile(path) for path in inputs):
             raise InputError(f"--trace {trace} would overwrite an input; give it a name of its own.")
     monitor = Monitor.load(bundle)
     supervisor = _supervisor(monitor, config)
-    entries = read_context_log(context) if context else []
+    options = SourceOptions(fps=fps, context=context and str(context), context_map=config and str(config))
     states: Counter[str] = Counter()
     alarms, weighed = 0, False
     with (
-        open_source(source, SourceOptions(fps=fps)) as recording,
+        open_source(source, options) as recording,
         _tracing(trace) as write_row,
         progress("Replaying", recording.length) as advance,
     ):
@@ -75,7 +78,7 @@ def replay(
                 "%s runs at %g frames/s; the bundle was trained at %g.", recording.name, recording.fps, monitor.fps
             )
         try:
-            for seen, events in replay_frames(supervisor, recording, monitor.fps, entries):
+            for seen, events in replay_frames(supervisor, recording, monitor.fps):
                 states[supervisor.state] += 1
                 weighed = weighed or (isinstance(seen, Reading) and bool(seen.measures))
                 for event in events:
@@ -83,7 +86,9 @@ def replay(
                     _print(json.dumps(event) if as_json else _line(event, seen.time_s), more_to_do=trace is not None)
                 if write_row:
                     judged = _numbers(seen) if isinstance(seen, Reading) else [""] * (len(COLUMNS) - 3)
-                    write_row([supervisor.frame, round(seen.time_s, 6), supervisor.state, *judged])
+                    write_row(
+                        [supervisor.frame, round(seen.time_s, 6), supervisor.state, *judged, *_labels(supervisor)]
+                    )
                 advance(1)
         except FrameShapeError as error:
             raise InputError(f"{recording.name} does not fit {bundle}: {error}") from None
@@ -108,7 +113,7 @@ def _supervisor(monitor: Monitor, config: Path | None) -> Supervisor:
         return Supervisor({None: monitor})
 
     settings = read_settings(config, needs_bundle=False).model_copy(update={"bundle": None})
-    return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id, settings.context_timeout_s)
+    return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id)
 
 
 @contextmanager
@@ -120,7 +125,7 @@ def _tracing(path: Path | None) -> Iterator[Callable[[list[Any]], object] | None
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         try:
             rows = csv.writer(text, lineterminator="\n")
-            rows.writerow(COLUMNS)
+            rows.writerow((*COLUMNS, *LABEL_COLUMNS))
             yield rows.writerow
         finally:
             text.detach()
@@ -134,6 +139,10 @@ def _is_stream(path: Path) -> bool:
 def _numbers(reading: Reading) -> list[object]:
     values = (reading.p_change, reading.score, reading.threshold, *map(reading.measures.get, MEASURES))
     return [reading.map_run_length, *("" if value is None else f"{value:.7g}" for value in values)]
+
+
+def _labels(supervisor: Supervisor) -> list[object]:
+    return [inert(supervisor.labels.get("build", "")), supervisor.labels.get("layer", "")]
 
 
 def _line(event: Event, time_s: float) -> str:

@@ -1,14 +1,28 @@
 """The keys of the context, and their values as PLC gateways really write them."""
 
+import math
 import reprlib
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 from blast_agent.errors import InputError
 
+LABELS = ("recipe", "build", "layer")
+"""Names for what is being built. They change seldom, and hold until they do."""
+AXES = ("x", "y", "z")
+SIGNALS = (*AXES, "power", "speed")
+"""Numbers that may change at every frame, in mm, W and mm/s."""
+KEYS = ("laser_on", *LABELS, *SIGNALS)
+NO_CONTEXT: Mapping[str, Any] = MappingProxyType({})
+
 MAX_TEXT = 128
-_SWITCH = {"true": True, "on": True, "yes": True, "false": False, "off": False, "no": False}
+MAX_SIGNAL = 1e9
+# Spreadsheets save a switch in their own language.
+_TRUE = "true on yes t wahr vrai vero verdadero verdadeiro waar sant sand tosi prawda pravda igaz doğru истина ja ein"
+_FALSE = "false off no f falsch faux falso onwaar falskt falsk usann epätosi fałsz nepravda hamis yanlış ложь nein aus"
+_SWITCH = dict.fromkeys([*_TRUE.split(), "sann"], True) | dict.fromkeys([*_FALSE.split(), "yanliş"], False)
 PADDING = " \t\r\n\0"  # PLC strings have a fixed length
 
 
@@ -41,15 +55,23 @@ def _count(value: Any) -> int:
     return int(number)
 
 
+def _signal(value: Any) -> float:
+    if not abs(number := _number(value)) <= MAX_SIGNAL:
+        raise ValueError
+    return number
+
+
 FIELDS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "laser_on": (_switch, "true, false, 1 or 0"),
     "recipe": (_name, f"a number or up to {MAX_TEXT} printable characters"),
     "build": (_name, f"a number or up to {MAX_TEXT} printable characters"),
     "layer": (_count, "a whole number"),
+    **dict.fromkeys(SIGNALS, (_signal, "a number")),
 }
 
 
 def sift(values: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The usable values under known keys, in their proper types, and what was wrong with the others."""
     context, faults = {}, []
     for key, value in values.items():
         if (key := str(key).strip().lower()) not in FIELDS:
@@ -74,3 +96,25 @@ def parse_context(values: Mapping[str, Any]) -> dict[str, Any]:
     if faults:
         raise InputError("; ".join(faults))
     return context
+
+
+def labels_of(context: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: context[key] for key in LABELS if key in context}
+
+
+def position_of(context: Mapping[str, Any]) -> list[float | None] | None:
+    """`[x, y, z]` to a micrometre, with None for an axis that is not known; None if no axis is."""
+    position = [round(context[axis], 3) if axis in context else None for axis in AXES]
+    return None if position == [None] * 3 else position
+
+
+def split_signals(context: Mapping[str, Any]) -> tuple[dict[str, Any], list[float]]:
+    """What changes seldom, and apart from it the `SIGNALS` in their order, with NaN for one that is not known."""
+    slow = {key: value for key, value in context.items() if key not in SIGNALS}
+    return slow, [math.nan if (value := context.get(key)) is None else value for key in SIGNALS]
+
+
+def join_signals(slow: Mapping[str, Any], signals: Iterable[float]) -> Mapping[str, Any]:
+    """Undo `split_signals`."""
+    known = {key: value for key, value in zip(SIGNALS, signals, strict=True) if math.isfinite(value)}
+    return {**slow, **known} if known else slow

@@ -1,105 +1,182 @@
-"""The machine's context from a file: what it would have published, and when."""
+"""A machine's log: what it would have published, and when."""
 
-import csv
-import io
-import json
 import logging
-import math
-from collections.abc import Iterator
+from array import array
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from blast_agent.context.fields import parse_context
-from blast_agent.context.machine import KEYS
+import numpy as np
+
+from blast_agent.context.columns import BadCell, Converter, says
+from blast_agent.context.fields import AXES, KEYS, LABELS, SIGNALS
+from blast_agent.context.rows import CLOCKS, Chunk, Rows
+from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
-from blast_agent.sources.base import Frame
-from blast_agent.userfiles import read_text
 
 log = logging.getLogger(__name__)
 
-LARGEST = 64_000_000
-CLOCKS = ("frame", "time_s")
+MAX_BYTES = 2_000_000_000
+MAX_ROWS = 20_000_000
+"""55 hours at 100 rows a second."""
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True)
+class ContextLog:
+    """Each key's samples, on the log's own clock."""
+
+    path: Path
     clock: str
-    at: float
-    context: dict[str, Any]
-
-    def due(self, frame: Frame) -> bool:
-        # The margin keeps an entry on its own frame when the two times were rounded differently.
-        return self.at <= (frame.number if self.clock == "frame" else frame.time_s + 1e-6)
-
-
-def read_context_log(path: Path) -> list[Entry]:
-    """Read JSON lines, or a table with a header, in which each row has `frame` or `time_s`."""
-    text = read_text(path, LARGEST)
-    rows = _json_rows(path, text) if text.lstrip().startswith("{") else _table_rows(path, text)
-    entries: list[Entry] = []
-    ignored: set[str] = set()
-    for line, row in rows:
-        ignored |= row.keys() - {*CLOCKS, *KEYS}
-        entry = _entry(row, f"{path}, line {line}")
-        if entries and (entry.clock != entries[-1].clock or entry.at < entries[-1].at):
-            raise InputError(f"{path}, line {line}: keep to `{entries[-1].clock}`, in rising order.")
-        entries.append(entry)
-    if not any(entry.context for entry in entries):
-        raise InputError(f"{path} holds no context; expected one or more of {', '.join(KEYS)}.")
-    if ignored:
-        log.warning("%s: ignoring %s; the context is %s.", path, ", ".join(sorted(ignored)), ", ".join(KEYS))
-    return entries
+    """"frame" for frame numbers, or "time" for seconds."""
+    first: float
+    last: float
+    samples: dict[str, tuple[np.ndarray, Any]]
+    """The times, and a sequence of the values."""
+    wraps_s: float
+    time_scale: float | None
 
 
-def _entry(row: dict[str, Any], where: str) -> Entry:
-    clock = next((name for name in CLOCKS if name in row), "")
+def read_context_log(path: Path, settings: ContextSettings) -> ContextLog:
+    """Read a table with a header, or JSON lines, in which each row has a frame number or a time."""
     try:
-        at = float(str(row[clock]).replace(",", "."))
-    except (KeyError, ValueError):
-        at = math.nan
-    if not math.isfinite(at):
-        raise InputError(f"{where}: expected a number under `frame` or `time_s`, to say when this holds.")
-    try:
-        return Entry(clock, at, parse_context(row))
-    except InputError as error:
-        raise InputError(f"{where}: {error}.") from None
+        status = path.stat()
+        if status.st_size > MAX_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes. Is it the right file?")
+        if not path.is_file():
+            return _read_stream(path, settings)
+        return _read(path, settings.model_dump_json(), status.st_ino, status.st_mtime_ns, status.st_size)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def _json_rows(path: Path, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    for line, content in enumerate(text.split("\n"), 1):
-        if not content.strip():
-            continue
+def _read_stream(path: Path, settings: ContextSettings) -> ContextLog:
+    """A pipe can be read only once, and a table's start is read several times."""
+    import tempfile
+
+    with path.open("rb") as stream, tempfile.NamedTemporaryFile(prefix=f"{path.name}-") as copy:
+        while (data := stream.read(2**20)) and copy.tell() < MAX_BYTES // 10:
+            copy.write(data)
+        if data:
+            raise InputError(f"{path} gives over {MAX_BYTES // 10:,} bytes; save so long a log as a file.")
+        copy.flush()
+        return _Reader(Path(copy.name), settings).read()
+
+
+@lru_cache(maxsize=16)
+def _read(path: Path, settings: str, *version: int) -> ContextLog:
+    """Cached, because training plays each recording many times."""
+    return _Reader(path, ContextSettings.model_validate_json(settings)).read()
+
+
+class _Reader:
+    def __init__(self, path: Path, settings: ContextSettings) -> None:
+        self._path, self._settings = path, settings
+        self._rows = Rows(path, settings)
+        self._converter = Converter(self._rows, settings)
+        self._clock = ""
+        self._first, self._last = np.inf, -np.inf
+        self._count = self._repeats = 0
+        self._times: dict[str, array[float]] = defaultdict(lambda: array("d"))
+        self._values: dict[str, Any] = {}
+        self._unreadable: dict[str, str] = {}  # Why each signal is left out.
+        self._warnings: dict[str, tuple[str, int]] = {}  # The first of each kind, and how many there are.
+
+    def read(self) -> ContextLog:
+        for chunk in self._rows:
+            self._add(chunk)
+        samples = {
+            key: (np.frombuffer(self._times[key]), self._values[key])
+            for key in KEYS
+            if key in self._values and key not in self._unreadable
+            if (np.isfinite(self._values[key]).any() if key in SIGNALS else self._values[key])
+        }
+        warnings = [text + f" So are {count - 1:,} more." * (count > 1) for text, count in self._warnings.values()]
+        warnings += [f"{cause} The column is left out." for cause in self._unreadable.values()]
+        if not samples:
+            found = f" Its other columns are {self._ignored(2000)}; map them with `context.columns`."
+            raise InputError(
+                " ".join([f"{self._path} holds no context; expected one or more of {', '.join(KEYS)}.", *warnings])
+                + found * bool(self._rows.ignored)
+            )
+        if self._rows.ignored and not self._settings.columns:
+            warnings.append(f"{self._path}: ignoring {self._ignored(200)}; the context is {', '.join(samples)}.")
+        if samples.keys() & AXES and self._repeats > self._count / 3:
+            warnings.append(f"{self._path}: many rows share their time, so the position moves in steps. Log it finer.")
+        for warning in warnings:
+            log.warning("%s", warning)
+        converter = self._converter
+        return ContextLog(
+            self._path, self._clock, self._first, self._last, samples, converter.wraps_s, converter.time_scale
+        )
+
+    def _ignored(self, length: int) -> str:
+        text = ", ".join(self._rows.ignored)
+        return text if len(text) <= length else f"{text[:length]}…"
+
+    def _add(self, chunk: Chunk) -> None:
+        self._count += len(chunk.lines)
+        if self._count > MAX_ROWS:
+            raise InputError(f"{self._path} has more than the limit of {MAX_ROWS:,} rows; keep only the build's.")
+        times = self._place(chunk)
+        for key in KEYS:
+            if key in chunk.cells and key in SIGNALS:
+                self._add_signal(key, chunk, times)
+            elif key in chunk.cells:
+                values = self._values.setdefault(key, [])
+                for at, value in self._converter.steps(key, chunk):
+                    if key not in LABELS or not values or value != values[-1]:
+                        self._times[key].append(times[at])
+                        values.append(value)
+
+    def _place(self, chunk: Chunk) -> np.ndarray:
+        """The time or frame of each row. Only a row without context, such as a closing remark, may have none."""
+        if not self._clock:
+            stated = [key for key in CLOCKS if any(map(says, chunk.cells.get(key, ())))]
+            self._clock = min(stated, key=lambda key: key not in self._settings.columns, default="")
+        if self._clock not in chunk.cells:
+            raise InputError(
+                f"{self._path}, line {chunk.lines[0]}: expected a number under `frame` or `time_s`, or a `time`, "
+                "to say when this holds."
+            )
+        times = self._converter.clock(self._clock, chunk)
+        placed = np.abs(times) < 1e15
+        for at in np.flatnonzero(~placed).tolist():
+            expected = "must be a number" if self._clock == "frame" else "must be a number of seconds, or a time"
+            fault = self._converter.fault(self._clock, chunk, at, expected)
+            if any(says(cells[at]) for key, cells in chunk.cells.items() if key in KEYS):
+                raise InputError(f"{fault}.")
+            self._warn("clock", f"{fault}. The row has no context, and is left out.", 1)
+        known = times[placed]
+        steps = np.diff(known, prepend=self._last)
+        if (steps < 0).any():
+            line = np.array(chunk.lines)[placed][np.argmax(steps < 0)]
+            title = self._rows.columns[self._clock].title
+            raise InputError(f"{self._path}, line {line}: `{title}` goes back; the rows must be in rising order.")
+        self._repeats += int((steps == 0).sum())
+        if len(known):
+            self._first, self._last = min(self._first, float(known[0])), float(known[-1])
+        # A row of nulls without a time forgets its values at the time of the row before.
+        return np.fmax.accumulate(np.where(placed, times, self._first if len(known) else self._last))
+
+    def _add_signal(self, key: str, chunk: Chunk, times: np.ndarray) -> None:
+        """A signal that cannot be read is an error only where the settings ask for it: its name may be chance."""
+        if key in self._unreadable:
+            return
         try:
-            row = json.loads(content)
-        except (ValueError, RecursionError):
-            row = None
-        if not isinstance(row, dict):
-            raise InputError(f'{path}, line {line}: expected one object a line, as {{"frame": 0, "layer": 1}}.')
-        yield line, row
+            given, values, bad = self._converter.signal(key, chunk)
+        except BadCell as error:
+            if key in self._settings.columns or key in self._settings.units:
+                raise
+            self._unreadable[key] = str(error)
+            return
+        if bad:
+            fault = self._converter.fault(key, chunk, bad[0], "must be a number")
+            self._warn(key, f"{fault}. The value is taken as unknown.", len(bad))
+        self._times[key].frombytes(times[given].tobytes())
+        self._values.setdefault(key, array("d")).frombytes(values.tobytes())
 
-
-def _table_rows(path: Path, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    lines = io.StringIO(text, newline=None).readlines()
-    try:
-        start, delimiter, names = next(_headers(lines))
-        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
-        for cells in reader:
-            line = start + reader.line_num
-            if any(cell.strip() for cell in cells[len(names) :]):
-                raise InputError(f"{path}, line {line}: more cells than the header has; quote any with a comma.")
-            row: dict[str, Any] = {n: c.strip() for n, c in zip(names, cells, strict=False) if n and c.strip()}
-            if row:
-                yield line, row
-    except StopIteration:
-        raise InputError(f"{path} needs a header with `frame` or `time_s`, and any of {', '.join(KEYS)}.") from None
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table: {error}.") from None
-
-
-def _headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
-    """Each way to read one of the first lines as the header: its number, delimiter and names."""
-    for number, line in enumerate(lines[:20], 1):
-        for delimiter in ",;\t|":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            names = ["_".join(cell.lower().split()) for cell in cells]
-            if set(names) & set(CLOCKS):
-                yield number, delimiter, names
+    def _warn(self, kind: str, text: str, count: int) -> None:
+        first, before = self._warnings.get(kind, (text, 0))
+        self._warnings[kind] = first, before + count

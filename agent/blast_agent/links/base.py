@@ -1,12 +1,20 @@
 """What the main loop asks of a link."""
 
 from collections import deque
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+from blast_agent.context.live import LiveContext
 from blast_agent.status import Status
 
-Inbox = deque[dict[str, Any] | str]
-"""Where links leave validated context (a dict) and commands (a word), from any thread, for the main loop."""
+COMMANDS = 1000
+
+
+class Inbox:
+    """Where links leave what they hear, validated and from any thread, for the main loop."""
+
+    def __init__(self) -> None:
+        self.context = LiveContext()
+        self.commands: deque[str] = deque(maxlen=COMMANDS)
 
 
 class Health(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from blast_agent.context.messages import Translator
 from blast_agent.links.base import Inbox, Link
 from blast_agent.settings import Settings
 from blast_agent.store.writer import Store
@@ -23,9 +24,15 @@ def _broker(settings: Settings, store: Store, inbox: Inbox) -> Link:
 
     assert settings.mqtt
     return Publisher(
-        settings.device_id, store, settings.mqtt, settings.sparkplug, on_context=inbox.append, on_command=inbox.append
+        settings.device_id,
+        store,
+        settings.mqtt,
+        settings.sparkplug,
+        translator=Translator(settings.context),
+        on_context=inbox.context.hear,
+        on_command=inbox.commands.append,
     )
 
 
-KINDS = {BROKER: LinkKind(("mqtt", "sparkplug"), _broker)}
+KINDS = {BROKER: LinkKind(("mqtt", "sparkplug", "context"), _broker)}
 """By the name under which the status gives each link's health."""

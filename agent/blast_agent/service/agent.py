@@ -5,7 +5,6 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -58,12 +57,12 @@ class Agent:
         cleanup.enter_context(self._folder.running())
         cleanup.callback(self._reloader.close)
         self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
-        self._supervisor = Supervisor(monitors, settings.device_id, settings.context_timeout_s)
+        self._supervisor = Supervisor(monitors, settings.device_id)
+        self._context = self._dispatcher.inbox.context
         self._clips = ClipWriter(self._folder.evidence, settings.evidence.max_mb)
         cleanup.callback(self._clips.close)
         self._recent = Recent(self._folder.recent)
         self._live = LiveView(Status(settings.device_id, "blind", {}))
-        self._recorded: Mapping[str, Any] = {}
         self._readings: list[Reading] = []
         self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
         self._fitted = False
@@ -80,7 +79,8 @@ class Agent:
         dispatcher, supervisor = self._dispatcher, self._supervisor
         self._forget_test_request()
         dispatcher.close_leftovers()
-        dispatcher.emit(supervisor.tell(self._recent.context, time.monotonic()))
+        self._context.remember(self._recent.context)
+        dispatcher.emit(supervisor.tell(self._context.without_frame()))
         self._note_state()
         dispatcher.start()
         self._setup.camera.start()
@@ -94,7 +94,7 @@ class Agent:
             dispatcher.emit(supervisor.close("the source ended" if ended else "the agent stopped"))
             self._note_state()
             self._setup.camera.close()
-            self._recent.close({} if ended else supervisor.context.labels)
+            self._recent.close({} if ended else supervisor.labels)
         if ended:
             self._deliver()
             if problem := self._setup.camera.capture.problem or (not self._fitted and supervisor.misfit):
@@ -103,10 +103,13 @@ class Agent:
     def _loop(self) -> None:
         next_tick = 0.0
         while not self._signals.stop and not self._setup.camera.capture.ended:
-            frame = self._setup.camera.read()
+            if frame := self._setup.camera.read():
+                frame = self._context.align(frame, self._setup.camera.capture.captured)
+            else:
+                self._dispatcher.emit(self._supervisor.tell(self._context.without_frame()))
             now = time.monotonic()
-            while self._dispatcher.inbox:
-                self._obey(self._dispatcher.inbox.popleft(), now)
+            while self._dispatcher.inbox.commands:
+                self._obey(self._dispatcher.inbox.commands.popleft(), now)
             if frame:
                 self._judge(frame, now)
             if now >= next_tick:
@@ -114,10 +117,8 @@ class Agent:
                 self._tick(now)
             self._note_state()
 
-    def _obey(self, message: dict[str, Any] | str, now: float) -> None:
-        if isinstance(message, dict):
-            self._dispatcher.emit(self._supervisor.tell(message, now))
-        elif message == "test":
+    def _obey(self, command: str, now: float) -> None:
+        if command == "test":
             self._test_ends = now + TEST_ALARM_S
             self._dispatcher.emit(self._supervisor.raise_("test", "test alarm"))
         else:
@@ -126,9 +127,6 @@ class Agent:
 
     def _judge(self, frame: Frame, now: float) -> None:
         camera, supervisor = self._setup.camera, self._supervisor
-        if camera.capture.context != self._recorded:
-            self._recorded = camera.capture.context
-            self._dispatcher.emit(supervisor.recall(self._recorded))
         events = supervisor.see(frame, now)
         self._dispatcher.emit(events)
         camera.judged(now, supervisor.misfit)
@@ -137,7 +135,7 @@ class Agent:
         self._fitted = True
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
         self._readings.append(supervisor.reading)
-        self._clips.keep(frame, supervisor.reading, supervisor.context.in_force(now))
+        self._clips.keep(frame, supervisor.reading, frame.context)
         for event in events:
             if event["kind"] == "process" and event["event"] == "raised":
                 self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
@@ -151,9 +149,9 @@ class Agent:
             self._recent.backdate_blindness(late_s)
         self._state = state
         cause = blind["cause"] if blind else "no frame yet"
-        dispatcher.store.note(state, supervisor.context.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
+        dispatcher.store.note(state, supervisor.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
         self._setup.camera.missed_s = 0.0
-        if (shown := (state, supervisor.context.labels.get("recipe"), dispatcher.emitted)) != self._shown:
+        if (shown := (state, supervisor.labels.get("recipe"), dispatcher.emitted)) != self._shown:
             self._shown = shown
             dispatcher.show(self._status())
 
@@ -173,7 +171,7 @@ class Agent:
             self._obey("test", now)
         self._clips.flush(now)
         self._note_state()
-        self._recent.sample(supervisor.state, supervisor.context.labels, time.time())
+        self._recent.sample(supervisor.state, supervisor.labels, time.time())
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0
@@ -204,7 +202,6 @@ class Agent:
             link.show(self._status())  # A new link must have a status before it starts.
         dispatcher.switch(new.settings, new.links)
         dispatcher.emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
-        supervisor.context.timeout_s = new.settings.context_timeout_s
         self._clips.max_mb = new.settings.evidence.max_mb
         self._setup = new._replace(monitors={})
         log.info("Reloaded: watching %s with bundle %s.", new.camera.name, supervisor.bundle_id)
@@ -216,7 +213,7 @@ class Agent:
         for part, problem in (("settings", self._reloader.problem), ("evidence", self._clips.problem)):
             if problem:
                 status.health[part] = Condition(False, problem)
-        status.open, status.context = dict(supervisor.open), supervisor.context.labels
+        status.open, status.context = dict(supervisor.open), supervisor.labels
         status.revision = dispatcher.emitted + self._clips.written
         if monitor:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps

@@ -3,7 +3,6 @@
 import json
 import logging
 import sys
-from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
@@ -17,13 +16,12 @@ from blast_agent.support.printer import Printer
 
 log = logging.getLogger(__name__)
 
-INBOX = 10_000
-
 
 class Dispatcher:
     def __init__(self, settings: Settings) -> None:
         self.store = Store(settings.state_dir, settings.store)
-        self.inbox: Inbox = deque(maxlen=INBOX)
+        self.inbox = Inbox()
+        self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         self.links: dict[str, Link] = {}
         self.emitted = 0
         self._settings = settings
@@ -72,6 +70,7 @@ class Dispatcher:
 
     def switch(self, settings: Settings, links: dict[str, Link]) -> None:
         old, self.links, self._settings = self.links, links, settings
+        self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         # Old and new share a client id, so one must leave before the other comes; and leaving takes time.
         for name, link in old.items():
             if links.get(name) is not link:
@@ -110,6 +109,8 @@ class Dispatcher:
             status.health[name] = Condition(connected and not problem, problem or text)
             if name == BROKER:
                 status.broker_connected = connected
+        if skew := self.inbox.context.problem:
+            status.health["clock"] = Condition(True, skew)
         waiting, problem = self.store.outbox_depth, self.store.problem
         text = f"{waiting:,} waiting for the broker" if waiting else "empty"
         stuck = waiting > 0 and not (BROKER in self.links and status.health[BROKER].ok)

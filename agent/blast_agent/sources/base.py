@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from blast_agent.context.fields import NO_CONTEXT
 
 
 class Frame(NamedTuple):
@@ -15,6 +16,8 @@ class Frame(NamedTuple):
     """Seconds on the source's own clock; never decreases."""
     pixels: np.ndarray
     """H×W, or H×W×3 in RGB order, at the stored bit depth; °C where the file is radiometric."""
+    context: Mapping[str, Any] = NO_CONTEXT
+    """What the machine said at this frame's moment, from a log or a `.blast` recording. Unknown keys are absent."""
 
 
 class Source(ABC):
@@ -33,8 +36,6 @@ class Source(ABC):
     """Corrupt frames passed over so far."""
     dropped: int = 0
     """Frames that the camera or the recorder lost so far."""
-    context: Mapping[str, Any] = MappingProxyType({})
-    """The machine's context at the frame last given, where it was recorded. Replaced, never changed."""
 
     @abstractmethod
     def __iter__(self) -> Iterator[Frame]: ...

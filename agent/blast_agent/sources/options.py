@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from typing import Any, Literal, Self
+from urllib.parse import quote, urlencode
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -33,6 +34,9 @@ class SourceOptions(Strict):
     telemetry_at: Literal["top", "bottom"] = "bottom"
     ca_file: str | None = None
     producer: str | None = None
+    context: str | None = None
+    context_start: str | None = None
+    context_map: str | None = None
     features: dict[str, bool | int | float | str] = Field(default={})
 
     @field_validator("fps", "header", "frame_header", "channel", "telemetry_rows", mode="before")
@@ -117,9 +121,13 @@ class SourceSettings(SourceOptions):
     def resolved(self, folder: Path) -> Self:
         """These settings with relative paths starting at `folder`. Links stay links, to be followed anew."""
         changes = {}
-        if is_path(split_options(self.uri)[0]):
-            changes["uri"] = anchored(folder, self.uri)
-        for key in ("ca_file", "producer"):
+        address, given = split_options(self.uri)
+        uri = self.uri
+        if files := {key: anchored(folder, given[key]) for key in ("context", "context_map") if given.get(key)}:
+            changes["uri"] = uri = f"{address}#{urlencode(given | files, quote_via=quote)}"
+        if is_path(address):
+            changes["uri"] = anchored(folder, uri)
+        for key in ("ca_file", "producer", "context", "context_map"):
             if name := getattr(self, key):
                 changes[key] = anchored(folder, name)
         return self.model_copy(update=changes)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blast_agent.context.fields import NO_CONTEXT
 from blast_agent.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ class DecodedFrame(NamedTuple):
     time_s: float | None = None
     problem: str = ""
     """Why the frame is corrupt, naming the file."""
-    context: Mapping[str, Any] | None = None
+    context: Mapping[str, Any] = NO_CONTEXT
 
 
 IDLE = DecodedFrame(-1, None)
@@ -55,6 +56,8 @@ class Reader:
     """Whether the numbers are known to run from 0 without a gap."""
     orientation: int = 1
     """How the file says that its frames are to be turned or mirrored, as an Exif code; 1 is as stored."""
+    started: float | None = None
+    """The Unix time at which the frames' own clock read 0."""
     close: Callable[[], None] = lambda: None
 
 

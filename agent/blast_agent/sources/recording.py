@@ -20,9 +20,10 @@ from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 
+from blast_agent.context.fields import NO_CONTEXT, SIGNALS, join_signals, split_signals
 from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame
-from blast_agent.sources.clocks import plausible_rate, rate_of
+from blast_agent.sources.clocks import plausible_rate, true_rate
 from blast_agent.sources.formats.scan import find
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, corrupt
@@ -30,13 +31,15 @@ from blast_agent.sources.reader import MAX_PIXELS, DecodedFrame, Reader, corrupt
 log = logging.getLogger(__name__)
 
 SUFFIX = ".blast"
-VERSION = 1
+VERSION = 2
 
 _SIGNATURE = b"\x89BLAST\r\n"
 _MARKER = b"\xb1PKT"
 _FIELDS = struct.Struct("<4sc2sBqdIIII")
 _HEADER_SIZE = _FIELDS.size + 4
-_ABOUT, _CONTEXT, _FRAME, _END = b"A", b"C", b"F", b"E"
+_ABOUT, _CONTEXT, _END = b"A", b"C", b"E"
+_FRAMES = _PLAIN, _WITH_SIGNALS, _COMPRESSED = b"F", b"S", b"Z"
+_SIGNALS = struct.Struct(f"<{len(SIGNALS)}d")
 _TYPES = {code.encode(): np.dtype("<" + code) for code in "u1 u2 u4 u8 i1 i2 i4 i8 f2 f4 f8".split()}  # noqa: SIM905
 _MAX_JSON = 2**16
 _SYNC_S = 2.0
@@ -57,15 +60,18 @@ class _Header(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return (self.height, self.width) if self.channels == 1 else (self.height, self.width, self.channels)
 
+    @property
+    def pixel_bytes(self) -> int:
+        return self.height * self.width * self.channels * _TYPES[self.dtype].itemsize
+
     def sound(self) -> bool:
-        if self.kind != _FRAME:
+        if self.kind not in _FRAMES:
             return self.size <= _MAX_JSON
-        return (
-            self.dtype in _TYPES
-            and self.channels in (1, 3)
-            and 0 < self.height * self.width <= MAX_PIXELS
-            and self.size == math.prod(self.shape) * _TYPES[self.dtype].itemsize
-        )
+        if not (self.dtype in _TYPES and self.channels in (1, 3) and 0 < self.height * self.width <= MAX_PIXELS):
+            return False
+        if self.kind == _COMPRESSED:
+            return _SIGNALS.size < self.size <= self.pixel_bytes
+        return self.size == self.pixel_bytes + _SIGNALS.size * (self.kind == _WITH_SIGNALS)
 
 
 def _packet(header: _Header, body: bytes = b"") -> bytes:
@@ -81,9 +87,20 @@ class RecordingWriter:
     """Writes a new recording; it never replaces a file. Use it as a context manager."""
 
     def __init__(
-        self, path: Path, *, fps: float | None = None, unit: str = "", source: str = "", max_bytes: int | None = None
+        self,
+        path: Path,
+        *,
+        fps: float | None = None,
+        unit: str = "",
+        source: str = "",
+        max_bytes: int | None = None,
+        started: float | None = None,
+        compress: bool = False,
     ) -> None:
-        """Without `fps`, a reader takes the rate from the frames' times, which must then be seconds."""
+        """Without `fps`, a reader takes the rate from the frames' times, which must then be seconds.
+
+        `started` is the Unix time at which those times were 0. It lets a log by the time of day be aligned.
+        """
         try:
             self._file = path.open("xb")
         except FileExistsError:
@@ -93,20 +110,21 @@ class RecordingWriter:
         """Numbers passed over: frames that were dropped or corrupt."""
         self.size = 0
         self._max_bytes = max_bytes or math.inf
+        self._compress = compress
         self._context: dict[str, Any] = {}
         self._last: int | None = None
         self._synced = time.monotonic()
         created = datetime.now(UTC).isoformat(timespec="milliseconds")
-        about = {"created": created, "source": source[:1000], "fps": fps, "unit": unit}
+        about = {"created": created, "source": source[:1000], "fps": fps, "unit": unit, "started": started}
         self._append(_SIGNATURE + VERSION.to_bytes(4, "little") + _json_packet(_ABOUT, about))
 
     def write(self, frame: Frame, context: Mapping[str, Any] | None = None) -> bool:
-        """Add a frame and the context that holds at it. False, with nothing added, once the cap is met."""
+        """Add a frame with `context`, by default its own. False, with nothing added, once the cap is met."""
         dtype = frame.pixels.dtype.newbyteorder("<")
         height, width, channels = (*frame.pixels.shape, 1)[:3]
-        header = _Header(_FRAME, dtype.str[1:].encode(), channels, frame.number, frame.time_s, height, width)
-        data = _packet(header, frame.pixels.astype(dtype, copy=False).tobytes())
-        context = self._context if context is None else dict(context)
+        context, signals = split_signals(frame.context if context is None else context)
+        kind, body = _encode(frame.pixels.astype(dtype, copy=False), signals, self._compress)
+        data = _packet(_Header(kind, dtype.str[1:].encode(), channels, frame.number, frame.time_s, height, width), body)
         if context != self._context:
             data = _json_packet(_CONTEXT, context) + data
         if self.size + len(data) + _HEADER_SIZE > self._max_bytes:
@@ -151,8 +169,8 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
         about = _json_body(file, first) if first and first.kind == _ABOUT else None
         if about is None:
             log.warning("%s: the description is damaged, so the unit and the stated rate are lost.", path)
-        frames = (header for header in _headers(file, size) if header.kind == _FRAME)
-        measured = rate_of([header.time_s for header in islice(frames, 1000)])
+        frames = (header for header in _headers(file, size) if header.kind in _FRAMES)
+        times = [header.time_s for header in islice(frames, 1000)]
         last = _header_at(file, max(size - _HEADER_SIZE, 0))
     about = about or {}
     closed = last is not None and last.kind == _END and 0 <= last.number <= size
@@ -160,25 +178,55 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
         log.warning("%s was not closed by its recorder; reading the frames that are whole.", path)
 
     def pictures(start: int) -> Iterator[DecodedFrame]:
-        context: Mapping[str, Any] = {}
+        context = NO_CONTEXT
         with path.open("rb") as file:
             for header in _headers(file, size):
                 if header.kind == _CONTEXT:
                     context = _json_body(file, header) or {}
-                elif header.kind == _FRAME and header.number >= start:
-                    if (body := _body(file, header)) is None:
+                elif header.kind in _FRAMES and header.number >= start:
+                    if (body := _body(file, header)) is None or (pixels := _decode(header, body)) is None:
                         yield corrupt(header.number, f"{path} has a frame that fails its checksum.")
                         continue
-                    pixels = np.frombuffer(body, _TYPES[header.dtype]).reshape(header.shape)
-                    yield DecodedFrame(header.number, pixels, header.time_s, context=context)
+                    signals = () if header.kind == _PLAIN else _SIGNALS.unpack_from(body, len(body) - _SIGNALS.size)
+                    whole = join_signals(context, signals) if signals else context
+                    yield DecodedFrame(header.number, pixels, header.time_s, context=whole)
 
     return Reader(
         pictures,
         length=last.number if last and closed else None,
-        fps=plausible_rate(about.get("fps")) or measured,
+        fps=true_rate(path, plausible_rate(about.get("fps")), times),
         unit=str(about.get("unit", "")),
         from_zero=False,
+        started=started if isinstance(started := about.get("started"), float) and math.isfinite(started) else None,
     )
+
+
+def _encode(pixels: np.ndarray, signals: list[float], compress: bool) -> tuple[bytes, bytes]:
+    """The kind and the body of a frame's packet."""
+    if compress:
+        from imagecodecs import zstd_encode
+
+        # The high bytes of neighbouring pixels are alike, and the low ones are noise: keep them apart.
+        planes = np.ascontiguousarray(pixels).reshape(-1, 1).view(np.uint8).T
+        body = bytes(zstd_encode(planes.tobytes(), level=1)) + _SIGNALS.pack(*signals)
+        if len(body) <= pixels.nbytes:
+            return _COMPRESSED, body
+    if all(map(math.isnan, signals)):
+        return _PLAIN, pixels.tobytes()
+    return _WITH_SIGNALS, pixels.tobytes() + _SIGNALS.pack(*signals)
+
+
+def _decode(header: _Header, body: bytearray) -> np.ndarray | None:
+    dtype = _TYPES[header.dtype]
+    if header.kind != _COMPRESSED:
+        return np.frombuffer(body, dtype, header.pixel_bytes // dtype.itemsize).reshape(header.shape)
+    from imagecodecs import ZstdError, zstd_decode
+
+    try:
+        planes = np.frombuffer(zstd_decode(body[: -_SIGNALS.size], out=header.pixel_bytes), np.uint8)
+        return np.stack(list(planes.reshape(dtype.itemsize, -1)), axis=1).view(dtype).reshape(header.shape)
+    except (ZstdError, ValueError):
+        return None
 
 
 def _headers(file: BinaryIO, size: int) -> Iterator[_Header]:

@@ -35,6 +35,13 @@ class Stream(Source):
         self.live = reader.live
         self.on_idle: Callable[[], None] = lambda: None
         """Called when the reader makes progress that gives no frame."""
+        self.assumed_fps: float | None = None
+        """The rate by which a log is aligned if `fps` is None."""
+        self._aligner = None
+        if options.context:
+            from blast_agent.context.align import Aligner
+
+            self._aligner = Aligner(name, options, reader.started)
         self._reader = reader
         self._options = options
         self._frames: Iterator[DecodedFrame] | None = None
@@ -54,6 +61,10 @@ class Stream(Source):
 
     def frames_from(self, start: int) -> Iterator[Frame]:
         """The frames from number `start` to the end of the range."""
+        frames = self._read(start)
+        return self._aligner.align(frames, self, self.assumed_fps) if self._aligner else frames
+
+    def _read(self, start: int) -> Iterator[Frame]:
         self.skipped = self.dropped = 0
         given = False
         previous: int | None = None
@@ -76,9 +87,7 @@ class Stream(Source):
             else:
                 given = True
                 self.unit = self._reader.unit
-                if frame.context is not None:
-                    self.context = frame.context
-                yield Frame(number, self._time(frame), self._tidy(frame.pixels))
+                yield Frame(number, self._time(frame), self._tidy(frame.pixels), frame.context)
             if number + 1 == self._stop:
                 break
         if not given and start == self._start:

@@ -38,7 +38,7 @@ def plain_name(title: str) -> str:
     return re.sub(r"[\s_.\-\"'\0]+", "", title).casefold()
 
 
-def _column(title: str) -> Column:
+def column_of(title: str) -> Column:
     title = title.strip()
     if len(title) < 200 and (match := _UNIT.fullmatch(title)):
         return Column(title, plain_name(match[1]), (match[2] or match[3] or "").strip())
@@ -165,7 +165,7 @@ def _readings(text: str) -> Iterator[tuple[str, bool, list[Column]]]:
             line = _unwrap(text) if wrapped else text
             if separator == " ":
                 line = re.sub(r" (?=[(\[])", "", line)
-            yield separator, wrapped, [_column(cell) for cell in split(line, separator)[:10_000]]
+            yield separator, wrapped, [column_of(cell) for cell in split(line, separator)[:10_000]]
 
 
 def _unwrap(text: str) -> str:

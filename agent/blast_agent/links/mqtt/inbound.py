@@ -1,30 +1,43 @@
 """Reading `context` and `command` messages, as PLC gateways really write them."""
 
 import json
+import re
 import reprlib
 from typing import Any
 
-from blast_agent.context.fields import FIELDS, PADDING, sift
+from blast_agent.context.fields import KEYS, PADDING
+from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
 
 MAX_BYTES = 16_384
 COMMANDS = ("test", "reset")
 
 
-def read_context(payload: bytes, *, retained: bool) -> tuple[dict[str, Any], list[str]]:
-    """The usable part of a `context` message, and what was wrong with the rest.
-
-    A retained message may be days old. It still names the recipe, but cannot say that the laser is on now.
-    """
-    values = read_json(payload)
-    if not isinstance(values, dict):
+def read_context(
+    payload: bytes, translator: Translator, name: str = "", *, retained: bool
+) -> tuple[Message, list[str]]:
+    """The usable part of a message on `context`, or on `context/<name>`, and what was wrong with the rest."""
+    said = _single(payload, name) if name else read_json(payload)
+    if not isinstance(said, dict):
         raise InputError('it must be a JSON object, such as {"laser_on": true}')
-    context, faults = sift(values)
-    if values and not context and not faults:
-        raise InputError(f"it has none of the keys {', '.join(FIELDS)}")
-    if retained:
-        context.pop("laser_on", None)
-    return context, faults
+    if said and not any(map(translator.key_of, said)):
+        raise InputError(f"it has none of the keys {', '.join(KEYS)}")
+    return translator.translate(said, retained=retained, sender="topics" if name else None)
+
+
+def _single(payload: bytes, name: str) -> dict[str, Any]:
+    """A bare value, or one in the envelope that gateways put round it: `{"value": 7, "timestamp": ...}`."""
+    value: Any = _text(payload)
+    if value.startswith(("{", '"')) or value == "null":
+        value = read_json(payload)
+    elif re.fullmatch(r"(0|[1-9]\d*)\.0+", value):  # A recipe number in a tag of type REAL.
+        value = value.partition(".")[0]
+    if not isinstance(value, dict):
+        return {name: value}
+    parts = {key.lower(): part for key, part in value.items()}
+    if "value" not in parts:
+        raise InputError('it must be a bare value, or an object with "value"')
+    return {"time": parts.get("time", parts.get("timestamp")), name: parts["value"]}
 
 
 def read_command(payload: bytes, *, retained: bool) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from paho.mqtt.reasoncodes import ReasonCode
 
+from blast_agent.context.messages import Message, Translator
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import TOO_LARGE, BrokerError, Connection, Inbound, Will
 from blast_agent.links.mqtt.messages import clip, encode, for_the_wire
@@ -51,12 +52,14 @@ class JsonSession(Session):
         status: Callable[[], PlantStatus],
         device_id: str,
         store: Store,
-        on_context: Callable[[dict[str, Any]], None],
+        translator: Translator,
+        on_context: Callable[[Message], None],
         on_command: Callable[[str], None],
     ) -> None:
         super().__init__(settings, client_id, status)
         self._prefix = f"blast/{device_id}/"
         self._store, self._on_context, self._on_command = store, on_context, on_command
+        self._translator = translator
         self._in_flight: _Sent | None = None
         self._alarms_turn = True
         self._strikes = 0
@@ -76,6 +79,8 @@ class JsonSession(Session):
         self._sent_telemetry = self.telemetry
         # Context at QoS 0 cannot queue up behind a slow link and arrive stale.
         self._subscriptions = {connection.subscribe(self._prefix + "context", 0): "context"}
+        # An ACL need not allow the single topics, so a refusal of them is no problem to report.
+        connection.subscribe(self._prefix + "context/+", 0)
         if self.settings.commands:
             self._subscriptions[connection.subscribe(self._prefix + "command", 1, as_published=True)] = "command"
 
@@ -114,11 +119,12 @@ class JsonSession(Session):
             self._strikes = STRIKES if error.code == TOO_LARGE else self._strikes + 1
 
     def received(self, message: Inbound) -> None:
-        if message.topic == self._prefix + "context":
-            context, faults = inbound.read_context(message.payload, retained=message.retained)
+        topic, _, key = message.topic.removeprefix(self._prefix).partition("/")
+        if topic == "context":
+            context, faults = inbound.read_context(message.payload, self._translator, key, retained=message.retained)
             if faults:
                 self.complain(message.topic, "; ".join(faults))
-            if context:
+            if context.values or context.sender:
                 self._on_context(context)
         elif message.topic == self._prefix + "command" and self.settings.commands:
             self._on_command(inbound.read_command(message.payload, retained=message.retained))

@@ -3,8 +3,8 @@
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any
 
+from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
 from blast_agent.links.base import Health
 from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, connect
@@ -31,7 +31,8 @@ class Publisher:
         mqtt: MqttSettings,
         sparkplug: SparkplugSettings | None = None,
         *,
-        on_context: Callable[[dict[str, Any]], None] = lambda context: None,
+        translator: Translator | None = None,
+        on_context: Callable[[Message], None] = lambda message: None,
         on_command: Callable[[str], None] = lambda command: None,
     ) -> None:
         read_password(mqtt)
@@ -39,8 +40,9 @@ class Publisher:
         self._store, self._sparkplug = store, sparkplug
         self._shown = Status(device_id, "blind", {})
         client_id = _client_id(device_id, mqtt)
+        translator = translator or Translator()
         self._sessions: list[Session] = [
-            JsonSession(mqtt, client_id, self._status, device_id, store, on_context, on_command)
+            JsonSession(mqtt, client_id, self._status, device_id, store, translator, on_context, on_command)
         ]
         if sparkplug:
             from blast_agent.links.sparkplug.session import SparkplugSession

@@ -87,7 +87,7 @@ class Session(Source):
 
     def _mirror(self) -> None:
         inner = self._inner
-        self.fps, self.unit, self.context = inner.fps, inner.unit, inner.context
+        self.fps, self.unit = inner.fps, inner.unit
         self.skipped, self.dropped = inner.skipped, inner.dropped
 
     def _check(self) -> None:

@@ -22,7 +22,7 @@ class Splice:
 
     def place(self, arrived: CapturedFrame) -> tuple[CapturedFrame, int]:
         """The frame on the joined line, and how many frames the source lost before it."""
-        (number, time_s, pixels), captured = arrived
+        (number, time_s, pixels, context), captured = arrived
         last = self._last
         if last is None:
             self._shift = (0, -time_s if self.live else 0.0)
@@ -30,7 +30,7 @@ class Splice:
             steps, away = 1 + self.skipped, captured - last.captured
             gap = away if self.live or away > 1 else steps * self._period
             self._shift = (last.frame.number + steps - number, last.frame.time_s + gap - time_s)
-        self._last = CapturedFrame(Frame(number + self._shift[0], time_s + self._shift[1], pixels), captured)
+        self._last = CapturedFrame(Frame(number + self._shift[0], time_s + self._shift[1], pixels, context), captured)
         lost = self._last.frame.number - last.frame.number - 1 - self.skipped if last else 0
         self.fresh, self.skipped = False, 0
         return self._last, max(lost, 0)

@@ -10,7 +10,6 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -56,8 +55,6 @@ class Capture:
         """Why no frames are coming, as a sentence without passwords."""
         self.captured = 0.0
         """When the frame last read was captured, by `time.monotonic`."""
-        self.context: Mapping[str, Any] = {}
-        """The recorded context of the frame last read."""
         self._settings = settings
         self._default_fps = default_fps
         self._max_lag_s, self._max_bytes = max_lag_s, max_bytes
@@ -65,14 +62,13 @@ class Capture:
         self._stdin = address in (*STANDARD_INPUT, "/dev/stdin")
         self._has_an_end = self._stdin or bool(options.frames and options.frames[1])
         self._refused = False
-        self._waiting: deque[tuple[CapturedFrame, Mapping[str, Any]]] = deque()
+        self._waiting: deque[CapturedFrame] = deque()
         self._bytes = 0
         self._changed = threading.Condition()
         self._closing = threading.Event()
         self._finished = False
         self._thread = threading.Thread(target=self._supervise, name="capture", daemon=True)
         self._splice = Splice(self.live)
-        self._context: Mapping[str, Any] = {}
         self._resume: int | None = None
         self._logged: set[str] = set()
 
@@ -91,7 +87,7 @@ class Capture:
             self._trim()
             if not self._waiting:
                 return None
-            (frame, self.captured), self.context = self._waiting.popleft()
+            frame, self.captured = self._waiting.popleft()
             self._bytes -= frame.pixels.nbytes
             return frame
 
@@ -109,8 +105,8 @@ class Capture:
 
     def _trim(self) -> None:
         oldest = time.monotonic() - self._max_lag_s
-        while len(self._waiting) > 1 and (self._waiting[0][0].captured < oldest or self._bytes > self._max_bytes):
-            self._bytes -= self._waiting.popleft()[0].frame.pixels.nbytes
+        while len(self._waiting) > 1 and (self._waiting[0].captured < oldest or self._bytes > self._max_bytes):
+            self._bytes -= self._waiting.popleft().frame.pixels.nbytes
             self.dropped += 1
 
     def _supervise(self) -> None:
@@ -197,7 +193,7 @@ class Capture:
 
     def _note(self, note: dict[str, Any]) -> None:
         if "opened" in note:
-            self.unit, self.fps, self._context = note["unit"], note["fps"], {}
+            self.unit, self.fps = note["unit"], note["fps"]
             # A pipe or a camera's link that was absent at the start has looked like a recording until now.
             self.live = self._splice.live = note["live"]
             self._splice.reopen(1 / (self.fps or self._default_fps))
@@ -206,8 +202,6 @@ class Capture:
         elif "skipped" in note:
             self.skipped += note["skipped"]
             self._splice.skipped += note["skipped"]
-        elif "context" in note:
-            self._context = note["context"]
         elif "log" in note and note["log"] not in self._logged:  # Not again on each loop or reopening.
             if len(self._logged) >= 1000:
                 self._logged.clear()
@@ -223,7 +217,7 @@ class Capture:
         placed, lost = self._splice.place(arrived)
         with self._changed:
             self.dropped += lost
-            self._waiting.append((placed, self._context))
+            self._waiting.append(placed)
             self._bytes += placed.frame.pixels.nbytes
             self._trim()
             self._changed.notify()

@@ -1,16 +1,20 @@
 """Messages from the capture process to the agent: frames as bytes, and notes as JSON."""
 
 import json
+import math
 import select
 import socket
 import struct
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from blast_agent.context.fields import NO_CONTEXT, SIGNALS, join_signals, split_signals
 from blast_agent.sources.base import Frame
 
-_HEADER = struct.Struct("<I3sBIIqdd")
+_HEADER = struct.Struct(f"<I3sBIIqdd{len(SIGNALS)}d")
+_NO_SIGNALS = [math.nan] * len(SIGNALS)
 _CHUNK = 2**16
 
 
@@ -20,21 +24,26 @@ class CapturedFrame(NamedTuple):
     """By `time.monotonic`, which all processes share."""
 
 
-def send_frame(link: socket.socket, frame: Frame, captured: float) -> None:
+def send_frame(link: socket.socket, frame: Frame, captured: float, before: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Signals go with each frame, and the rest of the context only if it differs from `before`. Returns that rest."""
+    slow, signals = split_signals(frame.context) if frame.context else (NO_CONTEXT, _NO_SIGNALS)
+    if slow != before:
+        send_note(link, context=dict(slow))
     pixels = frame.pixels
     height, width, channels = (*pixels.shape, 1)[:3]
     dtype = pixels.dtype.str.encode()
-    header = _HEADER.pack(pixels.nbytes, dtype, channels, height, width, frame.number, frame.time_s, captured)
+    header = _HEADER.pack(pixels.nbytes, dtype, channels, height, width, frame.number, frame.time_s, captured, *signals)
     if pixels.nbytes < _CHUNK:
         link.sendall(header + pixels.tobytes())
     else:
         link.sendall(header)
         link.sendall(pixels.reshape(-1).view(np.uint8).data)
+    return slow
 
 
 def send_note(link: socket.socket, **note: Any) -> None:
     body = json.dumps(note).encode()
-    link.sendall(_HEADER.pack(len(body), b"", 0, 0, 0, 0, 0, 0) + body)
+    link.sendall(_HEADER.pack(len(body), b"", 0, 0, 0, 0, 0, 0, *_NO_SIGNALS) + body)
 
 
 class Receiver:
@@ -51,6 +60,7 @@ class Receiver:
         self._fields: tuple[Any, ...] | None = None
         self._body = np.empty(0, np.uint8)
         self._filled = 0
+        self._context = NO_CONTEXT
 
     def pending(self) -> bool:
         """Whether there is more to take without waiting."""
@@ -76,11 +86,14 @@ class Receiver:
             return None
         except ConnectionError:
             raise EOFError from None
-        (_, dtype, channels, height, width, number, time_s, captured), self._fields = self._fields, None
+        (_, dtype, channels, height, width, number, time_s, captured, *signals), self._fields = self._fields, None
         if not channels:
-            return json.loads(self._body.tobytes())
+            note = json.loads(self._body.tobytes())
+            self._context = note.pop("context", self._context)
+            return note
         shape = (height, width) if channels == 1 else (height, width, channels)
-        return CapturedFrame(Frame(number, time_s, self._body.view(dtype.decode()).reshape(shape)), captured)
+        pixels = self._body.view(dtype.decode()).reshape(shape)
+        return CapturedFrame(Frame(number, time_s, pixels, join_signals(self._context, signals)), captured)
 
 
 def _alive(received: Any) -> Any:

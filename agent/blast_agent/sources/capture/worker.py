@@ -38,6 +38,7 @@ class _Player:
         self.link = link
         self.settings = settings
         self.default_fps = default_fps
+        self.context: Mapping[str, Any] = {}
         self.beaten = 0.0
         self.due = time.monotonic()
 
@@ -46,7 +47,6 @@ class _Player:
         with open_source(self.settings.uri, self.settings) as source:
             fps = source.fps or self.default_fps
             skipped, unit = 0, source.unit
-            context: Mapping[str, Any] = {}
             last_s: float | None = None
 
             def report() -> None:
@@ -56,10 +56,10 @@ class _Player:
                     skipped = source.skipped
                 self.beat()
 
-            source.on_idle = report
+            source.on_idle, source.assumed_fps = report, self.default_fps
             source.clock.real_time = True
             wire.send_note(self.link, opened=True, live=source.live, unit=source.unit, fps=source.fps)
-            for number, time_s, pixels in source if resume is None else source.frames_from(resume):
+            for number, time_s, pixels, context in source if resume is None else source.frames_from(resume):
                 if source.fps is None and not source.live:
                     time_s = number / fps
                 if not source.live:
@@ -68,10 +68,8 @@ class _Player:
                 if source.unit != unit:  # A watched folder learns it from its first file.
                     unit = source.unit
                     wire.send_note(self.link, unit=unit)
-                if source.context != context:
-                    context = source.context
-                    wire.send_note(self.link, context=dict(context))
-                wire.send_frame(self.link, Frame(number, time_s, pixels), time.monotonic())
+                frame = Frame(number, time_s, pixels, context)
+                self.context = wire.send_frame(self.link, frame, time.monotonic(), self.context)
             return self.settings.loop and not source.live
 
     def wait(self, step_s: float) -> None:

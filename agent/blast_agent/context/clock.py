@@ -1,0 +1,65 @@
+"""From the times that a machine states to this computer's clock."""
+
+import logging
+import math
+from collections import deque
+
+log = logging.getLogger(__name__)
+
+LATE_S = 2.0
+"""A message may be this old on arrival. If all are older, the machine's clock is behind."""
+EARLY_S = 0.1
+"""A machine's clock that is further ahead than this is reported."""
+EVIDENCE_S, EVIDENCE = 1.0, 3
+"""So many messages, over so long, must all be late before the clock is blamed. A backlog is over sooner."""
+WINDOW_S = 30.0
+
+
+class MachineClock:
+    """Believes a machine's times while they are plausible. Else it keeps their spacing, and corrects their offset.
+
+    The correction takes the quickest of the recent messages to have come without delay.
+    """
+
+    def __init__(self) -> None:
+        self.behind_s = 0.0
+        """How far the machine's clock is taken to be behind ours. Negative if it is ahead."""
+        self._least: deque[tuple[float, float]] = deque()  # Arrivals and ages, with rising ages.
+        self._late_since, self._late = math.inf, 0
+        self._trusted = True
+        self._last_stated = math.nan
+        self._logged = False
+
+    @property
+    def problem(self) -> str | None:
+        if -EARLY_S <= self.behind_s <= 0:
+            return None
+        way = "behind" if self.behind_s > 0 else "ahead"
+        return f"the machine's clock is {abs(self.behind_s):,.1f} s {way}, and is corrected by the times of arrival"
+
+    def place(self, arrived: float, age_s: float) -> float:
+        """When a message held, on the clock of `arrived`."""
+        stated = arrived - age_s
+        stuck, self._last_stated = abs(stated - self._last_stated) < 0.001, stated
+        while self._least and self._least[-1][1] >= age_s:
+            self._least.pop()
+        self._least.append((arrived, age_s))
+        while self._least[0][0] < arrived - WINDOW_S:
+            self._least.popleft()
+        if age_s - self.behind_s <= LATE_S:
+            self._late_since, self._late = math.inf, 0
+        else:
+            self._late_since, self._late = min(self._late_since, arrived), self._late + 1
+            if self._late >= EVIDENCE and arrived - self._late_since >= EVIDENCE_S:
+                while self._least[0][0] < self._late_since:
+                    self._least.popleft()
+                self._trusted = False
+        least = self._least[0][1]
+        self._trusted = self._trusted or 0 <= least <= LATE_S / 2
+        self.behind_s = min(least, 0.0) if self._trusted else least
+        if self.problem and not self._logged:
+            log.warning("Context: %s. Synchronise the two clocks, or set `context.offset_s`.", self.problem)
+        self._logged = self._logged or bool(self.problem)
+        if stuck and not self._trusted:  # A time that never changes is not that of the message.
+            return arrived
+        return stated + self.behind_s

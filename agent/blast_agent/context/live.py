@@ -1,0 +1,154 @@
+"""The context of live frames: messages come from the links' threads, and frames are aligned by their capture time."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from statistics import median
+from typing import Any
+
+from blast_agent.context.clock import MachineClock
+from blast_agent.context.fields import AXES, NO_CONTEXT, SIGNALS
+from blast_agent.context.messages import Message
+from blast_agent.context.timeline import TOGETHER_S, Timeline
+from blast_agent.sources.base import Frame
+
+FAST_S = 0.025
+"""Between samples this close a frame does not wait for the next one: the position is extrapolated."""
+FAST_WAIT_S = 0.004
+LONGEST_WAIT_S = 0.3
+SLOW_S = 0.22
+"""Nor does it wait for samples that are further apart than this."""
+STALL_S, GRACE_S = 0.15, 0.1
+"""After this process has stood still for the first, the links get the second to read what came meanwhile."""
+KEEP_S, KEEP_SAMPLES = 15.0, 30_000
+INBOX = 50_000
+
+
+class LiveContext:
+    """`hear` may be called from any thread, and all else from one. Times are by `time.monotonic`."""
+
+    def __init__(self) -> None:
+        self.timeline = Timeline()
+        self._offset_s = 0.0
+        self._recorded = NO_CONTEXT
+        self._clocks: dict[str | None, MachineClock] = {}
+        self._inbox: deque[Message] = deque(maxlen=INBOX)
+        self._news = threading.Event()
+        self._remembered: dict[str, Any] = {}
+        self._forgotten: set[str] = set()
+        self._delays: deque[float] = deque(maxlen=9)  # Of the messages that state their time.
+        self._steps: deque[float] = deque(maxlen=9)  # From each sample of a signal to its next.
+        self._sampled: dict[str, float] = {}
+        self._period_s, self._delay_s = math.inf, 0.0
+        self._newest = self._newest_signal = self._newest_timed = self._complete = -math.inf
+        self._asked = self._tidied = self._grace_ends = -math.inf
+        self._awake = math.inf
+
+    @property
+    def problem(self) -> str | None:
+        return next(filter(None, (clock.problem for clock in self._clocks.values())), None)
+
+    def configure(self, timeout_s: float, offset_s: float) -> None:
+        """`offset_s` is added to the times that the machine states."""
+        self.timeline.set_timeout(timeout_s)
+        self._offset_s = offset_s
+
+    def hear(self, message: Message) -> None:
+        self._inbox.append(message)
+        self._news.set()
+
+    def remember(self, labels: Mapping[str, Any]) -> None:
+        """Start from the labels of an earlier run, until the machine or a recording gives its own."""
+        self._remembered = {key: value for key, value in labels.items() if value is not None}
+
+    def align(self, frame: Frame, captured: float) -> Frame:
+        """The frame with the context of its capture, laid over any that it was recorded with.
+
+        This waits, for `LONGEST_WAIT_S` after the capture at most, for the samples that are on their way.
+        """
+        self._take()
+        deadline = max(captured + self._patience_s(captured), self._grace_ends if self._delays else 0)
+        while (left := self._due(captured, deadline) - time.monotonic()) > 0:
+            self._news.wait(left)
+            self._awake = math.inf
+            self._take()
+        self._recorded = frame.context
+        if frame.context:
+            self._remembered = {}
+        return Frame(frame.number, frame.time_s, frame.pixels, self._at(captured))
+
+    def without_frame(self) -> Mapping[str, Any]:
+        """The context now that no frame has come for a moment."""
+        self._take()
+        return self._at(time.monotonic() - LONGEST_WAIT_S)
+
+    def _at(self, time_s: float) -> Mapping[str, Any]:
+        self._asked = max(self._asked, time_s)  # So that a recipe never goes back to the one before.
+        beneath = self._recorded or self._remembered
+        if self._newest == -math.inf:
+            return beneath
+        if self._period_s <= FAST_S:
+            reach_s = 3 * FAST_S + min(self._delay_s, LONGEST_WAIT_S)
+        else:
+            reach_s = 1.25 * self._period_s + self._delay_s if SLOW_S < self._period_s < 2 else 0.0
+        context = self.timeline.at(self._asked, reach_s)
+        if beneath:
+            return {key: value for key, value in beneath.items() if key not in self._forgotten} | context
+        return context
+
+    def _patience_s(self, captured: float) -> float:
+        """How long after its capture a frame waits at most: for a message's journey, and for a slow signal's next."""
+        patience_s = 1.5 * self._delay_s + 0.002 if captured - self._newest_timed < self.timeline.timeout_s else 0.0
+        if captured - self._newest_signal < 2 * self._period_s and self._period_s <= SLOW_S:
+            if self._period_s > FAST_S:
+                patience_s += 1.5 * self._period_s
+            elif patience_s:
+                patience_s = max(patience_s, FAST_WAIT_S)
+        return min(patience_s, LONGEST_WAIT_S)
+
+    def _due(self, captured: float, deadline: float) -> float:
+        """When to stop waiting: once a later sample has come, and with it the axes that are sent apart."""
+        flowing = captured - self._newest_signal < 2 * min(self._period_s, SLOW_S)
+        newest = self._newest_signal if flowing else self._newest_timed
+        if newest < captured:
+            return deadline
+        return -math.inf if newest - captured > min(self._period_s, SLOW_S) else min(deadline, self._complete)
+
+    def _take(self) -> None:
+        now = time.monotonic()
+        if now - self._awake > STALL_S:
+            self._grace_ends = now + GRACE_S
+        self._awake = now
+        if self._news.is_set():
+            self._news.clear()
+            for _ in range(len(self._inbox)):
+                self._tell(self._inbox.popleft())
+            self._period_s = median(self._steps) if self._steps else math.inf
+            self._delay_s = median(self._delays) if self._delays else 0.0
+            if now - self._tidied > 1:
+                self._tidied = now
+                self.timeline.forget_before(now - KEEP_S, KEEP_SAMPLES)
+
+    def _tell(self, message: Message) -> None:
+        values, held, age_s, sender = message
+        if age_s is not None:
+            held = self._clocks.setdefault(sender, MachineClock()).place(held, age_s - self._offset_s)
+            if (delay_s := message.arrived - held) < self.timeline.timeout_s:
+                self._delays.append(delay_s)
+                self._newest_timed = max(self._newest_timed, held)
+        self.timeline.tell(values, held, sender)
+        self._newest = max(self._newest, held)
+        for key, value in values.items():
+            if value is None:
+                self._forgotten.add(key)
+            else:
+                self._forgotten.discard(key)
+            # The position sets the pace, if there is one.
+            if key in AXES or (key in SIGNALS and not self._sampled.keys() & AXES):
+                if (step := held - self._sampled.get(key, math.inf)) > TOGETHER_S / 10:
+                    self._steps.append(step)
+                self._sampled[key] = held
+                self._newest_signal = max(self._newest_signal, held)
+                self._complete = message.arrived + TOGETHER_S if sender else -math.inf

@@ -1,0 +1,60 @@
+"""A live message from the machine, in our keys and units, with the time that it states."""
+
+import reprlib
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from blast_agent.context.fields import LABELS, SIGNALS, sift
+from blast_agent.context.settings import ContextSettings
+from blast_agent.context.times import read_time
+from blast_agent.tables.table import plain_name
+
+
+class Message(NamedTuple):
+    values: dict[str, Any]
+    """Under our keys and in our units. None says that a value is no longer known."""
+    arrived: float
+    """By `time.monotonic`."""
+    age_s: float | None = None
+    """How long before their arrival the values held, if the machine's clock is right. None if it states no time."""
+    sender: str | None = None
+    """Named if it reports only changes, so that each of its messages confirms all that it has said before."""
+
+    @classmethod
+    def now(cls, values: dict[str, Any], unix_s: float | None = None, sender: str | None = None) -> "Message":
+        return cls(values, time.monotonic(), None if unix_s is None else time.time() - unix_s, sender)
+
+
+class Translator:
+    """Reads what a machine sends under its own names, in its own units and by its own clock."""
+
+    def __init__(self, settings: ContextSettings | None = None) -> None:
+        self._settings = settings = settings or ContextSettings()
+        self._keys = settings.keys_by_name()
+        self._scales = {key: settings.scale(key) for key in SIGNALS if key in settings.units}
+        self._time_scale = settings.scale("time") if "time" in settings.units else None
+
+    def key_of(self, name: str) -> str | None:
+        return self._keys.get(name) or self._keys.get(plain_name(name))
+
+    def translate(
+        self, said: Mapping[str, Any], *, retained: bool = False, unix_s: float | None = None, sender: str | None = None
+    ) -> tuple[Message, list[str]]:
+        """The usable part of a message, and what was wrong with the rest. `unix_s` is the time of its envelope.
+
+        A retained message may be days old. It still names the recipe, but cannot say what the machine does now.
+        """
+        named = {key: value for name, value in said.items() if (key := self.key_of(name))}
+        values, faults = sift(named)
+        if retained:
+            return Message.now({key: values[key] for key in LABELS if key in values}), faults
+        for key, scale in self._scales.items():
+            if values.get(key) is not None:
+                values[key] *= scale
+        if (stated := named.get("time")) not in (None, ""):
+            try:
+                unix_s = read_time(stated, self._settings.zone, self._settings.dates, self._time_scale).seconds
+            except ValueError:
+                faults.append(f"time must be ISO 8601 or Unix seconds, not {reprlib.repr(stated)}")
+        return Message.now(values, unix_s, sender), faults

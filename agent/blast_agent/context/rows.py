@@ -1,0 +1,140 @@
+"""A log file's rows, a few thousand at a time, as columns under our keys. It is a table or JSON lines."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from blast_agent.context.fields import KEYS, SIGNALS
+from blast_agent.context.settings import ContextSettings
+from blast_agent.errors import InputError
+from blast_agent.tables.lines import read_lines
+from blast_agent.tables.table import Column, Table, column_of, plain_name
+
+CHUNK_ROWS = 20_000
+CLOCKS = ("frame", "time")
+_SUFFIX = re.compile(r"(time|timestamp|x|y|z|power|speed)[\s_./]+(?:in )?([^\W_].{0,12}?|%)[._]*", re.I)
+_OTHER_NAMES = {"timestamp": "time", "datetime": "time"}
+
+
+class Chunk(NamedTuple):
+    lines: list[int]
+    cells: dict[str, list[Any]]
+    """By our key. Empty text stands where a row says nothing."""
+
+
+class Rows:
+    """`columns` has the column that each of our keys is read from, and `ignored` the titles of the others."""
+
+    def __init__(self, path: Path, settings: ContextSettings) -> None:
+        self.path = path
+        self.columns: dict[str, Column] = {}
+        self.ignored: list[str] = []
+        self.separator: str | None = None
+        """None for JSON lines."""
+        self._settings = settings
+        self._keys = settings.keys_by_name()
+        self._keys |= {name: key for name, key in _OTHER_NAMES.items() if key not in settings.columns}
+
+    def __iter__(self) -> Iterator[Chunk]:
+        lines = enumerate(read_lines(self.path, self._settings.encoding), 1)
+        written = (entry for entry in lines if entry[1].strip(" \t\n\x1a\0"))
+        first = list(islice(written, 1))
+        if first and first[0][1].lstrip().startswith("{"):
+            return self._json_chunks(chain(first, written))
+        return self._table_chunks()
+
+    def _table_chunks(self) -> Iterator[Chunk]:
+        table = Table(self.path, self._worth, self._settings.encoding)
+        if not table.columns:
+            named = self._settings.columns.get("time") or self._settings.columns.get("frame")
+            raise InputError(
+                f"{self.path} has no column {named!r}, which `context.columns` names."
+                if named
+                else f"{self.path} needs a header with `frame`, `time_s` or `time`, and any of {', '.join(KEYS)}. "
+                "Map other names with `context.columns`."
+            )
+        self.separator = table.separator
+        places = self._choose(table.columns)
+        if absent := [name for key, name in self._settings.columns.items() if key not in places]:
+            titles = ", ".join(column.title for column in table.columns)[:2000]
+            raise InputError(
+                f"{self.path} has no column {absent[0]!r}, which `context.columns` names; it has {titles}."
+            )
+        # Only the cells that are used are kept, since a controller may log hundreds.
+        rows = (
+            (line, [cells[at] if at < len(cells) else "" for at in places.values()]) for line, cells in table.rows()
+        )
+        while chunk := list(islice(rows, CHUNK_ROWS)):
+            columns = zip(*(cells for _, cells in chunk), strict=True)
+            stripped = ([cell.strip(" \t\n\0\xa0") for cell in column] for column in columns)
+            yield Chunk([line for line, _ in chunk], dict(zip(places, stripped, strict=True)))
+
+    def _json_chunks(self, lines: Iterator[tuple[int, str]]) -> Iterator[Chunk]:
+        titles: dict[str, None] = {}
+        while chunk := list(islice(lines, CHUNK_ROWS)):
+            rows = [self._object(line, text) for line, text in chunk]
+            for row in rows:
+                titles |= dict.fromkeys(row)
+            if len(titles) > 10_000:
+                raise InputError(f"{self.path} has over 10,000 different keys. Is it the right file?")
+            known = list(titles)
+            places = self._choose([column_of(title) for title in known])
+            cells = {key: [_said(row, known[at]) for row in rows] for key, at in places.items()}
+            yield Chunk([line for line, _ in chunk], cells)
+
+    def _object(self, line: int, text: str) -> dict[str, Any]:
+        try:
+            row = json.loads(text.rstrip("\n\x1a\0"))
+        except (ValueError, RecursionError):
+            row = None
+        if not isinstance(row, dict):
+            raise InputError(f'{self.path}, line {line}: expected one object a line, as {{"frame": 0, "layer": 1}}.')
+        return {title.strip().lower(): value for title, value in row.items()}
+
+    def _worth(self, columns: Sequence[Column]) -> int:
+        keys = {found[0] for column in columns if (found := self._identify(column))}
+        return len(keys) if keys & set(CLOCKS) and len(columns) > 1 else 0
+
+    def _choose(self, columns: Sequence[Column]) -> dict[str, int]:
+        """Settle `self.columns`, and give the place of each among `columns`."""
+        found: dict[str, tuple[int, Column]] = {}
+        for at, column in enumerate(columns):
+            if identity := self._identify(column):
+                key, column = identity
+                # Of `time` and `time_s`, or `z` and `z (mm)`, the one in the documented spelling is meant.
+                if key not in found or (_is_exact(key, column) and not _is_exact(key, found[key][1])):
+                    found[key] = at, column
+        self.columns = {key: column for key, (_, column) in found.items()}
+        places = {key: at for key, (at, _) in found.items()}
+        self.ignored = [column.title for at, column in enumerate(columns) if column.title and at not in places.values()]
+        return places
+
+    def _identify(self, column: Column) -> tuple[str, Column] | None:
+        """Our key for a column, and the column with any unit that its name ends in, as `x_mm` does."""
+        whole = plain_name(column.title)
+        if key := self._keys.get(whole) or self._keys.get(column.name):
+            return key, column
+        if whole == "frame" and not self._settings.columns.keys() & CLOCKS:
+            return "frame", column
+        if (match := _SUFFIX.fullmatch(column.title)) and (key := self._keys.get(match[1].lower())) in (
+            "time",
+            *SIGNALS,
+        ):
+            unit = re.sub(r"[_ ]per[_ ]|[_.]+", "/", match[2])
+            if self._settings.knows_unit(key, unit):
+                return key, column._replace(unit=unit)
+        return None
+
+
+def _is_exact(key: str, column: Column) -> bool:
+    return "_".join(column.title.lower().split()) == ("time_s" if key == "time" else key)
+
+
+def _said(row: dict[str, Any], title: str) -> Any:
+    """In JSON, as in a message, empty text forgets a value."""
+    if title not in row:
+        return ""
+    return None if (value := row[title]) == "" else value

@@ -1,0 +1,197 @@
+"""One timeline of context: samples go in by their own times, and come out aligned to any frame's time.
+
+Logs and live messages are both aligned here. Labels and `laser_on` change in steps. Signals are interpolated.
+Everything but a label becomes unknown once it has not been heard of for a while.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, MutableSequence
+from typing import Any
+
+from blast_agent.context.fields import AXES, KEYS, LABELS
+from blast_agent.context.settings import TIMEOUT_S
+
+ROUNDING_S = 1e-6
+"""Keeps a sample on its own frame when the two times were rounded differently."""
+TOGETHER_S = 0.003
+"""Axes that are sent this close together belong to one sample of the position."""
+RAMP_S = 0.25
+"""Samples of power or speed that are further apart than this are changes of a set point, and make a step."""
+SPEED_WINDOW_S = 0.1
+"""A speed is derived from the distance covered in this time, which evens out a position's rounding and jitter."""
+
+Piece = tuple[float, float, Any, float]
+"""A stretch of a signal: its start and end, the value at its start or None if unknown, and its change a second."""
+_NO_PIECE: Piece = (math.inf, -math.inf, None, 0.0)
+
+
+class Track:
+    """The samples of one key, in the order of their times. A value of None, or NaN, says that it is unknown."""
+
+    def __init__(self, times: MutableSequence[float], values: MutableSequence[Any]) -> None:
+        self.times, self.values = times, values
+        self.heard = times
+        """The times at which the value was known to hold, which for some senders are more than its samples."""
+        self.piece = self.earlier_piece = _NO_PIECE
+        """The last ones looked up, for a frame's time and for the start of the speed's window."""
+
+
+class Timeline:
+    """Times are seconds on any one steady clock."""
+
+    def __init__(self, timeout_s: float = TIMEOUT_S, *, derive_speed: bool = True) -> None:
+        self.timeout_s = timeout_s
+        self._derive_speed = derive_speed
+        self._tracks: dict[str, Track] = {}
+        self._moves: MutableSequence[float] = []  # When any axis was sampled.
+        self._senders: dict[str, list[float]] = {}
+        self._speed: float | None = None
+
+    def set_timeout(self, timeout_s: float) -> None:
+        self.timeout_s = timeout_s
+        self._look_afresh()
+
+    def load(self, tracks: Mapping[str, Track], moves: MutableSequence[float]) -> None:
+        """Take a whole log at once. `moves` has the times of the rows that give any axis."""
+        self._tracks, self._moves = dict(tracks), moves
+        for axis in tracks.keys() & AXES:
+            tracks[axis].heard = moves
+
+    def tell(self, values: Mapping[str, Any], time_s: float, sender: str | None = None) -> None:
+        """Add samples. A key left out keeps its value, and None forgets it.
+
+        A `sender` is named if it reports only changes. All its values then hold for as long as it says anything.
+        """
+        if sender is not None:
+            _note(self._senders.setdefault(sender, []), time_s)
+        for key, value in values.items():
+            if (track := self._tracks.get(key)) is None:
+                track = self._tracks[key] = Track([], [])
+                self._tracks = {key: self._tracks[key] for key in KEYS if key in self._tracks}
+            at = bisect_right(track.times, time_s)
+            track.times.insert(at, time_s)
+            track.values.insert(at, value)
+            track.heard = self._senders[sender] if sender else self._moves if key in AXES else track.times
+            if key in AXES:
+                _note(self._moves, time_s)
+        self._look_afresh()
+
+    def forget_before(self, time_s: float, most: int) -> None:
+        """Drop what no frame from `time_s` on can need, and the oldest of any key's samples beyond `most`."""
+        for times in (self._moves, *self._senders.values()):
+            del times[: max(bisect_left(times, time_s) - 1, len(times) - most, 0)]
+        for track in self._tracks.values():
+            old = max(bisect_left(track.times, time_s) - 1, len(track.times) - most, 0)
+            del track.times[:old], track.values[:old]
+        self._look_afresh()
+
+    def at(self, time_s: float, reach_s: float = 0.0) -> dict[str, Any]:
+        """All that is known at `time_s`. A moving position is extrapolated up to `reach_s` past its last sample."""
+        context: dict[str, Any] = {}
+        late = time_s + ROUNDING_S
+        for key, track in self._tracks.items():
+            start, end, value, slope = track.piece
+            if not start <= late < end:
+                start, end, value, slope = track.piece = self._piece(key, track, late)
+            if value is not None:
+                context[key] = value + slope * (time_s - start) if slope and time_s > start else value
+        if self._moves:
+            beyond = time_s - self._moves[-1]
+            if 0 < beyond <= reach_s:
+                self._extrapolate(context, time_s)
+            if self._derive_speed and "speed" not in context:
+                # Frames that outrun the samples take the speed of the last ones, and not that of a standstill.
+                self._add_speed(context, time_s - beyond if 0 < beyond <= reach_s else time_s)
+        return context
+
+    def _look_afresh(self) -> None:
+        for track in self._tracks.values():
+            track.piece = track.earlier_piece = _NO_PIECE
+
+    def _piece(self, key: str, track: Track, time_s: float) -> Piece:
+        times, values = track.times, track.values
+        after = bisect_right(times, time_s)
+        end = times[after] if after < len(times) else math.inf
+        if not after:
+            return -math.inf, end, None, 0.0
+        start, value = times[after - 1], values[after - 1]
+        if key in LABELS or value is None or value != value:
+            return start, end, value if key in LABELS else None, 0.0
+        if key != "laser_on" and end < math.inf and (following := values[after]) is not None and following == following:
+            ramp = self._ramp_start(key, start, end, value, following)
+            if time_s >= ramp:
+                return ramp, end, value, (following - value) / (end - ramp)
+            end = ramp
+        heard = bisect_right(track.heard, time_s)
+        stale = max(start, track.heard[heard - 1] if heard else start) + self.timeout_s + 2 * ROUNDING_S
+        if time_s < stale:
+            return start, min(end, stale), value, 0.0
+        return stale, min(end, track.heard[heard]) if heard < len(track.heard) else end, None, 0.0
+
+    def _ramp_start(self, key: str, start: float, end: float, value: float, following: float) -> float:
+        """When a signal leaves one sample's value for the next one's; `end` if it does so in a step."""
+        if key not in AXES:
+            switched = key == "power" and not (value and following)
+            return end if switched or end - start > RAMP_S else start
+        if end - start > 3 * TOGETHER_S:
+            # An axis that was left out while the others were sampled again and again has stood still.
+            last = bisect_left(self._moves, end - TOGETHER_S) - 1
+            if last >= 2 and self._moves[last - 2] > start + TOGETHER_S:
+                start = self._moves[last]
+        return start if end - start <= self.timeout_s else end
+
+    def _extrapolate(self, context: dict[str, Any], time_s: float) -> None:
+        for axis in context.keys() & AXES:
+            track = self._tracks[axis]
+            last = track.times[-1]
+            if last < self._moves[-1] - TOGETHER_S:
+                continue
+            # Over several samples where they come fast, since the jitter of one step would swamp its slope.
+            earlier = last - min(time_s - last + 0.02, SPEED_WINDOW_S)
+            start, _, value, slope = self._piece(axis, track, earlier)
+            if value is not None:
+                then = value + slope * (earlier - start) if slope else value
+                context[axis] += (context[axis] - then) * (time_s - last) / (last - earlier)
+
+    def _add_speed(self, context: dict[str, Any], time_s: float) -> None:
+        first = self._moves[0]
+        if time_s - first < SPEED_WINDOW_S:  # There is no looking back from the first sample.
+            time_s = min(first + SPEED_WINDOW_S, self._moves[-1])
+        earlier = max(time_s - SPEED_WINDOW_S, first)
+        squares, known = 0.0, False
+        for axis in AXES:
+            if axis in context and time_s > earlier:
+                track = self._tracks[axis]
+                if not track.earlier_piece[0] <= earlier < track.earlier_piece[1]:
+                    track.earlier_piece = self._piece(axis, track, earlier)
+                piece = track.piece if track.piece[0] <= time_s < track.piece[1] else self._piece(axis, track, time_s)
+                then, now = _value(track.earlier_piece, earlier), _value(piece, time_s)
+                if then is not None and now is not None:
+                    squares, known = squares + (now - then) ** 2, True
+        if not known:
+            self._speed = None
+            return
+        # A log that leaves out the pause between layers jumps to the next one's start, at no speed of the machine's.
+        layer = self._tracks.get("layer")
+        if self._speed is None or layer is None or not self._changed_since(layer, earlier):
+            self._speed = math.sqrt(squares) / (time_s - earlier)
+        context["speed"] = self._speed
+
+    @staticmethod
+    def _changed_since(track: Track, earlier: float) -> bool:
+        if track.piece[0] <= earlier:
+            return False
+        before = bisect_right(track.times, earlier + ROUNDING_S)
+        return bool(before) and track.values[before - 1] != track.piece[2]
+
+
+def _value(piece: Piece, time_s: float) -> Any:
+    start, _, value, slope = piece
+    return value + slope * (time_s - start) if slope else value
+
+
+def _note(times: MutableSequence[float], time_s: float) -> None:
+    at = bisect_right(times, time_s)
+    if not at or time_s - times[at - 1] > TOGETHER_S:
+        times.insert(at, time_s)
