@@ -58,7 +58,7 @@ def history(
         writer.writerow(columns)
         writer.writerows([inert(row[column]) for column in columns] for row in tables[as_csv])
     else:
-        print("\n\n".join(_text(TITLES[name], BRIEF[name].split(), rows) for name, rows in tables.items()))
+        print("\n\n".join(text_table(TITLES[name], BRIEF[name].split(), rows) for name, rows in tables.items()))
 
 
 def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
@@ -75,7 +75,7 @@ def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
     return {"builds": builds, "incidents": incidents, "gaps": gap_rows(spans)}
 
 
-def _text(title: str, columns: list[str], rows: list[Row]) -> str:
+def text_table(title: str, columns: list[str], rows: list[Row]) -> str:
     if not rows:
         return f"{title}: none"
     cells = [columns, *([_cell(column, row[column]) for column in columns] for row in rows)]

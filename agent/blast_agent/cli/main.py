@@ -6,6 +6,8 @@ from blast_agent.cli.history import history
 from blast_agent.cli.probe import probe
 from blast_agent.cli.record import record
 from blast_agent.cli.replay import replay
+from blast_agent.cli.report import report
+from blast_agent.cli.review import pack, review
 from blast_agent.cli.run import run
 from blast_agent.cli.selftest import selftest
 from blast_agent.cli.shell import make_app, run_app
@@ -13,7 +15,7 @@ from blast_agent.cli.shell import make_app, run_app
 
 def main() -> None:
     app = make_app("blast-agent", "Watch a camera for departures from a good build.")
-    for command in (probe, record, replay, check, run, history, selftest):
+    for command in (probe, record, replay, check, run, history, report, review, pack, selftest):
         app.command()(command)
     app.add_typer(bundle, name="bundle")
     run_app(app)

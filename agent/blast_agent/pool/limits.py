@@ -51,17 +51,16 @@ class _Timer:
 class LimitCheck:
     """Chooses each frame's measures, and holds them against the limits of the recipe.
 
-    The measures are the monitor's, unless there is no monitor or the settings give the level of the pool's edge.
+    The measures are the monitor's, unless it is absent or blind, or the settings give the level of the pool's edge.
     """
 
     def __init__(self, pool: PoolSettings | None = None, limits: LimitSettings | None = None) -> None:
-        self.pool, self.limits = pool or PoolSettings(), limits or LimitSettings()
+        self.pool, self.settings = pool or PoolSettings(), limits or LimitSettings()
         self.measures: Mapping[str, float] | None = None
         """Of the last frame that was measured. Replaced, never changed."""
         self.breach: Breach | None = None
         """Set from when a limit has been passed for `hold_s` until all have been kept for as long."""
-        self._limited = bool(self.limits.bands or self.limits.recipes)
-        self._from_monitor: Mapping[str, float] | None = None
+        self._limited = bool(self.settings.bands or self.settings.recipes)
         self._gauged_s = self._last_s = self._breached_at = -math.inf
         self._step_s = math.inf
         self.reset()
@@ -71,37 +70,38 @@ class LimitCheck:
         self._timers: dict[str | None, list[_Timer]] = {}
         self._breached: list[_Timer] = []
 
-    def update(self, frame: Frame, reading: Reading | None, context: Mapping[str, Any], roi: Sequence[int]) -> None:
+    def update(self, frame: Frame, reading: Reading | None, roi: Sequence[int]) -> None:
         """`roi` is the x, y, width and height of the part of the frame to measure."""
-        measures: Mapping[str, float] | None = None
-        if reading is not None:
-            if reading.measures is self._from_monitor or not reading.measures:  # The monitor has weighed nothing new.
-                return
-            measures = self._from_monitor = reading.measures
-        if reading is None or self.pool.level is not None:
-            if 0 <= frame.time_s - self._gauged_s < GAUGE_S:
-                return
-            self._gauged_s, (x, y, width, height) = frame.time_s, roi
-            lit = context.get("laser_on") if reading is None else True
-            measures = gauge(frame.pixels[y : y + height, x : x + width], self.pool.level, lit)
-        if measures is not None:
+        if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
+            measures = self._gauge(frame, roi, frame.context.get("laser_on"))
+        elif not reading.watched:
+            return
+        else:
+            measures = reading.measures if self.pool.level is None else self._gauge(frame, roi, True)
+        if measures:
             self.measures = measures
             if self._limited:
-                self._check(measures, frame, context)
+                self._check(measures, frame)
 
-    def _check(self, measures: Mapping[str, float], frame: Frame, context: Mapping[str, Any]) -> None:
+    def _gauge(self, frame: Frame, roi: Sequence[int], lit: bool | None) -> dict[str, float] | None:
+        if 0 <= frame.time_s - self._gauged_s < GAUGE_S:
+            return None
+        self._gauged_s, (x, y, width, height) = frame.time_s, roi
+        return gauge(frame.pixels[y : y + height, x : x + width], self.pool.level, lit)
+
+    def _check(self, measures: Mapping[str, float], frame: Frame) -> None:
         # The shorter of the last two intervals, so that a pause counts as one frame.
         interval, self._last_s = abs(frame.time_s - self._last_s), frame.time_s
         step_s, self._step_s = min(interval, self._step_s), interval
         step_s = step_s if 0 < step_s < math.inf else 1e-9
-        timers = self._timers_of(context.get("recipe"))
+        timers = self._timers_of(frame.context.get("recipe"))
         for timer in timers:
             value = measures[timer.measure] * timer.scale
             if not (value < timer.low or value > timer.high):
                 timer.outside_s = max(0.0, timer.outside_s - step_s)
                 continue
             if not timer.outside_s:
-                timer.total, timer.count, timer.frame, timer.context = 0.0, 0, frame.number, context
+                timer.total, timer.count, timer.frame, timer.context = 0.0, 0, frame.number, frame.context
             timer.total, timer.count = timer.total + value, timer.count + 1
             timer.outside_s = min(timer.hold_s, timer.outside_s + step_s)
             if timer.outside_s == timer.hold_s:
@@ -119,9 +119,9 @@ class LimitCheck:
 
     def _timers_of(self, recipe: str | None) -> list[_Timer]:
         """Each recipe keeps its own, since contour and infill may take turns more quickly than `hold_s`."""
-        recipe = recipe if recipe in self.limits.recipes else None
+        recipe = recipe if recipe in self.settings.recipes else None
         if recipe not in self._timers:
-            limits, pixel_mm = self.limits.of(recipe), self.pool.pixel_mm or 1.0
+            limits, pixel_mm = self.settings.of(recipe), self.pool.pixel_mm or 1.0
             self._timers[recipe] = [
                 _Timer(
                     measure,

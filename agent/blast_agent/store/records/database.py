@@ -28,6 +28,9 @@ CREATE TABLE chunks (
 CREATE TABLE gaps (
     build INTEGER NOT NULL, start REAL NOT NULL, cause TEXT NOT NULL, end REAL NOT NULL, seconds REAL NOT NULL,
     first_layer INTEGER, last_layer INTEGER, PRIMARY KEY (build, start, cause)) WITHOUT ROWID;
+CREATE TABLE notices (
+    build INTEGER NOT NULL, time REAL NOT NULL, subject TEXT NOT NULL, text TEXT NOT NULL,
+    PRIMARY KEY (build, time, subject)) WITHOUT ROWID;
 CREATE TABLE incidents (id TEXT PRIMARY KEY, kind TEXT NOT NULL, began REAL NOT NULL, body TEXT NOT NULL);
 CREATE TABLE overlaps (build INTEGER NOT NULL, incident TEXT NOT NULL, PRIMARY KEY (build, incident)) WITHOUT ROWID;
 CREATE INDEX overlaps_by_incident ON overlaps (incident);
@@ -41,7 +44,7 @@ CREATE TABLE trends (
     series TEXT NOT NULL, subject TEXT NOT NULL, steps INTEGER NOT NULL, PRIMARY KEY (series, subject)) WITHOUT ROWID;
 """
 STEPS = [_LAYOUT]
-_TABLES = ("verdicts", "incidents", "builds", "overlaps", "gaps", "trends", "chunks")
+_TABLES = ("verdicts", "incidents", "builds", "overlaps", "gaps", "notices", "trends", "chunks")
 _UNREVIEWED = """
 SELECT key FROM builds WHERE key < (SELECT max(key) FROM builds) AND key IS NOT ?
 AND id NOT IN (SELECT id FROM verdicts WHERE subject = 'build')
@@ -77,7 +80,7 @@ def rebuild(path: Path) -> sqlite3.Connection:
         for table in _TABLES:
             for order in ("ASC", "DESC"):  # From both ends, to get what lies on either side of a bad page.
                 with db, suppress(*FAULTS):
-                    by = "1" if table in ("overlaps", "gaps", "trends") else "rowid"
+                    by = "rowid" if table in ("incidents", "chunks") else "1"
                     for row in damaged.execute(f"SELECT * FROM {table} ORDER BY {by} {order}"):
                         db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
     return db
@@ -99,7 +102,7 @@ def prune(db: sqlite3.Connection, max_bytes: float, running: int | None) -> bool
             "AND NOT EXISTS (SELECT 1 FROM overlaps WHERE incident = id AND build != ?1)",
             oldest,
         )
-        for table in ("chunks", "gaps", "overlaps"):
+        for table in ("chunks", "gaps", "notices", "overlaps"):
             db.execute(f"DELETE FROM {table} WHERE build = ?", oldest)
         db.execute("DELETE FROM builds WHERE key = ?", oldest)
     return True

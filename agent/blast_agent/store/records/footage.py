@@ -5,11 +5,9 @@ import re
 import shutil
 import threading
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any
 
 from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame
@@ -27,8 +25,6 @@ LEAST_FREE_BYTES = 500_000_000
 RETRY_S = 5.0
 _FOLDER = re.compile(r"\d{6,}-\d{8}T\d{6}Z")
 
-Frames = list[tuple[Frame, Mapping[str, Any]]]
-
 
 class FootageWriter:
     """Compresses and writes in a thread. When that falls behind, frames are left out of the footage.
@@ -42,7 +38,7 @@ class FootageWriter:
         self._state_dir = state_dir
         self._admitted = self._released = 0  # Bytes. Each is written by one thread.
         self._left_out = self._left_out_seen = 0
-        self._queue: SimpleQueue[tuple[Path | None, Frames] | None] = SimpleQueue()
+        self._queue: SimpleQueue[tuple[Path | None, list[Frame]] | None] = SimpleQueue()
         self._folder: Path | None = None
         self._writer: RecordingWriter | None = None
         self._last: Frame | None = None
@@ -58,7 +54,7 @@ class FootageWriter:
         self._admitted += frame.pixels.nbytes + FRAME_OVERHEAD
         return True
 
-    def write(self, folder: Path | None, frames: Frames) -> None:
+    def write(self, folder: Path | None, frames: list[Frame]) -> None:
         """Add frames to the build in `folder`. With None they are let go, and the open recording is closed."""
         self._queue.put((folder, frames))
 
@@ -77,10 +73,10 @@ class FootageWriter:
                 self._report(getattr(error, "strerror", None) or str(error))
                 self._retry_at = time.monotonic() + RETRY_S
                 self._finish()
-            self._released += sum(frame.pixels.nbytes + FRAME_OVERHEAD for frame, _ in frames)
+            self._released += sum(frame.pixels.nbytes + FRAME_OVERHEAD for frame in frames)
         self._finish()
 
-    def _write(self, folder: Path | None, frames: Frames) -> None:
+    def _write(self, folder: Path | None, frames: list[Frame]) -> None:
         if folder is None:
             self._finish()
             return
@@ -92,7 +88,7 @@ class FootageWriter:
             self._report("the disk or the processor is too slow for it")
         if time.monotonic() < self._retry_at:
             return
-        for frame, context in frames:
+        for frame in frames:
             needed = 1.1 * frame.pixels.nbytes + 4 * FRAME_OVERHEAD
             if self._room < needed or time.monotonic() > self._look_at:
                 self._make_room(folder, needed)
@@ -103,7 +99,7 @@ class FootageWriter:
                 self._writer = RecordingWriter(folder / f"{number:04d}{SUFFIX}", unit=self.unit, compress=True)
                 self._room -= self._writer.size
             before = self._writer.size
-            self._writer.write(frame, context)
+            self._writer.write(frame)
             self._last, self._room = frame, self._room - (self._writer.size - before)
 
     def _make_room(self, current: Path, needed: float) -> None:

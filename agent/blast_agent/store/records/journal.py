@@ -51,6 +51,10 @@ class Journal:
     def problem(self) -> str | None:
         return self._problem or self.footage.problem
 
+    @property
+    def building(self) -> bool:
+        return self._writer is not None and self._writer.build is not None
+
     def put(self, sample: Sample) -> None:
         if len(self._waiting) < MAX_WAITING:
             self._waiting.append(sample)

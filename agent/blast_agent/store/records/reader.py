@@ -103,7 +103,7 @@ class Records:
                 "frames": frames,
                 "time": iso(at),
                 "layer": None if layer != layer else int(layer),
-                "position": position(place),
+                "position": _position(place),
             }
             for frame, frames, at, layer, place in zip(*columns, places, strict=True)
         ]
@@ -116,6 +116,10 @@ class Records:
             | {"first_layer": first, "last_layer": last}
             for start, end, seconds, cause, first, last in self._query(query, self._key(build))
         ]
+
+    def notices(self, build: str) -> list[Row]:
+        rows = self._query("SELECT time, subject, text FROM notices WHERE build = ? ORDER BY time", self._key(build))
+        return [{"time": iso(at), "subject": subject, "text": text} for at, subject, text in rows]
 
     def incidents(self, build: str) -> list[Row]:
         """Every incident that overlaps the build in time, oldest first."""
@@ -221,7 +225,7 @@ class Records:
             return self._db.execute(query, values).fetchall()
 
 
-def position(values: Sequence[float | None]) -> list[float | None] | None:
+def _position(values: Sequence[float | None]) -> list[float | None] | None:
     """x, y and z with None for an unknown one, or None if all are."""
     known = [None if value is None or value != value else value for value in values]
     return known if any(value is not None for value in known) else None

@@ -72,8 +72,10 @@ class Sample:
     gaps: dict[str, Gap] = field(default_factory=dict)
     indications: list[tuple[float, ...]] = field(default_factory=list)
     events: list[Placed] = field(default_factory=list)
-    frames: list[tuple[Frame, Mapping[str, Any]]] = field(default_factory=list)
-    """For the footage, each with its context."""
+    notices: list[tuple[float, str, str]] = field(default_factory=list)
+    """Each one's time, subject and text."""
+    frames: list[Frame] = field(default_factory=list)
+    """For the footage."""
 
     def absorb(self, later: "Sample", cause: str) -> None:
         """Stand in for the next sample too. Its time counts as not watched, and only its events are kept."""

@@ -191,6 +191,8 @@ class BuildWriter:
             build.setups[MAX_SETUPS - 1 :] = [new]
         for gap in sample.gaps.values():
             self._note_gap(build, gap)
+        for notice in sample.notices:
+            self._writes["notice", *notice] = "REPLACE INTO notices VALUES (?, ?, ?, ?)", (build.key, *notice)
         self._note_incidents(sample)
         self._on_sample(build, sample)
 

@@ -1,0 +1,207 @@
+"""The maps of a build: from the side, from above, layer by layer, and by layer and time."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from PIL import Image
+
+from blast_agent.report.figures import Axis, Figure, Marker, data_address, dots, line
+from blast_agent.report.track import Shown, Track
+from blast_agent.store.records.reader import Row
+from blast_agent.support.pictures import lookup
+
+WIDE, HALF, SMALL = 680, 310, 160
+COLOURS = {
+    Shown.IDLE: (236, 238, 241),
+    Shown.WATCHED: (157, 184, 204),
+    Shown.BLIND: (74, 58, 120),
+    Shown.ALARM: (214, 48, 39),
+}
+"""The style sheet has the same. They differ in lightness too, for a print in grey."""
+SIZE_PALETTE = ((33, 84, 150), (120, 170, 210), (228, 228, 222), (240, 165, 90), (165, 66, 8))
+SIZE_REACH = 0.3
+"""The share by which the pool's width differs from its median at the ends of the palette."""
+MAX_MARKERS = 100
+MAX_LAYER_POINTS, MAX_LAYER_MAPS = 350_000, 1200
+_STROKE_POINTS = 2_000_000
+
+Columns = Mapping[str, np.ndarray]
+
+
+class Maps:
+    def __init__(self, report: Row, track: Track) -> None:
+        self._track, self._joined = track, track.joined()
+        self._indications = track.locate(report["indications"], "time_s")
+        self._incidents = track.locate(report["incidents"], "began_s")
+        self._kinds = [incident["kind"] for incident in report["incidents"]]
+        self._height = "z" if "z" in track.axes else "row"
+        spans = {axis: _span(track[axis][track.laid]) for axis in ("x", "y") if axis in track.axes}
+        self._across = [axis for axis, span in spans.items() if span > 0.02 * max(spans.values())] or list(spans)[:1]
+        self._bead = 0.01 * max(spans.values(), default=0) or 1.0
+
+    def part(self) -> list[Figure]:
+        """From each side on which the part has any breadth, coloured by state and by the pool's width."""
+        views = []
+        for axis in self._across:
+            x, y = self._axis(axis, WIDE if len(self._across) == 1 else HALF), self._upright(self._height)
+            views.append((f"From the side, {axis} across", x, y, axis))
+        track, figures = self._track, []
+        for title, x, y, axis in views:
+            strokes = self._strokes(x.place(track[axis]), y.place(track[self._height]), track.laid)
+            figure = Figure(title, x, y, _paint_states(x, y, strokes, track.shown, self._brush(x, y, self._height)))
+            figures.append(self._marked(figure, axis, self._height))
+        return figures
+
+    def widths(self) -> list[Figure]:
+        """The same views as `part`, or as `by_time` where there is no position."""
+        track, figures = self._track, []
+        width = np.where(track["measured"] > 0, track["width"], np.nan)
+        if not (known := np.isfinite(width)).any() or not (usual := float(np.median(width[known]))):
+            return []
+        views = [(axis, self._height, f"from the side, {axis} across") for axis in self._across]
+        for across, up, name in views or [("in_layer", "row", "by layer and time")]:
+            x, y = self._axis(across, HALF if len(views) == 2 else WIDE), self._upright(up)
+            strokes = self._strokes(x.place(track[across]), y.place(track[up]), known)
+            image = _paint_means(x, y, strokes, (width / usual - 1) / SIZE_REACH, self._brush(x, y, up))
+            figures.append(Figure(f"Pool width {name}", x, y, image))
+        return figures
+
+    def by_time(self) -> Figure:
+        """Every second of the build, with a row for each layer."""
+        track = self._track
+        x, y = self._axis("in_layer", WIDE), self._upright("row")
+        start, end = (x.place(track["in_layer"] + more) for more in (0, track["duration"]))
+        strokes = _fill(start, y.place(track["row"]), end, y.place(track["row"]), np.arange(len(track)))
+        image = _paint_states(x, y, strokes, track.shown, (0, self._brush(x, y, "row")[1]))
+        return self._marked(Figure("By layer and time" if track.layered else "By time", x, y, image), "in_layer", "row")
+
+    def layers(self, first: list[int]) -> dict[int, Figure]:
+        """Each layer from above. Where they are too many, those of `first` and an even spread of the others."""
+        track = self._track
+        if not {"x", "y"} <= set(track.axes):
+            return {}
+        x, y = self._axis("x", SMALL), self._axis("y", SMALL)._replace(upright=True)
+        reach = max(x.high - x.low, y.high - y.low) / 2
+        x, y = (a._replace(low=(a.low + a.high) / 2 - reach, high=(a.low + a.high) / 2 + reach) for a in (x, y))
+        order = np.argsort(track["row"], kind="stable")
+        rows, starts = np.unique(track["row"][order], return_index=True)
+        every = int(max(track.laid.sum() / MAX_LAYER_POINTS, len(rows) / MAX_LAYER_MAPS)) + 1
+        figures = {}
+        for index, (row, own) in enumerate(zip(rows.tolist(), np.split(order, starts[1:]), strict=False)):
+            if (index % every and row not in first) or not (track.laid[own] & np.isfinite(track["x"][own])).any():
+                continue
+            figure = Figure(f"Layer {row:.0f}" if track.layered else "From above", x, y)
+            across, up = x.place(track["x"][own]).round(), y.place(track["y"][own]).round()
+            for state in (Shown.WATCHED, Shown.BLIND, Shown.ALARM):
+                if (mine := (track.shown[own] == state) & track.laid[own]).any():
+                    joined = mine & self._joined[own]
+                    wanted = mine | np.roll(joined, 1)
+                    figure.paths.append((state.name.lower(), line(np.where(wanted, across, np.nan), up, joined)))
+            figures[int(row)] = self._marked(figure, "x", "y", row)
+        return figures
+
+    def _axis(self, name: str, size: int) -> Axis:
+        track = self._track
+        if name == "in_layer":
+            end = float(np.max(track["in_layer"] + track["duration"], initial=0)) or 1.0
+            return Axis("seconds into the layer" if track.layered else "seconds", 0.0, end, size)
+        return Axis.over(f"{name}, mm", track[name][track.laid], size, 4 * self._bead)
+
+    def _upright(self, name: str) -> Axis:
+        track = self._track
+        values, pitch = track[name][track.laid] if name == "z" else track[name], self._pitch(name)
+        size = int(np.clip(14 * (_span(values) / pitch + 2), 40, 260))
+        label = "z, mm" if name == "z" else "layer" if track.layered else ""
+        return Axis.over(label, values, size, max(0.9 * pitch, 0.02 * _span(values)), upright=True, whole=name == "row")
+
+    def _pitch(self, name: str) -> float:
+        """The usual step from one layer to the next."""
+        track = self._track
+        known = track.laid & np.isfinite(track[name])
+        values = track[name][known]
+        if track.layered:
+            values = values[np.unique(track["row"][known], return_index=True)[1]]
+        steps = np.diff(np.unique(values.round(2)))
+        return (
+            float(np.median(steps))
+            if steps.size
+            else max(_span(track[name][known]) / 20, 1.0 if name == "row" else 0.5)
+        )
+
+    def _brush(self, x: Axis, y: Axis, up: str) -> tuple[int, int]:
+        """How far a stroke reaches to each side, and up and down, in points."""
+        pitch = self._pitch(up) * y.scale
+        return 1, int(pitch / 2 - 0.6) if pitch > 8 else int(pitch / 2 + 0.5)
+
+    def _strokes(self, x: np.ndarray, y: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+        at = np.flatnonzero(wanted & np.isfinite(x) & np.isfinite(y))
+        to = at + self._joined[at]
+        to = np.where(np.isfinite(x[to] + y[to]), to, at)
+        return _fill(x[at], y[at], x[to], y[to], at)
+
+    def _marked(self, figure: Figure, across: str, up: str, row: float | None = None) -> Figure:
+        def places(found: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            at = np.arange(len(found["row"])) if row is None else np.flatnonzero(found["row"] == row)
+            return at, figure.x.place(found[across][at]), figure.y.place(found[up][at])
+
+        if marks := dots(*places(self._indications)[1:]):
+            figure.paths += [("indication-edge", marks), ("indication", marks)]
+        markers = [
+            Marker(
+                round(min(max(x, 0), figure.x.size), 1),
+                round(min(max(y, 0), figure.y.size), 1),
+                at + 1,
+                self._kinds[at],
+            )
+            for at, x, y in zip(*(column.tolist() for column in places(self._incidents)), strict=True)
+            if np.isfinite(x + y) and self._kinds[at] != "test"
+        ]
+        figure.markers = sorted(markers, key=lambda marker: marker.kind != "process")[:MAX_MARKERS][::-1]
+        if len(markers) > MAX_MARKERS:
+            figure.note = f"{MAX_MARKERS} of {len(markers):,} incidents are numbered."
+        return figure
+
+
+def _span(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.ptp(known.astype(float))) if known.size else 0.0
+
+
+def _fill(x0: np.ndarray, y0: np.ndarray, x1: np.ndarray, y1: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points along each stroke, and the sample that owns each. They thin out in a very long build."""
+    lengths = np.hypot(x1 - x0, y1 - y0)
+    counts = (lengths / max(1.0, lengths.sum() / _STROKE_POINTS)).astype(int) + 1
+    stroke = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    share = (np.arange(len(stroke)) - (np.cumsum(counts) - counts)[stroke]) / counts[stroke]
+    return x0[stroke] + share * (x1 - x0)[stroke], y0[stroke] + share * (y1 - y0)[stroke], owner[stroke]
+
+
+def _cells(x: Axis, y: Axis, strokes: tuple[np.ndarray, ...]) -> np.ndarray:
+    return np.clip(strokes[1], 0, y.size - 1).astype(int) * x.size + np.clip(strokes[0], 0, x.size - 1).astype(int)
+
+
+def _spread(grid: np.ndarray, brush: tuple[int, int], combine: np.ufunc) -> np.ndarray:
+    for axis, reach in zip((1, 0), brush, strict=True):
+        padded = np.pad(grid, [(reach, reach) if each == axis else (0, 0) for each in (0, 1)])
+        grid = combine.reduce(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis), axis=-1)
+    return grid
+
+
+def _paint_states(x: Axis, y: Axis, strokes: tuple[np.ndarray, ...], shown: np.ndarray, brush: tuple[int, int]) -> str:
+    grid, cells, states = np.zeros(x.size * y.size, np.uint8), _cells(x, y, strokes), shown[strokes[2]]
+    for state in Shown:
+        grid[cells[states == state]] = state
+    colours = np.array([(255, 255, 255), *(COLOURS[state] for state in Shown)], np.uint8)
+    return data_address(Image.fromarray(colours[_spread(grid.reshape(y.size, -1), brush, np.maximum)]), "png")
+
+
+def _paint_means(x: Axis, y: Axis, strokes: tuple[np.ndarray, ...], values: np.ndarray, brush: tuple[int, int]) -> str:
+    """`values` from −1 to 1, averaged over all that lies behind each point."""
+    cells, size = _cells(x, y, strokes), x.size * y.size
+    total, count = (
+        _spread(np.bincount(cells, weights, size).reshape(y.size, -1), brush, np.add)
+        for weights in (values[strokes[2]], None)
+    )
+    picture = lookup(SIZE_PALETTE)[np.round(127.5 * (np.clip(total / np.maximum(count, 1), -1, 1) + 1)).astype(int)]
+    picture[count == 0] = 255
+    return data_address(Image.fromarray(picture), "png")
