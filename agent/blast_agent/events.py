@@ -8,6 +8,27 @@ State = Literal["idle", "watching", "alarm", "blind"]
 Kind = Literal["process", "blind", "test"]
 
 
+class Deviation(TypedDict):
+    """What a fault looks like in the machine's terms."""
+
+    quantity: Literal["power", "speed", "focus", "local", "other"]
+    share: float | None
+    """The estimated relative change: -0.11 is 11% less."""
+
+
+class Notice(TypedDict):
+    """Advice below an alarm. It opens no incident."""
+
+    id: str
+    time: str
+    subject: str
+    text: str
+    frame: int
+    device_id: str | None
+    bundle_id: str | None
+    context: dict[str, Any]
+
+
 class Event(TypedDict):
     """One edge of an incident. A plain dict, ready for `json.dumps`."""
 
@@ -23,6 +44,9 @@ class Event(TypedDict):
     device_id: str | None
     bundle_id: str | None
     context: dict[str, Any]
+    position: list[float | None] | None
+    """x, y and z of the tool at `change_frame`, in mm."""
+    deviation: Deviation | None
 
 
 def utc_now() -> str:
@@ -38,6 +62,8 @@ def raised(
     probability: float | None = None,
     region: list[int] | None = None,
     bundle_id: str | None = None,
+    position: list[float | None] | None = None,
+    deviation: Deviation | None = None,
 ) -> Event:
     """Open an incident. Whoever knows the device and the machine's context fills those in."""
     return Event(
@@ -53,9 +79,25 @@ def raised(
         device_id=None,
         bundle_id=bundle_id,
         context={},
+        position=position,
+        deviation=deviation,
     )
 
 
 def cleared(opened: Event, frame: int, cause: str) -> Event:
     """Close the incident that `opened` began."""
     return {**opened, "event": "cleared", "time": utc_now(), "frame": frame, "cause": cause}
+
+
+def notice(subject: str, text: str, frame: int, *, bundle_id: str | None = None) -> Notice:
+    """Make a notice. Whoever knows the device and the machine's context fills those in."""
+    return Notice(
+        id=str(uuid.uuid4()),
+        time=utc_now(),
+        subject=subject,
+        text=text,
+        frame=frame,
+        device_id=None,
+        bundle_id=bundle_id,
+        context={},
+    )

@@ -2,35 +2,41 @@
 
 import math
 import os
-from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, Self
 
+import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from blast_agent import events
 from blast_agent.bundle import Bundle, read_bundle
-from blast_agent.detection import measures
-from blast_agent.detection.calibrated import CalibratedModel
-from blast_agent.detection.explain import explain
+from blast_agent.detection.base import Detector, Judgement, Moment, Sight
+from blast_agent.detection.frames.clock import FrameClock
+from blast_agent.detection.frames.crosscheck import CrossCheck
+from blast_agent.detection.frames.prepare import Preparer, Quality
 from blast_agent.detection.hazard import Hazard, hazard_table
-from blast_agent.detection.intake import Intake, Sight, Taken
-from blast_agent.detection.paper import PaperModel
-from blast_agent.detection.policy import AlarmPolicy, BlindPolicy
-from blast_agent.detection.prepare import Preparer
+from blast_agent.detection.policy import BlindPolicy
+from blast_agent.detection.positions import Positions
 from blast_agent.detection.projection import numpy_projection
-from blast_agent.detection.verdict import Model, Verdict
+from blast_agent.detection.v1.detector import DetectorV1
 from blast_agent.errors import InputError
-from blast_agent.events import Event, State
+from blast_agent.events import Event, Notice, State
 
-_BATCH_FRAMES, _BATCH_CELLS = 128, 1 << 20
+_NO_CONTEXT: Mapping[str, Any] = MappingProxyType({})
+_SIGNALS = ("x", "y", "z", "power", "speed")
 _BLIND_CAUSES = {
-    Sight.REPEATED: "the picture is frozen: the camera repeats one frame",
-    Sight.UNUSABLE: "frames are unusable: they hold NaN, infinite or absurd values",
+    (Sight.REPEATED, False): "the picture is frozen: the camera repeats one frame",
+    (Sight.REPEATED, True): "the picture is frozen for most of the time: the camera repeats its frames",
+    (Sight.UNUSABLE, False): "frames are unusable: they hold NaN, infinite or absurd values",
+    (Sight.UNUSABLE, True): "most frames are unusable: they hold NaN, infinite or absurd values",
 }
+_RECYCLED = "the picture is frozen: the camera repeats earlier frames"
+_TOO_BRIEF = "the laser is lit too briefly for any frame to be judged"
 
 
 @dataclass(slots=True)
@@ -51,7 +57,18 @@ class Reading:
     threshold: float
     measures: dict[str, float]
     usable: bool
-    """False for a frame that repeats the one before or holds absurd values. If that lasts, `state` is `blind`."""
+    """False for a frame that repeats an earlier one or holds absurd values. If that lasts, `state` is `blind`."""
+    watched: bool = True
+    """Whether this frame showed the process. If not, the figures are those of an earlier one."""
+    indication: bool = False
+    """Whether this frame is plainly abnormal on its own. That raises no alarm."""
+    deviations: dict[str, float] = field(default_factory=dict)
+    """How far `power`, `speed` and `focus` have lately looked from the expected, as shares, where that is known."""
+    offset: tuple[float, float] | None = None
+    """How far the pool has been sitting from where the bundle expects it: x and y, in source pixels."""
+    notices: list[Notice] = field(default_factory=list)
+    cause: str | None = None
+    """Why the monitor is blind now. It can change within one incident."""
 
 
 class Monitor:
@@ -68,83 +85,81 @@ class Monitor:
         self.roi = list(manifest.preparation.roi)
         self.unit = manifest.unit
         self._hazard = stored if hazard is None else hazard_table(hazard, len(stored))
-        self._mu0 = bundle.arrays["mu0"]
-        self._centred = np.zeros((1, self._mu0.size), self._mu0.dtype)
-        self._project = bundle.projection or numpy_projection(bundle.arrays)
-        self._measurer = measures.Measurer(manifest.preparation, manifest.scene)
         self._next_number = 0
         self._start()
+        self.expected_pool = self._detector.expected_pool
+        """Where the references had the pool: x and y, in source pixels. None if there is none, or it travels."""
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, hazard: Hazard | None = None, threads: int = 1) -> Self:
         """Open an `.npz` or `.onnx` bundle.
 
         `hazard` replaces the bundle's prior chance of a change at each step: a constant or, for the paper's
-        models, h(1), h(2), ... as a list or a function. `threads` limits BLAS for the whole process.
+        models, h(1), h(2), ... as a list or a function. `threads` limits BLAS and OpenCV for the whole process.
         """
         threadpool_limits(threads, user_api="blas")
+        cv2.setNumThreads(threads)
         return cls(read_bundle(path, threads), hazard)
 
     def _start(self) -> None:
         manifest, arrays = self._bundle.manifest, self._bundle.arrays
-        preparer = Preparer(manifest.preparation, arrays.get("mask"), self._mu0.dtype)
-        self._intake = Intake(
-            preparer, self.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"]
-        )
-        self._model: Model
-        if manifest.model == "calibrated":
-            self._model = CalibratedModel(
-                arrays, manifest.preparation.grid, manifest.scene.pool, float(self._hazard[0])
-            )
-        else:
-            self._model = PaperModel(arrays, self._hazard)
-        self._stride = manifest.sampling.stride
-        self._run_lengths = self._model.run_lengths * self._stride
-        self._run_lengths.flags.writeable = False
-        self._verdict = Verdict(0.0, 0.0, np.eye(1, len(self._run_lengths))[0], 0)
-        self._measures: dict[str, float] = {}
-        self._alarm, self._blind = AlarmPolicy(manifest.alarm), BlindPolicy()
+        self._frame = Preparer(manifest.preparation, arrays.get("mask"), arrays["mu0"].dtype)
+        project = self._bundle.projection or numpy_projection(arrays)
+        self._detector: Detector = DetectorV1(manifest, arrays, self._frame, project, self._hazard)
+        self._detector.run_lengths.flags.writeable = False
+        self._clock, self._positions, self._blind = FrameClock(self.fps), Positions(), BlindPolicy()
+        self._crosscheck = CrossCheck(manifest.preparation, self._detector.longest_pause_s)
         self._open: dict[str, Event] = {}
-        history = int(self._model.run_lengths[-1] + arrays.get("flash_patience", 0)) + manifest.alarm.hold_steps + 1
-        self._step_numbers: deque[int] = deque(maxlen=history)
         self._seen: State = "watching"
-        self._last_time_s = math.nan
-        self._frame_s = 1 / self.fps
+        self._sight, self._cause = Sight.WATCHED, _TOO_BRIEF
 
     def update(
-        self, frame: ArrayLike, time_s: float | None = None, number: int | None = None, laser_on: bool | None = None
+        self,
+        frame: ArrayLike,
+        time_s: float | None = None,
+        number: int | None = None,
+        laser_on: bool | None = None,
+        *,
+        context: Mapping[str, Any] | None = None,
     ) -> Reading:
         """Take one frame: height × width, or with a last axis of RGB.
 
         `number` is the frame's place in its source, by default one after the last. `time_s` is by default
-        `number` at the trained rate. `laser_on` is the machine's word, which overrides the learnt gate.
-        A frame of the wrong size raises `InputError` and changes nothing.
+        `number` at the trained rate. Jumps in either tell the monitor that frames were lost. `context` is what
+        the machine was doing: any of `laser_on`, `x`, `y`, `z` (mm), `power` (W), `speed` (mm/s) and `build`.
+        `laser_on` overrides the learnt gate. Bad input raises `InputError` and changes nothing.
         """
-        taken, time_s, number = self._take(frame, time_s, number, laser_on)
-        if taken.step is None:
-            return self._read(taken.sight, time_s, number, [])
-        centred = self._centred[0]
-        np.subtract(taken.step[: centred.size], self._mu0, out=centred)
-        found = self._weigh(taken, taken.step, self._project(self._centred)[0], centred, number)
-        return self._read(taken.sight, time_s, number, found)
+        number = self._next_number if number is None else int(number)
+        time_s = number / self.fps if time_s is None else float(time_s)
+        if not math.isfinite(time_s):
+            raise InputError(f"The time of frame {number} is {time_s}; give seconds as a finite number.")
+        pixels = np.asarray(frame)
+        self._frame.check(pixels)
+        if context:
+            for key in _SIGNALS:
+                if type(value := context.get(key)) is not float and not (value is None or isinstance(value, Real)):
+                    raise InputError(f"The context of frame {number} has {key} = {value!r}; give a number or None.")
+            if laser_on is None:
+                laser_on = context.get("laser_on")
+        else:
+            context = _NO_CONTEXT
+        self._next_number = number + 1
+        clock = self._clock
+        if not clock.advance(time_s, number):
+            return self._read(number, time_s, [], False, [])
+        self._positions.note(number, clock.time_s, context)
+        judgement = self._judge(pixels, number, None if laser_on is None else bool(laser_on), context)
+        found = self._incidents(judgement, number)
+        notices = []
+        if judgement.notices or self._crosscheck.notices:
+            advice, self._crosscheck.notices = [*self._crosscheck.notices, *judgement.notices], []
+            notices = [events.notice(*each, number, bundle_id=self.bundle_id) for each in advice]
+        return self._read(number, time_s, found, judgement.indication, notices)
 
-    def update_many(
-        self, frames: Iterable[tuple[ArrayLike, float | None, int | None, bool | None]]
-    ) -> Iterator[Reading]:
-        """`update` for each tuple of arguments, reading ahead so that one product projects many frames."""
-        size = max(1, min(_BATCH_FRAMES, _BATCH_CELLS // self._mu0.size))
-        batch: list[tuple[Taken, float, int]] = []
-        try:
-            for arguments in frames:
-                taken, time_s, number = self._take(*arguments)
-                batch.append((taken if taken.step is None else taken._replace(step=taken.step.copy()), time_s, number))
-                if len(batch) == size:
-                    full, batch = batch, []
-                    yield from self._read_batch(full)
-        except Exception:
-            yield from self._read_batch(batch)  # What came before a bad frame still counts.
-            raise
-        yield from self._read_batch(batch)
+    def update_many(self, frames: Iterable[tuple[Any, ...]]) -> Iterator[Reading]:
+        """`update` for each tuple of frame, `time_s`, `number`, `laser_on` and, if there is a fifth, `context`."""
+        for each in frames:
+            yield self.update(*each[:4], context=each[4] if len(each) > 4 else None)
 
     def finish(self, cause: str) -> list[Event]:
         """Clear every open incident with `cause`, and start afresh."""
@@ -154,96 +169,104 @@ class Monitor:
 
     def change_map(self) -> np.ndarray:
         """The departure from good since the likeliest change, in standard deviations, on a grid over `roi`."""
-        return self._model.departure().z.reshape(self._bundle.manifest.preparation.grid)
+        return self._detector.change_map()
 
-    def _take(
-        self, frame: ArrayLike, time_s: float | None, number: int | None, laser_on: bool | None
-    ) -> tuple[Taken, float, int]:
-        number = self._next_number if number is None else int(number)
-        time_s = number / self.fps if time_s is None else float(time_s)
-        if not math.isfinite(time_s):
-            raise InputError(f"The time of frame {number} is {time_s}; give seconds as a finite number.")
-        taken = self._intake.take(np.asarray(frame), time_s, number, laser_on)
-        self._next_number = number + 1
-        return taken, time_s, number
+    def expected_picture(self) -> np.ndarray:
+        """The frame as it would look now if the process were good. Outside `roi` it is flat."""
+        x, y, width, height = self.roi
+        cells = self._detector.expected_picture().astype(np.float32)
+        picture = np.full(self.frame_shape, cells.min(), np.float32)
+        picture[y : y + height, x : x + width] = cv2.resize(cells, (width, height))
+        return picture
 
-    def _read_batch(self, batch: list[tuple[Taken, float, int]]) -> Iterator[Reading]:
-        steps = [taken.step[: self._mu0.size] for taken, _, _ in batch if taken.step is not None]
-        centred = np.array(steps) - self._mu0 if steps else self._centred
-        rows = zip(self._project(centred), centred, strict=True)
-        for taken, time_s, number in batch:
-            found = []
-            if taken.step is not None:
-                coordinates, row = next(rows)
-                found = self._weigh(taken, taken.step, coordinates, row, number)
-            yield self._read(taken.sight, time_s, number, found)
+    def _judge(self, pixels: np.ndarray, number: int, laser_on: bool | None, context: Mapping[str, Any]) -> Judgement:
+        frame, clock, detector = self._frame, self._clock, self._detector
+        quality = frame.take(pixels)
+        if clock.off_rate and clock.off_rate > self.fps and self._blind.active:
+            return self._off_rate(Judgement(Sight.UNTRAINED))
+        if quality is Quality.USABLE:
+            lit = laser_on is False and detector.looks_lit(frame)
+            laser_on = self._crosscheck.laser(laser_on, lit, frame.unchanged, clock.span_s)
+        moment = Moment(number, clock.time_s, clock.period_s, clock.after_gap, laser_on, context)
+        judgement = detector.update(frame, quality, moment)
+        if quality is not Quality.USABLE:
+            return judgement
+        if judgement.sight is Sight.WATCHED:
+            frame.watched()
+        if cause := self._crosscheck.darkness(judgement.sight, frame, laser_on, clock.span_s):
+            return judgement._replace(sight=Sight.UNTRAINED, cause=cause)
+        return self._off_rate(judgement) if clock.off_rate else judgement
 
-    def _weigh(
-        self, taken: Taken, step: np.ndarray, coordinates: np.ndarray, centred: np.ndarray, number: int
-    ) -> list[Event]:
-        measured = self._measurer.measure(step)
-        if math.isnan(step.item(-1)):  # Just after a gap there is no change to measure.
-            self._measures = self._measures | dict(
-                zip(measures.NAMES[: measures.CHANGES.start], measured, strict=False)
+    def _off_rate(self, judgement: Judgement) -> Judgement:
+        cause = f"the camera gives {self._clock.off_rate:.3g} frames/s, but the bundle was trained at {self.fps:g}"
+        return judgement._replace(sight=Sight.UNTRAINED, cause=cause)
+
+    def _incidents(self, judgement: Judgement, number: int) -> list[Event]:
+        found = []
+        if alarm := judgement.raised:
+            self._open["process"] = event = events.raised(
+                "process",
+                number,
+                alarm.cause,
+                change_frame=alarm.change_frame,
+                probability=round(self._detector.belief.p_change, 4),
+                region=alarm.region,
+                bundle_id=self.bundle_id,
+                position=self._positions.at(alarm.change_frame),
+                deviation=alarm.deviation,
             )
+            found.append(event.copy())
+        elif judgement.cleared:
+            found.append(events.cleared(self._open.pop("process"), number, "the picture is back to good"))
+
+        self._sight = sight = judgement.sight
+        blind = self._blind
+        edge = blind.update(sight, self._clock.time_s, self._clock.span_s, number)
+        if sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON:
+            self._seen = "watching"
+            if not blind.active:
+                self._cause = _TOO_BRIEF
+        elif sight is Sight.REPEATED or sight is Sight.UNUSABLE:
+            recycled = sight is Sight.REPEATED and not self._frame.unchanged
+            self._cause = _RECYCLED if recycled else _BLIND_CAUSES[sight, blind.stuttering]
         else:
-            self._measures = dict(zip(measures.NAMES, measured, strict=False))
-        self._step_numbers.append(taken.number)
-        if (verdict := self._model.update(coordinates, centred, measured)) is None:
-            return []
-        self._verdict = verdict
-        edge = self._alarm.update(self._verdict, self._stride * self._frame_s)
-        if edge is None:
-            return []
-        if edge == "cleared":
-            return [events.cleared(self._open.pop("process"), number, "the picture is back to good")]
-        manifest = self._bundle.manifest
-        region, cause = explain(self._model.departure(), manifest.preparation, manifest.scene, self.unit)
-        if taken.sight is Sight.DARK_WHILE_ON:
-            cause = "dark while the laser is commanded on"
-        first = self._step_numbers[-min(self._alarm.change_age, len(self._step_numbers))]
-        self._open["process"] = event = events.raised(
-            "process",
-            number,
-            f"{cause} for {float(f'{(number - first + 1) * self._frame_s:.2g}'):g} s",
-            change_frame=first,
-            probability=round(self._verdict.p_change, 4),
-            region=region,
-            bundle_id=self.bundle_id,
-        )
-        return [event.copy()]
-
-    def _read(self, sight: Sight, time_s: float, number: int, found: list[Event]) -> Reading:
-        # The frame interval as it really is; a pause or a step of the clock is not one.
-        interval = time_s - self._last_time_s
-        if 0 <= interval < max(2.0, 4 / self.fps):
-            self._frame_s += 0.1 * (interval - self._frame_s)
-        self._last_time_s = time_s
-
-        usable = sight is not Sight.REPEATED and sight is not Sight.UNUSABLE
-        if usable:
-            self._seen = "idle" if sight is Sight.IDLE else "watching"
-        edge = self._blind.update(usable, time_s, number)
+            self._seen = "idle"
+            if judgement.cause and not (blind.active and self._cause.split()[:2] == judgement.cause.split()[:2]):
+                self._cause = judgement.cause  # While blind, a cause does not change with each frame's figures.
         if edge == "raised":
             self._open["blind"] = event = events.raised(
-                "blind", number, _BLIND_CAUSES[sight], change_frame=self._blind.first_frame, bundle_id=self.bundle_id
+                "blind",
+                number,
+                self._cause,
+                change_frame=blind.first_frame,
+                bundle_id=self.bundle_id,
+                position=self._positions.at(blind.first_frame),
             )
             found.append(event.copy())
         elif edge == "cleared":
             found.append(events.cleared(self._open.pop("blind"), number, "usable frames are back"))
+        return found
 
-        verdict = self._verdict
+    def _read(self, number: int, time_s: float, found: list[Event], indication: bool, notices: list[Notice]) -> Reading:
+        detector, sight, blind = self._detector, self._sight, self._blind.active
+        belief = detector.belief
         return Reading(
             number,
             time_s,
-            "blind" if self._blind.active else "alarm" if self._alarm.active else self._seen,
+            "blind" if blind else "alarm" if "process" in self._open else self._seen,
             found,
-            self._run_lengths,
-            verdict.posterior,
-            verdict.map_run_length * self._stride,
-            verdict.p_change,
-            verdict.score,
-            self._bundle.manifest.alarm.threshold,
-            self._measures,
-            usable,
+            detector.run_lengths,
+            belief.posterior,
+            belief.map_run_length,
+            belief.p_change,
+            belief.score,
+            detector.threshold,
+            detector.measures,
+            sight is not Sight.REPEATED and sight is not Sight.UNUSABLE,
+            sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON,
+            indication,
+            detector.deviations,
+            detector.offset,
+            notices,
+            self._cause if blind else None,
         )

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from blast_agent.bundle import Bundle
-from blast_agent.bundle.manifest import FORMAT_VERSION
 
 
 def _duration(seconds: float) -> str:
@@ -48,8 +47,9 @@ def describe(bundle: Bundle) -> str:
     provenance, found = manifest.provenance, manifest.provenance.get("findings", {})
     basis = "cosine" if "cosine_rows" in bundle.arrays else "dense" if "P" in bundle.arrays else "pixel"
     references = [f"{each['name']} ({each['frames']:,} frames)" for each in provenance.get("references", [])]
+    version = manifest.format_version
     rows = [
-        ("Bundle", f"{bundle.id}, {manifest.model} model, format version {FORMAT_VERSION}, made {manifest.created}"),
+        ("Bundle", f"{bundle.id}, {manifest.model} model, format version {version}, made {manifest.created}"),
         ("Trained on", ", ".join(references) or "not recorded"),
         ("Frames", "{}x{} (height x width)".format(*manifest.frame_shape) + f" at {manifest.fps:g} frames/s"),
         ("Watches", f"roi {list(preparation.roi)}" + (", with a mask" if "mask" in bundle.arrays else "")),

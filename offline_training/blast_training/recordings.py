@@ -9,6 +9,8 @@ import numpy as np
 from blast_agent.errors import InputError
 from blast_agent.sources import SourceOptions, open_source
 
+ASSUMED_FPS = 30.0
+
 
 class Shot(NamedTuple):
     """The arguments of `Monitor.update`."""

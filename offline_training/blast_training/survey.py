@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blast_agent.cli.shell import progress
+from blast_agent.detection.frames.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
 from blast_agent.detection.parameters import Preparation
-from blast_agent.detection.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
 from blast_agent.errors import InputError
 from blast_training.geometry import first_look
+from blast_training.progress import progress
 from blast_training.recordings import Recording, Shot
 from blast_training.sample import Sample, Stretch
 from blast_training.settings import TrainSettings
@@ -45,6 +45,8 @@ def play(recording: Recording, label: str) -> Iterator[Shot]:
 
 
 def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
+    if (known := sum(each.length or 0 for each in recordings)) > MAX_FRAMES:
+        raise InputError(f"The references have {known:,} frames, past the limit of {MAX_FRAMES:,}. Give fewer.")
     preparation, mask = first_look(recordings[0], settings)
     sample = Sample(preparation.grid[0] * preparation.grid[1], 6000, 150 << 20, 100)
     frames, logs, counts, type_limit = [], [], dict.fromkeys(Quality, 0), np.inf

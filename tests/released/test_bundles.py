@@ -1,5 +1,7 @@
 """Bundles of format 1 give the answers that release a7e04a9 gave."""
 
+import importlib
+import json
 from pathlib import Path
 
 import numpy as np
@@ -33,3 +35,10 @@ def test_export_keeps_the_version_and_the_id(name, tmp_path):
     assert read_bundle(tmp_path / "copy.onnx").header() == stored.header()
     with np.load(STORED / f"{name}.npz") as file:
         assert str(file["manifest"]) == stored.header()
+
+
+def test_no_constant_of_format_1_has_changed():
+    """The streams above do not reach every limit, so the values themselves are pinned too."""
+    for name, released in json.loads((STORED / "constants.json").read_text()).items():
+        module = importlib.import_module(f"blast_agent.detection.{name}")
+        assert {key: repr(getattr(module, key)) for key in released} == released

@@ -7,8 +7,8 @@ import numpy as np
 from blast_agent.bundle import Bundle, Manifest
 from blast_agent.bundle.npz import write_npz
 from blast_agent.detection import measures
-from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import AlarmRule, Preparation, Scene
+from blast_agent.detection.v1.features import CHANNELS, Features
 
 NOISE = 4.0
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import shift
 
 from blast_agent.detection import measures
-from blast_agent.detection.features import CHANNELS, Features
+from blast_agent.detection.v1.features import CHANNELS, Features
 from blast_training.simulate.lded import Fault, Machine, simulate_build
 from tests.support.training import alarms, events, monitor_in_float64, outline, readings, train
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blast_agent.bundle.manifest import FORMAT, FORMAT_VERSION, MAX_BYTES, Bundle, Manifest, checksum
+from blast_agent.bundle.manifest import FORMAT, MANIFESTS, MAX_BYTES, Bundle, Manifest, checksum
 from blast_agent.bundle.npz import read_npz
 from blast_agent.bundle.onnx import read_onnx
 from blast_agent.detection.projection import numpy_projection
@@ -39,9 +39,10 @@ def read_bundle(path: str | os.PathLike[str], threads: int = 1) -> Bundle:
 
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise InputError(f"{path} is not a blast-monitor bundle. Make one with `blast-train fit`.")
-    if (version := fields.get("format_version")) != FORMAT_VERSION:
+    version = fields.get("format_version")
+    if not isinstance(version, int) or version not in MANIFESTS:
         raise InputError(
-            f"{path} has bundle format version {version}, and this release reads version {FORMAT_VERSION}. "
+            f"{path} has bundle format version {version}, and this release reads up to {max(MANIFESTS)}. "
             "Upgrade blast-monitor to the newer release that wrote it."
         )
     if fields.pop("checksum", None) != checksum(fields, arrays):
@@ -53,4 +54,4 @@ def read_bundle(path: str | os.PathLike[str], threads: int = 1) -> Bundle:
         if actual.shape != expected.shape or not np.allclose(actual, expected, 1e-2, 1e-3 * abs(expected).max()):
             raise InputError(f"{path} is damaged: its graph does not match its arrays. {_REMEDY}")
     described = {key: value for key, value in fields.items() if key not in ("format", "format_version", "id")}
-    return Bundle(validate(described, Manifest, str(path)), arrays, str(fields.get("id")), projection)
+    return Bundle(validate(described, MANIFESTS[version], str(path)), arrays, str(fields.get("id")), projection)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -13,11 +13,13 @@ from blast_agent.detection.projection import Projection
 from blast_agent.userfiles import Strict
 
 FORMAT = "blast-monitor bundle"
-FORMAT_VERSION = 1
 MAX_BYTES = 1 << 30
 
 
-class Manifest(Strict):
+class ManifestV1(Strict):
+    """Format 1, which is frozen. The paper's two models are still written in it."""
+
+    format_version: ClassVar[int] = 1
     model: Literal["calibrated", "paper", "unstructured"]
     fps: float = Field(gt=0)
     unit: str = ""
@@ -33,6 +35,11 @@ class Manifest(Strict):
     @property
     def frame_shape(self) -> tuple[int, int]:
         return self.preparation.frame_shape
+
+
+Manifest = ManifestV1
+MANIFESTS: dict[int, type[Manifest]] = {1: ManifestV1}
+"""By format version."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class Bundle:
 
     def header(self) -> str:
         """The JSON that a file stores beside the arrays."""
-        fields = {"format": FORMAT, "format_version": FORMAT_VERSION, "id": self.id}
+        fields = {"format": FORMAT, "format_version": self.manifest.format_version, "id": self.id}
         fields |= self.manifest.model_dump(mode="json")
         return json.dumps({**fields, "checksum": checksum(fields, self.arrays)})
 

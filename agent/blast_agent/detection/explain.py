@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from blast_agent.detection.belief import Departure
 from blast_agent.detection.parameters import Preparation, Scene
-from blast_agent.detection.verdict import Departure
 
 TELLING = 2.0
 """Standard deviations from which a measure is worth naming."""

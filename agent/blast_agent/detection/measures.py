@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from blast_agent.detection.binning import Binner
+from blast_agent.detection.frames.binning import Binner
 from blast_agent.detection.parameters import Preparation, Scene
 
 NAMES = ("peak", "mean", "area", "width", "length", "crest", "sharpness", "detail", "activity", "noise")

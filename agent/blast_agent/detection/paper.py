@@ -8,8 +8,8 @@ forced at R. The paper gives no alarm rule; `score` is the log odds of a change 
 
 import numpy as np
 
+from blast_agent.detection.belief import Belief, Departure
 from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.verdict import Departure, Verdict
 
 RECENT = 10
 BLOCK_BYTES = 96 << 10
@@ -45,7 +45,7 @@ class PaperModel:
         self._steps = 0
         self._map = 0
 
-    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict:
+    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Belief:
         for means, next_means, half_precision, gain, misfit, errors, squares in self._blocks:
             np.subtract(coordinates, means, errors)
             np.vecdot(np.square(errors, squares), half_precision, out=misfit)
@@ -72,11 +72,11 @@ class PaperModel:
         recent = min(RECENT, self._steps, len(posterior) - 1)
         self._steps += 1
         if not recent:
-            return Verdict(-MAX_SCORE, 0.0, posterior, self._map)
+            return Belief(-MAX_SCORE, 0.0, posterior, self._map)
         odds = np.logaddexp.reduce(joint[:recent]) - np.logaddexp.reduce(joint[recent:])
         p_change = min(float(posterior[:recent].sum()), 1.0)
         age = int(posterior[:recent].argmax()) + 1 if p_change > 0.5 else 0
-        return Verdict(min(max(float(odds), -MAX_SCORE), MAX_SCORE), p_change, posterior, self._map, age)
+        return Belief(min(max(float(odds), -MAX_SCORE), MAX_SCORE), p_change, posterior, self._map, age)
 
     def departure(self) -> Departure:
         mean = self._means[self._map + 1]

@@ -1,81 +1,88 @@
-"""When to raise and when to clear: one incident is one alarm."""
+"""When the monitor is blind: it goes by the share of recent time that gave evidence."""
 
 from typing import Literal
 
-from blast_agent.detection.parameters import AlarmRule
-from blast_agent.detection.verdict import Verdict
+from blast_agent.detection.base import Sight
 
 Edge = Literal["raised", "cleared"]
-CLEAR_SHARE = 0.25
-"""Of the threshold: below this score the process counts as good."""
-CLEAR_STEPS = 5
-FAINT_PATIENCE = 5
-"""A fault that never reached twice the threshold can hide in normal variation, so it must stay away longer."""
 BLIND_AFTER_S = 3.5
 """Longer than any shutter correction."""
+UNTRAINED_AFTER_S = 1.0
+"""No shutter explains a wrong level, rate, power or speed, so these need not wait as long."""
 BLIND_FRAMES = 3
 SEEING_FRAMES = 3
-
-
-class AlarmPolicy:
-    """Its clock runs only on watched steps, so an alarm holds through laser-off gaps and blindness."""
-
-    def __init__(self, rule: AlarmRule) -> None:
-        self._rule = rule
-        self.active = False
-        self._above = 0
-        self.change_age = 0
-        """Steps since the change that raised the alarm."""
-        self._peak = 0.0
-        self._good_steps, self._good_s = 0, 0.0
-
-    def update(self, verdict: Verdict, step_s: float) -> Edge | None:
-        rule, score = self._rule, verdict.score
-        if not self.active:
-            self._above = self._above + 1 if score > rule.threshold else 0
-            if not self._above or max(self._above, verdict.change_age - verdict.faint_steps) < rule.hold_steps:
-                return None
-            self.change_age = max(self._above, verdict.change_age)
-            self.active, self._above, self._peak = True, 0, score
-            self._good_steps, self._good_s = 0, 0.0
-            return "raised"
-        self._peak = max(self._peak, score)
-        if score > CLEAR_SHARE * rule.threshold:
-            self._good_steps, self._good_s = 0, 0.0
-            return None
-        self._good_steps += 1
-        self._good_s += step_s
-        patience = 1 if self._peak > 2 * rule.threshold else FAINT_PATIENCE
-        self.active = self._good_steps < CLEAR_STEPS or self._good_s < patience * rule.clear_s
-        return None if self.active else "cleared"
+LEAST_SHARE = 0.2
+"""Of the lit time. A camera that gives each frame four times is slow; one that gives it ten times is blind."""
+SOUND_S, DARK_S = 0.4, 1.5
+"""Unbroken evidence for this long ends the trouble, and so does unbroken darkness for this long."""
+RELAPSE_S = 10.0
 
 
 class BlindPolicy:
-    """Blind once frames have been useless for a while. A stray usable frame among them changes nothing."""
+    """Follows each spell of trouble from its first useless frame until enough of its time has given evidence.
+
+    Dark frames count neither way: a failing camera shows the laser's pauses as well as a sound one does.
+    """
 
     def __init__(self) -> None:
         self.active = False
         self.first_frame = 0
-        self._since = 0.0
-        self._useless = self._usable = 0
+        self.stuttering = False
+        """Whether some of the spell's frames were usable."""
+        self._since: float | None = None
+        self._useless, self._usable = 0, 0
+        self._lost_s = self._evidence_s = self._sound_s = self._dark_s = self._untrained_s = 0.0
+        self._cleared_at = -RELAPSE_S
+        self._relapse = False
 
-    def update(self, usable: bool, time_s: float, number: int) -> Edge | None:
-        if usable:
-            if not self._useless:
+    def update(self, sight: Sight, time_s: float, span_s: float, number: int) -> Edge | None:
+        evidence = sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON
+        if self._since is None:
+            if evidence or sight is Sight.DARK:
                 return None
+            self._since, self.first_frame, self.stuttering = time_s, number, False
+            self._useless = self._usable = 0
+            self._lost_s = self._evidence_s = self._untrained_s = 0.0
+            self._relapse = 0 <= time_s - self._cleared_at < RELAPSE_S
+
+        self._dark_s = self._dark_s + span_s if sight is Sight.DARK else 0.0
+        if evidence:
+            self._evidence_s += span_s
+            self._sound_s += span_s
+        elif sight is not Sight.DARK:
+            self._lost_s += span_s
+            self._useless += 1
+            self._sound_s = 0.0
+            self._untrained_s += span_s * (sight is Sight.UNTRAINED)
+        if evidence or sight is Sight.DARK or sight is Sight.EDGE:
             self._usable += 1
-            # A camera that repeats each frame a few times is slow, not blind.
-            if self._usable < SEEING_FRAMES:
-                return None
-            was_blind, self.active, self._useless = self.active, False, 0
+        else:
+            if self._usable and not self.stuttering and self._useless == self._usable + 1:
+                self._since, self.first_frame = time_s, number  # Until now it was only a track's start.
+            else:
+                self.stuttering |= self._usable > 0
+            self._usable = 0
+
+        if self._is_over():
+            self._since, was_blind, self.active = None, self.active, False
+            if was_blind:
+                self._cleared_at = time_s
             return "cleared" if was_blind else None
-        if not self._useless:
-            self._since, self.first_frame, self._usable = time_s, number, 0
-        self._useless += 1
         if self.active:
-            if time_s - self._since > BLIND_AFTER_S:
-                self._since, self._usable = time_s, 0
-        elif self._useless >= BLIND_FRAMES and time_s - self._since > BLIND_AFTER_S:
-            self.active, self._since, self._usable = True, time_s, 0
-            return "raised"
-        return None
+            if self._lost_s > 2 * BLIND_AFTER_S:  # Only recent time counts.
+                self._lost_s, self._evidence_s = self._lost_s / 4, self._evidence_s / 4
+            return None
+        if evidence or sight is Sight.DARK or self._useless < BLIND_FRAMES:
+            return None
+        lasted_s = self._lost_s if sight is Sight.EDGE else min(time_s - self._since, 2 * self._lost_s)
+        self.active = lasted_s > BLIND_AFTER_S or self._untrained_s > UNTRAINED_AFTER_S
+        return "raised" if self.active else None
+
+    def _is_over(self) -> bool:
+        if self._dark_s >= DARK_S or (self._sound_s >= SOUND_S and self._usable >= SEEING_FRAMES):
+            return True
+        if not self.active:
+            return self._evidence_s >= LEAST_SHARE * (self._evidence_s + self._lost_s) > 0
+        if self._usable >= SEEING_FRAMES and not (self.stuttering or self._relapse or self._untrained_s):
+            return True
+        return self._evidence_s >= 1.15 * LEAST_SHARE * (self._evidence_s + self._lost_s) > 0

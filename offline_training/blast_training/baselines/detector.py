@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from blast_agent.bundle import Bundle
-from blast_agent.detection.intake import Sight
+from blast_agent.detection.base import Sight
 from blast_agent.events import State
 from blast_training.baselines import BASELINES
 from blast_training.baselines.calibration import Baseline, calibrate, in_blocks
@@ -74,6 +74,6 @@ class _BaselineRun:
             elif score is not None and score > self._threshold:
                 self._until_clear, alarm = self._clear_steps, Alarm(shot.number, shot.time_s)
             if sight is not Sight.REPEATED and sight is not Sight.UNUSABLE:
-                self._idle = sight is Sight.IDLE
+                self._idle = sight in (Sight.DARK, Sight.EDGE)
             state: State = "alarm" if self._until_clear else "idle" if self._idle else "watching"
             yield FrameResult(shot.number, shot.time_s, state, score, -math.inf if score is None else score, alarm)

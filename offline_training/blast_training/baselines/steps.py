@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blast_agent.bundle import Bundle
-from blast_agent.detection.intake import Intake
-from blast_agent.detection.prepare import Preparer
+from blast_agent.detection.frames.prepare import Preparer
+from blast_agent.detection.v1.intake import Intake
 from blast_agent.errors import FrameShapeError, InputError
 from blast_training.baselines.base import Past, Stream
 from blast_training.baselines.calibration import FEW_STEPS
@@ -49,7 +49,7 @@ def reference_steps(bundle: Bundle, references: Sequence[Recording]) -> list[np.
         intake, steps = intake_of(bundle), []
         for shot in recording.play():
             try:
-                step = intake.take(*shot).step
+                step = intake.take(*shot[:4]).step
             except FrameShapeError as error:
                 raise InputError(f"The reference {recording.name} does not fit: {error}") from None
             if step is not None:

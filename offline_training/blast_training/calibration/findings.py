@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from blast_agent.bundle import Bundle
-from blast_agent.detection.evidence import DIFFUSE_SIZES
+from blast_agent.detection.v1.evidence import DIFFUSE_SIZES
 from blast_training.calibration.heldout import Fold
 from blast_training.calibration.proof import SPOT_CELLS, Sensitivity
 from blast_training.calibration.rehearsal import Rehearsal

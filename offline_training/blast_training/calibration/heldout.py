@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import gammainccinv, ndtri
 
 from blast_agent.detection import measures
-from blast_agent.detection.evidence import DIFFUSE_SIZES, Evidence
-from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import Arrays
+from blast_agent.detection.v1.evidence import DIFFUSE_SIZES, Evidence
+from blast_agent.detection.v1.features import CHANNELS, Features
 from blast_training.calibration.steps import Setting, projected
 from blast_training.calibration.tolerances import MANY_BUILDS, RESTLESS
 from blast_training.sample import Stretch

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.ndimage import center_of_mass
 
 from blast_agent.bundle import Bundle, Manifest
-from blast_agent.cli.shell import progress
 from blast_agent.detection import measures
-from blast_agent.detection.evidence import DIFFUSE_SIZES
-from blast_agent.detection.features import Features
+from blast_agent.detection.frames.prepare import Preparer
 from blast_agent.detection.hazard import hazard_table
-from blast_agent.detection.intake import EXTRAS, Intake
 from blast_agent.detection.parameters import AlarmRule, GateLevels, Sampling, Scene
-from blast_agent.detection.prepare import Preparer
+from blast_agent.detection.v1.evidence import DIFFUSE_SIZES
+from blast_agent.detection.v1.features import Features
+from blast_agent.detection.v1.intake import EXTRAS, Intake
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
 from blast_training.calibration import heldout
@@ -32,6 +31,7 @@ from blast_training.calibration.variances import measure_variances
 from blast_training.geometry import choose_basis
 from blast_training.prior.elbo import fit_dgmrf
 from blast_training.prior.layers import Kind
+from blast_training.progress import progress
 from blast_training.recordings import Recording
 from blast_training.sample import Sample, Stretch, spaced_rows
 from blast_training.settings import TrainSettings
@@ -98,7 +98,7 @@ def fit_calibrated(
     for index, recording in enumerate(recordings):
         intake = Intake(Preparer(preparation, survey.mask), fps, gate, sampling, typical, jitter_weight)
         for shot in play(recording, "Reading"):
-            if (step := intake.take(*shot).step) is not None:
+            if (step := intake.take(*shot[:4]).step) is not None:
                 sample.add(index, np.concatenate([step, measurer.measure(step)]))
     if sample.seen < MIN_STEPS:
         raise InputError(

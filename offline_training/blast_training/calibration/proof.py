@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.calibrated import CalibratedModel
 from blast_agent.detection.parameters import AlarmRule, Arrays
-from blast_agent.detection.policy import AlarmPolicy
+from blast_agent.detection.v1.model import CalibratedModel
+from blast_agent.detection.v1.policy import AlarmPolicy
 from blast_training.calibration.steps import Setting, projected
 from blast_training.sample import Stretch
 
@@ -49,8 +49,8 @@ def prove(stretches: list[Stretch], arrays: Arrays, setting: Setting, rule: Alar
             CalibratedModel(arrays, setting.grid, scene.pool, float(arrays["hazard"][0])),
             AlarmPolicy(rule),
         )
-        verdicts = (model.update(*each) for each in projected(setting.remeasure(faulty), arrays))
-        return any(policy.update(verdict, 0.0) for verdict in verdicts if verdict)
+        beliefs = (model.update(*each) for each in projected(setting.remeasure(faulty), arrays))
+        return any(policy.update(belief, 0.0) for belief in beliefs if belief)
 
     def smallest(fault: Callable[[np.ndarray, np.ndarray], np.ndarray], largest: float) -> float | None:
         sizes = largest * 2 ** (np.arange(-63, 1) / 4)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from blast_agent.detection.features import Features
 from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.windows import WindowSums
+from blast_agent.detection.v1.features import Features
+from blast_agent.detection.v1.windows import WindowSums
 from blast_training.calibration.steps import Disturbed, Setting, projected
 from blast_training.calibration.tolerances import CELL, FEW_BUILDS_TIMES, MANY_BUILDS
 from blast_training.sample import Stretch

@@ -7,15 +7,13 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent.bundle import read_bundle
-from blast_agent.errors import InputError
+from blast_agent.cli.shell import progress
 from blast_agent.userfiles import read_yaml_model, validate
+from blast_training.api import fit_and_write
 from blast_training.describe import describe
-from blast_training.export import check_bundle_path, write_bundle
-from blast_training.geometry import first_look
-from blast_training.recordings import Recording
+from blast_training.export import write_bundle
 from blast_training.settings import TrainSettings
 
-ASSUMED_FPS = 30.0
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="BUNDLE", help="The .npz or .onnx file to write.")]
 
 
@@ -52,18 +50,8 @@ def fit(
     """
     flags = {"model": model, "fps": fps, "hours_per_false_alarm": hours_per_false_alarm, "roi": roi, "grid": grid}
     settings = _settings(config, flags | {"filter": filter_, "layers": layers, "seed": seed})
-    check_bundle_path(output)
-    if output.exists() and any(output.resolve() == Path(each.partition("#")[0]).resolve() for each in references):
-        raise InputError(f"{output} is one of the references; give the bundle another name.")
-    options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
-    recordings = [Recording.open(each, options, ASSUMED_FPS) for each in references]
-    first_look(recordings[0], settings)  # Refuses an impossible grid before torch takes seconds to load.
-
-    from blast_training import fitting
-
-    bundle = fitting.fit(recordings, settings)
-    write_bundle(bundle, output)
-    print(f"{describe(bundle)}\n{'Wrote':<16}{output} ({output.stat().st_size / 1e6:.1f} MB)")
+    summary = fit_and_write(references, output, settings, progress)
+    print(f"{summary}\n{'Wrote':<16}{output} ({output.stat().st_size / 1e6:.1f} MB)")
 
 
 def export(source: Annotated[Path, typer.Argument(metavar="BUNDLE")], output: Output) -> None:

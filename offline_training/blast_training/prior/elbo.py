@@ -11,9 +11,9 @@ import math
 import numpy as np
 import torch
 
-from blast_agent.cli.shell import progress
 from blast_training.prior.dgmrf import Dgmrf
 from blast_training.prior.layers import Kind, Layer
+from blast_training.progress import progress
 from blast_training.settings import PriorSettings
 
 MAX_STEPS, ROUND_STEPS = 1500, 50

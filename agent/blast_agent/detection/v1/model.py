@@ -15,10 +15,10 @@ import math
 import numpy as np
 
 from blast_agent.detection import measures
-from blast_agent.detection.evidence import Evidence
-from blast_agent.detection.features import CHANNELS, Features
+from blast_agent.detection.belief import Belief, Departure
 from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.verdict import Departure, Verdict
+from blast_agent.detection.v1.evidence import Evidence
+from blast_agent.detection.v1.features import CHANNELS, Features
 
 LIKELY_SCORE = 3.0
 """From here on the change is dated, and tested for having ended."""
@@ -59,7 +59,7 @@ class CalibratedModel:
         self._rung = self._test = 0
         self._set_aside = 0
 
-    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict | None:
+    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Belief | None:
         if not self._features.compute(coordinates, centred, measured):
             self._set_aside += 1
             return None
@@ -83,7 +83,7 @@ class CalibratedModel:
         if change_age and self._features.flashes.lasting:
             change_age += self._set_aside  # Those were its first steps.
         self._set_aside = 0
-        return Verdict(score, p_change, posterior, run - 1, change_age, faint)
+        return Belief(score, p_change, posterior, run - 1, change_age, faint)
 
     def _weigh(self, factors: np.ndarray) -> tuple[float, np.ndarray]:
         """The score, and the posterior over rungs given a fault."""

@@ -12,9 +12,9 @@ z² is divided by a `temper` that held-out footage sets.
 
 import numpy as np
 
-from blast_agent.detection.features import CHANNELS, Features
 from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.windows import WindowSums
+from blast_agent.detection.v1.features import CHANNELS, Features
+from blast_agent.detection.v1.windows import WindowSums
 
 SPARSE_RHO = 40.0
 DIFFUSE_SIZES = (10.0, 100.0, 1000.0)

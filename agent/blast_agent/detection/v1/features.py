@@ -11,8 +11,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from blast_agent.detection import measures
-from blast_agent.detection.flashes import FlashFilter
 from blast_agent.detection.parameters import Arrays
+from blast_agent.detection.v1.flashes import FlashFilter
 
 CHANNELS = ("brightness", *measures.NAMES)
 """`brightness` is the blend of measures that best tells a change of power from warm-up."""

@@ -5,7 +5,8 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import DTypeLike
 
-from blast_agent.detection.binning import Binner
+from blast_agent.detection.frames.binning import Binner
+from blast_agent.detection.frames.freezes import Freezes
 from blast_agent.detection.parameters import Preparation
 from blast_agent.errors import FrameShapeError, InputError
 
@@ -16,11 +17,14 @@ SUSPECT_FRAMES = 2
 ABSURD_RANGES = 1e4
 """...and this far outside, never."""
 STUCK_PIXELS = 8
+FEW_PIXELS = 64
+"""A picture that is clipped in all but this many can come round again by chance."""
 
 
 class Quality(Enum):
     USABLE = auto()
     REPEATED = auto()
+    """It shows an earlier frame again."""
     UNUSABLE = auto()
 
 
@@ -53,12 +57,21 @@ class Preparer:
         self._possible = (settings.low - ABSURD_RANGES * span, settings.high + ABSURD_RANGES * span)
         self._suspects = 0
         watched = height * width if mask is None else int(mask.sum())
+        self._nearly_clipped = watched - min(FEW_PIXELS, watched // 2)
+        self._freezes = Freezes(self.cells.size, dtype)
+        self.unchanged = False
+        """Whether the last frame equals the one before, as even live ones do when they are wholly clipped."""
         self._all_clipped = watched - min(STUCK_PIXELS, watched // 100)
 
     @property
     def picture(self) -> np.ndarray:
         """The last usable frame, cropped and masked but not binned."""
         return self._previous
+
+    def check(self, pixels: np.ndarray) -> None:
+        """Raise `InputError` unless the frame has the bundle's size."""
+        if pixels.shape != self._settings.frame_shape or pixels.dtype.kind not in "buif":
+            self._check(pixels)
 
     def _check(self, pixels: np.ndarray) -> None:
         if (shape := picture_shape(pixels)) != self._settings.frame_shape:
@@ -69,8 +82,7 @@ class Preparer:
             )
 
     def take(self, pixels: np.ndarray) -> Quality:
-        if pixels.shape != self._settings.frame_shape or pixels.dtype.kind not in "buif":
-            self._check(pixels)
+        self.check(pixels)
         grey = self._grey
         if pixels.ndim == 2 and pixels.itemsize <= 4:
             grey[...] = pixels[self._crop]
@@ -87,13 +99,22 @@ class Preparer:
             if self._suspects <= SUSPECT_FRAMES or not (self._possible[0] <= low and high <= self._possible[1]):
                 return Quality.UNUSABLE
         np.not_equal(grey, self._previous, out=self._differs)
-        if not self._differs.item(self._differs.argmax()):
+        self.unchanged = not self._differs.item(self._differs.argmax())
+        if self.unchanged:
             # A picture clipped to one level has no noise, so it repeats although the camera is alive.
-            clipped = max(np.count_nonzero(grey == low), np.count_nonzero(grey == high))
-            return Quality.USABLE if clipped >= self._all_clipped else Quality.REPEATED
+            return Quality.USABLE if self._clipped(grey) >= self._all_clipped else Quality.REPEATED
         self._grey, self._previous = self._previous, grey
         self._binner.bin(grey)
-        return Quality.USABLE
+        if self._freezes.recycled(self.cells):
+            return Quality.USABLE if self._clipped(grey) >= self._nearly_clipped else Quality.REPEATED
+        return Quality.REPEATED if self._freezes.dithered(self.cells) else Quality.USABLE
+
+    def watched(self) -> None:
+        """Note that the last frame showed the process, so that its change from the one before is a usual one."""
+        self._freezes.learn()
+
+    def _clipped(self, grey: np.ndarray) -> int:
+        return int(max(np.count_nonzero(grey == self.low), np.count_nonzero(grey == self.high)))
 
     def _convert(self, pixels: np.ndarray) -> None:
         """Colour to BT.601 luma, and wide types, whose overflow to infinity is caught afterwards."""

@@ -1,11 +1,13 @@
-"""What a model says after each step, and the interface that both models offer."""
+"""What a run-length model holds after each step."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 
-class Verdict(NamedTuple):
+class Belief(NamedTuple):
+    """The posterior after one step, and the figures that are read from it."""
+
     score: float
     p_change: float
     posterior: np.ndarray
@@ -28,13 +30,3 @@ class Departure(NamedTuple):
     """Whether it is in one place, rather than in the process as a whole."""
     measures: dict[str, tuple[float, float]]
     """For each physical measure that is evidence: standard deviations, and the share of its usual value."""
-
-
-class Model(Protocol):
-    run_lengths: np.ndarray
-    """In steps. The last one stands for "this long or longer"."""
-
-    def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Verdict | None:
-        """None where the step was set aside as a flash."""
-
-    def departure(self) -> Departure: ...

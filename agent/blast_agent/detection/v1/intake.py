@@ -1,15 +1,15 @@
 """From frames to the steps of the posterior: check, gate, blank a track's edges, and average."""
 
 import math
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.binning import Binner
-from blast_agent.detection.gate import Gate
+from blast_agent.detection.base import Moment, Sight
+from blast_agent.detection.frames.binning import Binner
+from blast_agent.detection.frames.prepare import Preparer, Quality
 from blast_agent.detection.parameters import GateLevels, Sampling
-from blast_agent.detection.prepare import Preparer, Quality
+from blast_agent.detection.v1.gate import Gate
 
 DEFAULT_EDGE_S = 0.1
 """Blanked after `laser_on` rises, where the reference showed no track start to learn from."""
@@ -20,14 +20,8 @@ EXTRAS = 2
 picture, and, weighted, over the most restless of its tiles."""
 TILES = 4
 """A side."""
-
-
-class Sight(Enum):
-    WATCHED = auto()
-    DARK_WHILE_ON = auto()
-    IDLE = auto()
-    REPEATED = auto()
-    UNUSABLE = auto()
+SETTLING = 0.2
+"""The weight of each step in following an offset that fades after a shutter correction."""
 
 
 class Taken(NamedTuple):
@@ -66,7 +60,7 @@ class Intake:
         self._track_frames = 0
         self._frozen_since: float | None = None
         self._shuttered = False
-        self._offset = 0.0
+        self._offset = self._level = 0.0
         self._step = np.zeros(size + EXTRAS, dtype)
         self._cells = self._step[:size]
         self._summed = 0
@@ -79,7 +73,13 @@ class Intake:
         self._track_steps = 0
 
     def take(self, pixels: np.ndarray, time_s: float, number: int, laser_on: bool | None) -> Taken:
-        quality = self._preparer.take(pixels)
+        return self.admit(self._preparer.take(pixels), Moment(number, time_s, 0.0, False, laser_on, {}))
+
+    def admit(self, quality: Quality, moment: Moment) -> Taken:
+        """Take the frame that the preparer holds."""
+        number, time_s, _, after_gap, laser_on, _ = moment
+        if after_gap:
+            self._track_steps = 0
         if quality is Quality.UNUSABLE:
             return Taken(Sight.UNUSABLE)
         if quality is Quality.REPEATED:
@@ -89,6 +89,7 @@ class Intake:
         if self._frozen_since is not None:
             if time_s - self._frozen_since >= SHUTTER_S and self._gated:
                 self._close()  # A track may have ended and begun unseen.
+                self._gate.forget_darkness()
             self._shuttered |= time_s - self._frozen_since >= SHUTTER_S
             self._frozen_since = None
             self._track_steps = 0
@@ -97,11 +98,11 @@ class Intake:
         peak = cells.item(cells.argmax()) if self._gated else 0.0
         if not self._gate.is_open(peak, time_s, laser_on):
             self._close()
-            return Taken(Sight.IDLE)
+            return Taken(Sight.DARK)
         if self._opened_at is None:
             self._opened_at = time_s
         if time_s - self._opened_at < self._lead_s - 1e-6:
-            return Taken(Sight.IDLE)
+            return Taken(Sight.EDGE)
 
         sight = Sight.DARK_WHILE_ON if self._gate.dark_while_on else Sight.WATCHED
         if self._trail:
@@ -134,6 +135,8 @@ class Intake:
             cells *= 1 / stride
         if self._shuttered:
             self._measure_offset()
+        elif self._offset:
+            self._follow_offset()
         if self._offset:
             cells -= self._offset
 
@@ -153,6 +156,12 @@ class Intake:
     def _measure_offset(self) -> None:
         """Bounded, and measured against the reference each time, so that shutters cannot walk a fault in."""
         self._shuttered = False
-        offset = float(np.median(self._cells - self._typical))
+        self._level = offset = float(np.median(self._cells - self._typical))
         excess = min(max(abs(offset) - self._sampling.offset_normal, 0.0), self._sampling.offset_limit)
         self._offset = math.copysign(excess, offset)
+
+    def _follow_offset(self) -> None:
+        """Remove no more than is still there, or the correction would itself become a fault."""
+        self._level += SETTLING * (float(np.median(self._cells - self._typical)) - self._level)
+        bearable = self._level + math.copysign(self._sampling.offset_normal, self._offset)
+        self._offset = sorted((0.0, bearable, self._offset))[1]

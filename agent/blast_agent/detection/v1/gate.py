@@ -25,6 +25,10 @@ class Gate:
         self.dark_while_on = False
         return lit if laser_on is None else bool(laser_on)
 
+    def forget_darkness(self) -> None:
+        """Darkness from before a freeze says nothing of how long the laser has been missing."""
+        self._missing_since = None
+
     def _looks_lit(self, levels: GateLevels, peak: float, time_s: float) -> bool:
         self._lit = peak > (levels.off if self._lit else levels.on)
         if self._lit or peak <= levels.cold:

@@ -1,0 +1,1 @@
+"""From a source frame to a checked picture on a grid, and what is known of the camera that sent it."""

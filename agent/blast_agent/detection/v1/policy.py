@@ -1,0 +1,46 @@
+"""When to raise and when to clear: one incident is one alarm."""
+
+from typing import Literal
+
+from blast_agent.detection.belief import Belief
+from blast_agent.detection.parameters import AlarmRule
+
+Edge = Literal["raised", "cleared"]
+CLEAR_SHARE = 0.25
+"""Of the threshold: below this score the process counts as good."""
+CLEAR_STEPS = 5
+FAINT_PATIENCE = 5
+"""A fault that never reached twice the threshold can hide in normal variation, so it must stay away longer."""
+
+
+class AlarmPolicy:
+    """Its clock runs only on watched steps, so an alarm holds through laser-off gaps and blindness."""
+
+    def __init__(self, rule: AlarmRule) -> None:
+        self._rule = rule
+        self.active = False
+        self._above = 0
+        self.change_age = 0
+        """Steps since the change that raised the alarm."""
+        self._peak = 0.0
+        self._good_steps, self._good_s = 0, 0.0
+
+    def update(self, belief: Belief, step_s: float) -> Edge | None:
+        rule, score = self._rule, belief.score
+        if not self.active:
+            self._above = self._above + 1 if score > rule.threshold else 0
+            if not self._above or max(self._above, belief.change_age - belief.faint_steps) < rule.hold_steps:
+                return None
+            self.change_age = max(self._above, belief.change_age)
+            self.active, self._above, self._peak = True, 0, score
+            self._good_steps, self._good_s = 0, 0.0
+            return "raised"
+        self._peak = max(self._peak, score)
+        if score > CLEAR_SHARE * rule.threshold:
+            self._good_steps, self._good_s = 0, 0.0
+            return None
+        self._good_steps += 1
+        self._good_s += step_s
+        patience = 1 if self._peak > 2 * rule.threshold else FAINT_PATIENCE
+        self.active = self._good_steps < CLEAR_STEPS or self._good_s < patience * rule.clear_s
+        return None if self.active else "cleared"
