@@ -1,8 +1,8 @@
 """A recording as training sees it: something that can be played from its start, again and again."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Shot(NamedTuple):
     time_s: float
     number: int
     laser_on: bool | None = None
+    context: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Recording:
                 source.assumed_fps = assumed_fps
                 for frame in source:
                     time_s = frame.time_s if fps else frame.number / assumed_fps
-                    laser_on = frame.context.get("laser_on")
-                    yield Shot(frame.pixels, time_s, frame.number, None if laser_on is None else bool(laser_on))
+                    laser_on = None if (said := frame.context.get("laser_on")) is None else bool(said)
+                    yield Shot(frame.pixels, time_s, frame.number, laser_on, frame.context)
 
         return cls(name, fps or assumed_fps, play, length, unit, fps_assumed=not fps)
