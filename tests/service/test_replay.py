@@ -76,7 +76,7 @@ def test_a_recording_brings_its_own_context_which_does_not_go_stale(replay, tmp_
     with RecordingWriter(tmp_path / "build.blast") as writer:
         for number, pixels in enumerate(BUILD):
             context = {"laser_on": False, "build": "A"} if number < 200 else {"layer": 9}
-            writer.write(Frame(number, number / 20, pixels), context)
+            writer.write(Frame(number, number / 20, pixels // 3 if number < 200 else pixels), context)
     alarms = raised(replay("build.blast", "--json"))
     assert [(alarm["change_frame"], alarm["context"]) for alarm in alarms] == [(250, {"layer": 9})]
 

@@ -12,6 +12,7 @@ from tests.service.rig import PICTURES
 from tests.support.bundles import scene, small_bundle
 
 SHOWN = PICTURES | {"wide": scene(2, shape=(24, 40))}
+SHOWN["dark"] = SHOWN["good"] // 3
 
 
 @pytest.fixture(scope="module")
@@ -91,10 +92,10 @@ def test_without_recipes_in_the_settings_a_recipe_is_only_a_label(bundles):
 def test_only_a_word_about_the_laser_keeps_it_fresh(bundles):
     bench = Bench({None: bundles[0]})
     bench.tell(laser_on=False)
-    bench.show("faulty", 4.9)
+    bench.show("dark", 4.9)
     bench.tell(layer=2)
     assert (bench.supervisor.state, bench.events) == ("idle", [])
-    bench.show("faulty", 1)
+    bench.show("dark", 1)
     assert bench.supervisor.state == "alarm"
 
 
