@@ -16,8 +16,10 @@ import psutil
 
 from tests.support.broker import wait_for
 
-PACKAGES = "systemd,systemd-sysv,dbus,python3,mosquitto,mosquitto-clients,ansible-core,python3-cffi-backend"
-"""The first four are all that the agent needs. The others play the plant's broker and its administrator."""
+PACKAGES = (
+    "systemd,systemd-sysv,dbus,python3,libpython3.11,mosquitto,mosquitto-clients,ansible-core,python3-cffi-backend"
+)
+"""The first four are all that the agent needs, and GenICam needs the fifth. The rest play broker and administrator."""
 PATH = "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 

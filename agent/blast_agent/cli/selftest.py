@@ -87,4 +87,7 @@ def selftest() -> None:
             print(f"FAIL  {name}: {error}", flush=True)
             failed.append(name)
     if failed:
-        raise InputError(f"This installation cannot use {', '.join(failed)}. Install it again with constraints.txt.")
+        raise InputError(
+            f"This installation cannot use {', '.join(failed)}. Add any system library that is named above, "
+            "such as libpython; else install again, with the versions in constraints.txt."
+        )

@@ -1,6 +1,5 @@
 """`blast-train evaluate`."""
 
-import glob
 import json
 import logging
 import math
@@ -13,12 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from blast_agent import Monitor
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
 from blast_agent.files import atomic_write, check_writable
-from blast_agent.sources.address import redact, split_options
+from blast_agent.sources.address import redact
 
 if TYPE_CHECKING:
     from blast_training.evaluation.trials import Trial
@@ -63,11 +61,11 @@ def evaluate(
     from threadpoolctl import threadpool_limits
 
     from blast_training.evaluation.detectors import BundleDetector, Detector
-    from blast_training.evaluation.overlaps import count_once
+    from blast_training.evaluation.inputs import check_fit, expand, open_trials
     from blast_training.evaluation.parallel import run_trials
     from blast_training.evaluation.summary import summarise
     from blast_training.evaluation.trace import Trace
-    from blast_training.evaluation.trials import open_recording, open_trial
+    from blast_training.evaluation.trials import open_recording
     from blast_training.evaluation.wording import text_report
 
     if not good and not faulty:
@@ -82,14 +80,10 @@ def evaluate(
         check_writable(output)
     loaded = _read_bundles(bundles)
     first = min(loaded.values(), key=lambda bundle: bundle.manifest.model != "calibrated")
-    trials = [
-        replace(open_trial(argument, is_faulty, fps, first.manifest.fps), within_s=within)
-        for is_faulty, arguments in ((False, good), (True, faulty))
-        for argument in _expand(arguments)
-    ]
-    trials, warnings = count_once(trials)
-    references = [open_recording(uri, fps, first.manifest.fps) for uri in _expand(reference)]
-    _check(trials, loaded)
+    trials, warnings = open_trials(good, faulty, fps, first.manifest.fps)
+    trials = [replace(trial, within_s=within) for trial in trials]
+    references = [open_recording(uri, fps, first.manifest.fps) for uri in expand(reference)]
+    check_fit((trial.recording for trial in trials), loaded)
     warnings += dict.fromkeys(_cautions(trials, loaded, {each.name for each in references}))
     for warning in warnings:
         log.warning("%s", warning)
@@ -131,34 +125,6 @@ def _read_bundles(paths: Sequence[Path]) -> dict[str, Bundle]:
             hint = " If it is a recording: each one needs its own --good, --faulty or --reference before it."
             raise InputError(f"{error}{hint if loaded else ''}") from None
     return loaded
-
-
-def _expand(arguments: Sequence[str] | None) -> Iterator[str]:
-    """A shell would put only a pattern's first match behind the option, so patterns come quoted."""
-    from blast_training.evaluation.trials import split_mark
-
-    for argument in dict.fromkeys(arguments or ()):
-        address = split_options(split_mark(argument)[0])[0]
-        matches = [] if os.path.lexists(address) else sorted(glob.glob(address))  # noqa: PTH207
-        for match in [each for each in matches if not each.endswith(".truth.json")] or [address]:
-            yield match + argument[len(address) :]
-
-
-def _check(trials: Sequence["Trial"], bundles: dict[str, Bundle]) -> None:
-    """Refuse now what would otherwise fail after hours of footage."""
-    monitors = {name: Monitor(bundle) for name, bundle in bundles.items()}
-    rates = {bundle.manifest.fps for bundle in bundles.values()}
-    for trial in trials:
-        recording = trial.recording
-        if recording.fps_assumed and len(rates) > 1:
-            raise InputError(f"{recording.name} states no frame rate, and the bundles' rates differ. Give --fps.")
-        if (shot := next(recording.play(), None)) is None:
-            raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
-        for name, monitor in monitors.items():
-            try:
-                monitor.update(shot.pixels)
-            except InputError as error:
-                raise InputError(f"{recording.name} does not fit {name}: {error}") from None
 
 
 def _cautions(trials: Sequence["Trial"], bundles: dict[str, Bundle], references: set[str]) -> Iterator[str]:
