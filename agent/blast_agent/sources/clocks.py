@@ -2,16 +2,28 @@
 
 import logging
 import math
+import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from blast_agent.sources.reader import DecodedFrame
+from blast_agent.sources.reader import DecodedFrame, Reader
 
 log = logging.getLogger(__name__)
 
+RATE_NAMES = ("fps", "frame_rate", "framerate")
+"""What a stated rate is called in a file of arrays."""
+_UNITS = {
+    r"s|secs?|seconds?": 1.0,
+    r"ms|msecs?|millis(econds?)?": 1e-3,
+    r"[uµμ]s(ecs?)?|\\u00b5s|micros(econds?)?": 1e-6,
+    r"ns|nsecs?|nanos(econds?)?": 1e-9,
+    r"min|minutes?": 60.0,
+    r"h|hr|hours?": 3600.0,
+}
 _FINEST_S = 0.0025
 """Times are often rounded to milliseconds, so steps shorter than this differ by rounding alone."""
 _MAX_LAG_S = 0.5
@@ -25,6 +37,16 @@ def plausible_rate(fps: Any) -> float | None:
         return float(fps) if 0.001 <= float(fps) <= 1e6 else None
     except (TypeError, ValueError):
         return None
+
+
+def seconds_per(unit: str) -> float | None:
+    """The length of a unit of time, such as "ms"; None if it is not one."""
+    return next((scale for names, scale in _UNITS.items() if re.fullmatch(names, unit.strip(), re.I)), None)
+
+
+def unix_scale(value: float) -> float | None:
+    """The unit in seconds in which `value` is a Unix time of the years 2011 to 2039, if there is one."""
+    return next((scale for scale in (1, 1e-3, 1e-6, 1e-9) if 1.3e9 < value * scale < 2.2e9), None)
 
 
 def rate_of(times: Sequence[float] | np.ndarray) -> float | None:
@@ -68,6 +90,16 @@ def _steps(times: Sequence[float] | np.ndarray) -> np.ndarray:
         steps = np.diff(values)
         # Many steps backwards mean frames stored out of order. A few are wrong times, or a clock that was set.
         return np.diff(np.sort(values)) if np.count_nonzero(steps < 0) > max(1, 0.1 * len(steps)) else steps
+
+
+def with_times(reader: Reader, times: Sequence[float] | np.ndarray) -> Reader:
+    """`reader` with the time of each frame taken from `times`, by its number."""
+
+    def frames(start: int) -> Iterator[DecodedFrame]:
+        for frame in reader.frames(start):
+            yield frame._replace(time_s=float(times[frame.number])) if frame.number < len(times) else frame
+
+    return replace(reader, frames=frames)
 
 
 def with_recorded_times(frames: Iterable[DecodedFrame], fps: float) -> Iterator[DecodedFrame]:

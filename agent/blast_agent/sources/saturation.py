@@ -44,7 +44,7 @@ def saturation(
         plane = planes[..., channel]
         if (ceiling := _ceiling(plane, None if earlier is None else earlier[..., channel])) is not None:
             mask |= (plane >= ceiling) & np.isfinite(plane)
-    x, y, width, height = region or (0, 0, mask.shape[1], mask.shape[0])
+    x, y, width, height = region or (0, 0, pixels.shape[1], pixels.shape[0])
     part = mask[max(y, 0) : max(y + height, 0), max(x, 0) : max(x + width, 0)]
     return Saturation(mask, float(part.mean()) if part.size else 0.0)
 

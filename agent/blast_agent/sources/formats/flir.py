@@ -16,7 +16,7 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.sources.clocks import plausible_rate, rate_of
-from blast_agent.sources.formats.images import decode_png, image_bytes, read_image
+from blast_agent.sources.formats.images import decode_png, read_image
 from blast_agent.sources.formats.radiometry import Calibration
 from blast_agent.sources.formats.scan import find
 from blast_agent.sources.options import SourceOptions
@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 _MARKER = b"FFF\0"
 _RAW_DATA, _CAMERA_INFO = 1, 32
+_MAX_PADDING = 64
+"""A recorder may leave out the padding that the directory of its last frame counts in."""
 
 
 class _Entry(NamedTuple):
@@ -48,18 +50,34 @@ def read_seq(path: Path, options: SourceOptions) -> Reader:
 
 
 def read_jpeg(path: Path, options: SourceOptions) -> Reader:
-    """The thermal frame that a radiometric JPEG embeds, or else the JPEG's own image."""
-    data = image_bytes(path)
-    parts, at = [], 2
-    while at + 4 <= len(data) and data[at] == 0xFF and data[at + 1] != 0xDA:
-        if data[at + 1] == 0xFF:  # Padding.
-            at += 1
-            continue
-        end = at + 2 + int.from_bytes(data[at + 2 : at + 4], "big")
-        if data[at + 1] == 0xE1 and data[at + 4 : at + 9] == b"FLIR\0":
-            parts.append(data[at + 12 : end])
-        at = end
-    return _read(path, b"".join(parts)) if parts else read_image(path, options)
+    """The thermal frame that a radiometric JPEG embeds, or else the JPEG's own image, or the run of them."""
+    with path.open("rb") as file:
+        parts, start = [], 2
+        has_previews = False
+        while len(head := _read_at(file, start, 4)) == 4 and head[0] == 0xFF and head[1] != 0xDA:
+            if head[1] == 0xFF:  # Padding.
+                start += 1
+                continue
+            body = file.read(max(int.from_bytes(head[2:], "big") - 2, 0))
+            if head[1] == 0xE1 and body.startswith(b"FLIR\0"):
+                parts.append(body[8:])
+            has_previews |= body.startswith(b"MPF\0")
+            start += 4 + len(body)
+        end = find(file, b"\xff\xd9", start)
+        # Motion JPEG is one JPEG after another. A photograph may have its preview there, and says so.
+        moving = end > 0 and not has_previews and b"\xff\xd8\xff" in _read_at(file, end, 256)
+    if parts:
+        return _read(path, b"".join(parts))
+    if moving:
+        from blast_agent.sources.formats.video import read_video
+
+        return read_video(path, options, "mjpeg")
+    return read_image(path, options)
+
+
+def _read_at(file: BinaryIO, start: int, size: int) -> bytes:
+    file.seek(start)
+    return file.read(size)
 
 
 def _read(path: Path, embedded: bytes | None) -> Reader:
@@ -77,7 +95,7 @@ def _read(path: Path, embedded: bytes | None) -> Reader:
     if first.calibration is None:
         log.warning("%s holds no usable calibration, so its frames are raw counts and not °C.", path)
     times = [info.time_s for info in infos if info.time_s is not None]
-    measured = rate_of(times) if len(times) == len(infos) == len(head) else None
+    measured = rate_of(times)
     stride = entries[0].end - entries[0].start
     even = size % stride == 0 and all(entry.end - entry.start == stride for entry in entries)
 
@@ -151,9 +169,20 @@ def _entry(file: BinaryIO, start: int, size: int) -> _Entry | None:
         if kind:
             records.setdefault(kind, (start + offset, length))
             end = max(end, start + offset + length)
-    if _RAW_DATA not in records or end > size or not 32 < records[_RAW_DATA][1] <= 4 * MAX_PIXELS:
+    if _RAW_DATA not in records or not 32 < records[_RAW_DATA][1] <= 4 * MAX_PIXELS:
+        return None
+    if end > size and not (end - size <= _MAX_PADDING and _has_all_pixels(file, *records[_RAW_DATA], size)):
         return None
     return _Entry(start, end, records[_RAW_DATA], records.get(_CAMERA_INFO))
+
+
+def _has_all_pixels(file: BinaryIO, start: int, length: int, size: int) -> bool:
+    """Whether the record of pixels is whole in a file of `size` bytes, apart from any padding after its image."""
+    if start + length <= size:
+        return True
+    compressed = _read_at(file, start + 32, 3) in (b"\xff\xd8\xff", b"\x89PN")
+    tail = _read_at(file, max(size - _MAX_PADDING, start), _MAX_PADDING)
+    return compressed and (b"\xff\xd9" in tail or b"IEND" in tail)
 
 
 def _byte_order(record: bytes) -> str:

@@ -3,6 +3,7 @@
 import re
 import struct
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from blast_agent.errors import InputError
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import MAX_PIXELS, Reader, check_size, decoding, drop_alpha, single
 
+_ORIENTATION = 274
 _GAP = rb"(?:\s|#[^\n]*\n)+"
-_PGM = re.compile(rb"P5%b(\d{1,12})%b(\d{1,12})%b(\d{1,5})\s" % (_GAP, _GAP, _GAP))
+_PGM = re.compile(rb"P[25]%b(\d{1,12})%b(\d{1,12})%b(\d{1,5})\s" % (_GAP, _GAP, _GAP))
 
 
 def read_png(path: Path, options: SourceOptions) -> Reader:
@@ -44,8 +46,10 @@ def read_pgm(path: Path, options: SourceOptions) -> Reader:
     width, height, most = map(int, match.groups())
     check_size(path, height, width)
     with decoding(path, "a PGM image"):
-        pixels = np.frombuffer(data, ">u2" if most > 255 else "u1", height * width, match.end())
-    return single(pixels.reshape(height, width))
+        dtype = ">u2" if most > 255 else "u1"
+        if data.startswith(b"P2"):
+            return single(np.array(list(map(int, data[match.end() :].split())), dtype).reshape(height, width))
+        return single(np.frombuffer(data, dtype, height * width, match.end()).reshape(height, width))
 
 
 def read_image(path: Path, options: SourceOptions) -> Reader:
@@ -64,10 +68,14 @@ def read_image(path: Path, options: SourceOptions) -> Reader:
             if image.format == "PPM" and image.tile[0].codec_name != "raw":
                 raise InputError(f"{path} is a PPM whose depth would be cut; export it as PNG or TIFF.")
             plain = image.mode in ("L", "RGB")
-            return single(np.asarray(image if plain else image.convert("RGB")))
+            reader = single(np.asarray(image if plain else image.convert("RGB")))
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Bad Exif does no harm to the pixels.
+                reader.orientation = int(image.getexif().get(_ORIENTATION, 1))
+            return reader
 
 
 def image_bytes(path: Path) -> bytes:
+    """The whole file, unless it is too large to be one image."""
     if path.stat().st_size > 8 * MAX_PIXELS:
         raise InputError(f"{path} is over {8 * MAX_PIXELS // 2**20} MB, too large for a single image.")
     return path.read_bytes()

@@ -16,8 +16,7 @@ from typing import BinaryIO
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_agent.sources.clocks import plausible_rate
-from blast_agent.sources.formats.arrays import RATE_NAMES, Array, Packed, read_arrays
+from blast_agent.sources.formats.arrays import Array, Packed, read_arrays
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import Reader
 
@@ -184,10 +183,7 @@ class _Parser:
 def read_mat(path: Path, options: SourceOptions) -> Reader:
     file = path.open("rb")
     try:
-        arrays = list(_arrays(path, file))
-        rates = (a for a in arrays if a.name.rpartition("/")[2].lower() in RATE_NAMES and a.shape == (1, 1))
-        fps = next((plausible_rate(next(rate.slices(None, 0)).item()) for rate in rates), None)
-        reader = read_arrays(path, arrays, options, fps, matlab=True)
+        reader = read_arrays(path, list(_arrays(path, file)), options, matlab=True)
     except BaseException:
         file.close()
         raise

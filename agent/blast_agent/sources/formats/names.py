@@ -1,15 +1,20 @@
-"""What the names of files say: their order, and which belong together."""
+"""What the names of files say: which may be frames, and which belong together."""
 
+import glob
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
 from fnmatch import fnmatchcase
-from itertools import pairwise
+
+from blast_agent.sources.formats.dates import MONTH
 
 _SAME_SUFFIX = {"tiff": "tif", "jpeg": "jpg", "hdf5": "h5"}
 _NEVER_FRAMES = {"tmp", "temp", "part", "partial", "crdownload", "filepart", "lock", "bak", "swp"}
 _NEVER_FRAMES |= {"db", "ini", "json", "xml", "yaml", "yml", "md", "log", "pdf", "html", "xlsx", "py"}
-_AFTER_POINT = re.compile(r"(?<=\d\.)\d{1,40}(?![\d.])")
+_LABEL = re.compile(r"(?<![a-z])(?:cam|camera|ch|channel|sensor|view|run|take|trial|build|pos)[-_ ]?(\d\d?)(?!\d)")
+_CLOCK_WORDS = re.compile(
+    r"(?<![a-z])(?:[ap]\.?m|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?)(?![a-z])"
+)
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:
@@ -26,9 +31,15 @@ def split_suffix(name: str) -> tuple[str, str]:
     return stem, _SAME_SUFFIX.get(suffix.lower(), suffix.lower())
 
 
-def family(name: str) -> str:
-    """What the names of one series have in common: the stem without its numbers."""
-    return re.sub(r"\d+", "#", split_suffix(name)[0].casefold())
+def family(stem: str) -> str:
+    """What the stems of one series have in common: all but their counters, dates and times.
+
+    The number of a camera, channel or run is no counter, where there is another number beside it.
+    """
+    stem = stem.casefold()
+    labels = _LABEL.findall(stem) if len(re.findall(r"\d+", stem)) > 1 else []
+    stem = _CLOCK_WORDS.sub("", re.sub(MONTH, "0", stem))
+    return re.sub(r"-?\d+(?:[.,]\d+)*", "#", stem) + "".join(f"/{int(label)}" for label in labels)
 
 
 def may_be_frame(name: str, pattern: str | None) -> bool:
@@ -40,20 +51,32 @@ def may_be_frame(name: str, pattern: str | None) -> bool:
     return split_suffix(name)[1] not in _NEVER_FRAMES
 
 
-def in_order(names: Iterable[str]) -> list[str]:
-    """Natural order. A time of `1.25` comes before `1.5`, but layer and frame `3.9` before `3.12`."""
-    stems = {name: split_suffix(name)[0] for name in names}
-    if width := _decimal_places({digits for stem in stems.values() for digits in _AFTER_POINT.findall(stem)}):
-        stems = {name: _AFTER_POINT.sub(lambda m: m[0].ljust(width, "0"), stem) for name, stem in stems.items()}
-    return sorted(stems, key=lambda name: (natural_key(stems[name])[0], name))
+def plain_stems(names: list[str]) -> dict[str, str]:
+    """The stem of each name in lower case, with a hexadecimal counter in decimal."""
+    stems = {name: unicodedata.normalize("NFKC", split_suffix(name)[0]).casefold() for name in names}
+    length = Counter(map(len, stems.values())).most_common(1)[0][0]
+    alike = {name: stem for name, stem in stems.items() if len(stem) == length}
+    varying = [at for at, column in enumerate(zip(*alike.values(), strict=True)) if len(set(column)) > 1]
+    if not varying:
+        return stems
+    start, stop = varying[0], varying[-1] + 1
+    digits = "".join(stem[start:stop] for stem in alike.values())
+    if not re.fullmatch("[0-9a-f]+", digits) or digits.isdigit() or digits.isalpha():
+        return stems
+    values = {name: int(stem[start:stop], 16) for name, stem in alike.items()}
+    # Two series, such as a1… and b1…, leave most numbers out.
+    if max(values.values()) - min(values.values()) >= 1.1 * len(values):
+        return stems
+    return stems | {name: f"{stem[:start]}{values[name]:020}{stem[stop:]}" for name, stem in alike.items()}
 
 
-def _decimal_places(tails: set[str]) -> int:
-    """How many, if these digits after a point are fractions that have lost their last zeros; else 0."""
-    longer = [tail for tail in tails if len(tail) > 1]
-    if len(set(map(len, tails))) < 2 or any(tail.endswith("0") for tail in longer):
-        return 0
-    width = max(map(len, tails))
-    counted, padded = sorted(map(int, tails)), sorted(int(tail.ljust(width, "0")) for tail in tails)
-    steadier = len({b - a for a, b in pairwise(padded)}) < len({b - a for a, b in pairwise(counted)})
-    return width if steadier or any(tail.startswith("0") for tail in longer) else 0
+def pattern_for(name: str, other: str) -> str:
+    """A value for the option `pattern` that takes the series of `name`, and if it can, not that of `other`."""
+    parts = re.split(r"(\d+)", glob.escape(name))
+    counters = range(1, len(parts), 2)
+    loose = ["*" if at in counters else part for at, part in enumerate(parts)]
+    # Failing that, one number at a time is kept; failing that, the width of each.
+    kept = ([*loose[:at], parts[at], *loose[at + 1 :]] for at in counters if len(counters) > 1)
+    fixed = ["?" * len(part) if at in counters else part for at, part in enumerate(parts)]
+    patterns = ("".join(each) for each in (loose, *kept, fixed))
+    return next((each for each in patterns if not may_be_frame(other, each)), glob.escape(name))

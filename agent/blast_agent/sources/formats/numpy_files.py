@@ -11,8 +11,7 @@ from typing import IO, Any
 from numpy.lib import format as npy
 
 from blast_agent.errors import InputError
-from blast_agent.sources.clocks import plausible_rate
-from blast_agent.sources.formats.arrays import RATE_NAMES, Array, Packed, read_arrays
+from blast_agent.sources.formats.arrays import Array, Packed, read_arrays
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import Reader, decoding
 
@@ -39,14 +38,12 @@ def read_npz(path: Path, options: SourceOptions) -> Reader:
         members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
         if not members:
             raise InputError(f"{path} is a zip file with no NumPy arrays. Unpack it, or save a workbook as CSV.")
-        arrays, fps = [], None
+        arrays = []
         for info in members:
             name = info.filename.removesuffix(".npy")
             if packed := _describe(path, partial(member, info), info.file_size):
                 arrays.append(Array(name, packed.shape, packed.slices))
-                if name.lower() in RATE_NAMES and math.prod(packed.shape) == 1:
-                    fps = plausible_rate(next(packed.slices(None, 0)).item())
-        reader = read_arrays(path, arrays, options, fps)
+        reader = read_arrays(path, arrays, options)
     except BaseException:
         archive.close()
         raise

@@ -44,7 +44,7 @@ def read_raw(path: Path, options: SourceOptions) -> Reader:
     if layout is None:
         if path.suffix.lower() != ".dat" or size % _CLAMIR.stride or options.shape or options.dtype:
             raise InputError(
-                f"{path} is in no known format, or is damaged. If it holds raw frames, give their height, "
+                f"{path} is in no known format. If it holds raw frames, give their height, "
                 f"width and type, as in '{path}#shape=120x160&dtype=uint16&header=0'."
             )
         log.info("%s: reading it as NIT Clamir frames, 64×64 int16 with a 60-byte header each.", path.name)

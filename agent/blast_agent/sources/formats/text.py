@@ -1,5 +1,7 @@
 """Text matrices: telling the rows of pixels from titles, headers and labels, and one frame from the next."""
 
+import logging
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -10,11 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_agent.sources.formats.text_rows import Row, encoding_of, find_dialect, warn_once
+from blast_agent.sources.formats.text_axes import evenly_spaced, flat_shape, without_headings
+from blast_agent.sources.formats.text_rows import Row, find_dialect
 from blast_agent.sources.options import SourceOptions
-from blast_agent.sources.reader import DecodedFrame, Reader, check_size, corrupt, single
+from blast_agent.sources.reader import DecodedFrame, Reader, check_size, corrupt, single, tell_once
+from blast_agent.tables.lines import read_lines
 
-_MAX_LINE = 2**20
+_MAX_EXTRA_CELLS = 4
+"""Before a frame that is one line: a number, a time and the like."""
 _MAX_ROWS = 2**16
 _SAMPLE_LINES, _SAMPLE_CHARS = 1000, 2**19
 _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]*[!?]|N/A|#{2,}[,;\t])|%|//)")
@@ -55,13 +60,14 @@ def read_text(path: Path, options: SourceOptions) -> Reader:
 
 
 class _Table:
+    """A text file of one frame or many."""
+
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self.path = path
         self.shape = options.shape
-        with path.open("rb") as file:
-            self.encoding = encoding_of(file.read(4096))
+        self.empty_columns = 0
         sample, chars = [], 0
-        for line in islice(self._lines(), _SAMPLE_LINES):
+        for line in islice(read_lines(self.path), _SAMPLE_LINES):
             sample.append(line)
             if (chars := chars + len(line)) > _SAMPLE_CHARS:
                 break
@@ -71,8 +77,33 @@ class _Table:
         self.width = max(votes, key=lambda width: (votes[width] * width**2 * (votes[width] > 1), width), default=0)
         if self.width < 2:
             self.width = max(len(row.values) for row in rows)
+        extra = self.width - math.prod(self.shape) if self.shape and min(self.shape) > 1 else -1
+        self.flat = self.shape is not None and 0 <= extra <= _MAX_EXTRA_CELLS and self.width > self.shape[1] + 1
+        """Whether each frame is one line."""
+        self._check_last_column(sample)
+
+    def _check_last_column(self, sample: list[str]) -> None:
+        """Say so if the rows end in a separator, since a last column of empty cells looks the same."""
+        separator = self.dialect.separator
+        last = next((line.rstrip("\n ") for line in reversed(sample) if line.count(separator) >= self.width), "")
+        if separator == " " or not last.endswith(separator) or len(self.dialect.row(0, last).values) != self.width:
+            return
+        if self.shape and self.width < self.shape[1] <= self.width + len(last) - len(last.rstrip(separator)):
+            self.empty_columns = self.shape[1] - self.width
+        elif not self.shape:
+            cells = len(self.dialect.row(0, last).cells)
+            headed = any(len(row.cells) > cells and not row.values for row in map(self.dialect.row, range(20), sample))
+            tell_once(
+                self.path.parent,
+                f"the rows end in a separator, and are read as {self.width} wide. If a last column is empty, "
+                "#shape=HxW keeps it, as NaN",
+                logging.WARNING if headed or last.endswith(2 * separator) else logging.INFO,
+            )
 
     def frames(self, start: int) -> Iterator[DecodedFrame]:
+        if self.flat:
+            yield from self._flat_frames()
+            return
         shape = self.shape
         for number, block in enumerate(self._frames()):
             try:
@@ -89,18 +120,33 @@ class _Table:
             else:
                 yield DecodedFrame(number, pixels)
 
-    def _lines(self) -> Iterator[str]:
-        with self.path.open(encoding=self.encoding, errors="replace") as file:
-            while line := file.readline(_MAX_LINE):
-                if len(line) == _MAX_LINE:
-                    raise InputError(f"{self.path} has a line of over a million characters, so it is no frame.")
-                yield line.lstrip("\ufeff")
+    def _flat_frames(self) -> Iterator[DecodedFrame]:
+        assert self.shape is not None
+        size, number = math.prod(self.shape), 0
+        if self.width > size:
+            tell_once(self.path.parent, f"the first {self.width - size} numbers of each line are taken for no pixels")
+        for line, text in enumerate(read_lines(self.path), 1):
+            row = self.dialect.row(line, text)
+            values = np.array(row.values[-size:])
+            headings = (
+                number == 0
+                and len(values) > 2
+                and bool((np.diff(values) == 1).all())
+                and values[0] <= 1 + self.width - size
+            )
+            if len(values) < 2 or _COMMENT.match(text) or headings or (number == 0 and 2 * len(values) < size):
+                continue
+            if row.flaw is None and len(row.values) == self.width and (text.endswith("\n") or not _is_cut(row)):
+                yield DecodedFrame(number, values.reshape(self.shape))
+            else:
+                yield corrupt(number, self._flaw(row))
+            number += 1
 
     def _blocks(self) -> Iterator[_Block]:
         block, labelled, first_title = _Block(), False, None
         numbered = False  # Whether frames have a short line of numbers, such as a time, above them.
         short: Row | None = None
-        for line, text in enumerate(self._lines(), 1):
+        for line, text in enumerate(read_lines(self.path), 1):
             row = self.dialect.row(line, text)
             kind = self._kind(row, starts=not block.rows)
             if _COMMENT.match(text) and row.lead and not (kind == "pixels" and labelled):
@@ -143,7 +189,7 @@ class _Table:
             # With spaces between cells, the label "Image 1" ends in what looks like a pixel.
             if count == self.width or (count == self.width + 1 and row.label and self.dialect.separator == " "):
                 return "pixels"
-            if starts and row.lead and count == self.width - 1 and _evenly_spaced(np.array(row.values)):
+            if starts and row.lead and count == self.width - 1 and evenly_spaced(np.array(row.values)):
                 return "corner"
             if not row.lead and (2 * count <= self.width or (starts and _is_size(row))):
                 return "short"
@@ -174,7 +220,7 @@ class _Table:
         head = list(islice(blocks, 3))
         parted = len(head) > 1 and not self.shape and _are_frames(head)
         if len(head) > 1 and not (parted or self.shape or head[1].title) and _same_height(head[:2], 4):
-            warn_once(
+            tell_once(
                 self.path.parent, "reading the rows on both sides of an empty line as one frame; #shape=HxW parts them"
             )
         frames = chain(head, blocks) if parted else self._joined(chain(head, blocks))
@@ -204,34 +250,33 @@ class _Table:
         if block.problem:
             raise InputError(block.problem)
         pixels = np.array(block.rows)
-        if block.corner and not _evenly_spaced(pixels[1:, 0]):
+        if block.corner and not evenly_spaced(pixels[1:, 0]):
             raise InputError(f"{self.path}, line {block.line}: cell 1 is no number. {_REMEDY}")
         if block.corner:
             pixels = pixels[1:, 1:]
         elif pixels.shape != self.shape:
             if self.width == 2 and sorted(pixels[0]) == sorted([2, len(pixels) - 1]):
                 pixels = pixels[1:]
-            if _counts_up(pixels):
-                warn_once(
-                    self.path.parent, "the first row only numbers the columns, and is left out; #shape=HxW keeps it"
-                )
-                pixels = pixels[1:]
-            if _counts_up(pixels.T):
-                warn_once(
-                    self.path.parent, "the first column only numbers the rows, and is left out; #shape=HxW keeps it"
-                )
-                pixels = pixels[:, 1:]
+            pixels = without_headings(self.path, pixels)
+        if self.empty_columns:
+            pixels = np.pad(pixels, ((0, 0), (0, self.empty_columns)), constant_values=np.nan)
         height, width = pixels.shape
+        if not self.shape and (flat := flat_shape(pixels)):
+            tell_once(
+                self.path.parent,
+                f"reading {height} lines as one frame {width} wide. If each line is a frame, add #shape={flat}",
+            )
         if block.size and width in block.size and sorted(block.size) != sorted(pixels.shape):
             claimed = "×".join(f"{value:g}" for value in block.size)
             raise InputError(f"{self.path} says that it is {claimed}, and has {height} rows. {_REMEDY}")
         headings = max(len(self.dialect.row(0, line).cells) for line in block.title.split("\n")[-2:])
         narrow = width <= 3 or (width <= 7 and height > 3 * width)
-        named_columns = narrow and headings >= width and not block.size
+        named_columns = (narrow and headings >= width and not block.size) or (width <= 3 and height >= 64)
         if not self.shape and (min(height, width) < 2 or named_columns):
             raise _NoFrame(
                 f"{self.path} has {height} rows of {width} numbers, which is a list and not a frame. "
-                f"Export a matrix with a line for each row of pixels, or insist with #shape={height}x{width}."
+                f"Export a matrix with a line for each row of pixels, or insist with #shape={height}x{width}. "
+                "If each line is a whole frame, give that frame's shape."
             )
         return pixels
 
@@ -252,22 +297,6 @@ def _are_frames(head: list[_Block]) -> bool:
     with np.errstate(all="ignore"):
         # Two frames resemble each other more than neighbouring rows do; two halves of one frame do not.
         return bool(np.abs(one - two).mean() < 0.5 * np.abs(np.diff(one, axis=0)).mean())
-
-
-def _evenly_spaced(values: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        steps = np.diff(values)
-        return len(steps) > 0 and bool((np.abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all())
-
-
-def _counts_up(pixels: np.ndarray) -> bool:
-    """Whether the first row is 0, 1, 2… or 1, 2, 3…, and the frame is no ramp that merely begins so."""
-    if min(pixels.shape) < 3:
-        return False
-    first = pixels[0, 1:]  # The corner may belong to either heading.
-    counts = first[0] in (0, 1, 2) and np.array_equal(first, first[0] + np.arange(len(first)))
-    corner = pixels[0, 0] == first[0] - 1 >= 0 or (pixels[0, 0] == 0 and len(first) > 3)
-    return bool(counts and corner and len(first) > 2 and not _evenly_spaced(pixels[1, 1:]))
 
 
 def _is_size(row: Row) -> bool:

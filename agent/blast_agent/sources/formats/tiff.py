@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,9 @@ import numpy as np
 import tifffile
 
 from blast_agent.errors import InputError
-from blast_agent.sources.clocks import plausible_rate
+from blast_agent.sources.clocks import rate_of, true_rate, with_times
 from blast_agent.sources.formats.raw import RawLayout, raw_frames
+from blast_agent.sources.formats.tiff_stack import describe, page_time
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import (
     MAX_PIXELS,
@@ -22,9 +25,10 @@ from blast_agent.sources.reader import (
     decoding,
     drop_alpha,
     single,
+    tell_once,
 )
 
-_MAKER_NOTE = 37500
+_ORIENTATION, _MAKER_NOTE = 274, 37500
 
 
 def read_tiff(path: Path, options: SourceOptions) -> Reader:
@@ -44,17 +48,22 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
         previews = {_form(page) for page in head if page.is_reduced or page.bitspersample < form[1]} - {form}
         if count == 2 and not previews and _form(head[0]) != _form(head[1]):
             raise InputError(f"{path} has two unlike pages, and it is unclear which is the data; export one.")
-        imagej = tiff.imagej_metadata or {}
-        fps = plausible_rate(imagej.get("fps"))
-        if not fps and imagej.get("tunit", "sec") in ("s", "sec") and imagej.get("finterval"):
-            fps = plausible_rate(1 / imagej["finterval"])
-        if imagej.get("channels", 1) > 1 and imagej["channels"] < imagej.get("images", 0):
-            raise InputError(f"{path} interleaves {imagej['channels']} channels; export a single channel.")
-        if count == 1 and planes == 1 and (reader := _one_header(path, tiff)):
-            reader.fps = fps
-            return reader
+        stack = describe(path, tiff)
+        wanted = stack.channel_filter(path, options.channel)
+        orientation = int(model.tags.valueof(_ORIENTATION, 1))
+        if model.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+            tell_once(path.parent, "their TIFF shows high values as dark; they are read as stored, not inverted")
         if count == 1 and planes == 1:
-            return single(_decode(path, model)[0])
+            reader = _one_header(path, tiff) or single(_decode(path, model)[0])
+            reader.fps, reader.orientation = stack.fps, orientation
+            return _one_channel(reader, wanted)
+        times = [stack.times[index] for index in sorted(stack.times)]
+        if stamped := not times and page_time(model) is not None:
+            indices = (index for index in range(count) if wanted is None or wanted(index))
+            with suppress(InputError), decoding(path, "TIFF"):  # Reading will come upon it again, and count it.
+                times += (page_time(tiff.pages[index]) or 0.0 for index in itertools.islice(indices, 200))
+        fps = true_rate(path, stack.fps, times)
+        own_times = rate_of(times) is not None
 
     def frames(start: int) -> Iterator[DecodedFrame]:
         first = 0 if previews or thermal is not None else start // planes
@@ -70,15 +79,30 @@ def read_tiff(path: Path, options: SourceOptions) -> Reader:
                             raise InputError(f"{path}: page {index} differs in size or type from the rest.")
                         decoded = _decode(path, page)
                         decoded = decoded if thermal is None else [_celsius(decoded[0])]
+                        time_s = page_time(page) if stamped and own_times else None
                 except InputError as error:
                     yield from (corrupt(next(numbers), error) for _ in range(planes))
                 else:
-                    yield from (DecodedFrame(next(numbers), pixels) for pixels in decoded)
+                    time_s = None if time_s is None else time_s - times[0]
+                    yield from (DecodedFrame(next(numbers), pixels, time_s) for pixels in decoded)
 
     if thermal is not None:
         return Reader(frames, length=count // 2, unit="°C")
     length = 1 if previews and count == 2 else None if previews else count
-    return Reader(frames, length=length and length * planes, fps=fps)
+    reader = _one_channel(Reader(frames, length and length * planes, fps, orientation=orientation), wanted)
+    return with_times(reader, np.subtract(times, times[0])) if own_times and not stamped else reader
+
+
+def _one_channel(reader: Reader, wanted: Callable[[int], bool] | None) -> Reader:
+    """Those frames of `reader` whose numbers are `wanted`, numbered anew."""
+    if wanted is None:
+        return reader
+
+    def frames(start: int) -> Iterator[DecodedFrame]:
+        chosen = (frame for frame in reader.frames(0) if wanted(frame.number))
+        yield from (frame._replace(number=number) for number, frame in enumerate(chosen))
+
+    return replace(reader, frames=frames, length=reader.length and sum(map(wanted, range(reader.length))))
 
 
 def _open(path: Path) -> tifffile.TiffFile:
@@ -105,7 +129,7 @@ def _check(path: Path, page: Any) -> None:
     if max(math.prod(page.shape), math.prod(page.chunks)) > 4 * MAX_PIXELS:
         raise InputError(f"{path} claims a page of absurd size; export it again.")
     if page.dtype is None or page.dtype.kind not in "buif" or (page.axes == "YXS" and page.shape[2] > 4):
-        raise InputError(f"{path} holds neither grey nor RGB frames; export it as 16-bit grey TIFF.")
+        raise InputError(f"{path} holds neither grey nor RGB frames; export one channel as 16-bit grey TIFF.")
 
 
 def _decode(path: Path, page: Any) -> list[np.ndarray]:

@@ -2,6 +2,7 @@
 
 import os
 import ssl
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from av.container import InputContainer
 
 from blast_agent.errors import InputError
 from blast_agent.sources.address import redact
-from blast_agent.sources.formats.video import ANY_METADATA, LIMITS, decode, stated_rate, video_stream
+from blast_agent.sources.formats.video import ANY_METADATA, LIMITS, decode, has_clock, stated_rate, video_stream
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import DecodedFrame, Reader
 
@@ -93,12 +94,13 @@ def _reader(container: InputContainer, name: str, options: SourceOptions) -> Rea
         raise
 
     def frames(start: int) -> Iterator[DecodedFrame]:
+        own_times = has_clock(container)
         try:
-            for frame in decode(container, name, options.pixel_type):
+            for frame in decode(container, name, options.pixel_type, own_times):
                 if options.shape and frame.pixels is not None and frame.pixels.shape[:2] != options.shape:
                     height, width = frame.pixels.shape[:2]
                     raise InputError(f"{name} gives frames of {height}x{width}; set shape to that, or drop it.")
-                yield frame
+                yield frame if own_times else frame._replace(time_s=time.monotonic())
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{name} has stopped sending: {_cause(error)}.") from None
 

@@ -6,21 +6,22 @@ decodes to a whole frame like the others. Of a writer on another machine, only t
 
 import os
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 
 from blast_agent.errors import InputError
 from blast_agent.sources.formats import read_file
-from blast_agent.sources.formats.folder import Form, frames_of
-from blast_agent.sources.formats.names import family, may_be_frame, natural_key, split_suffix
-from blast_agent.sources.formats.text_rows import encoding_of
+from blast_agent.sources.formats.folder import frames_of
+from blast_agent.sources.formats.names import family, may_be_frame, natural_key, pattern_for, split_suffix
+from blast_agent.sources.formats.series import Form
 from blast_agent.sources.live.inotify import Writers
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import IDLE, DecodedFrame, Reader, corrupt
+from blast_agent.tables.lines import encoding_of
 
 POLL_S = 0.02
 SETTLE_S = 0.3
@@ -63,6 +64,8 @@ class _Watcher:
         self.model: _File | None = None
         """A good file of the series being watched."""
         self.number = 0
+        self.recent: deque[Path] = deque(maxlen=16)
+        """The files last read."""
         self.fed = self.searched = time.monotonic()
 
     def frames(self, start: int) -> Iterator[DecodedFrame]:
@@ -118,8 +121,8 @@ class _Watcher:
         if self.model is None or time.monotonic() - self.fed > PATIENCE_S / 2:
             self._adopt(list(kinds.values()))
         queue = kinds.pop(split_suffix(self.model.path.name)[1], []) if self.model else []
-        if self.model and "#" in family(self.model.path.name):  # A log.csv among 1.csv, 2.csv…
-            queue = [file for file in queue if "#" in family(file.path.name)]
+        if self.model and "#" in family(split_suffix(self.model.path.name)[0]):  # A log.csv among 1.csv, 2.csv…
+            queue = [file for file in queue if "#" in family(split_suffix(file.path.name)[0])]
         for files in kinds.values():
             for file in files[:-8]:
                 if time.monotonic() - file.found > MAX_BEHIND_S:
@@ -160,11 +163,13 @@ class _Watcher:
         return file.form
 
     def _take(self, queue: list[_File]) -> Iterator[DecodedFrame]:
+        self._check_one_series([*self.recent, *(file.path for file in queue[:16])] if queue else [])
         for file in queue:
             quiet, last = time.monotonic() - file.changed, file is queue[-1]
             if quiet > MAX_BEHIND_S and not last and file.steady and not file.problem and not file.tried:
                 self.number += 1
             elif file.steady and (quiet > SETTLE_S or not last) and (frames := self._whole(file)):
+                self.recent.append(file.path)
                 for frame in frames:
                     yield frame._replace(number=self.number, time_s=None)
                     self.number += 1
@@ -175,6 +180,17 @@ class _Watcher:
             else:
                 return
             del self.waiting[file.path.name]
+
+    def _check_one_series(self, paths: list[Path]) -> None:
+        """Refuse the files of two cameras that come by turns. One series may well follow another."""
+        families = [family(split_suffix(each.name)[0]) for each in paths]
+        turns = [at for at, (one, other) in enumerate(pairwise(families)) if one != other]
+        if len(turns) >= 6 and len(set(families)) <= 3 and self.options.pattern != "*":
+            one, other = paths[turns[0]].name, paths[turns[0] + 1].name
+            raise InputError(
+                f"{self.folder} is getting different series, such as {one} and {other}. "
+                f"Choose one with pattern, as in '{pattern_for(one, other)}'."
+            )
 
     def _whole(self, file: _File) -> Iterator[DecodedFrame] | None:
         """The file's frames, or None while it may still be growing."""
