@@ -51,7 +51,10 @@ def describe(bundle: Bundle) -> str:
     rows = [
         ("Bundle", f"{bundle.id}, {manifest.model} model, format version {version}, made {manifest.created}"),
         ("Trained on", ", ".join(references) or "not recorded"),
-        ("Frames", "{}x{} (height x width)".format(*manifest.frame_shape) + f" at {manifest.fps:g} frames/s"),
+        (
+            "Frames",
+            "{}x{} (height x width)".format(*manifest.frame_shape) + f" at {manifest.fps:g} frames/s{bundle.rate_note}",
+        ),
         ("Watches", f"roi {list(preparation.roi)}" + (", with a mask" if "mask" in bundle.arrays else "")),
         ("Grid", "{}x{}".format(*preparation.grid) + f", {len(bundle.arrays['D'])} modes in a {basis} basis"),
     ]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from blast_training.cli.evaluate import evaluate
-from blast_training.evaluation.trials import read_truth
+from blast_training.evaluation.labels import read_truth
 from tests.support.commands import ROOT
 
 FOLDER = ROOT / "tests/released/evaluation"

@@ -56,6 +56,11 @@ class Bundle:
         behaviour = manifest.model_dump(mode="json", exclude={"created", "provenance"})
         return cls(manifest, arrays, checksum(behaviour, arrays)[:12])
 
+    @property
+    def rate_note(self) -> str:
+        """What to add wherever the trained rate is shown. That `fit` had to assume it is among its warnings."""
+        return " (assumed)" if "frames/s was assumed" in str(self.manifest.provenance.get("findings")) else ""
+
     def header(self) -> str:
         """The JSON that a file stores beside the arrays."""
         fields = {"format": FORMAT, "format_version": self.manifest.format_version, "id": self.id}

@@ -112,4 +112,4 @@ def _describe(path: Path) -> str:
     manifest = found.manifest
     height, width = manifest.frame_shape
     size = f"{height} high × {width} wide"
-    return f"{found.id}  {manifest.model}  {size}  {manifest.fps:g} fps  {manifest.created[:10]}"
+    return f"{found.id}  {manifest.model}  {size}  {manifest.fps:g} fps{found.rate_note}  {manifest.created[:10]}"

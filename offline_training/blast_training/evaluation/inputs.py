@@ -8,8 +8,9 @@ from blast_agent import Monitor
 from blast_agent.bundle import Bundle
 from blast_agent.errors import InputError
 from blast_agent.sources.address import split_options
+from blast_training.evaluation.labels import split_mark
 from blast_training.evaluation.overlaps import count_once
-from blast_training.evaluation.trials import Trial, open_trial, split_mark
+from blast_training.evaluation.trials import Trial, open_trial
 from blast_training.recordings import Recording
 
 
@@ -18,7 +19,7 @@ def expand(arguments: Sequence[str] | None) -> Iterator[str]:
     for argument in dict.fromkeys(arguments or ()):
         address = split_options(split_mark(argument)[0])[0]
         matches = [] if os.path.lexists(address) else sorted(glob.glob(address))  # noqa: PTH207
-        for match in [each for each in matches if not each.endswith(".truth.json")] or [address]:
+        for match in [each for each in matches if not each.endswith((".truth.json", ".truth.json.txt"))] or [address]:
             yield match + argument[len(address) :]
 
 

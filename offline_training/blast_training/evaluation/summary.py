@@ -155,6 +155,7 @@ def _recording(results: Mapping[str, Tally]) -> dict[str, Any]:
         "simulated": first.trial.simulated,
         "frames": first.frames,
         "fps": first.trial.recording.fps,
+        "fps_assumed": first.trial.recording.fps_assumed,
         "change_frame": first.trial.change_frame,
         "results": {name: _result(tally) for name, tally in results.items()},
     }

@@ -1,0 +1,93 @@
+"""Where a recording's fault is said to be: a mark after its name, or a truth file beside it."""
+
+import glob
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from blast_agent.errors import InputError
+from blast_agent.sources.address import is_path, redact, split_options
+from blast_agent.userfiles import parse_yaml, read_text, validate
+from blast_training.simulate.truth import Truth, truth_path
+
+MAX_TRUTH_BYTES = 16 << 20
+_GROUPED = re.compile(r"""(change_frame|end_frame)\W{1,40}?(\d{1,3}(?:[.,']\d{3})+)(?!\d)""")
+
+
+class Labels(Truth):
+    """A truth file as it is read. One that a person wrote needs only `change_frame`."""
+
+    scenario: str | None = None  # type: ignore[assignment]
+    seed: int | None = None  # type: ignore[assignment]
+    fps: float | None = None  # type: ignore[assignment]
+    frames: int | None = None  # type: ignore[assignment]
+    note: str | None = None
+
+    @property
+    def simulated(self) -> bool:
+        return self.scenario is not None and self.seed is not None
+
+
+def split_mark(argument: str) -> tuple[str, int | None]:
+    """Part `RECORDING@FRAME`. A file whose real name holds the `@` is left whole."""
+    uri, at, mark = argument.rpartition("@")
+    if not (uri and at) or os.path.lexists(argument):
+        return argument, None
+    if re.fullmatch(r"\s*[0-9]{1,15}\s*", mark):
+        return uri, int(mark)
+    if _is_there(uri) and not _is_there(argument):
+        raise InputError(
+            f"{redact(uri)}: after the @ give the first bad frame as a plain whole number, not {mark[:40]!r}. "
+            "It is no time, has no thousands mark, and comes after any options, as in 'bad.avi#fps=50@1200'."
+        )
+    return argument, None
+
+
+def _is_there(uri: str) -> bool:
+    address = split_options(uri)[0]
+    return os.path.lexists(address) or bool(glob.glob(address))  # noqa: PTH207
+
+
+def read_truth(address: str) -> Labels | None:
+    """The truth file of `x.npy` is `x.truth.json`, or `x.npy.truth.json`; an editor may have added `.txt`."""
+    if not is_path(address) or not (recording := Path(address)).name:
+        return None
+    names = [truth_path(recording).name, f"{recording.name}.truth.json"]
+    paths = (recording.with_name(name + added) for added in ("", ".txt") for name in names)
+    if (path := next(filter(os.path.isfile, paths), None)) is None:
+        return None
+    fields = _parse(path, read_text(path, MAX_TRUTH_BYTES))
+    if isinstance(fields, dict) and isinstance(version := fields.get("format_version"), int) and version > 1:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads version 1. "
+            "Upgrade blast-monitor to the newer release that wrote it."
+        )
+    if not isinstance(fields, dict) or isinstance(fields.get("change_frame"), bool):
+        raise InputError(f'{path} must give the first bad frame, as in {{"change_frame": 1200}}.')
+    truth = validate(fields, Labels, str(path))
+    start = truth.change_frame or 0
+    if start < 0 or (truth.end_frame is not None and truth.end_frame < start):
+        raise InputError(f"{path}: frames count from 0, and end_frame must not come before change_frame.")
+    return truth
+
+
+def _parse(path: Path, text: str) -> Any:
+    if grouped := _GROUPED.search(text):
+        raise InputError(f"{path}: write {grouped[1]} as a whole number without a thousands mark, not {grouped[2]}.")
+
+    def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(fields := dict(pairs)) < len(pairs):
+            raise InputError(f"{path} gives a key twice. For a second fault, cut the recording with #frames=.")
+        return fields
+
+    try:
+        return json.loads(text, object_pairs_hook=once_each)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        try:  # YAML takes what people type for JSON: other quotes or none, a last comma, comments.
+            return parse_yaml(re.sub("[“”„]", '"', text), path)
+        except InputError:
+            raise InputError(f"{path} is not JSON ({error}). Mend it or remove it.") from None
