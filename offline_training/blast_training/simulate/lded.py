@@ -69,17 +69,19 @@ class Machine:
     range_c: tuple[float, float] = (450.0, 2400.0)
 
 
-class _Plan:
+def wander(spread: float, lasting_s: float, fps: float, frames: int, rng: np.random.Generator) -> np.ndarray:
+    """A stationary first-order autoregression."""
+    keep = math.exp(-1 / (lasting_s * fps))
+    shocks = rng.normal(0, math.sqrt(1 - keep**2), frames)
+    return spread * lfilter([1], [1, -keep], shocks, zi=[keep * rng.normal()])[0]
+
+
+class Plan:
     """Everything that varies from frame to frame, drawn before any picture is."""
 
     def __init__(self, machine: Machine, frames: int, rng: np.random.Generator) -> None:
         m, fps = machine, machine.fps
-        time_s = np.arange(frames) / fps
-
-        def wander(spread: float, lasting_s: float) -> np.ndarray:
-            keep = math.exp(-1 / (lasting_s * fps))
-            shocks = rng.normal(0, math.sqrt(1 - keep**2), frames)
-            return spread * lfilter([1], [1, -keep], shocks, zi=[keep * rng.normal()])[0]
+        self.fps, time_s = fps, np.arange(frames) / fps
 
         def span(seconds: tuple[float, float]) -> int:
             return max(1, round(rng.uniform(*seconds) * fps))
@@ -98,7 +100,7 @@ class _Plan:
                 self.lit[stop:start] = False
                 self.laser_off.append((stop, min(start, frames)))
 
-        self.power = m.power_w * (1 + rng.normal(0, m.build_power) + wander(m.flicker, m.flicker_s))
+        self.power = m.power_w * (1 + rng.normal(0, m.build_power) + wander(m.flicker, m.flicker_s, fps, frames, rng))
         dips = np.zeros(frames, bool)
         for start in np.flatnonzero(rng.random(frames) < m.dips_per_s / fps).tolist():
             dips[start : start + span(m.dip_s)] = True
@@ -109,7 +111,7 @@ class _Plan:
         weave = m.weave * np.sin(2 * np.pi * 1.5 * time_s + rng.uniform(0, 2 * np.pi))
         across = np.radians(self.heading + 90)
         x, y = (
-            (rng.normal(0, m.build_shift) + wander(m.jitter, 0.05) + weave * part) * max(m.shape) / 64
+            (rng.normal(0, m.build_shift) + wander(m.jitter, 0.05, fps, frames, rng) + weave * part) * max(m.shape) / 64
             for part in (np.cos(across), np.sin(across))
         )
         self.shift_terms = np.array([np.ones(frames), x, y, x * x, x * y, y * y], np.float32).T
@@ -125,8 +127,23 @@ class _Plan:
             self.offset_k[stop:] = rng.normal(0, m.shutter_offset_k)
             start = stop + span((0.7 * m.shutter_every_s, 1.3 * m.shutter_every_s))
 
+    def add_fault(self, kind: str, size: float, start: int, stop: int, rng: np.random.Generator) -> None:
+        """Those kinds that change the power, the base's heat or the light."""
+        during, elapsed_s = slice(start, stop), np.arange(stop - start) / self.fps
+        if kind in ("power", "powder"):
+            self.power[during] *= 1 + size
+            self.spatters[during] &= kind != "powder"
+        elif kind == "drift":
+            self.power[during] *= np.maximum(1 + size * elapsed_s, 0)
+        elif kind == "stubbing":
+            self.power[during] *= 1 + rng.normal(0, abs(size), stop - start)
+        elif kind == "base":
+            self.base_c[during] += size
+        elif kind == "fouling":
+            self.light[during] *= np.maximum(1 - size * elapsed_s, 0)
 
-def _streak(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+
+def streak(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     """A spark's trail, flying outwards from the pool's edge, in kelvin."""
     y, x = (np.indices(shape) - np.array(shape)[:, None, None] / 2) * 64 / max(shape)
     angle, start = rng.uniform(0, 2 * np.pi), rng.uniform(6, 20)
@@ -140,7 +157,7 @@ def simulate_build(seconds: float, seed: int, fault: Fault | None = None, machin
     m = machine or Machine()
     frames = max(1, round(seconds * m.fps))
     rng = np.random.default_rng([seed, 0])
-    plan = _Plan(m, frames, rng)
+    plan = Plan(m, frames, rng)
     angle = rng.uniform(0, 2 * np.pi)
     spot_y, spot_x = (
         min(max(round(extent / 2 + max(m.shape) * rng.uniform(0.15, 0.25) * part) - 2, 0), extent - SPOT_PIXELS)
@@ -152,18 +169,7 @@ def simulate_build(seconds: float, seed: int, fault: Fault | None = None, machin
         visible = np.flatnonzero(plan.lit & ~plan.is_frozen & (np.arange(frames) >= fault.start_s * m.fps - 1e-6))
         kind, size, start = fault.kind, fault.size, int(visible[0]) if visible.size else frames
         stop = round(min(start + (fault.stop_s - fault.start_s) * m.fps, frames))
-        during, elapsed_s = slice(start, stop), np.arange(stop - start) / m.fps
-        if kind in ("power", "powder"):
-            plan.power[during] *= 1 + size
-            plan.spatters[during] &= kind != "powder"
-        elif kind == "drift":
-            plan.power[during] *= np.maximum(1 + size * elapsed_s, 0)
-        elif kind == "stubbing":
-            plan.power[during] *= 1 + rng.normal(0, abs(size), stop - start)
-        elif kind == "base":
-            plan.base_c[during] += size
-        elif kind == "fouling":
-            plan.light[during] *= np.maximum(1 - size * elapsed_s, 0)
+        plan.add_fault(kind, size, start, stop, rng)
 
     def pictures() -> Iterator[np.ndarray]:
         noise = np.random.default_rng([seed, 1])
@@ -179,15 +185,15 @@ def simulate_build(seconds: float, seed: int, fault: Fault | None = None, machin
                 terms = view(m.shape, speed, beam, int(plan.heading[t]))
                 rise += heat * (plan.shift_terms[t] * float(plan.power[t]) @ terms - rise)
                 if plan.spatters[t]:
-                    sparks.append((t + int(noise.integers(1, 4)), _streak(m.shape, noise)))
+                    sparks.append((t + int(noise.integers(1, 4)), streak(m.shape, noise)))
             else:
                 rise *= 1 - cool
-            sparks = [(until, streak) for until, streak in sparks if until > t]
+            sparks = [(until, trail) for until, trail in sparks if until > t]
             if not plan.is_frozen[t]:
                 seen = noise.standard_normal(rise.size, np.float32) * m.noise_k
                 seen += rise * float(plan.light[t]) + float(plan.base_c[t] + plan.offset_k[t])
-                for _, streak in sparks:
-                    seen += streak
+                for _, trail in sparks:
+                    seen += trail
                 picture = seen.reshape(m.shape)
                 if active == "spot" and plan.lit[t]:
                     spot = picture[spot_y : spot_y + SPOT_PIXELS, spot_x : spot_x + SPOT_PIXELS]

@@ -33,16 +33,22 @@ def truth_path(recording: Path) -> Path:
     return recording.with_suffix(".truth.json")
 
 
+def log_path(recording: Path) -> Path:
+    return recording.with_suffix(".log.csv")
+
+
 @dataclass(frozen=True)
 class Simulated:
     recording: Recording
     truth: Truth
+    log: dict[str, np.ndarray] | None = None
+    """The machine's log, by column."""
 
     def array(self) -> np.ndarray:
         return np.array([shot.pixels for shot in self.recording.play()])
 
     def save(self, path: Path) -> None:
-        """Stream the frames to an `.npy` file, and write the truth beside it."""
+        """Stream the frames to an `.npy` file, and write the truth and any log beside it."""
         with atomic_write(path) as file:
             for shot in self.recording.play():
                 if not shot.number:
@@ -52,3 +58,8 @@ class Simulated:
                 file.write(shot.pixels.tobytes())
         with atomic_write(truth_path(path)) as file:
             file.write(self.truth.model_dump_json().encode() + b"\n")
+        if self.log:
+            with atomic_write(log_path(path)) as file:
+                np.savetxt(
+                    file, np.column_stack([*self.log.values()]), "%.10g", ",", header=",".join(self.log), comments=""
+                )

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import DTypeLike
 
-BUFFERS = 64
+BUFFERS = 32
 """How many frames back a repeat is recognised."""
 STILL_SHARE = 0.25
 """A frozen picture changes by less than this share of what a quiet live one does."""
