@@ -11,7 +11,8 @@ from PIL import Image
 
 from blast_agent import Monitor, events
 from blast_agent.sources import Frame, open_source
-from blast_agent.store.clips import FILES, LEAD_FRAMES, ClipWriter
+from blast_agent.store.clips import LEAD_FRAMES, ClipWriter
+from blast_agent.store.evidence import FILES
 from blast_agent.store.recent import Recent
 from blast_agent.store.snapshots import draw_snapshots
 from blast_agent.store.writer import Store
@@ -37,7 +38,7 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
     frames, evidence = scene(500, faults=[(300, 350)]), ClipWriter(tmp_path / "evidence", 100)
     (alarm,) = watch_with(evidence, tmp_path, frames)
 
-    assert evidence.names(alarm["id"]) == list(FILES)
+    assert evidence.names(alarm["id"]) == list(FILES[:4])
     with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
         kept = [(frame, frame.context) for frame in clip]
         assert (clip.unit, clip.fps) == ("°C", pytest.approx(50))
@@ -55,6 +56,19 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
     assert after[fault].sum() > before[fault].sum() + 80
     assert abs(after[elsewhere] - before[elsewhere]).max() < 30
     assert change[fault][0] > change[fault][2] + 100 and change[fault].sum() > change[elsewhere].sum() + 100
+
+
+def test_a_fault_that_was_there_from_the_start_is_set_beside_the_expected_picture(tmp_path):
+    evidence = ClipWriter(tmp_path / "evidence", 100)
+    (alarm,) = watch_with(evidence, tmp_path, scene(60, faults=[(0, 60)]))
+
+    before, after, expected = (
+        np.asarray(Image.open(evidence.find(alarm["id"], f"{name}.png")), int)
+        for name in ("before", "after", "expected")
+    )
+    np.testing.assert_array_equal(before, expected)
+    assert after[62, 75].sum() > expected[62, 75].sum() + 80
+    assert abs(after[150, 200] - expected[150, 200]).max() < 30
 
 
 def test_the_before_picture_is_the_good_frame_that_heads_the_same_way():

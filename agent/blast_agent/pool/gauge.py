@@ -27,12 +27,9 @@ def gauge(pixels: np.ndarray, level: float | None, lit: bool | None) -> dict[str
     plane, step = grey(pixels, LONGEST), -(-max(pixels.shape[:2]) // LONGEST)
     if not np.isfinite(plane).all():
         return None
-    peak = float(np.partition(plane, -1 - STUCK_PIXELS, axis=None)[-1 - STUCK_PIXELS])
+    peak = _peak(plane)
     if level is None:
-        sparse = plane[::4].ravel()
-        background = _middle(sparse)
-        noise = max(_middle(np.abs(np.diff(sparse))), 0.5 if pixels.dtype.kind in "ui" else 0.0)
-        level = (background + peak) / 2 if peak - background > LEAST_CONTRAST * noise else math.inf
+        level = _half_height(plane, peak, pixels.dtype)
     rows, columns = np.nonzero(_without_specks(plane > level))
     measures = {"peak": peak, "mean": float(plane.mean(dtype=float)), "area": 0.0, "width": 0.0, "length": 0.0}
     if len(rows) < LEAST_PIXELS:
@@ -42,6 +39,32 @@ def gauge(pixels: np.ndarray, level: float | None, lit: bool | None) -> dict[str
     middle, spread = (xx + yy) / 2 + 1 / 12, math.hypot((xx - yy) / 2, xy)  # A pixel has a variance of its own.
     width, length = (4 * step * math.sqrt(variance) for variance in (middle - spread, middle + spread))
     return measures | {"area": float(len(x) * step**2), "width": width, "length": length}
+
+
+def pool_centre(pixels: np.ndarray) -> tuple[float, float] | None:
+    """The x and y, in pixels, of what stands above half the pool's height, weighted by how far. None with no pool."""
+    plane, step = grey(pixels, LONGEST), -(-max(pixels.shape[:2]) // LONGEST)
+    if plane.size <= STUCK_PIXELS or not np.isfinite(plane).all():
+        return None
+    peak = _peak(plane)
+    level = _half_height(plane, peak, pixels.dtype)
+    rows, columns = np.nonzero(_without_specks(plane > level))
+    if len(rows) < LEAST_PIXELS:
+        return None
+    weights = np.minimum(plane[rows, columns], peak).astype(float) - level
+    return step * float(columns @ weights / weights.sum()), step * float(rows @ weights / weights.sum())
+
+
+def _peak(plane: np.ndarray) -> float:
+    return float(np.partition(plane, -1 - STUCK_PIXELS, axis=None)[-1 - STUCK_PIXELS])
+
+
+def _half_height(plane: np.ndarray, peak: float, dtype: np.dtype) -> float:
+    """Midway between the background and the peak, or infinity if nothing stands out of the noise."""
+    sparse = plane[::4].ravel()
+    background = _middle(sparse)
+    noise = max(_middle(np.abs(np.diff(sparse))), 0.5 if dtype.kind in "ui" else 0.0)
+    return (background + peak) / 2 if peak - background > LEAST_CONTRAST * noise else math.inf
 
 
 def _middle(values: np.ndarray) -> float:

@@ -1,7 +1,6 @@
 """Pictures and a lossless clip of each process alarm, in a folder that keeps under a cap."""
 
 import logging
-import re
 import shutil
 import threading
 import time
@@ -19,22 +18,23 @@ from blast_agent.errors import InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write
 from blast_agent.sources import Frame
-from blast_agent.sources.recording import SUFFIX, RecordingWriter
+from blast_agent.sources.recording import RecordingWriter
+from blast_agent.store import evidence
+from blast_agent.store.evidence import CLIP, INCIDENT_ID
 from blast_agent.store.records.reader import Records
 from blast_agent.store.snapshots import draw_snapshots
 
 log = logging.getLogger(__name__)
 
-CLIP = f"clip{SUFFIX}"
-FILES = ("before.png", "after.png", "change.png", CLIP)
 # A clip reaches back from the alarm until the first of these limits, and runs on for half as much again.
 LEAD_S, LEAD_FRAMES, LEAD_BYTES = 4.0, 1000, 48_000_000
 BACKLOG = 6
 CALM_EVERY_S, CALM_FRAMES = 0.25, 32
+LEAST_CALM = 4
+"""With fewer before the change, the fault may have been there from the start: a score takes time to rise."""
 BREATH_S = 0.0005
 HEAD_START_S = 0.05
 """The alarm itself goes out before drawing competes with it for the processor."""
-_ID = re.compile(r"[0-9a-f-]{36}")
 
 
 @dataclass
@@ -82,7 +82,7 @@ class ClipWriter:
         calm = reading is not None and reading.state == "watching" and reading.score < reading.threshold / 2
         if calm and (not self._calm or frame.time_s >= self._calm[-1].time_s + CALM_EVERY_S):
             self._calm.append(frame)
-            if len(self._calm) > max(2, min(CALM_FRAMES, most // 4)):
+            if len(self._calm) > max(LEAST_CALM, min(CALM_FRAMES, most // 4)):
                 self._calm.popleft()
         for clip in self._clips:
             clip.frames.append(recent[-1])
@@ -97,11 +97,12 @@ class ClipWriter:
         after = frames[-1][0]
         change, roi = (np.array(monitor.change_map()), monitor.roi) if monitor else (None, ())
         earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
+        expected = monitor.expected_picture() if monitor and len(earlier) < LEAST_CALM else None
         earlier = earlier or [(self._calm[0] if self._calm else frames[0][0]).pixels]
 
         def write(folder: Path) -> None:
             time.sleep(HEAD_START_S)
-            for name, png in draw_snapshots(earlier, after.pixels, change, roi, alarm["region"], unit):
+            for name, png in draw_snapshots(earlier, after.pixels, change, roi, alarm["region"], unit, expected):
                 with atomic_write(folder / f"{name}.png") as file:
                     file.write(png)
 
@@ -120,12 +121,10 @@ class ClipWriter:
         self._writer.shutdown()
 
     def find(self, incident: str, name: str) -> Path | None:
-        path = self.folder / incident / name
-        return path if _ID.fullmatch(incident) and name in FILES and path.is_file() else None
+        return evidence.find(self.folder, incident, name)
 
     def names(self, incident: str) -> list[str]:
-        kept = (self.folder / incident).is_dir()
-        return [name for name in FILES if kept and self.find(incident, name)]
+        return evidence.names(self.folder, incident)
 
     def _write_clip(self, clip: _Clip) -> None:
         def write(folder: Path) -> None:
@@ -165,7 +164,7 @@ class ClipWriter:
     def _trim(self, newest: Path) -> None:
         """Delete the oldest incidents' evidence until the rest fits. That of an incident with a verdict stays."""
         if self._sizes is None:
-            found = [path for path in self.folder.iterdir() if _ID.fullmatch(path.name) and path != newest]
+            found = [path for path in self.folder.iterdir() if INCIDENT_ID.fullmatch(path.name) and path != newest]
             self._sizes = {path: folder_size(path) for path in sorted(found, key=lambda path: path.stat().st_mtime)}
         sizes, cap = self._sizes, self.max_mb * 1e6
         if folder_size(newest) > cap:

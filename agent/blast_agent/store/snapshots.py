@@ -23,9 +23,13 @@ def draw_snapshots(
     roi: Sequence[int],
     region: Sequence[int] | None,
     unit: str,
+    expected: np.ndarray | None = None,
 ) -> Iterator[tuple[str, bytes]]:
-    """`change` covers `roi`. Before and after share one scale, and all three outline `region`."""
-    before = _most_alike(earlier, after)
+    """`change` covers `roi`. Before and after share one scale, and all three outline `region`.
+
+    `expected` stands in where no good frame came before. It is marked so, and is given under both names.
+    """
+    before = _most_alike(earlier, after) if expected is None else expected
     height, width = after.shape[:2]
     zoom = SIDE / max(height, width)
     size = max(1, round(width * zoom)), max(1, round(height * zoom))
@@ -36,7 +40,13 @@ def draw_snapshots(
         return left + x, y, left + x + max(1, w), y + max(1, h)
 
     def draw(
-        plane: np.ndarray, at: Sequence[int], low: float, high: float, palette: pictures.Palette, unit: str
+        plane: np.ndarray,
+        at: Sequence[int],
+        low: float,
+        high: float,
+        palette: pictures.Palette,
+        unit: str,
+        mark: str = "",
     ) -> bytes:
         colours = pictures.lookup(palette)
         sheet = Image.new("RGB", (SIDE, size[1] + LEGEND), (8, 9, 11))
@@ -52,6 +62,7 @@ def draw_snapshots(
         sheet.paste(Image.fromarray(colours[None]).resize((SIDE - 220, 8)), (110, middle - 4))
         pen.text((102, middle), f"{_short(low)} {unit}".strip(), "white", FONT, anchor="rm")
         pen.text((SIDE - 102, middle), f"{_short(high)} {unit}".strip(), "white", FONT, anchor="lm")
+        pen.text((8, 6), mark, "white", FONT, stroke_width=2, stroke_fill="black")
         png = io.BytesIO()
         sheet.save(png, "PNG", compress_level=3)
         return png.getvalue()
@@ -59,7 +70,9 @@ def draw_snapshots(
     planes = [pictures.grey(pixels, 2 * SIDE) for pixels in (before, after)]
     low, high = pictures.extent(*planes)
     for name, plane in zip(("before", "after"), planes, strict=True):
-        yield name, draw(plane, (0, 0, width, height), low, high, pictures.THERMAL, unit)
+        mark = "expected" if name == "before" and expected is not None else ""
+        png = draw(plane, (0, 0, width, height), low, high, pictures.THERMAL, unit, mark)
+        yield from ((each, png) for each in (name, mark) if each)
     if change is not None:
         reach = max(LEAST_SIGMAS, pictures.extent(np.abs(change))[1])
         yield "change", draw(change, roi, -reach, reach, pictures.CHANGE, "sd")

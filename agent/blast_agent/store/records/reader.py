@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
@@ -71,6 +71,11 @@ class Records:
         """One summary. Raises `InputError` if there is none."""
         return self._summary(self._query(f"{_BUILDS} WHERE key = ?", self._key(build))[0])
 
+    def find(self, build: str) -> Row | None:
+        """One summary, if there is one."""
+        rows = self._query(f"{_BUILDS} WHERE id = ?", build.encode(errors="replace").decode())
+        return self._summary(rows[0]) if rows else None
+
     def namesakes(self, build: str) -> list[str]:
         """The ids of the other builds to which the machine gave this one's name."""
         query = "SELECT id FROM builds WHERE name = (SELECT name FROM builds WHERE id = ?1) AND id != ?1 ORDER BY key"
@@ -92,6 +97,10 @@ class Records:
     def samples(self, build: str, layers: Sequence[int | None] | None = None) -> dict[str, np.ndarray]:
         """Columns by the fields of `SAMPLE`, and `layer`. Unknown values are NaN, and `time` is Unix time."""
         return self._columns(build, layers, "samples", SAMPLE)
+
+    def pieces(self, build: str, layers: Sequence[int | None] | None = None) -> Iterator[tuple[int | None, np.ndarray]]:
+        """The same samples a few at a time, as a layer and an array of `SAMPLE`, for a reader short of memory."""
+        return self._chunks(build, layers, "samples", SAMPLE)
 
     def indications(self, build: str, layers: Sequence[int | None] | None = None) -> list[Row]:
         found = self._columns(build, layers, "indications", INDICATION)
@@ -211,14 +220,21 @@ class Records:
     def _columns(
         self, build: str, layers: Sequence[int | None] | None, column: str, dtype: np.dtype
     ) -> dict[str, np.ndarray]:
-        query = f"SELECT layer, {column} FROM chunks WHERE build = ?1 AND (?2 IS NULL OR EXISTS "
-        query += "(SELECT 1 FROM json_each(?2) WHERE value IS layer)) ORDER BY seq"
-        rows = self._query(query, self._key(build), None if layers is None else json.dumps(list(layers)))
-        with database.explaining("read", self._path):
-            parts = [decode(blob, dtype) for _, blob in rows]
+        rows = list(self._chunks(build, layers, column, dtype))
+        parts = [part for _, part in rows]
         table = np.concatenate([part.view(np.uint8) for part in parts]).view(dtype) if parts else np.empty(0, dtype)
         layer = np.repeat(np.array([row[0] for row in rows], float), [len(part) for part in parts])
         return {name: table[name] for name in dtype.names or ()} | {"layer": layer}
+
+    def _chunks(
+        self, build: str, layers: Sequence[int | None] | None, column: str, dtype: np.dtype
+    ) -> Iterator[tuple[int | None, np.ndarray]]:
+        query = f"SELECT layer, {column} FROM chunks WHERE build = ?1 AND (?2 IS NULL OR EXISTS "
+        query += "(SELECT 1 FROM json_each(?2) WHERE value IS layer)) ORDER BY seq"
+        values = self._key(build), None if layers is None else json.dumps(list(layers))
+        with database.explaining("read", self._path):
+            for layer, blob in self._db.execute(query, values):
+                yield layer, decode(blob, dtype)
 
     def _query(self, query: str, *values: object) -> list[tuple[Any, ...]]:
         with database.explaining("read", self._path):
