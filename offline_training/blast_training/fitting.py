@@ -53,7 +53,10 @@ def fit(recordings: list[Recording], settings: TrainSettings, *, white_prior: bo
     findings["warnings"] += _footage_warnings(recordings, survey)
     provenance = {
         "software": f"blast-monitor {version('blast-monitor')}",
-        "references": [{"name": r.name, "frames": n} for r, n in zip(recordings, survey.frames, strict=True)],
+        "references": [
+            {"name": r.name, "frames": n} | ({"options": r.options} if r.options else {})
+            for r, n in zip(recordings, survey.frames, strict=True)
+        ],
         "settings": settings.model_dump(mode="json", exclude_defaults=True),
         "findings": findings,
     }

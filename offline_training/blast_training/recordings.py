@@ -8,6 +8,7 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.sources import SourceOptions, open_source
+from blast_agent.sources.address import split_options
 
 ASSUMED_FPS = 30.0
 
@@ -30,6 +31,8 @@ class Recording:
     length: int | None = None
     unit: str = ""
     fps_assumed: bool = False
+    options: str = ""
+    """What followed its name, from the `#` on."""
 
     @classmethod
     def of(
@@ -61,4 +64,4 @@ class Recording:
                     laser_on = None if (said := frame.context.get("laser_on")) is None else bool(said)
                     yield Shot(frame.pixels, time_s, frame.number, laser_on, frame.context)
 
-        return cls(name, fps or assumed_fps, play, length, unit, fps_assumed=not fps)
+        return cls(name, fps or assumed_fps, play, length, unit, not fps, uri[len(split_options(uri)[0]) :])

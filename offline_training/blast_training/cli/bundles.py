@@ -17,13 +17,16 @@ from blast_training.settings import TrainSettings
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="BUNDLE", help="The .npz or .onnx file to write.")]
 
 
+def read_settings_file(config: Path) -> dict[str, Any]:
+    """Only the keys that the file sets."""
+    from_file = read_yaml_model(config, TrainSettings)
+    return from_file.model_dump(exclude_unset=True) | (
+        {"mask": config.parent / from_file.mask} if from_file.mask else {}
+    )
+
+
 def _settings(config: Path | None, flags: dict[str, Any]) -> TrainSettings:
-    values = {}
-    if config:
-        from_file = read_yaml_model(config, TrainSettings)
-        values = from_file.model_dump(exclude_unset=True)
-        if from_file.mask:
-            values["mask"] = config.parent / from_file.mask
+    values = read_settings_file(config) if config else {}
     return validate(values | {key: x for key, x in flags.items() if x is not None}, TrainSettings, "Options")
 
 

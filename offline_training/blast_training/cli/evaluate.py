@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -67,6 +66,7 @@ def evaluate(
     from blast_training.evaluation.trace import Trace
     from blast_training.evaluation.trials import open_recording
     from blast_training.evaluation.wording import text_report
+    from blast_training.progress import reporting_to
 
     if not good and not faulty:
         raise InputError("Give at least one recording, with --good or --faulty.")
@@ -88,14 +88,14 @@ def evaluate(
     for warning in warnings:
         log.warning("%s", warning)
 
-    with threadpool_limits(1, user_api="blas"):
+    with threadpool_limits(1, user_api="blas"), reporting_to(progress):
         detectors: list[Detector] = [BundleDetector(name, bundle) for name, bundle in loaded.items()]
         if references:
             from blast_training.baselines.detector import BaselineDetector
 
             log.info("Calibrating the baselines.")
             detectors.append(BaselineDetector(first, references))
-        runs = run_trials(trials, detectors, Trace, jobs, partial(progress, "Evaluating"))
+        runs = run_trials(trials, detectors, Trace, jobs)
 
     summary = summarise(runs, loaded, warnings)
     for warning in summary["warnings"][len(warnings) :]:

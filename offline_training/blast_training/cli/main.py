@@ -11,10 +11,11 @@ def main() -> None:
     try:
         from blast_training.cli.bundles import export, fit, inspect
         from blast_training.cli.evaluate import evaluate
+        from blast_training.cli.refit import refit
         from blast_training.cli.simulate import simulate
 
         app = make_app("blast-train", "Learn from recordings of good builds, and judge the result.")
-        for command in (fit, evaluate, inspect, export, simulate):
+        for command in (fit, refit, evaluate, inspect, export, simulate):
             app.command()(command)
         run_app(app)
     except ModuleNotFoundError as error:

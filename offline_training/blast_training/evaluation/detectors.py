@@ -110,16 +110,12 @@ class _BundleRun:
         self._monitor, self._on_delay_frames = monitor, on_delay_frames
         self._scores = deque([-math.inf], maxlen=on_delay_frames + 1)
         """The score at each of the last watched frames."""
-        self._figures: tuple[float, dict[str, float]] = (0.0, {})
 
     def results(self, shots: Sequence[Shot]) -> Iterator[FrameResult]:
         for shot, reading in zip(shots, self._monitor.update_many(shots), strict=True):
             score, sustained, alarm = None, -math.inf, None
-            if reading.state != "idle" and reading.usable:
-                self._scores.append(reading.score)
-            # A frame that is no evidence leaves the reading's figures as they were.
-            if self._figures != (figures := (reading.score, reading.measures)):
-                self._figures, score = figures, reading.score
+            if reading.watched:
+                self._scores.append(score := reading.score)
                 sustained = score if reading.map_run_length >= self._on_delay_frames else min(self._scores)
             for event in reading.events:
                 if event["event"] == "raised" and event["kind"] == "process":

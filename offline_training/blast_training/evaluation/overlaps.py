@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from blast_agent.sources.address import split_options
 from blast_agent.sources.options import parse_uri
 from blast_training.evaluation.trials import Trial
 
@@ -63,8 +62,7 @@ def _repeats(trial: Trial, other: Trial) -> bool:
 
 
 def _full_name(trial: Trial) -> str:
-    options = trial.uri[len(split_options(trial.uri)[0]) :]
-    return trial.recording.name + options
+    return trial.recording.name + trial.recording.options
 
 
 def _named_apart(trials: Sequence[Trial]) -> list[Trial]:

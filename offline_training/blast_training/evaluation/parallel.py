@@ -12,16 +12,15 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager
 from typing import Any
+
+import cv2
 
 from blast_agent.errors import InputError
 from blast_training.evaluation.detectors import Detector, Method
 from blast_training.evaluation.runner import T, run_trial
 from blast_training.evaluation.trials import Trial
-
-Progress = Callable[[int | None], AbstractContextManager[Callable[[int], None]]]
-"""Takes the total of frames, if known, and yields a function to call with each count of frames done."""
+from blast_training.progress import progress
 
 _play: Callable[[int], dict[str, Any]]
 
@@ -47,13 +46,13 @@ def run_trials(
     detectors: Sequence[Detector],
     keeper: Callable[[Trial, Method], T],
     jobs: int | None,
-    progress: Progress,
 ) -> list[dict[str, T]]:
     """`run_trial` for each trial, `jobs` at a time; by default as many as there are cores."""
+    cv2.setNumThreads(1)  # As in the agent. Its pool of threads would not survive a fork, either.
     lengths = [trial.recording.length or 0 for trial in trials]
     total = sum(lengths) if all(lengths) else None
     if sys.platform != "linux" or (jobs := min(jobs or len(os.sched_getaffinity(0)), len(trials))) < 2:
-        with progress(total) as advance:
+        with progress("Playing", total) as advance:
             return [run_trial(trial, detectors, keeper, advance) for trial in trials]
 
     context = multiprocessing.get_context("fork")
@@ -75,7 +74,7 @@ def run_trials(
             longest_first = sorted(range(len(trials)), key=lambda index: -lengths[index])
             futures = {index: pool.submit(_work, index) for index in longest_first}
             pending, shown = set(futures.values()), 0
-            with progress(total) as advance:  # Only now, as the bar's thread must not be forked.
+            with progress("Playing", total) as advance:  # Only now, as the bar's thread must not be forked.
                 while pending:
                     finished, pending = wait(pending, 0.2, FIRST_EXCEPTION)
                     for future in finished:

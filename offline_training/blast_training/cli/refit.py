@@ -1,0 +1,102 @@
+"""`blast-train refit`."""
+
+import logging
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from blast_agent.bundle import Bundle, read_bundle
+from blast_agent.cli.shell import progress
+from blast_agent.errors import InputError
+from blast_agent.sources.address import split_options
+from blast_agent.userfiles import validate
+from blast_training.cli.bundles import Output, read_settings_file
+from blast_training.describe import describe
+from blast_training.export import check_bundle_path, write_bundle
+from blast_training.recordings import Recording
+from blast_training.settings import TrainSettings
+
+log = logging.getLogger(__name__)
+
+
+def refit(
+    old_bundle: Annotated[Path, typer.Argument(metavar="OLD_BUNDLE", help="Its settings and references are kept.")],
+    references: Annotated[
+        list[str], typer.Argument(metavar="REFERENCE...", help="Packs from `blast-agent pack`, and good recordings.")
+    ],
+    output: Output,
+    good: Annotated[
+        list[str] | None, typer.Option(metavar="RECORDING", help="A good recording to check on, and not to learn from.")
+    ] = None,
+    faulty: Annotated[
+        list[str] | None, typer.Option(metavar="RECORDING[@FRAME]", help="A fault that must still be caught.")
+    ] = None,
+    only_given: Annotated[bool, typer.Option("--only-given", help="Do not look for the old references.")] = False,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="YAML with settings of `fit` to change.")] = None,
+    accept_loss: Annotated[bool, typer.Option("--accept-loss", help="Write the bundle despite a marked loss.")] = False,
+) -> None:
+    """Train again with reviewed material, and say what the new bundle gains and loses.
+
+    \b
+    Example:
+      blast-train refit wall.npz reviewed.zip -o wall-2.npz
+    """
+    from threadpoolctl import threadpool_limits
+
+    from blast_agent.store.records.pack import is_pack, open_pack
+    from blast_training.evaluation.inputs import check_fit, open_trials
+    from blast_training.progress import reporting_to
+    from blast_training.refit.balance import Balance, replay_cases, weigh_smallest
+    from blast_training.refit.injection import smallest_faults
+    from blast_training.refit.material import Case, gather
+
+    old = read_bundle(old_bundle)
+    settings = _settings(old, old_bundle, config)
+    check_bundle_path(output)
+    if output.resolve() in {old_bundle.resolve(), *(Path(split_options(each)[0]).resolve() for each in references)}:
+        raise InputError(f"{output} is the old bundle or a reference; give the new bundle another name.")
+    options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
+    opener = partial(Recording.open, options=options, assumed_fps=old.manifest.fps)
+    folders = [] if only_given else [Path(), old_bundle.parent]
+
+    with ExitStack() as stack:
+        packs = {name: stack.enter_context(open_pack(Path(name))) for name in references if is_pack(Path(name))}
+        material = gather(old, folders, [name for name in references if name not in packs], [*packs.values()], opener)
+        held_out, warnings = open_trials(good, faulty, settings.fps, old.manifest.fps)
+        cases = material.cases + [Case(trial.name, [trial]) for trial in held_out]
+        check_fit([*material.references, *(t.recording for case in cases for t in case.trials)], {old_bundle.name: old})
+        for note in (*material.notes, *warnings):
+            log.warning("%s", note)
+
+        from blast_training import fitting  # Only now, as torch takes seconds to load.
+
+        with reporting_to(progress):
+            new = fitting.fit(material.references, settings)
+        balance = Balance()
+        with threadpool_limits(1, user_api="blas"), reporting_to(progress):
+            replay_cases(balance, old, new, cases)
+            weigh_smallest(balance, *smallest_faults([old, new], material.references))
+
+    refused = bool(balance.losses) and not accept_loss
+    if not refused:
+        write_bundle(new, output)
+    print(describe(new), "", *balance.lines(), sep="\n", flush=True)
+    if refused:
+        raise InputError(
+            f"{output} was not written, because of a marked loss: {balance.losses[0]}. Check that all that it learnt "
+            "from is good, and of one recipe. To write it all the same, add --accept-loss."
+        )
+    print(f"\nWrote {output}")
+
+
+def _settings(old: Bundle, path: Path, config: Path | None) -> TrainSettings:
+    values = {"model": old.manifest.model} | old.manifest.provenance.get("settings", {})
+    settings = validate(values | (read_settings_file(config) if config else {}), TrainSettings, f"Settings of {path}")
+    if settings.mask is None or settings.mask.exists():
+        return settings
+    if (beside := path.parent / settings.mask.name).exists():
+        return settings.model_copy(update={"mask": beside})
+    raise InputError(f"The mask {settings.mask} was not found. Put it beside {path}, or name it in a --config file.")

@@ -1,0 +1,1 @@
+"""Training again with what operators reviewed, and what that gains and loses."""

@@ -1,0 +1,127 @@
+"""The smallest faults that bundles catch, found by adding faults to good footage and playing it through `Monitor`.
+
+Every bundle gets the same footage and the same faults, whatever its model or format, so the sizes can be compared.
+"""
+
+import bisect
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from blast_agent import Monitor
+from blast_agent.bundle import Bundle
+from blast_training.recordings import Recording, Shot
+
+PLACES = 5
+LEAD_S, FAULT_S = 3.0, 1.5
+"""Of good footage before each fault, and the time in which the fault must be caught."""
+LEAST_FRAMES, PLACE_BYTES = 12, 100 << 20
+SIZES = 2 ** (np.arange(-42, 1) / 4)
+"""From 0.07% to 100%."""
+FIRST_TRY, STRIDE = 28, 7
+SPOT = 1 / 16
+"""Of the watched region's side."""
+
+
+@dataclass(frozen=True)
+class _Place:
+    """A stretch of good footage. Faults are added to its second part."""
+
+    lead: list[Shot]
+    rest: list[Shot]
+    floor: float
+    height: float
+    """Of the picture's top above its floor."""
+    spot: tuple[slice, slice]
+
+
+Fault = Callable[[np.ndarray, _Place], np.ndarray]
+"""What a fault of size 100% adds to a frame."""
+
+
+def _hot_spot(pixels: np.ndarray, place: _Place) -> np.ndarray:
+    added = np.zeros(pixels.shape, np.float32)
+    added[place.spot] = place.height
+    return added
+
+
+FAULTS: dict[str, Fault] = {
+    "brighter": lambda pixels, place: pixels - np.float32(place.floor),
+    "dimmer": lambda pixels, place: np.float32(place.floor) - pixels,
+    "hot spot": _hot_spot,
+}
+
+
+def _place(shots: list[Shot], roi: Sequence[int], rng: np.random.Generator) -> _Place:
+    split = round(len(shots) * LEAD_S / (LEAD_S + FAULT_S))
+    x, y, width, height = roi
+    sample = np.array([shot.pixels[y : y + height, x : x + width] for shot in shots[split :: len(shots) // 12]], float)
+    floor, top = np.nanpercentile(sample, (5, 99.5))
+    left, upper = x + int(width * rng.uniform(0.25, 0.7)), y + int(height * rng.uniform(0.25, 0.7))
+    spot = np.s_[upper : upper + max(round(height * SPOT), 1), left : left + max(round(width * SPOT), 1)]
+    return _Place(shots[:split], shots[split:], float(floor), float(top - floor), spot)
+
+
+def _is_quietly_watched(bundle: Bundle, shots: list[Shot]) -> bool:
+    states = [reading.state for reading in Monitor(bundle).update_many(shots)]
+    tail = states[round(len(shots) * LEAD_S / (LEAD_S + FAULT_S)) :]
+    return "alarm" not in states and tail.count("watching") > 0.8 * len(tail)
+
+
+def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording]) -> Iterator[_Place]:
+    """Up to `PLACES`, spread over the recordings, that every bundle watches without an alarm."""
+    rng, roi = np.random.default_rng(0), Monitor(bundles[0]).roi
+    each = -(-PLACES // len(recordings))
+    for recording in recordings:
+        first, length = next(recording.play()), recording.length or 0
+        count = min(round((LEAD_S + FAULT_S) * recording.fps), PLACE_BYTES // first.pixels.nbytes, length or 1 << 30)
+        count, frames = max(count, LEAST_FRAMES), recording.play()
+        at = found = 0
+        while found < each and len(shots := list(islice(frames, count))) == count:
+            due = at + count > length * (found + 0.5) / each
+            at += count
+            if due and all(_is_quietly_watched(bundle, shots) for bundle in bundles):
+                found += 1
+                yield _place(shots, roi, rng)
+
+
+def _catches(bundle: Bundle, place: _Place, fault: Fault, size: float) -> bool:
+    def faulty(shot: Shot) -> Shot:
+        pixels = shot.pixels + np.float32(size) * fault(shot.pixels, place)
+        if shot.pixels.dtype.kind in "iu":
+            limits = np.iinfo(shot.pixels.dtype)
+            pixels = np.clip(pixels.round(), limits.min, limits.max)
+        return shot._replace(pixels=pixels.astype(shot.pixels.dtype))
+
+    readings = Monitor(bundle).update_many(chain(place.lead, map(faulty, place.rest)))
+    return any(reading.state == "alarm" for reading in readings)
+
+
+def _smallest(bundle: Bundle, places: Sequence[_Place], fault: Fault) -> float | None:
+    def mostly_caught(size: float) -> bool:
+        caught = missed = 0
+        for place in places:
+            if 2 * max(caught, missed) > len(places):
+                break
+            hit = _catches(bundle, place, fault, size)
+            caught, missed = caught + hit, missed + (not hit)
+        return caught > missed
+
+    # Upwards in strides first, since a fault can also be too large: a picture that is dark enough is a pause.
+    bottom = 0
+    for top in range(FIRST_TRY, len(SIZES), STRIDE):
+        if mostly_caught(SIZES[top]):
+            return float(SIZES[bisect.bisect_left(SIZES, True, bottom, top, key=mostly_caught)])
+        bottom = top + 1
+    return None
+
+
+def smallest_faults(bundles: Sequence[Bundle], recordings: Sequence[Recording]) -> list[dict[str, float | None]]:
+    """For each bundle and each of `FAULTS`, the least size that is caught at most places; None if none is.
+
+    A size is a share of the picture's height above its floor. The results are empty if no place was found.
+    """
+    places = list(islice(_places(bundles, recordings), PLACES))
+    return [{kind: _smallest(bundle, places, FAULTS[kind]) for kind in FAULTS if places} for bundle in bundles]
