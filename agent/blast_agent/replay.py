@@ -1,9 +1,9 @@
 """A recording through the same `Supervisor` as the live service, as fast as it can be read."""
 
 from collections.abc import Iterator
-from itertools import chain, groupby
 
 from blast_agent import Reading
+from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event
 from blast_agent.sources.base import Frame
 from blast_agent.sources.stream import Stream
@@ -15,16 +15,13 @@ def replay_frames(
 ) -> Iterator[tuple[Frame | Reading, list[Event]]]:
     """Yield each frame's reading, or the frame itself where no bundle could judge it, and its events.
 
-    At each step, `supervisor.context` is that frame's.
+    At each step, `supervisor.context` is that frame's. A frame of the wrong size raises `FrameShapeError`.
     """
     source.assumed_fps = default_fps
     timed = source.fps or source.live
     frames = (frame if timed else frame._replace(time_s=frame.number / default_fps) for frame in source)
-    # A monitor reads ahead, so it is given only the frames of its own recipe.
-    for _, stretch in groupby(frames, lambda frame: frame.context.get("recipe")):
-        first = next(stretch)
-        supervisor.frame = first.number
-        news = supervisor.tell(first.context)
-        for seen, events in supervisor.see_many(chain([first], stretch)):
-            yield seen, news + events
-            news = []
+    for frame in frames:
+        events = supervisor.see(frame, frame.time_s)
+        if supervisor.misfit:
+            raise FrameShapeError(supervisor.misfit)
+        yield supervisor.reading or frame, events

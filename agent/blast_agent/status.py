@@ -7,6 +7,7 @@ from blast_agent.events import Event, Kind, State
 
 MEASURES = ("peak", "mean", "area", "width", "activity")
 """Those of a reading's measures that users may depend on."""
+STALLED = "the main loop has stalled"
 
 
 class Condition(NamedTuple):
@@ -50,6 +51,8 @@ class Status:
     aiming: bool = False
     shadow: bool = False
     open: dict[Kind, Event] = field(default_factory=dict)
+    cause: str | None = None
+    """Why the state is `blind` now. The open blind incident is given with this cause, in place of its first."""
     context: dict[str, Any] = field(default_factory=dict)
     bundle_id: str | None = None
     roi: list[int] | None = None
@@ -73,9 +76,7 @@ class Status:
 
     def stalled(self) -> "Status":
         """What this status is worth once the main loop has stopped making new ones."""
-        return replace(
-            self, state="blind", health={"loop": Condition(False, "the main loop has stalled")} | self.health
-        )
+        return replace(self, state="blind", cause=STALLED, health={"loop": Condition(False, STALLED)} | self.health)
 
     def for_the_plant(self, incidents: list[Event], alarm_count: int, last_alarm: Event | None) -> PlantStatus:
         """The arguments are `Store.alarms()`. The store decides, so that the state agrees with the events sent."""
@@ -87,4 +88,7 @@ class Status:
         elif state == "alarm":
             state = "watching"
         recipe = self.context.get("recipe")
+        if (blind := self.open.get("blind")) and self.cause:
+            incidents = [blind if event["id"] == blind["id"] else event for event in incidents]
+            last_alarm = blind if last_alarm and last_alarm["id"] == blind["id"] else last_alarm
         return PlantStatus(state, incidents, alarm_count, last_alarm, self.bundle_id, recipe, self.shadow)

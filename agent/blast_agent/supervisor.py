@@ -1,16 +1,16 @@
 """Frames and the machine's context in, events out. `replay` and `run` both decide here. No I/O."""
 
 import math
-from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from blast_agent import Monitor, Reading
 from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of
 from blast_agent.detection.policy import SEEING_FRAMES
 from blast_agent.errors import FrameShapeError
-from blast_agent.events import Event, Kind, State, cleared, raised
+from blast_agent.events import Event, Kind, Notice, State, cleared, raised
 from blast_agent.sources.base import Frame
+from blast_agent.turns import Turns
 
 RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
@@ -40,6 +40,9 @@ class Supervisor:
         self._monitors = monitors
         self._device_id = device_id
         self.frame = 0
+        self._now = 0.0
+        self._turns = Turns()
+        self._cause = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
         """Since the monitor was restarted or the frames were lost. A monitor takes seconds to call them frozen."""
@@ -51,6 +54,13 @@ class Supervisor:
         if "process" in self.open:
             return "alarm"
         return "watching" if self.reading.state == "alarm" else self.reading.state
+
+    @property
+    def cause(self) -> str | None:
+        """Why the state is `blind` now. It can change within one incident."""
+        if "blind" in self.open:
+            return self._cause
+        return "no frame yet" if self.reading is None else None
 
     @property
     def bundle_id(self) -> str | None:
@@ -76,34 +86,17 @@ class Supervisor:
         return self._choose("the source changed" if afresh else "the bundle changed")
 
     def see(self, frame: Frame, now: float) -> list[Event]:
-        """Judge a live frame. One of the wrong size sets `misfit` and counts as no frame."""
-        self.frame, self.misfit = frame.number, None
+        """Judge a frame. One of the wrong size sets `misfit` and counts as no frame."""
+        self.frame, self.misfit, self._now = frame.number, None, now
         events = self.tell(frame.context)
         if self.monitor is None:
             return events + self._unknown_recipe()
         try:
-            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, frame.context.get("laser_on"))
+            reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, context=frame.context)
         except FrameShapeError as error:
             self.misfit = str(error)
             return events
         return events + self._take(reading, now)
-
-    def see_many(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame | Reading, list[Event]]]:
-        """Judge recorded frames of one recipe, on their own clock. A wrong size raises `FrameShapeError`."""
-        if self.monitor is None:
-            for frame in frames:
-                yield frame, self.see(frame, frame.time_s)
-            return
-        ahead: deque[Mapping[str, Any]] = deque()  # The monitor reads frames before it gives their readings.
-
-        def feed() -> Iterator[Any]:
-            for number, time_s, pixels, context in frames:
-                ahead.append(context)
-                yield pixels, time_s, number, context.get("laser_on")
-
-        for reading in self.monitor.update_many(feed()):
-            self.frame = reading.frame
-            yield reading, self.tell(ahead.popleft()) + self._take(reading, reading.time_s)
 
     def lose_frames(self, cause: str) -> list[Event]:
         """No frame that fits has come for too long."""
@@ -111,6 +104,8 @@ class Supervisor:
         return self.raise_("blind", cause)
 
     def raise_(self, kind: Kind, cause: str) -> list[Event]:
+        if kind == "blind":
+            self._cause = cause
         if kind in self.open:
             return []
         return self._note([raised(kind, self.frame, cause, bundle_id=self.bundle_id)])
@@ -120,14 +115,19 @@ class Supervisor:
 
     def reset(self, cause: str) -> list[Event]:
         """Clear a process alarm and have the monitor start afresh."""
-        if self.monitor:
-            self.monitor.finish(cause)
+        for monitor in filter(None, {self.monitor, *self._turns.alarmed}):
+            monitor.finish(cause)
+        self._turns.alarmed.clear()
         self._usable_frames = 0
         return self.clear("process", cause)
 
     def close(self, cause: str) -> list[Event]:
         """Clear every open incident."""
         return [event for kind in list(self.open) for event in self.clear(kind, cause)]
+
+    def label(self, notice: Notice) -> Notice:
+        """A copy that names the device and the machine's context."""
+        return {**notice, "device_id": self._device_id, "context": dict(self.labels)}
 
     def _choose(self, why: str) -> list[Event]:
         # With one bundle and no recipes to choose from, the recipe is only a label.
@@ -136,8 +136,11 @@ class Supervisor:
         chosen = self._monitors.get(recipe) or self._monitors.get(f"{recipe}.0")
         if chosen is self.monitor:
             return []
-        events = self.reset(why)
-        self.monitor = chosen
+        left, self.monitor, events = self.monitor, chosen, []
+        if not self._turns.switch(left, chosen, self._now):
+            events = self.reset(why)
+        elif self.reading is None or self.reading.state == "blind":
+            self._flowing_since = None  # A blind turn among sighted ones is a stutter.
         if chosen is None:
             self.reading = None
             events += self._unknown_recipe()
@@ -150,19 +153,37 @@ class Supervisor:
     def _take(self, reading: Reading, now: float) -> list[Event]:
         self.reading = reading
         self._usable_frames += reading.usable
-        if not reading.events and "blind" not in self.open:
-            return []
         events: list[Event] = []
-        if "blind" in self.open and reading.state != "blind":
+        if reading.cause:
+            self._cause = reading.cause
+        elif "blind" in self.open:  # The end of blindness is decided here, whoever raised it.
             if self._flowing_since is None:
                 self._flowing_since = now
             if now - self._flowing_since >= RECOVERY_S and self._usable_frames >= SEEING_FRAMES:
                 events += self.clear("blind", "watching again")
         for event in reading.events:
-            # The end of blindness is decided above, whoever raised it.
-            if event["kind"] != "blind" or (event["event"] == "raised" and "blind" not in self.open):
+            if event["kind"] == "process":
+                events += self._share_alarm(event)
+            elif event["event"] == "raised" and "blind" not in self.open:
                 events += self._note([event])
+        if reading.cause and "blind" not in self.open:  # It turned blind in an earlier turn.
+            events += self.raise_("blind", reading.cause)
+        for monitor in self._turns.overdue(self.monitor, now) if self._turns.alarmed else ():
+            monitor.finish("the recipe changed")
+            events += self._end_alarm(monitor, "the recipe changed")
         return events
+
+    def _share_alarm(self, event: Event) -> list[Event]:
+        """Take an edge of the present monitor's process alarm into the incident that all monitors share."""
+        assert self.monitor
+        if event["event"] == "cleared":
+            return self._end_alarm(self.monitor, event["cause"])
+        self._turns.alarmed.add(self.monitor)
+        return [] if "process" in self.open else self._note([event])
+
+    def _end_alarm(self, monitor: Monitor, cause: str) -> list[Event]:
+        self._turns.alarmed.discard(monitor)
+        return [] if self._turns.alarmed else self.clear("process", cause)
 
     def _note(self, events: list[Event]) -> list[Event]:
         labelled: list[Event] = [

@@ -36,7 +36,7 @@ def free_port() -> int:
 @contextmanager
 def embedded_broker(port: int) -> Iterator[None]:
     """An MQTT 3.1.1 broker on loopback, in a thread of this process."""
-    # The agent tries MQTT 5 first, which amqtt answers with a traceback.
+    # amqtt answers a client that tries MQTT 5 with a traceback.
     for noisy in ("amqtt", "asyncio", "transitions"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
 
@@ -127,7 +127,7 @@ def watch(folder: Path, stay: bool) -> None:
         settings = (
             "device_id: demo\nbundle: wall.npz\nstate_dir: state\n"
             f"source: {{uri: faulty.npy, fps: {FPS}, loop: true}}\n"
-            f"mqtt: {{host: 127.0.0.1, port: {port}}}\n"
+            f"mqtt: {{host: 127.0.0.1, port: {port}, protocol: 3.1.1}}\n"
             f"web: {{port: {(page_port := free_port())}}}\n"
         )
         (folder / "demo.yaml").write_text(settings)

@@ -1,22 +1,36 @@
 """JSON over MQTT against a real Mosquitto. A docstring names the report that a scenario comes from."""
 
 import json
+import subprocess
+import time
 from contextlib import closing
 
 import numpy as np
 import pytest
 from jsonschema import ValidationError
 
+from blast_agent import events
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.store.writer import Store
 from tests.support.broker import Broker, EmbeddedBroker, Subscriber, wait_for
-from tests.support.events import ALARM, STATE, STATUS, alarm, clear, commit_incidents, status, wait_for_problem
+from tests.support.events import (
+    ALARM,
+    STATE,
+    STATUS,
+    alarm,
+    clear,
+    commit_incidents,
+    incidents,
+    status,
+    wait_for_problem,
+)
+from tests.support.needs import program
 from tests.support.proxy import Proxy
 from tests.support.schema import validate
 
-TELEMETRY = "blast/cell-1/telemetry"
+TELEMETRY, NOTICE = "blast/cell-1/telemetry", "blast/cell-1/notice"
 
 
 def delivered(store, scada):
@@ -177,11 +191,13 @@ def test_an_acl_denial_keeps_the_alarm_until_the_broker_takes_it(tmp_path, store
 def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, start):
     (acl := tmp_path / "acl").write_text(f"topic echo/#\ntopic {ALARM}\ntopic {STATUS}\n")
     with Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker, Subscriber(broker.port, ALARM) as scada:
+        store.commit_notice(events.notice("idle", "idle for an hour", 1))
         sent = commit_incidents(store, 20)
         publisher = start(broker.port)
         publisher.telemetry(status())
         assert delivered(store, scada) == sent
         assert "refuses blast/cell-1/state" in wait_for_problem(publisher, "refuses blast/cell-1/tags")
+        wait_for_problem(publisher, "refuses blast/cell-1/notice")
         assert "Another client" not in publisher.health().problem
 
 
@@ -194,7 +210,7 @@ def test_an_oversize_alarm_goes_shortened_and_blocks_nothing(tmp_path, store, st
         first, *others = delivered(store, scada)
     validate("alarm", first)
     assert (first["id"], first["shortened"], others) == (large["id"], True, rest)
-    assert store.incidents()[-1].raised == large
+    assert incidents(store)[-1].raised == large
 
 
 def test_shadow_incidents_reach_no_topic_then_or_later(broker, store, start):
@@ -241,7 +257,9 @@ def test_a_broker_with_only_mqtt_3_1_1_is_served_without_a_failed_attempt(tmp_pa
         assert scada.json(ALARM) == sent
         assert publisher.health().protocol == "MQTT 3.1.1"
         assert "No connection" not in caplog.text
-        assert "cannot report an ACL denial" in check_broker("a", MqttSettings(host="127.0.0.1", port=amqtt.port))
+        assert "cannot report an ACL denial" in check_broker(
+            "a", MqttSettings(host="127.0.0.1", port=amqtt.port, protocol="3.1.1")
+        )
 
 
 def test_one_lost_connect_does_not_settle_for_3_1_1(broker, start):
@@ -264,3 +282,52 @@ def test_a_broker_that_hangs_up_on_mqtt_5_gets_3_1_1(broker, store, start):
         publisher = start(network.port)
         assert delivered(store, scada) == sent
         assert publisher.health().protocol == "MQTT 3.1.1"
+
+
+class Slow(Proxy):
+    """Holds each connection's first packet for a second."""
+
+    def _upstream(self, client, server, deaf):
+        time.sleep(1)
+        super()._upstream(client, server, deaf)
+
+
+def test_a_slow_link_gets_one_connection_and_no_failed_login(tmp_path, store, start):
+    (passwords := tmp_path / "passwords").touch(0o600)
+    subprocess.run([program("mosquitto_passwd"), "-b", passwords, "cell-1", "secret"], check=True)
+    (tmp_path / "password").write_text("secret")
+    config = f"password_file {passwords}\nuse_username_as_clientid true"
+    with Broker(tmp_path, config) as broker, Slow(broker.port) as network:
+        commit_incidents(store, 1)
+        start(network.port, username="cell-1", password_file=str(tmp_path / "password"))
+        wait_for(lambda: not store.outbox_depth)
+        assert len(network._sockets) == 2
+
+
+@pytest.mark.parametrize(
+    ("config", "protocol", "words"),
+    [
+        ("retain_available false", None, "retain_available"),
+        ("retain_available false", "3.1.1", "retained"),
+        ("max_qos 0", None, "max_qos"),
+    ],
+)
+def test_check_fails_on_a_broker_that_run_cannot_use(tmp_path, config, protocol, words):
+    with Broker(tmp_path, f"allow_anonymous true\n{config}") as broker, pytest.raises(InputError, match=words):
+        check_broker("cell-1", MqttSettings(host="127.0.0.1", port=broker.port, protocol=protocol))
+
+
+def test_notices_have_their_own_topic_and_outlast_an_outage(tmp_path, broker, start):
+    sent = [events.notice("brightness", f"dimmed {n}%", n) | {"device_id": "cell-1"} for n in range(3)]
+    with closing(Store(tmp_path / "kept")) as store:
+        for notice in sent:
+            store.commit_notice(notice, send=notice is not sent[1])
+    with Subscriber(broker.port, NOTICE, ALARM) as scada:
+        for _ in range(2):
+            with closing(Store(tmp_path / "kept")) as store:
+                publisher = start(broker.port, store=store)
+                wait_for(lambda store=store: store.next_notice() is None)
+                publisher.stop(60)
+        scada.sync()
+    assert (scada.json(NOTICE), scada.json(ALARM), store.alarm_count) == ([sent[0], sent[2]], [], 0)
+    validate("notice", sent[0])

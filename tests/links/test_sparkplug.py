@@ -3,7 +3,7 @@
 import json
 import subprocess
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import datetime
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,7 +13,7 @@ import pytest
 from blast_agent.links.mqtt.settings import SparkplugSettings
 from blast_agent.links.sparkplug.session import NEXT_BD_SEQ
 from blast_agent.store.writer import Store
-from tests.support.broker import Subscriber, wait_for
+from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.events import ALARM, alarm, clear, commit_incidents, status, wait_for_problem
 from tests.support.needs import missing, program
 from tests.support.proxy import Proxy
@@ -133,13 +133,11 @@ def test_operational_behavior_edge_node_intentional_disconnect_ndeath(tmp_path, 
             publisher = start(broker.port, PLANT, store=store)
             host.nth("NBIRTH", run)
             publisher.stop(60)
+            host.nth("NDEATH", 2 * run)
     host.sync()
-    assert [(m.kind, m.values["bdSeq"]) for m in host.heard()] == [
-        ("NBIRTH", 0),
-        ("NDEATH", 0),
-        ("NBIRTH", 1),
-        ("NDEATH", 1),
-    ]
+    # The agent's own NDEATH, and then its will, which the broker sends only for reason code 0x04.
+    expected = [(kind, run) for run in (0, 1) for kind in ("NBIRTH", "NDEATH", "NDEATH")]
+    assert [(m.kind, m.values["bdSeq"]) for m in host.heard()] == expected
 
 
 def test_operational_behavior_data_commands_rebirth_action(broker, host, start):
@@ -216,3 +214,47 @@ def test_blind_has_its_own_flag_and_old_or_shadow_incidents_stay_out(broker, hos
     wait_for(lambda: host.series("Alarm/Blind") == [False, True, False])
     assert host.series("Alarm/Active") == host.series("Alarm/Latched") == [False]
     assert not host.series("Alarm/Event", historical=True)
+
+
+class Granting(Proxy):
+    """Makes the broker's CONNACK set the keep-alive."""
+
+    def __init__(self, port, keepalive, **options):
+        self._keepalive = keepalive
+        super().__init__(port, **options)
+
+    def _downstream(self, client, server, deaf):
+        with suppress(OSError):
+            if server.recv(65536):
+                client.sendall(bytes([0x20, 6, 0, 0, 3, 0x13, 0, self._keepalive]))
+        super()._downstream(client, server, deaf)
+
+
+@pytest.mark.parametrize("granted", [2, 0])
+def test_an_alarm_is_held_by_the_keep_alive_that_the_broker_granted(broker, host, store, start, granted):
+    with Granting(broker.port, granted, trigger=b"Alarm/Event") as network:
+        start(network.port, PLANT, keepalive=1)
+        host.nth("NBIRTH", 1)
+        network.fault = "silent"
+        sent = commit_incidents(store, 1)
+        assert host.nth("NBIRTH", 2).values["Alarm/Latched"]
+        wait_for(lambda: [json.loads(text) for text in host.series("Alarm/Event", historical=True)][:2] == sent)
+
+
+@pytest.mark.parametrize(("limit", "left_out"), [(800, "Measures/"), (520, "Telemetry/")])
+def test_a_birth_and_its_data_keep_within_the_brokers_packet_limit(tmp_path, tahu, store, start, limit, left_out):
+    with Broker(tmp_path, f"allow_anonymous true\nmax_packet_size {limit}") as broker, Host(broker.port, tahu) as host:
+        publisher = start(broker.port, PLANT)
+        declared = host.nth("NBIRTH", 1).values.keys()
+        assert left_out in wait_for_problem(publisher, f"takes {limit} bytes at most")
+        publisher.telemetry(status(score=1.0, measures={"area": 3}))
+        opened, _ = commit_incidents(store, 1, cause="é" * 300)
+        wait_for(lambda: host.series("Alarm/Active") == [False, True, False])
+        assert json.loads(host.series("Alarm/Event")[1])["id"] == opened["id"]
+        assert all(message.values.keys() <= declared for message in host.heard())
+        assert [message.seq for message in host.heard()] == list(range(len(host.heard())))
+
+
+def test_a_limit_that_no_birth_fits_is_named(tmp_path, start):
+    with Broker(tmp_path, "allow_anonymous true\nmax_packet_size 200") as broker:
+        wait_for_problem(start(broker.port, PLANT), "too few for a Sparkplug birth")

@@ -1,6 +1,7 @@
 """TLS, logins and ACLs, against the Mosquitto example exactly as it is shipped but for paths and ports."""
 
 import re
+import socket
 import ssl
 import subprocess
 
@@ -110,7 +111,7 @@ def test_each_wrong_credential_is_refused_with_its_cause(etc, secure):
 
 def test_a_certificate_for_another_name_is_refused(etc, tmp_path):
     config = f"allow_anonymous true\ncertfile {etc}/strangers/broker.crt\nkeyfile {etc}/strangers/broker.key"
-    with Broker(tmp_path, config) as broker, pytest.raises(InputError, match="mismatch"):
+    with Broker(tmp_path, config) as broker, pytest.raises(InputError, match=r"mismatch.*mqtt.host must be"):
         check(broker.port, {"tls": {"ca_file": str(etc / "strangers/ca.crt")}})
 
 
@@ -133,3 +134,27 @@ def test_unusable_certificate_files_are_refused_before_starting(etc, start):
     ]:
         with pytest.raises(InputError, match=words):
             start(free_port(), tls={key: str(etc / name) for key, name in tls.items()})
+
+
+def test_a_plain_openssl_authority_is_accepted_under_python_3_13s_defaults(tmp_path, monkeypatch):
+    """It has no key usage, and the broker's certificate no authority key identifier."""
+    (tmp_path / "names").write_text("subjectAltName=IP:127.0.0.1\nauthorityKeyIdentifier=none")
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for command in (
+        f"req -x509 {key} -subj /CN=plant -keyout ca.key -out ca.crt",
+        f"req {key} -subj /CN=broker -keyout broker.key -out broker.csr",
+        "x509 -req -in broker.csr -CA ca.crt -CAkey ca.key -extfile names -out broker.crt",
+    ):
+        subprocess.run([program("openssl"), *command.split()], cwd=tmp_path, check=True, capture_output=True)
+
+    def strict(real=ssl.create_default_context, **options):
+        context = real(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+    config = f"allow_anonymous true\ncertfile {tmp_path}/broker.crt\nkeyfile {tmp_path}/broker.key"
+    with Broker(tmp_path, config) as broker:
+        with socket.create_connection(("127.0.0.1", broker.port)) as plain, pytest.raises(ssl.SSLCertVerificationError):
+            strict(cafile=tmp_path / "ca.crt").wrap_socket(plain, server_hostname="127.0.0.1")
+        assert "over TLS" in check(broker.port, {"tls": {"ca_file": str(tmp_path / "ca.crt")}})

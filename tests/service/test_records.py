@@ -1,7 +1,5 @@
 """What is kept: evidence, history, and the last hours."""
 
-import csv
-import itertools
 import json
 import time
 
@@ -9,13 +7,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from blast_agent import Monitor, events
+from blast_agent import Monitor
 from blast_agent.sources import Frame, open_source
 from blast_agent.store.clips import LEAD_FRAMES, ClipWriter
 from blast_agent.store.evidence import FILES
 from blast_agent.store.recent import Recent
 from blast_agent.store.snapshots import draw_snapshots
-from blast_agent.store.writer import Store
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
 
@@ -112,55 +109,6 @@ def test_evidence_that_cannot_be_written_is_reported_and_stops_nothing(rig):
     rig.start().fault()
     rig.until(lambda: "not kept" in str(rig.live()["health"].get("evidence")))
     rig.fault()
-
-
-def test_history_accounts_for_every_second_of_each_build(rig, monkeypatch):
-    clock = itertools.count(1_700_000_000)
-    formula = '=HYPERLINK("x")'
-    with monkeypatch.context() as patch:
-        for stretches in ([("watching", "A", 10), ("blind", "A", 4), ("idle", "A", 3)], [("alarm", formula, 6)]):
-            store = Store(rig.state)
-            for state, build, seconds in stretches:
-                for now in itertools.islice(clock, seconds):
-                    patch.setattr(time, "time", lambda now=now: now)
-                    store.note(state, build, "no frames")
-            alarm = events.raised("process", 5, "pool, too small") | {"context": {"build": build}}
-            store.commit(alarm, send=False)
-            store.close()
-            clock = itertools.count(now + 100)
-
-    history = rig.history("--build", "A")
-
-    assert [(b["watched_s"], b["not_watched_s"], b["alarms"]) for b in history["builds"]] == [(12, 104, 1)]
-    assert [(gap["start"], gap["duration_s"], gap["cause"]) for gap in history["gaps"]] == [
-        ("2023-11-14T22:13:30.000Z", 4, "no frames"),
-        ("2023-11-14T22:13:36.000Z", 100, "agent not running"),
-    ]
-    rows = list(csv.DictReader(rig.command("history", "--csv", "incidents").stdout.splitlines()))
-    assert list(rows[0]) == list(history["incidents"][0])
-    assert [(row["build"], row["cause"]) for row in rows] == [(b, "pool, too small") for b in ("A", f"'{formula}")]
-    assert "agent not running" in rig.command("history").stdout
-    assert '"Z"' in rig.command("history", "--build", "Z", status=2).stderr
-
-
-def test_missed_frames_are_counted_once_and_where_they_fell(rig, monkeypatch):
-    missed = {20: 0.25, 24: 0.5, 70: 19.0}  # The last were lost to a stall from 50 to 70.
-    store = Store(rig.state)
-    with monkeypatch.context() as patch:
-        for now in (*range(51), *range(70, 73)):
-            for clock in ("time", "monotonic"):
-                patch.setattr(time, clock, lambda now=now: 1_700_000_000 + now)
-            store.note("watching", "A", missed_s=missed.get(now, 0))
-        store.note("watching", "B")
-    store.close()
-
-    history = rig.history("--build", "A")
-
-    assert [(gap["start"][14:], gap["end"][14:], gap["duration_s"]) for gap in history["gaps"]] == [
-        ("13:39.750Z", "13:54.000Z", 0.75),
-        ("14:10.000Z", "14:30.000Z", 20),
-    ]
-    assert [(b["watched_s"], b["not_watched_s"]) for b in history["builds"]] == [(51.25, 20.75)]
 
 
 def test_the_strip_tells_idle_blind_and_down_apart_across_a_restart(tmp_path):

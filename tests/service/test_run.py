@@ -89,7 +89,9 @@ def test_a_camera_that_freezes_and_then_stops_is_one_blind_incident(rig):
     assert rig.edges[before : before + 2] == ["blind raised", "blind cleared"]
     assert "process raised" not in rig.edges
     history = rig.history()
-    gap, incident = history["gaps"][-1], history["incidents"][-1]
+    incident = history["incidents"][-1]
+    gap, silence = [gap for gap in history["gaps"] if gap["cause"].startswith(("the picture", "no frames"))][-2:]
+    assert "frozen" in gap["cause"] and "no frames" in silence["cause"]
     unseen = datetime.fromisoformat(incident["raised"]) - datetime.fromisoformat(gap["start"])
     assert unseen.total_seconds() > 1, "the gap begins with the last good frame, not with the alarm"
 
@@ -256,12 +258,12 @@ from blast_agent import Monitor
 from blast_agent.cli.main import main
 from blast_agent.web import live
 
-def update(self, *arguments, real=Monitor.update):
+def update(self, *arguments, real=Monitor.update, **options):
     if (hang := pathlib.Path(os.environ["HANG"])).exists():
         hang.write_text("hung")
     while hang.exists():
         time.sleep(0.01)
-    return real(self, *arguments)
+    return real(self, *arguments, **options)
 
 Monitor.update, live.STALLED_S = update, 1.0
 main()

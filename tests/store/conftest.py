@@ -1,6 +1,7 @@
 import pytest
 
 from blast_agent.store.writer import Store
+from tests.support.clocks import Clocks
 
 
 @pytest.fixture
@@ -8,3 +9,8 @@ def store(tmp_path):
     store = Store(tmp_path / "state")
     yield store
     store.close()
+
+
+@pytest.fixture
+def clocks(monkeypatch):
+    return Clocks(monkeypatch)

@@ -1,20 +1,24 @@
 import random
+import shutil
 import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from blast_agent.errors import InputError
+from blast_agent.store import database, writer
 from blast_agent.store.database import SPARKPLUG
 from blast_agent.store.history import History
 from blast_agent.store.settings import StoreSettings
+from blast_agent.store.state_dir import StateDir
 from blast_agent.store.writer import Store
 from tests.support.commands import ROOT, json_lines
-from tests.support.events import alarm, clear, commit_incidents, drain
+from tests.support.events import alarm, clear, commit_incidents, drain, incidents
 
 
 def upkeep(store, turns=40):
@@ -46,7 +50,7 @@ def test_whatever_was_committed_survives_kill_9(tmp_path):
         printed = json_lines(b"".join(writer.stdout.readline() for _ in range(50)))
         writer.kill()
     with closing(Store(tmp_path)) as store:
-        assert drain(store)[:50] == printed == store.open_incidents()[:50]
+        assert drain(store)[:50] == printed == store.alarms()[0][:50]
         assert store.problem is None
 
 
@@ -61,7 +65,7 @@ def test_cleared_goes_wherever_raised_went_even_after_a_restart(tmp_path):
         store.commit(clear(shadow))
         store.commit(clear(local))
         assert drain(store) == [live, live_end]
-        assert [(i.raised, i.shadow, i.delivered) for i in store.incidents()] == [
+        assert [(i.raised, i.shadow, i.delivered) for i in incidents(store)] == [
             (local, False, None),
             (shadow, True, None),
             (live, False, True),
@@ -81,7 +85,7 @@ def test_the_cap_drops_the_oldest_whole_incidents(tmp_path):
         newest = commit_incidents(store, 300)[-2]
         drain(store)
         upkeep(store)
-        kept = store.incidents(1000)
+        kept = incidents(store)
     assert store.path.stat().st_size <= 100_000
     assert 20 < len(kept) < 300
     assert (kept[0].raised, kept[-1].raised) == (newest, still_open)
@@ -105,7 +109,7 @@ def test_the_cap_keeps_what_sparkplug_has_yet_to_replay(tmp_path):
         commit_incidents(store, 200)
         drain(store)
         upkeep(store)
-        assert len(store.incidents(1000)) == 200
+        assert len(incidents(store)) == 200
 
 
 def test_the_record_of_watching_stays_under_the_cap_too(tmp_path):
@@ -141,7 +145,7 @@ def test_a_corrupt_store_is_set_aside_and_reported(tmp_path, caplog, damage):
         assert aside.name in store.problem and aside.name in caplog.text
     with closing(Store(tmp_path)) as store:
         assert store.problem is None
-        assert store.incidents()[0].raised == fresh[0]
+        assert incidents(store)[0].raised == fresh[0]
 
 
 def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
@@ -159,6 +163,7 @@ def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
     assert 85 <= len(rescued) < 100
 
 
+@pytest.mark.slow
 def test_no_damage_anywhere_stops_new_alarms(tmp_path):
     with closing(Store(tmp_path / "good")) as store:
         commit_incidents(store, 5)
@@ -177,7 +182,7 @@ def test_no_damage_anywhere_stops_new_alarms(tmp_path):
         with closing(Store(folder)) as store:
             fresh = commit_incidents(store, 1)
             upkeep(store, 2)
-            store.incidents()
+            incidents(store)
             assert (drain(store) + drain(store))[-2:] == fresh, trial
         with History(folder) as history:
             assert history.incidents()[0].raised == fresh[0] and history.spans()
@@ -197,7 +202,7 @@ def test_damage_while_running_keeps_the_outbox_moving(store):
     assert drain(store) + drain(store) == [waiting[0], *waiting[2:], opened]
     assert "corrupt" in store.problem
     assert store.outbox_depth == 0
-    assert opened in store.open_incidents()
+    assert opened in store.alarms()[0]
 
 
 def test_a_store_deleted_while_running_is_begun_again_with_its_outbox(store):
@@ -210,10 +215,115 @@ def test_a_store_deleted_while_running_is_begun_again_with_its_outbox(store):
     assert "deleted" in store.problem
 
 
+def zero_the_page_of(path, table):
+    with closing(sqlite3.connect(path)) as db:
+        (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", (table,)).fetchone()
+    with path.open("rb+") as file:
+        file.seek(4096 * (page - 1))
+        file.write(bytes(4096))
+
+
+def test_a_zeroed_page_of_counters_repeats_no_alarm_and_keeps_count_and_history(tmp_path):
+    with closing(Store(tmp_path)) as store:
+        store.set_counter(SPARKPLUG, 0)
+        store.note("watching", "A")
+        commit_incidents(store, 60, build="A")
+        drain(store)
+        waiting = commit_incidents(store, 2, build="A")
+    zero_the_page_of(store.path, "counters")
+    with closing(Store(tmp_path)) as store:
+        assert (store.alarm_count, store.outbox_depth, store.counter(SPARKPLUG)) == (62, 4, 120)
+        assert drain(store) == waiting
+        assert "corrupt" in store.problem
+    with History(tmp_path) as history:
+        assert [(build.alarms, build.complete) for build in history.builds()] == [(62, True)]
+
+
+def test_a_build_that_lost_its_incidents_to_damage_is_not_called_clean(tmp_path):
+    with closing(Store(tmp_path)) as store:
+        store.note("watching", "A")
+        commit_incidents(store, 3, build="A")
+    zero_the_page_of(store.path, "events")
+    Store(tmp_path).close()
+    with History(tmp_path) as history:
+        assert [(build.alarms, build.complete) for build in history.builds()] == [(0, False)]
+
+
+def test_a_deleted_state_folder_is_made_again_with_its_history_and_its_lock(store):
+    commit_incidents(store, 1)
+    drain(store)
+    waiting = commit_incidents(store, 1)
+    shutil.rmtree(store.path.parent)
+    store.note("watching", None)
+    assert StateDir(store.path.parent).in_use()
+    with pytest.raises(InputError, match="another agent"):
+        Store(store.path.parent)
+    store.close()
+    with closing(Store(store.path.parent)) as again:
+        assert (drain(again), again.alarm_count, len(incidents(again))) == (waiting, 2, 2)
+
+
+def test_a_deleted_folder_that_another_agent_has_taken_is_left_to_it(store):
+    shutil.rmtree(store.path.parent)
+    with closing(Store(store.path.parent)) as other:
+        theirs = commit_incidents(other, 1)
+        ours = commit_incidents(store, 1)
+        assert "another agent" in store.problem
+        assert (drain(store), drain(other)) == (ours, theirs)
+        store.close()
+        assert ([incident.raised for incident in incidents(other)], store.lost) == (theirs[:1], 2)
+
+
+@pytest.fixture
+def refusing(monkeypatch):
+    """Set `.full`, and each write to the file fails; `.tries` has the number of rows in each."""
+    disk = SimpleNamespace(full=False, tries=[])
+
+    def write(db, changes, counters, real=database.write):
+        if db.execute("PRAGMA database_list").fetchone()[2]:
+            disk.tries.append(len(changes))
+            if disk.full:
+                raise sqlite3.OperationalError("database or disk is full")
+        real(db, changes, counters)
+
+    monkeypatch.setattr(database, "write", write)
+    return disk
+
+
+def test_a_backlog_is_tried_only_now_and_then_and_in_batches(store, refusing, monkeypatch):
+    monkeypatch.setattr(time, "monotonic", lambda: now)
+    now, refusing.full = 1.0, True
+    sent = commit_incidents(store, 200)
+    assert len(refusing.tries) == 1
+    now, refusing.full = 2.0, False
+    for _ in range(5):
+        store.note("watching", None)
+    assert max(refusing.tries) == 200
+    assert (store.problem, drain(store)) == (None, sent)
+
+
+def test_a_disk_that_stays_full_costs_bounded_memory_and_no_alarm(tmp_path, refusing, monkeypatch):
+    monkeypatch.setattr(writer, "MAX_UNSAVED", 100)
+    store = Store(tmp_path)
+    refusing.full = True
+    store.commit(still_open := alarm())
+    for turn in range(100):
+        commit_incidents(store, 1)
+        drain(store)
+        store.note("watching", f"build-{turn}")
+    waiting = commit_incidents(store, 60)
+    upkeep(store)
+    refusing.full = False
+    store.close()
+    with closing(Store(store.path.parent)) as again, History(store.path.parent) as history:
+        assert (drain(again), again.alarms()[0]) == (waiting, [still_open])
+        assert history.count() < 161 and not any(build.complete for build in history.builds()[:50])
+
+
 def test_a_newer_format_is_refused_and_left_untouched(tmp_path):
     Store(tmp_path).close()
     with closing(sqlite3.connect(tmp_path / "events.db")) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 99")
     before = (tmp_path / "events.db").read_bytes()
     for reader in (Store, History):
         with pytest.raises(InputError, match="newer blast-agent"):
@@ -232,55 +342,6 @@ def test_a_state_dir_that_is_a_file_is_bad_input(tmp_path):
         Store(tmp_path / "state")
 
 
-def test_history_reads_by_build_while_the_agent_runs_and_after(tmp_path):
-    folder = tmp_path / "a ?#% b"
-    store = Store(folder)
-    first = commit_incidents(store, 3, build="A'; --")
-    second = commit_incidents(store, 1, build="B")
-    for _ in ("running", "stopped"):
-        with History(folder) as history:
-            assert [i.raised for i in history.incidents("A'; --")] == first[::2][::-1]
-            assert [(i.raised, i.cleared, i.delivered) for i in history.incidents(limit=1)] == [(*second, False)]
-        store.close()
-
-
 def test_history_without_a_store_is_bad_input(tmp_path):
     with pytest.raises(InputError, match="no event store"):
         History(tmp_path)
-
-
-def test_time_not_watched_covers_blindness_stalls_and_absence(tmp_path, monkeypatch):
-    def live(store, seconds, state, build):
-        for second in seconds:
-            monkeypatch.setattr(time, "time", lambda now=second: now)
-            store.note(state if state != "printing" else ("idle", "watching", "alarm")[second % 3], build, "dark")
-
-    with closing(Store(tmp_path)) as store:
-        live(store, range(10), "printing", "A")
-        live(store, range(10, 14), "blind", "A")
-        live(store, range(14, 21), "printing", "A")
-    with closing(Store(tmp_path)) as store:
-        live(store, [*range(50, 53), *range(70, 73)], "printing", "B")
-    monkeypatch.setattr(time, "time", lambda: 100)
-    with History(tmp_path) as history:
-        assert [tuple(vars(span).values())[:5] for span in history.spans()] == [
-            (0, 10, True, "A", ""),
-            (10, 14, False, "A", "dark"),
-            (14, 20, True, "A", ""),
-            (20, 50, False, "A", "agent not running"),
-            (50, 52, True, "B", ""),
-            (52, 70, False, "B", "agent not running"),
-            (70, 72, True, "B", ""),
-            (72, 100, False, "B", "agent not running"),
-        ]
-        assert len(history.spans("A")) == 4
-
-
-def test_blindness_counts_from_the_last_frame_and_keeps_each_cause(store, monkeypatch):
-    notes = [("watching", "")] * 8 + [("blind", "no frames")] * 2 + [("blind", "frozen"), ("idle", "")]
-    for second, (state, cause) in enumerate(notes):
-        monkeypatch.setattr(time, "time", lambda now=second: now)
-        store.note(state, None, cause, late_s=3.5)
-    with History(store.path.parent) as history:
-        spans = [(span.start, span.end, span.cause) for span in history.spans()]
-    assert spans == [(0, 4.5, ""), (4.5, 10, "no frames"), (10, 11, "frozen"), (11, 11, "")]

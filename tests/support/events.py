@@ -2,6 +2,7 @@
 
 from blast_agent import events
 from blast_agent.status import Status
+from blast_agent.store.history import History
 from tests.support.broker import wait_for
 
 ALARM, STATE, STATUS = (f"blast/cell-1/{name}" for name in ("alarm", "state", "status"))
@@ -38,6 +39,12 @@ def drain(store):
         store.delivered(entry)
         seq = entry.seq
     return taken
+
+
+def incidents(store):
+    """Newest first."""
+    with History(store.path.parent) as history:
+        return history.incidents()
 
 
 def wait_for_problem(publisher, words):

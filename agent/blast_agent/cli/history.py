@@ -2,6 +2,7 @@
 
 import csv
 import json
+import logging
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -12,9 +13,11 @@ import typer
 from blast_agent.errors import InputError
 from blast_agent.settings import read_settings
 from blast_agent.store.history import History
-from blast_agent.store.rows import build_rows, gap_rows, incident_row
+from blast_agent.store.rows import build_row, gap_rows, incident_row, notice_row
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.spreadsheets import inert
+
+log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
@@ -23,25 +26,31 @@ class Table(StrEnum):
     builds = "builds"
     incidents = "incidents"
     gaps = "gaps"
+    notices = "notices"
 
 
 COLUMNS = {
-    "builds": "build start end watched_s not_watched_s alarms",
+    "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s complete",
     "incidents": "id kind raised cleared duration_s cause cleared_because probability frame change_frame "
-    "region recipe build layer bundle_id shadow delivered evidence",
+    "region recipe build layer bundle_id shadow delivered evidence position deviation",
     "gaps": "build start end duration_s cause",
+    "notices": "id time subject text frame recipe build layer bundle_id",
 }
-BRIEF = COLUMNS | {"incidents": "id raised kind duration_s build layer shadow cause"}
-TITLES = {"builds": "Builds", "incidents": "Incidents", "gaps": "Not watched"}
+BRIEF = COLUMNS | {
+    "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s",
+    "incidents": "id raised kind duration_s build layer shadow cause",
+    "notices": "time build layer text",
+}
+TITLES = {"builds": "Builds", "incidents": "Incidents", "gaps": "Not watched", "notices": "Notices"}
 
 
 def history(
     config: Annotated[Path, typer.Option(help="The agent's settings.")],
     build: Annotated[str | None, typer.Option(help="Only this build.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print all three tables as one object.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print all tables as one object.")] = False,
     as_csv: Annotated[Table | None, typer.Option("--csv", help="Print one table as CSV.")] = None,
 ) -> None:
-    """List builds, incidents and the time not watched. Times are UTC.
+    """List builds, incidents, the time not watched and notices. Times are UTC.
 
     \b
     Example:
@@ -50,6 +59,7 @@ def history(
     if as_json and as_csv:
         raise InputError("Give either --json or --csv, not both.")
     tables = _read(config, build and build.encode(errors="replace").decode())
+    doubt = _doubt(tables["builds"])
     if as_json:
         print(json.dumps(tables, indent=1))
     elif as_csv:
@@ -58,21 +68,40 @@ def history(
         writer.writerow(columns)
         writer.writerows([inert(row[column]) for column in columns] for row in tables[as_csv])
     else:
-        print("\n\n".join(text_table(TITLES[name], BRIEF[name].split(), rows) for name, rows in tables.items()))
+        listed = {name: rows for name, rows in tables.items() if rows or not doubt}
+        print(
+            "\n\n".join(
+                [*(text_table(TITLES[name], BRIEF[name].split(), rows) for name, rows in listed.items()), *doubt]
+            )
+        )
+    if doubt and (as_json or as_csv):
+        log.warning("%s", *doubt)
+
+
+def _doubt(builds: list[Row]) -> list[str]:
+    """A sentence on what is missing, if anything is."""
+    names = [row["build"] or "-" for row in builds if not row["complete"]]
+    more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
+    lost = "some incidents or gaps were pruned at store.max_mb, or lost to a fault of the disk"
+    return [f"The record of {', '.join(names[-10:])}{more} is incomplete: {lost}."] if names else []
 
 
 def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
     state = StateDir(read_settings(config, needs_bundle=False).state_dir)
     with History(state.root) as store:
-        spans = store.spans(build)
-        incidents = [incident_row(incident) for incident in reversed(store.incidents(build))]
-    if build is not None and not spans and not incidents:
-        raise InputError(f'There is no record of build "{build}"; leave out --build to list those there are.')
-    for row in incidents:
+        tables = {
+            "builds": [build_row(each) for each in store.builds(build)],
+            "incidents": [incident_row(incident) for incident in reversed(store.incidents(build))],
+            "gaps": gap_rows(store.spans(build)),
+            "notices": [notice_row(notice) for notice in reversed(store.notices(build))],
+        }
+        if build is not None and not any(tables.values()):
+            gone = ", or it has been pruned" if store.forgetful else ""
+            raise InputError(f'There is no record of build "{build}"{gone}; leave out --build to list those there are.')
+    for row in tables["incidents"]:
         folder = state.evidence / row["id"]
         row["evidence"] = str(folder) if folder.is_dir() else None
-    builds = [row for row in build_rows(spans, incidents) if build in (None, row["build"])]
-    return {"builds": builds, "incidents": incidents, "gaps": gap_rows(spans)}
+    return tables
 
 
 def text_table(title: str, columns: list[str], rows: list[Row]) -> str:
@@ -87,7 +116,7 @@ def text_table(title: str, columns: list[str], rows: list[Row]) -> str:
 def _cell(column: str, value: Any) -> str:
     if value is None or value is False:
         return "-"
-    if column in ("start", "end", "raised"):
+    if column in ("start", "end", "raised", "time"):
         return value[:19].replace("T", " ")
     if column == "id":
         return value[:8]

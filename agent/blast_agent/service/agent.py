@@ -22,6 +22,8 @@ from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.status import MEASURES, Condition, Status
 from blast_agent.store.clips import ClipWriter
+from blast_agent.store.database import FRAME_SIZE
+from blast_agent.store.history import History
 from blast_agent.store.recent import Recent
 from blast_agent.store.rows import incident_row
 from blast_agent.store.state_dir import StateDir
@@ -33,6 +35,9 @@ from blast_agent.web.live import TICK_S, LiveView
 log = logging.getLogger(__name__)
 
 TEST_ALARM_S = 5.0
+LAPSE = "no usable frames, too briefly for an incident"
+FRESH_S, FRESH_FRAMES = 0.5, 4
+"""The score and the measures are unknown once the last watched frame is older than both."""
 DELIVERY_S = 30.0
 """How long the end of a recording waits for a broker that is away."""
 
@@ -54,7 +59,6 @@ class Agent:
         monitors = Registry(settings).load()
         camera = Camera(settings.source, monitors[None].fps)
         self._dispatcher = cleanup.enter_context(Dispatcher(settings))
-        cleanup.enter_context(self._folder.running())
         cleanup.callback(self._reloader.close)
         self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
         self._supervisor = Supervisor(monitors, settings.device_id)
@@ -66,6 +70,7 @@ class Agent:
         self._readings: list[Reading] = []
         self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
         self._fitted = False
+        self._watched_at = -math.inf
         self._state: State = "blind"
         self._shown: tuple[object, ...] = ()
         self._announced = ""
@@ -133,6 +138,11 @@ class Agent:
         if supervisor.misfit or supervisor.monitor is None or supervisor.reading is None:
             return
         self._fitted = True
+        if supervisor.reading.usable:
+            camera.usable(supervisor.monitor.fps)
+        if supervisor.reading.watched:
+            self._watched_at = now
+        self._dispatcher.advise(map(supervisor.label, supervisor.reading.notices))
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
         self._readings.append(supervisor.reading)
         self._clips.keep(frame, supervisor.reading, frame.context)
@@ -141,17 +151,15 @@ class Agent:
                 self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
 
     def _note_state(self) -> None:
-        supervisor, dispatcher = self._supervisor, self._dispatcher
-        state, blind = supervisor.state, supervisor.open.get("blind")
-        late_s = 0.0
-        if blind and self._state != "blind":
-            late_s = self._setup.camera.unseen_s(blind, time.monotonic())
+        supervisor, dispatcher, camera = self._supervisor, self._dispatcher, self._setup.camera
+        state, cause, late_s = supervisor.state, supervisor.cause, camera.lapse_s
+        if self._state != "blind" and (blind := supervisor.open.get("blind")):
+            late_s = camera.unseen_s(blind, time.monotonic())
             self._recent.backdate_blindness(late_s)
         self._state = state
-        cause = blind["cause"] if blind else "no frame yet"
-        dispatcher.store.note(state, supervisor.labels.get("build"), cause, late_s, self._setup.camera.missed_s)
-        self._setup.camera.missed_s = 0.0
-        if (shown := (state, supervisor.labels.get("recipe"), dispatcher.emitted)) != self._shown:
+        dispatcher.store.note(state, supervisor.labels.get("build"), cause or LAPSE, late_s, camera.missed_s)
+        camera.missed_s = camera.lapse_s = 0.0
+        if (shown := (state, cause, supervisor.labels.get("recipe"), dispatcher.emitted)) != self._shown:
             self._shown = shown
             dispatcher.show(self._status())
 
@@ -181,6 +189,7 @@ class Agent:
         self._dispatcher.show(status, telemetry=each_second)
         if each_second:
             self._announce(status)
+            self._note_frame_size()
         self._notifier.ping(now)
 
     def _forget_test_request(self) -> bool:
@@ -214,18 +223,30 @@ class Agent:
             if problem:
                 status.health[part] = Condition(False, problem)
         status.open, status.context = dict(supervisor.open), supervisor.labels
+        status.cause = supervisor.cause
+        if status.cause and (blind := status.open.get("blind")):
+            status.open["blind"] = {**blind, "cause": status.cause}
         status.revision = dispatcher.emitted + self._clips.written
         if monitor:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
             status.roi = None if supervisor.misfit else monitor.roi
-        if reading := supervisor.reading:
+        if monitor and (reading := supervisor.reading):
             status.threshold = finite(reading.threshold)
             if supervisor.state != "blind":
-                status.score, status.latency_ms = finite(reading.score), finite(1000 * self._last_latency_s)
+                status.latency_ms = finite(1000 * self._last_latency_s)
+            fresh = time.monotonic() - self._watched_at < max(FRESH_S, FRESH_FRAMES / monitor.fps)
+            if supervisor.state != "blind" and fresh and (reading.watched or not reading.usable):
+                status.score = finite(reading.score)
                 status.run_length, status.p_change = reading.map_run_length, reading.p_change
                 measured = {name: finite(reading.measures.get(name, math.nan)) for name in MEASURES}
                 status.measures = {name: value for name, value in measured.items() if value is not None}
         return status
+
+    def _note_frame_size(self) -> None:
+        """So that `bundle activate` can refuse a bundle for another camera."""
+        if (pixels := self._setup.camera.pixels) is not None:
+            for name, size in zip(FRAME_SIZE, pixels.shape, strict=False):
+                self._dispatcher.store.set_counter(name, size)
 
     def _announce(self, status: Status) -> None:
         summary = "; ".join([status.state, *status.problems])
@@ -235,7 +256,9 @@ class Agent:
 
     def _past(self) -> dict[str, Any]:
         """For the page; runs in a viewer's thread."""
-        rows = [incident_row(incident) for incident in self._dispatcher.store.incidents()]
+        rows = []
+        with suppress(InputError), History(self._folder.root) as history:
+            rows = [incident_row(incident) for incident in history.incidents(limit=50)]
         incidents = [row | {"files": self._clips.names(row["id"])} for row in rows]
         return {"incidents": incidents, "strip": self._recent.strip()}
 

@@ -20,6 +20,9 @@ DROPPING_S = 60.0
 """How long after a dropped frame the camera is shown as unwell."""
 ABSENT_SHARE = 0.5
 """Of the usual patience, for a source that has failed without ever giving a frame."""
+LAPSE_S, LAPSE_FRAMES = 0.5, 4
+"""A longer time without a usable frame was not watched, even if it ends before it raises an incident."""
+STAMP_S = 0.05
 
 
 class Camera:
@@ -31,7 +34,12 @@ class Camera:
         self.fps = 0.0
         self.missed_s = 0.0
         """The time of the dropped or corrupt frames just before the one last read."""
+        self.lapse_s = 0.0
+        """The length of a lapse that the frame last judged has ended."""
         self._last: Frame | None = None
+        self._usable: tuple[float, float] | None = None  # the last such frame's own time, and that of its capture
+        self._missed_since_s = 0.0
+        self._stamps: deque[tuple[int, float]] = deque(maxlen=1200)  # some frames' numbers and times of capture
         self._counts: deque[tuple[float, int]] = deque()
         self._used = self._came = time.monotonic()
         self._misfit: str | None = None
@@ -50,6 +58,9 @@ class Camera:
             self.frames += 1
             if self._last and (steps := frame.number - self._last.number) > 1:
                 self.missed_s = (frame.time_s - self._last.time_s) * (steps - 1) / steps
+                self._missed_since_s += self.missed_s
+            if not self._stamps or self.capture.captured >= self._stamps[-1][1] + STAMP_S:
+                self._stamps.append((frame.number, self.capture.captured))
             self.pixels, self._last = frame.pixels, frame
         return frame
 
@@ -58,6 +69,16 @@ class Camera:
         self._came, self._misfit = now, misfit
         if misfit is None:
             self._used = now
+
+    def usable(self, trained_fps: float) -> None:
+        """Say that the frame just read showed something new."""
+        assert self._last
+        if self._usable:
+            # By both clocks: frames may come in bursts, and a recording's own times may jump.
+            gap_s = min(self._last.time_s - self._usable[0], self.capture.captured - self._usable[1])
+            if gap_s - self._missed_since_s > max(LAPSE_S, LAPSE_FRAMES / trained_fps):
+                self.lapse_s, self.missed_s = gap_s, 0.0
+        self._usable, self._missed_since_s = (self._last.time_s, self.capture.captured), 0.0
 
     def check(self, now: float, patience_s: float) -> str | None:
         """Call several times a second. Returns the cause, if no usable frame has come for `patience_s`."""
@@ -79,9 +100,12 @@ class Camera:
 
     def unseen_s(self, blind: Event, now: float) -> float:
         """How long the process had gone unseen by the time that `blind` was raised."""
-        if self._trouble:
-            return now - self._used
-        return (blind["frame"] - blind["change_frame"]) / self.fps if self.fps else 0.0
+        if self._trouble:  # The frames before the silence may have been useless too.
+            return now - min(self._used, self._usable[1] if self._usable else now)
+        if blind["change_frame"] == blind["frame"]:
+            return 0.0
+        before = (captured for number, captured in reversed(self._stamps) if number <= blind["change_frame"])
+        return now - next(before, self._stamps[0][1] if self._stamps else now)
 
     def status(self, device_id: str, state: State) -> Status:
         """The camera's part of the status."""

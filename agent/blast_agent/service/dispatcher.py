@@ -3,10 +3,12 @@
 import json
 import logging
 import sys
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
-from blast_agent.events import Event, cleared
+from blast_agent.errors import InputError
+from blast_agent.events import Event, Notice
 from blast_agent.links.base import Inbox, Link
 from blast_agent.links.kinds import BROKER, KINDS
 from blast_agent.settings import Settings
@@ -37,17 +39,22 @@ class Dispatcher:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
         self._switcher.shutdown()
         if self._started:
             for link in self.links.values():
                 link.stop()
-            if self.delivering:
-                log.warning(
-                    "The broker has not yet had %d events; the next start will send them.", self.store.outbox_depth
-                )
         self._printer.close()
         self.store.close()
+        if lost := self.store.lost:
+            problem = (
+                f"{lost:,} events are lost from the store: neither {self.store.path} nor its reserve could be written."
+            )
+            if not failure:
+                raise InputError(f"{problem} They went to standard output. Make room on that disk, or mend it.")
+            log.error("%s", problem)
+        elif self._started and self.delivering:
+            log.warning("The broker has not yet had %d events; the next start will send them.", self.store.outbox_depth)
 
     @property
     def delivering(self) -> bool:
@@ -89,6 +96,14 @@ class Dispatcher:
                 link.wake()
             self._printer.write(f"{json.dumps(event)}\n")
 
+    def advise(self, notices: Iterable[Notice]) -> None:
+        """Store, log and publish notices. Any thread may call this. Standard output is for events alone."""
+        for notice in notices:
+            self.store.commit_notice(notice, send=BROKER in self.links and not self._settings.shadow)
+            log.warning("Notice: %s.", notice["text"].rstrip("."))
+            for link in self.links.values():
+                link.wake()
+
     def show(self, status: Status, *, telemetry: bool = False) -> None:
         for link in self.links.values():
             link.show(status)
@@ -97,8 +112,7 @@ class Dispatcher:
 
     def close_leftovers(self) -> None:
         """Clear what a crash left open. A fault that is still there will be raised anew."""
-        cause = "the agent restarted while this was open"
-        self.emit([cleared(event, event["frame"], cause) for event in self.store.open_incidents()])
+        self.emit(self.store.leftovers())
 
     def describe(self, status: Status) -> None:
         """Fill in the part of `status` that the store and the links know."""

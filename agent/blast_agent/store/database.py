@@ -1,63 +1,65 @@
-"""The store's SQLite file: its layout, opening it, and rescuing what a damaged one still holds."""
+"""The SQLite file of the event store: opening and checking it, and its rows."""
 
 import json
-import os
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
 from datetime import datetime
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-from blast_agent.errors import InputError
 from blast_agent.events import Event
+from blast_agent.store import migrations
+from blast_agent.store.layout import STEPS
 
 FILE_NAME = "events.db"
-VERSION = 1
-LAYOUT = f"""
-BEGIN;
-CREATE TABLE events (
-    seq INTEGER PRIMARY KEY, send INTEGER NOT NULL, shadow INTEGER NOT NULL, body TEXT NOT NULL,
-    id TEXT NOT NULL, edge TEXT NOT NULL, build TEXT, UNIQUE (id, edge));
-CREATE TABLE spans (
-    seq INTEGER PRIMARY KEY, start REAL NOT NULL, end REAL NOT NULL, watched INTEGER NOT NULL,
-    build TEXT, cause TEXT NOT NULL, missed_s REAL NOT NULL);
-CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
+SIDE_FILES = ("-wal", "-shm", "-journal")
 FAULTS = (sqlite3.Error, UnicodeDecodeError)
 """What a query can raise. SQLite's message about a damaged layout may itself not be text."""
-ENTRIES = "SELECT seq, send, shadow, body FROM events"
+ENTRIES = "SELECT seq, send, shadow, body, at FROM events"
 STILL_OPEN = "edge = 'raised' AND id NOT IN (SELECT id FROM events WHERE edge = 'cleared')"
+FIRST_KEYS = frozenset(
+    {"event", "id", "kind", "time", "frame", "change_frame", "probability", "region", "cause"}
+    | {"device_id", "bundle_id", "context"}
+)
+"""Those that every stored event has. One that was added later is null in an older event."""
 
-# Counters. A reader's counter is the `seq` of the last event that it has finished with.
+# Counters. A reader's counter is the `seq` of the last event or notice that it has finished with.
 LAST_SEQ, ALARMS, OUTBOX, SPARKPLUG = "last_seq", "alarms", "reader:outbox", "reader:sparkplug"
+LAST_NOTICE, NOTICES = "last_notice", "reader:notices"
+FRAME_SIZE = ("frame:height", "frame:width")
+INCOMPLETE_UNTIL = "incomplete_until"
+"""In microseconds on the steady clock: a build that began by then may have lost some of its record."""
+
+Row = dict[str, Any]
+Change = tuple[str, Row]
+"""A table's name, and a row to put in it."""
 
 
 class Entry(NamedTuple):
-    """An event with its place in the order of delivery."""
+    """An event with its place in the order of delivery, and on the steady clock."""
 
     seq: int
     send: bool
     shadow: bool
     event: Event
+    at: float
 
     @classmethod
     def from_row(cls, row: tuple[Any, ...]) -> "Entry":
-        try:
-            event = json.loads(row[3])
-            if event.keys() >= Event.__required_keys__ and datetime.fromisoformat(event["time"]):
-                return cls(int(row[0]), bool(row[1]), bool(row[2]), event)
-        except (ValueError, TypeError, AttributeError):
-            pass
-        raise sqlite3.DatabaseError(f"event {row[0]} is unreadable")
+        return cls(int(row[0]), bool(row[1]), bool(row[2]), read_event(row[3]), row[4])
 
-    def to_row(self) -> tuple[Any, ...]:
-        event = self.event
-        build = event["context"].get("build")
-        return self.seq, self.send, self.shadow, json.dumps(event), event["id"], event["event"], build
+
+def read_event(body: str) -> Event:
+    try:
+        event = json.loads(body)
+        if event.keys() >= FIRST_KEYS and datetime.fromisoformat(event["time"]) and isinstance(event["context"], dict):
+            return cast(Event, event | {key: None for key in Event.__annotations__ if key not in event})
+    except (ValueError, TypeError, AttributeError):
+        pass
+    raise sqlite3.DatabaseError("an event is unreadable")
 
 
 def is_damage(error: Exception) -> bool:
@@ -67,96 +69,61 @@ def is_damage(error: Exception) -> bool:
     return type(error) in (sqlite3.DatabaseError, sqlite3.IntegrityError, sqlite3.DataError, UnicodeDecodeError)
 
 
-def claim(state_dir: Path) -> int | None:
-    """Make the folder and lock out other agents, until the returned descriptor is closed."""
-    try:
-        state_dir.mkdir(parents=True, exist_ok=True)
-        if os.name != "posix":
-            return None
-        lock = os.open(state_dir / "events.lock", os.O_RDWR | os.O_CREAT, 0o660)
-    except OSError as error:
-        raise InputError(
-            f"state_dir: cannot write in {state_dir} ({error.strerror}); choose a folder that the agent owns."
-        ) from None
-    import fcntl
-
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(lock)
-        raise InputError(
-            f"state_dir: another agent is already using {state_dir}; stop it, or give each its own folder."
-        ) from None
-    return lock
-
-
 def connect(path: Path, query: str = "") -> sqlite3.Connection:
     db = sqlite3.connect(f"{path.absolute().as_uri()}?{query}", uri=True, timeout=1, check_same_thread=False)
     db.text_factory = lambda raw: raw.decode(errors="replace")
     return db
 
 
-def check_version(db: sqlite3.Connection, path: Path) -> int:
-    (version,) = db.execute("PRAGMA user_version").fetchone()
-    if version > VERSION:
-        raise InputError(
-            f"{path} was written by a newer blast-agent (format {version}; this one reads {VERSION}). "
-            "Upgrade the agent, or choose another state_dir."
-        )
-    return int(version)
+def in_memory(version: int = len(STEPS)) -> sqlite3.Connection:
+    """An empty store of this format."""
+    db = sqlite3.connect(":memory:", check_same_thread=False)
+    db.execute("PRAGMA auto_vacuum = FULL")
+    migrations.catch_up(db, Path(FILE_NAME), STEPS[:version])
+    return db
 
 
-def open_for_writing(path: Path, *, exclusive: bool = False) -> sqlite3.Connection:
-    """Open or create the file. `exclusive` shuts out readers, but needs no free space to open."""
-    db = connect(path)
+def open_for_writing(path: Path, *, exclusive: bool = False, check: bool = False) -> sqlite3.Connection:
+    """Open the file, `check` all of it, and migrate it. `exclusive` shuts out readers, but needs no free space."""
+    db = connect(path, "mode=rw")
     try:
         if exclusive:
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        if not check_version(db, path):
-            db.execute("PRAGMA auto_vacuum = FULL")
-            db.executescript(LAYOUT)
+        if check and (version := migrations.stored_version(db, path, STEPS)):
+            _verify(db, version)
+        migrations.upgrade(db, path, STEPS)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA wal_autocheckpoint = 256")
         db.execute("PRAGMA journal_size_limit = 2097152")
         db.execute("PRAGMA cache_size = -512")
+        db.execute("PRAGMA busy_timeout = 50")
     except BaseException:
         db.close()
         raise
     return db
 
 
-def verify(db: sqlite3.Connection) -> None:
-    db.execute("SELECT seq, send, shadow, body, id, edge, build FROM events LIMIT 0")
-    db.execute("SELECT seq, start, end, watched, build, cause, missed_s FROM spans LIMIT 0")
-    (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
-    misfits = (
-        "SELECT 1 FROM events WHERE NOT json_valid(body) "
-        "UNION ALL SELECT 1 FROM counters WHERE typeof(value) != 'integer' "
-        "UNION ALL SELECT 1 FROM spans WHERE typeof(start) != 'real' OR typeof(end) != 'real' "
-        "OR typeof(missed_s) != 'real'"
-    )
-    if verdict != "ok" or db.execute(misfits).fetchone():
-        raise sqlite3.DatabaseError("it fails its integrity check")
+def read_counters(db: sqlite3.Connection) -> dict[str, int]:
+    return dict(db.execute("SELECT name, value FROM counters"))
 
 
-def prune(db: sqlite3.Connection, max_bytes: int, finished: int) -> bool:
-    """Drop some of the oldest history if the file is too large; return False if nothing more may go.
-
-    Only whole incidents go, and only those never meant for the broker or with `seq` up to `finished`.
-    One call drops one batch, so that lowering the cap does not stall the caller.
-    """
-    (pages,), (page_size,) = (db.execute(f"PRAGMA {name}").fetchone() for name in ("page_count", "page_size"))
-    if pages * page_size <= max_bytes:
-        return True
-    most_spans = max_bytes // 512  # about a quarter of the file
+def write(db: sqlite3.Connection, changes: Iterable[Change], counters: Mapping[str, int]) -> None:
+    """Put rows and replace the counters, in one transaction. Doing so twice does no harm."""
     with db:
-        spans = db.execute("DELETE FROM spans WHERE seq <= (SELECT max(seq) FROM spans) - ?", (most_spans,))
-        events = db.execute(
-            "DELETE FROM events WHERE id IN (SELECT id FROM events "
-            "WHERE edge = 'cleared' AND (seq <= ? OR NOT send) ORDER BY seq LIMIT ?)",
-            (finished, min(500, max(10, (pages * page_size - max_bytes) // 1024))),
-        )
-    return spans.rowcount + events.rowcount > 0
+        db.execute("BEGIN")
+        saved = read_counters(db)
+        marked = {"events": saved.get(OUTBOX, 0), "notices": saved.get(NOTICES, 0)}
+        for table, row in changes:
+            verb = "REPLACE" if table == "spans" else "INSERT OR IGNORE"
+            db.execute(f"{verb} INTO {table} ({', '.join(row)}) VALUES (:{', :'.join(row)})", row)
+            if table in marked:
+                marked[table] = min(marked[table], row["seq"] - 1)
+        for table, reader in (("events", OUTBOX), ("notices", NOTICES)):
+            if (taken := counters.get(reader, 0)) > marked[table]:
+                db.execute(f"UPDATE {table} SET delivered = send WHERE seq > ? AND seq <= ?", (marked[table], taken))
+        if counters != saved:
+            db.execute("DELETE FROM counters")
+            db.executemany("INSERT INTO counters (name, value) VALUES (?, ?)", counters.items())
 
 
 def set_aside(path: Path) -> Path:
@@ -164,32 +131,36 @@ def set_aside(path: Path) -> Path:
     stamp = int(time.time())
     while (aside := path.with_name(f"{path.name}.corrupt-{stamp}")).exists():
         stamp += 1
-    for suffix in ("-wal", "-shm", "-journal", ""):
+    for suffix in (*SIDE_FILES, ""):
         with suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
     return aside
 
 
-def salvage(path: Path) -> tuple[dict[str, int], list[Entry]]:
-    """The counters, and the events still owed to someone, as far as a damaged file yields them."""
-    entries: dict[int, Entry] = {}
-    try:
-        db = connect(path, "mode=ro")
-    except sqlite3.Error:
-        return {}, []
-    with closing(db):
-        pairs = _until_damage(db, "SELECT name, value FROM counters")
-        counters = {name: value for name, value in pairs if isinstance(name, str) and isinstance(value, int)}
-        finished = min(counters.get(OUTBOX, 0), counters.get(SPARKPLUG, 1 << 62))
-        # Reading from both ends gets everything on either side of a bad page.
-        for wanted in (f"send AND seq > {finished}", STILL_OPEN):
-            for order in ("ASC", "DESC"):
-                for row in _until_damage(db, f"{ENTRIES} NOT INDEXED WHERE {wanted} ORDER BY seq {order}"):
-                    with suppress(sqlite3.DatabaseError):
-                        entries[row[0]] = Entry.from_row(row)
-    return counters, [entries[seq] for seq in sorted(entries)]
+@cache
+def tables(version: int) -> dict[str, dict[str, str]]:
+    """Each table of a format, with its columns, and for each an SQL condition that a sound value meets."""
+    with closing(in_memory(version)) as db:
+        names = [name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+        return {name: {c[1]: _sound(*c[1:4]) for c in db.execute(f"PRAGMA table_info({name})")} for name in names}
 
 
-def _until_damage(db: sqlite3.Connection, query: str) -> Iterator[tuple[Any, ...]]:
-    with suppress(*FAULTS):
-        yield from db.execute(query)
+def _sound(column: str, kind: str, required: bool) -> str:
+    condition = f"typeof({column}) = '{kind.lower()}'"
+    if column == "body":
+        condition += " AND json_valid(body)"
+    elif most := {"REAL": 1e11, "INTEGER": 1e17}.get(kind):
+        condition += f" AND {column} BETWEEN {-most / 100} AND {most}"
+    return f"({condition})" if required else f"({condition} OR {column} IS NULL)"
+
+
+def _verify(db: sqlite3.Connection, version: int) -> None:
+    sound = db.execute("PRAGMA quick_check(1)").fetchone() == ("ok",)
+    for table, columns in tables(version).items():
+        sound = (
+            sound and not db.execute(f"SELECT 1 FROM {table} WHERE NOT ({' AND '.join(columns.values())})").fetchone()
+        )
+    if not sound:
+        raise sqlite3.DatabaseError("it fails its integrity check")
+    for (body,) in db.execute("SELECT body FROM events"):
+        read_event(body)

@@ -1,21 +1,46 @@
-"""Reading the store: incidents, and the time that was and was not watched."""
+"""Reading the event store: builds, incidents, notices, and the time that was and was not watched."""
 
+import json
 import sqlite3
-import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypedDict, Unpack
 
 from blast_agent.errors import InputError
-from blast_agent.events import Event
-from blast_agent.store import database
-from blast_agent.store.database import Entry
+from blast_agent.events import Event, Notice
+from blast_agent.store import database, migrations
+from blast_agent.store.clock import Clock
+from blast_agent.store.layout import STEPS
+from blast_agent.store.reserve import read_reserve
+from blast_agent.store.spans import NOT_RUNNING, SPANS, STALLED, STEP_S, Span, last_span
+from blast_agent.store.state_dir import StateDir
+from blast_agent.store.totals import ALARMS_BY_BUILD, COLUMNS, Totals, add_alarms
 
-HEARTBEAT_S = 5.0
-"""How often a running agent records that it still runs."""
-NOT_RUNNING = "agent not running"
+SILENT_S = 15.0
+"""An agent that has recorded nothing for this long is listed as away until now."""
+NOT_RECORDED = "not recorded"
+_INCIDENTS = "events AS r LEFT JOIN events AS c ON c.id = r.id AND c.edge = 'cleared' WHERE r.edge = 'raised'"
+_PAGE = "LIMIT ifnull(:limit, -1) OFFSET :offset"
+_CONDITIONS = {
+    "build": "r.seq IN (SELECT seq FROM overlaps WHERE build = :build)",
+    "kind": "r.kind = :kind",
+    "since": "(c.time IS NULL OR max(r.time, c.time) >= :since)",
+    "until": "r.time < :until",
+    "ids": "r.id IN (SELECT value FROM json_each(:ids))",
+    "without": "r.id NOT IN (SELECT value FROM json_each(:without))",
+}
+
+
+class Filters(TypedDict, total=False):
+    """Which incidents to take; None takes all. `since` and `until` are Unix seconds, and select by overlap."""
+
+    kind: str | None
+    since: float | None
+    until: float | None
+    ids: Collection[str] | None
+    without: Collection[str] | None
 
 
 @dataclass(frozen=True)
@@ -25,61 +50,38 @@ class Incident:
     shadow: bool
     delivered: bool | None
     """Whether the broker has taken its events so far; None if they were never meant for one."""
+    end: float | None
+    """In Unix seconds. For one that a crash left open, when the agent was last known to run."""
+    duration_s: float | None
+    """By the steady clock. None while it is open."""
+    builds: list[str | None]
+    """Each build during which it was open. None is time outside any build."""
 
 
 @dataclass
-class Span:
-    """A stretch of Unix time. With the laser off the agent still watches; when blind it does not."""
-
-    start: float
-    end: float
-    watched: bool
-    build: str | None
-    cause: str
-    missed_s: float = 0.0
-    """The time of the frames that were dropped or corrupt while the agent watched."""
-
-    @property
-    def not_watched_s(self) -> float:
-        length = self.end - self.start
-        return min(self.missed_s, length) if self.watched else length
-
-
-def read_entries(db: sqlite3.Connection, build: str | None, limit: int | None) -> list[Entry]:
-    """Both events of the newest incidents that began or ended in `build`, oldest first."""
-    rows = db.execute(
-        f"{database.ENTRIES} WHERE id IN (SELECT id FROM events "
-        "WHERE (:build IS NULL AND edge = 'raised') OR build = :build ORDER BY seq DESC LIMIT :limit) "
-        "ORDER BY seq",
-        {"build": build, "limit": -1 if limit is None else 2 * limit},
-    )
-    return [Entry.from_row(row) for row in rows]
-
-
-def pair_up(entries: list[Entry], delivered: int, limit: int | None) -> list[Incident]:
-    """Join events into incidents, newest first. The broker has every event up to `delivered`."""
-    incidents: dict[str, Incident] = {}
-    for seq, send, shadow, event in entries:
-        sent = seq <= delivered if send else None
-        if event["event"] == "raised":
-            incidents[event["id"]] = Incident(event, None, shadow, sent)
-        elif opened := incidents.get(event["id"]):
-            incidents[event["id"]] = replace(opened, cleared=event, delivered=sent)
-    return list(reversed(incidents.values()))[:limit]
+class Build(Totals):
+    complete: bool = True
+    """False if some of its incidents or spans are gone. Pruning leaves the totals right; damage may leave them low."""
 
 
 class History:
-    """A read-only view of a store, whether or not an agent is writing to it."""
+    """The store as it stood when this was opened, whether or not an agent is writing to it.
+
+    It takes none of the agent's locks, changes nothing and works from any process. Open one for each request.
+    """
 
     def __init__(self, state_dir: Path) -> None:
-        self._path = path = state_dir / database.FILE_NAME
-        if not path.is_file():
-            raise InputError(f"There is no event store at {path}; check state_dir, or run the agent first.")
-        # With no log beside it the file is complete, and reading it need not create anything there.
-        at_rest = not Path(f"{path}-wal").exists()
+        self._path = state_dir / database.FILE_NAME
+        if not self._path.is_file():
+            raise InputError(f"There is no event store at {self._path}; check state_dir, or run the agent first.")
+        held = read_reserve(state_dir)  # First, since the agent empties it into the file.
         with self._reading():
-            self._db = database.connect(path, "mode=ro&immutable=1" if at_rest else "mode=ro")
-            database.check_version(self._db, path)
+            self._db = self._open()
+            if held.changes or held.counters or migrations.stored_version(self._db, self._path, STEPS) < len(STEPS):
+                on_disk, self._db = self._db, migrations.upgraded_in_memory(self._db, self._path, STEPS)
+                on_disk.close()
+                database.write(self._db, held.changes, held.counters or database.read_counters(self._db))
+            self._counters = database.read_counters(self._db)
 
     def __enter__(self) -> Self:
         return self
@@ -90,29 +92,105 @@ class History:
     def close(self) -> None:
         self._db.close()
 
-    def incidents(self, build: str | None = None, limit: int | None = None) -> list[Incident]:
+    @property
+    def running(self) -> bool:
+        """Whether an agent holds the store. If none does, an open incident was left by a crash."""
+        return StateDir(self._path.parent).in_use()
+
+    def incidents(
+        self, build: str | None = None, limit: int | None = None, offset: int = 0, **filters: Unpack[Filters]
+    ) -> list[Incident]:
+        """Newest first. With `build`, those that were open at any time in it."""
+        where, values = _where(build, filters)
+        with self._reading():
+            rows = self._db.execute(
+                "SELECT r.body, c.body, r.shadow, r.send, ifnull(c.delivered, r.delivered), c.time, c.time - r.time, "
+                "c.at - r.at, (SELECT json_group_array(nullif(build, '')) FROM overlaps WHERE seq = r.seq) "
+                f"FROM {where} ORDER BY r.seq DESC {_PAGE}",
+                values | {"limit": limit, "offset": offset},
+            )
+            return [_incident(*row) for row in rows]
+
+    def count(self, build: str | None = None, **filters: Unpack[Filters]) -> int:
+        """How many `incidents` would give without a limit."""
+        where, values = _where(build, filters)
+        with self._reading():
+            return int(self._db.execute(f"SELECT count(*) FROM {where}", values).fetchone()[0])
+
+    def incident(self, incident_id: str) -> Incident | None:
+        return next(iter(self.incidents(ids=[incident_id])), None)
+
+    def notices(self, build: str | None = None, limit: int | None = None, offset: int = 0) -> list[Notice]:
         """Newest first."""
+        query = "SELECT body FROM notices WHERE :build IS NULL OR build = :build ORDER BY seq DESC"
         with self._reading():
-            counters = dict(self._db.execute("SELECT name, value FROM counters"))
-            return pair_up(read_entries(self._db, build, limit), counters.get(database.OUTBOX, 0), limit)
+            rows = self._db.execute(f"{query} {_PAGE}", {"build": build, "limit": limit, "offset": offset})
+            return [json.loads(body) for (body,) in rows]
 
-    def spans(self, build: str | None = None) -> list[Span]:
-        """All time from the first record until now, oldest first.
+    def spans(self, build: str | None = None, since: float | None = None, until: float | None = None) -> list[Span]:
+        """All time from the oldest record until now, oldest first. Those that overlap `since` or `until` are not cut.
 
-        Time with no record was not watched. It is put under the last build known before it, which may
-        have gone on.
+        Time in which the agent was away is put under the last build known before it, which may have gone on.
         """
+        wanted = "(:build IS NULL OR build = :build) AND end >= ifnull(:since, end) AND start <= ifnull(:until, start)"
+        following = "(SELECT min(tick) FROM spans AS later WHERE later.tick > spans.tick) / 1e6"
+        query = f"{SPANS.replace(' FROM', f', {following} FROM')} WHERE {wanted} ORDER BY tick"
+        spans = []
         with self._reading():
-            rows = self._db.execute("SELECT start, end, watched, build, cause, missed_s FROM spans ORDER BY seq")
-            recorded = [Span(row[0], row[1], bool(row[2]), *row[3:]) for row in rows]
-        spans: list[Span] = []
-        for span in recorded:
-            if spans and span.start > spans[-1].end:
-                spans.append(Span(spans[-1].end, span.start, False, spans[-1].build, NOT_RUNNING))
-            spans.append(span)
-        if spans and (now := time.time()) > spans[-1].end + 3 * HEARTBEAT_S:
-            spans.append(Span(spans[-1].end, now, False, spans[-1].build, NOT_RUNNING))
-        return [span for span in spans if build is None or span.build == build]
+            for *row, next_at in self._db.execute(query, {"build": build, "since": since, "until": until}):
+                spans.append(span := Span(*row))
+                if next_at is not None and next_at > span.until + 0.001:
+                    spans.append(span.followed_by(next_at, NOT_RECORDED))
+            last = last_span(self._db)
+        if last and build in (None, last.build) and (until is None or last.end <= until):
+            now = Clock(self._counters, last.until, last.end).now()
+            if now > last.until + SILENT_S:
+                spans.append(last.followed_by(now, STALLED if self.running else NOT_RUNNING))
+        return spans
+
+    def builds(self, build: str | None = None) -> list[Build]:
+        """In order of appearance. Time outside any build has the build None."""
+        totals: dict[str | None, Totals] = {}
+        for span in self.spans(build):
+            Totals.of(span).add_to(totals)
+        with self._reading():
+            pruned = self._db.execute(
+                f"SELECT {COLUMNS} FROM pruned WHERE :b IS NULL OR build = :b", {"b": build}
+            ).fetchall()
+            for row in pruned:
+                Totals(*row).add_to(totals)
+            query = ALARMS_BY_BUILD.format("(:build IS NULL OR overlaps.build = :build)")
+            add_alarms(totals, self._db.execute(query, {"build": build}).fetchall())
+        cut, doubtful = {row[0] for row in pruned}, self._counters.get(database.INCOMPLETE_UNTIL, -1e18) / 1e6
+        ordered = sorted(totals.values(), key=lambda total: total.at)
+        return [Build(**vars(total), complete=total.build not in cut and total.at > doubtful) for total in ordered]
+
+    @property
+    def frame_shape(self) -> tuple[int, ...] | None:
+        """The height and width of the last frames that the camera gave."""
+        return tuple(self._counters[name] for name in database.FRAME_SIZE if name in self._counters) or None
+
+    @property
+    def forgetful(self) -> bool:
+        """Whether builds may have gone from the record altogether."""
+        return database.INCOMPLETE_UNTIL in self._counters
+
+    def _open(self) -> sqlite3.Connection:
+        """With no log beside it the file is complete, and reading it need not create anything there.
+
+        So it is too while the agent has it to itself, which happens only if the disk was full when it started.
+        """
+        if Path(f"{self._path}-wal").exists():
+            db = database.connect(self._path, "mode=ro")
+            try:
+                db.execute("BEGIN")
+                db.execute("SELECT 1 FROM sqlite_master").fetchall()
+                return db
+            except database.FAULTS as error:
+                db.close()
+                if "locked" not in str(error):
+                    raise
+        return database.connect(self._path, "mode=ro&immutable=1")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -120,8 +198,38 @@ class History:
             yield
         except database.FAULTS as error:
             remedy = (
-                "The agent sets a damaged store aside when it next starts."
+                "The agent rescues a damaged store when it next starts."
                 if database.is_damage(error)
                 else "Check its permissions, and the free space on its disk."
             )
             raise InputError(f"Cannot read {self._path}: {error}. {remedy}") from None
+
+
+def _where(build: str | None, filters: Filters) -> tuple[str, dict[str, Any]]:
+    given: dict[str, Any] = {name: value for name, value in {"build": build, **filters}.items() if value is not None}
+    values = given | {name: json.dumps(list(given[name])) for name in ("ids", "without") if name in given}
+    return " AND ".join([_INCIDENTS, *(_CONDITIONS[name] for name in given)]), values
+
+
+def _incident(
+    raised: str,
+    cleared: str | None,
+    shadow: int,
+    send: int,
+    delivered: int,
+    end: float | None,
+    by_wall_s: float,
+    steady_s: float,
+    builds: str,
+) -> Incident:
+    # The events' own stamps are the finer measure, unless the clock was stepped between them.
+    duration_s = None if end is None else round(by_wall_s if abs(by_wall_s - steady_s) < STEP_S else steady_s, 3)
+    return Incident(
+        database.read_event(raised),
+        database.read_event(cleared) if cleared else None,
+        bool(shadow),
+        bool(delivered) if send else None,
+        end,
+        duration_s and max(0.0, duration_s),
+        json.loads(builds),
+    )

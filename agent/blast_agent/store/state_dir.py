@@ -1,10 +1,11 @@
 """The folder in which one agent keeps everything that outlives it."""
 
+import errno
 import json
 import os
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,24 +26,66 @@ class StateDir:
         self.evidence = root / "evidence"
         self.recent = root / "recent.json"
         self.test_request = root / "test-alarm"
-        self._lock = root / "agent.lock"
-
-    def running(self) -> AbstractContextManager[None]:
-        """Hold this for as long as the agent runs, so that other commands can tell."""
-        return locked(self._lock, wait_s=5.0)
+        self.running_lock = root / "agent.lock"
 
     def in_use(self) -> bool:
         try:
-            if self._lock.exists():
-                with locked(self._lock, wait_s=0.0):
+            if self.running_lock.exists():
+                with locked(self.running_lock, wait_s=0.0, shared=True):
                     pass
         except TimeoutError:
             return True
         return False
 
 
+class Claim:
+    """An agent's hold on its folder. One lock shuts out other agents; commands try the other to see if one runs."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._held: dict[Path, tuple[ExitStack, tuple[int, int] | None]] = {}
+        try:
+            self.renew(wait_s=5.0)
+        except OSError as error:
+            self.close()
+            if isinstance(error, BlockingIOError):
+                raise InputError(f"state_dir: {error.strerror}; stop it, or give each its own folder.") from None
+            raise InputError(
+                f"state_dir: cannot write in {root} ({error.strerror}); choose a folder that the agent owns."
+            ) from None
+
+    def renew(self, wait_s: float = 0.1) -> None:
+        """Make the folder and take the locks, unless they are still there. Raises `OSError`."""
+        for path, wait in ((self._root / "events.lock", 0.0), (StateDir(self._root).running_lock, wait_s)):
+            if path in self._held and self._held[path][1] == identity(path):
+                continue
+            self._root.mkdir(parents=True, exist_ok=True)
+            lock = ExitStack()
+            try:
+                if os.name == "posix":
+                    lock.enter_context(locked(path, wait))
+            except TimeoutError:
+                raise BlockingIOError(errno.EAGAIN, f"another agent is already using {self._root}") from None
+            if path in self._held:
+                self._held[path][0].close()
+            self._held[path] = (lock, identity(path))
+
+    def close(self) -> None:
+        while self._held:
+            self._held.popitem()[1][0].close()
+
+
+def identity(path: Path) -> tuple[int, int] | None:
+    """What tells a file from a later one of the same name, while the first is held open. None if there is none."""
+    try:
+        found = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return found.st_dev, found.st_ino
+
+
 @contextmanager
-def locked(path: Path, wait_s: float) -> Iterator[None]:
+def locked(path: Path, wait_s: float, *, shared: bool = False) -> Iterator[None]:
     """Hold a lock that ends with the process, however that dies. Raises `TimeoutError` if it is taken."""
     import fcntl
 
@@ -51,7 +94,7 @@ def locked(path: Path, wait_s: float) -> Iterator[None]:
     try:
         while True:
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
                 break
             except BlockingIOError:
                 if time.monotonic() >= deadline:

@@ -1,59 +1,80 @@
 """The event store, which is also the outbox.
 
-Every change is made in memory and then saved. While the disk refuses, changes wait in memory and readers
-see them there, so a full disk costs durability but neither alarms nor their order.
+Every change is made in memory and then saved. While the disk refuses, the links read changes where they wait, so a full
+disk costs neither alarms nor their order.
 """
 
+import json
 import logging
-import os
 import sqlite3
 import threading
 import time
-from contextlib import suppress
-from dataclasses import astuple
+from collections import Counter
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
-from blast_agent.errors import InputError
-from blast_agent.events import Event, State
+from blast_agent.events import Event, Notice, State, cleared
 from blast_agent.store import database
-from blast_agent.store.database import ALARMS, LAST_SEQ, OUTBOX, SPARKPLUG, Entry
-from blast_agent.store.history import HEARTBEAT_S, Incident, Span, pair_up, read_entries
+from blast_agent.store.clock import Clock
+from blast_agent.store.database import (
+    ALARMS,
+    INCOMPLETE_UNTIL,
+    LAST_NOTICE,
+    LAST_SEQ,
+    NOTICES,
+    OUTBOX,
+    SPARKPLUG,
+    Entry,
+)
+from blast_agent.store.file import StoreFile
+from blast_agent.store.pruning import prune
+from blast_agent.store.rows import iso
 from blast_agent.store.settings import StoreSettings
+from blast_agent.store.spans import SpanLog, last_span
 from blast_agent.support.numbers import plain
 
 log = logging.getLogger(__name__)
 
-MAX_UNSAVED = 10_000
-"""Past this many waiting for the disk, memory forgets the oldest records that nobody is owed."""
-FRAMES_MISSED = "dropped or corrupt frames, in all"
-MISSING_S = 10.0
-"""Frames missed within this time of each other share a span."""
+HEARTBEAT_S = 0.75
+"""How often a running agent records that it still runs: the most of its record that a crash can cost."""
+UPKEEP_S = 5.0
+MAX_UNSAVED = 20_000
+"""Past this many rows waiting for the disk, memory forgets the oldest that nobody is owed."""
 
 
 class Store:
-    """One agent's events, counters and record of watching. Once it is open, no disk fault raises."""
+    """One agent's events, notices, counters and record of watching. Once it is open, no disk fault raises."""
 
     def __init__(self, state_dir: Path, settings: StoreSettings | None = None) -> None:
-        self.path = state_dir / database.FILE_NAME
         self._max_bytes = int((settings or StoreSettings()).max_mb * 1e6)
         self._lock = threading.RLock()
-        self._db: sqlite3.Connection | None = None
-        self._exclusive = self._closed = False
-        self._counters: dict[str, int] = {}
-        self._unsaved: list[Entry] = []
+        self._file = StoreFile(state_dir)
+        self._counters, self.path = self._file.counters, self._file.path
         self._open: dict[str, Entry] = {}
-        self._spans: list[Span] = []  # the current one, after any that are not yet saved
-        self._span_row: int | None = None  # where the first of those was last saved
-        self._heartbeat_due = self._missing_until = 0.0
-        self._problems: dict[str, str] = {}
         self._last_alarm: Event | None = None
-        self.outbox_depth = self._last_to_send = 0
-        self._claim = database.claim(state_dir)
+        self._last_to_send = {"events": 0, "notices": 0}
+        self._build: str | None = None
+        self._heartbeat_due = self._upkeep_due = 0.0
+        self._shed_past = MAX_UNSAVED
+        self._closed = False
+        self.outbox_depth = 0
+        self.lost = 0
+        """After `close`: the events that could be written nowhere."""
         try:
             self._load()
-        except BaseException:
-            self._release()
-            raise
+        except database.FAULTS as error:
+            self._file.failed(error)
+            self._load()
+        self._leftovers = set(self._open)
+        before = self._before
+        last = max(self._last_event, (before.until, before.end) if before else (0.0, 0.0))
+        self._last_seen = last
+        """When the run before this one was last known to be alive, by the steady clock and the wall's."""
+        self._clock, self._spans = Clock(self._counters, *last), SpanLog(before)
+        self._counters |= self._clock.counters
+        self._save()
+        self._file.make_reserve()
 
     @property
     def alarm_count(self) -> int:
@@ -62,7 +83,7 @@ class Store:
 
     @property
     def problem(self) -> str | None:
-        return " ".join(list(self._problems.values())) or None
+        return " ".join(list(self._file.problems.values())) or None
 
     def commit(self, event: Event, *, send: bool = True, shadow: bool = False) -> None:
         """Record an event, and queue it for the broker if `send` and not `shadow`.
@@ -73,57 +94,59 @@ class Store:
         with self._lock:
             if opened := self._open.pop(event["id"], None):
                 send, shadow = opened.send, opened.shadow
-            entry = Entry(self.counter(LAST_SEQ) + 1, send and not shadow, shadow, event)
+            at = self._last_seen[0] if event["id"] in self._leftovers else self._clock.now()
+            entry = Entry(self.counter(LAST_SEQ) + 1, send and not shadow, shadow, event, at)
+            self._counters[LAST_SEQ] = entry.seq
             if event["event"] == "raised":
                 self._open[event["id"]] = entry
+                self._put_overlap(entry, event["context"].get("build"))
                 if not shadow:
                     self._counters[ALARMS] = self.alarm_count + 1
                     self._last_alarm = event
-            self._unsaved.append(entry)
-            self._counters[LAST_SEQ] = entry.seq
+            self._put_event(entry)
             if entry.send:
-                self.outbox_depth, self._last_to_send = self.outbox_depth + 1, entry.seq
-            self._save(durable=True)
+                self.outbox_depth, self._last_to_send["events"] = self.outbox_depth + 1, entry.seq
+            self._save()
+
+    def commit_notice(self, notice: Notice, *, send: bool = True) -> None:
+        with self._lock:
+            seq = self._counters[LAST_NOTICE] = self.counter(LAST_NOTICE) + 1
+            row = {"seq": seq, "send": send, "body": json.dumps(plain(notice)), "build": notice["context"].get("build")}
+            self._file.put("notices", row | {"delivered": False})
+            if send:
+                self._last_to_send["notices"] = seq
+            self._save()
 
     def note(
         self, state: State, build: str | None, cause: str = "", late_s: float = 0.0, missed_s: float = 0.0
     ) -> None:
         """Record that the agent is in `state` now. Cheap enough for every frame.
 
-        When it turns blind, `late_s` says how long it had been so before that was noticed. While it
-        watches, `missed_s` is the time of the frames lost since the last note.
+        The last `late_s` seconds turn out not to have been watched, and `cause` is why, or why it is blind now.
+        While it watches, `missed_s` is the time of the frames dropped since the last note.
         """
-        start = now = time.time()
-        if watched := state != "blind":
-            if missed_s > 0:
-                self._missing_until = time.monotonic() + MISSING_S
-            cause, late_s = FRAMES_MISSED if time.monotonic() < self._missing_until else "", missed_s
-        else:  # A cause may quote a file name that is not valid Unicode.
-            cause = cause.encode(errors="replace").decode() or "blind"
         with self._lock:
-            last = self._spans[-1] if self._spans else None
-            # After a stall or a step of the clock, the time between is not claimed as watched.
-            joined = last is not None and 0 <= now - last.end < HEARTBEAT_S
-            goes_on = last is not None and joined and (last.cause, last.build) == (cause, build)
-            if last and joined:
-                if last.watched and not goes_on:
-                    start = max(last.start, now - late_s)
-                last.end = start
-            if not goes_on:
-                self._spans.append(Span(start, now, watched, build, cause))
-            if watched and missed_s > 0:
-                # Frames lost to a long stall lie in the gap before this span, and are counted there.
-                span = self._spans[-1]
-                span.missed_s = min(span.missed_s + missed_s, span.end - span.start)
-            if not goes_on or time.monotonic() >= self._heartbeat_due:
-                self._heartbeat_due = time.monotonic() + HEARTBEAT_S
-                self._save()
-                self._prune()
+            now = self._clock.now()
+            began = self._spans.note(now, time.time(), state, build, cause, late_s, missed_s)
+            if build != self._build:
+                self._build = build
+                for key in self._open.keys() - self._leftovers:
+                    self._put_overlap(self._open[key], build)
+            if began or now >= self._heartbeat_due:
+                self._heartbeat_due = now + HEARTBEAT_S
+                saved = self._save()
+                if saved and self._file.waiting:
+                    self._heartbeat_due = now  # Catch up, a batch a frame.
+                if began or now >= self._upkeep_due:
+                    self._upkeep_due = now + UPKEEP_S
+                    self._upkeep() if saved else self._shed(now)
 
-    def open_incidents(self) -> list[Event]:
-        """What was raised and not yet cleared, oldest first."""
+    def leftovers(self) -> list[Event]:
+        """An event to clear each incident that a crash left open, dated when the agent was last known to run."""
+        cause, then = "the agent restarted while this was open", iso(self._last_seen[1])
         with self._lock:
-            return [entry.event for entry in self._open.values()]
+            opened = [entry.event for key, entry in self._open.items() if key in self._leftovers]
+        return [{**cleared(event, event["frame"], cause), "time": then} for event in opened]
 
     def alarms(self) -> tuple[list[Event], int, Event | None]:
         """The open incidents, the count and the last one raised, at one instant and leaving out shadow."""
@@ -131,29 +154,15 @@ class Store:
             incidents = [entry.event for entry in self._open.values() if not entry.shadow]
             return incidents, self.alarm_count, self._last_alarm
 
-    def incidents(self, limit: int = 50) -> list[Incident]:
-        """The newest incidents, newest first."""
-        with self._lock:
-            saved = []
-            try:
-                saved = read_entries(self._db, None, limit) if self._db else []
-            except database.FAULTS as error:
-                self._failed(error)
-            return pair_up(saved + self._unsaved, self.counter(OUTBOX), limit)
-
     def after(self, seq: int) -> Entry | None:
         """The first event for the broker that follows `seq`."""
         with self._lock:
-            if seq >= self._last_to_send:
-                return None
             try:
-                query = f"{database.ENTRIES} WHERE seq > ? AND send ORDER BY seq LIMIT 1"
-                if self._db and (row := self._db.execute(query, (seq,)).fetchone()):
-                    return Entry.from_row(row)
+                row = self._next("events", ("seq", "send", "shadow", "body", "at"), seq)
+                return Entry.from_row(row) if row else None
             except database.FAULTS as error:
                 self._failed(error)
                 return None
-            return next((entry for entry in self._unsaved if entry.send and entry.seq > seq), None)
 
     def delivered(self, entry: Entry) -> None:
         """Take the oldest event out of the outbox: the broker has it."""
@@ -161,6 +170,16 @@ class Store:
             if entry.seq > self.counter(OUTBOX):
                 self.outbox_depth = max(0, self.outbox_depth - 1)
                 self.set_counter(OUTBOX, entry.seq)
+
+    def next_notice(self) -> tuple[int, Notice] | None:
+        """The oldest notice that the broker has not had, after its place. Set `NOTICES` to that once it has."""
+        with self._lock:
+            try:
+                row = self._next("notices", ("seq", "body"), self.counter(NOTICES))
+            except database.FAULTS as error:
+                self._failed(error)
+                return None
+            return (row[0], json.loads(row[1])) if row else None
 
     def counter(self, name: str, default: int = 0) -> int:
         with self._lock:
@@ -177,135 +196,117 @@ class Store:
 
     def close(self) -> None:
         with self._lock:
-            self._save(durable=True)
-            if self._unsaved and not self._closed:
-                log.error("%d events could not be saved to %s.", len(self._unsaved), self.path)
-            self._release()
-
-    def _release(self) -> None:
-        self._disconnect()
-        if not self._closed and self._claim is not None:
-            os.close(self._claim)
-        self._closed = True
-
-    def _disconnect(self) -> None:
-        if self._db:
-            with suppress(sqlite3.Error):
-                self._db.close()
-        self._db, self._exclusive = None, False
+            if not self._closed:
+                self._save()
+                self._closed, self.lost = True, self._file.close(self._clock.now())
+                if self._file.in_memory and not self.path.exists():
+                    self.lost = max(self.lost, self.outbox_depth)
 
     def _load(self) -> None:
-        if self.path.exists() and self.path.stat().st_size:
-            try:
-                try:
-                    self._db = db = database.open_for_writing(self.path)
-                except sqlite3.OperationalError:
-                    self._db = db = database.open_for_writing(self.path, exclusive=True)
-                    self._exclusive = True
-                database.verify(db)
-                self._counters = dict(db.execute("SELECT name, value FROM counters"))
-                # Whatever the counters say, a new event must come after every place that is taken.
-                (taken,) = db.execute("SELECT ifnull(max(seq), 0) FROM events").fetchone()
-                self._counters[LAST_SEQ] = max(taken, self.counter(LAST_SEQ), self.counter(OUTBOX))
-                rows = db.execute(f"{database.ENTRIES} WHERE {database.STILL_OPEN} ORDER BY seq")
-                self._open = {entry.event["id"]: entry for entry in map(Entry.from_row, rows)}
-                query = f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow ORDER BY seq DESC LIMIT 1"
-                if row := db.execute(query).fetchone():
-                    self._last_alarm = Entry.from_row(row).event
-                (self._last_to_send,) = db.execute("SELECT ifnull(max(seq), 0) FROM events WHERE send").fetchone()
-                query = "SELECT count(*) FROM events WHERE send AND seq > ?"
-                (self.outbox_depth,) = db.execute(query, (self.counter(OUTBOX),)).fetchone()
-            except database.FAULTS as error:
-                if not database.is_damage(error):
-                    raise InputError(f"Cannot open {self.path}: {error}; check its permissions.") from None
-                self._failed(error)
-        self._save(durable=True)
+        with self._file.whole() as db:
+            self._recount(db)
+            rows = db.execute(f"{database.ENTRIES} WHERE {database.STILL_OPEN} ORDER BY seq")
+            self._open = {entry.event["id"]: entry for entry in map(Entry.from_row, rows)}
+            query = f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow ORDER BY seq DESC LIMIT 1"
+            if row := db.execute(query).fetchone():
+                self._last_alarm = Entry.from_row(row).event
+            self._last_event = db.execute("SELECT at, time FROM events ORDER BY seq DESC LIMIT 1").fetchone() or (
+                0.0,
+                0.0,
+            )
+            self._before = last_span(db)
 
-    def _save(self, *, durable: bool = False, retry: bool = True) -> None:
-        """Write all that is waiting. Only events are worth the wait for the disk's own cache."""
+    def _recount(self, db: sqlite3.Connection) -> None:
+        """Raise each counter to what the rows prove, in case it was lost, and measure the outbox."""
+        lost = OUTBOX not in self._counters
+        for table, last, reader in (("events", LAST_SEQ, OUTBOX), ("notices", LAST_NOTICE, NOTICES)):
+            query = f"SELECT max(seq), max(seq * (delivered > 0)), max(seq * (send > 0)) FROM {table}"
+            taken, delivered, self._last_to_send[table] = (value or 0 for value in db.execute(query).fetchone())
+            self._counters[reader] = max(delivered, self.counter(reader))
+            self._counters[last] = max(taken, self.counter(last), self.counter(reader))
+        if lost and self._file.rescued:
+            self._counters.setdefault(SPARKPLUG, self.counter(OUTBOX))
+        (count,) = db.execute("SELECT ifnull(max(alarm_count), 0) FROM events").fetchone()
+        self._counters[ALARMS] = max(count, self.alarm_count)
+        query = "SELECT count(*) FROM events WHERE send AND seq > ?"
+        (self.outbox_depth,) = db.execute(query, (self.counter(OUTBOX),)).fetchone()
+
+    def _put_event(self, entry: Entry) -> None:
+        seq, send, shadow, event, at = entry
+        row = {"seq": seq, "send": send, "shadow": shadow, "body": json.dumps(event), "id": event["id"]}
+        row |= {"edge": event["event"], "build": event["context"].get("build"), "kind": event["kind"]}
+        row |= {"time": datetime.fromisoformat(event["time"]).timestamp(), "at": at}
+        self._file.put("events", row | {"alarm_count": self.alarm_count, "delivered": False})
+
+    def _put_overlap(self, entry: Entry, build: str | None) -> None:
+        self._file.put("overlaps", {"seq": entry.seq, "build": build or ""})
+
+    def _next(self, table: str, columns: tuple[str, ...], seq: int) -> tuple[Any, ...] | None:
+        if seq >= self._last_to_send[table] or self._closed:
+            return None
+        query = f"SELECT {', '.join(columns)} FROM {table} WHERE seq > ? AND send ORDER BY seq LIMIT 1"
+        saved: tuple[Any, ...] | None = self._file.db.execute(query, (seq,)).fetchone()
+        if self._file.waiting:
+            last = saved[0] - 1 if saved else self._last_to_send[table]
+            for place in range(max(seq, self._last_to_send[table] - 100 * MAX_UNSAVED) + 1, last + 1):
+                if (row := self._file.waiting.get((table, place))) and row["send"]:
+                    return tuple(row[column] for column in columns)
+        return saved
+
+    def _save(self) -> bool:
         if self._closed:
-            return
-        try:
-            if self._db and not self.path.exists():
-                raise sqlite3.DatabaseError("it was deleted")
-            db = self._db = self._db or database.open_for_writing(self.path)
-            db.execute(f"PRAGMA synchronous = {'FULL' if durable or self._unsaved else 'NORMAL'}")
-            with db:
-                db.execute("DELETE FROM counters")
-                db.executemany("INSERT INTO counters VALUES (?, ?)", self._counters.items())
-                rows = map(Entry.to_row, self._unsaved)
-                db.executemany("INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
-                row = None
-                for index, span in enumerate(self._spans):
-                    values = (None if index else self._span_row, *astuple(span))
-                    row = db.execute("REPLACE INTO spans VALUES (?, ?, ?, ?, ?, ?, ?)", values).lastrowid
-            self._unsaved, self._spans, self._span_row = [], self._spans[-1:], row
-            if self._exclusive:
-                self._disconnect()
-                self._db = database.open_for_writing(self.path)
-        except (OSError, *database.FAULTS) as error:
-            self._failed(error, retry=retry)
-        else:
-            if self._problems.pop("disk", None):
-                log.info("The event store is being written again.")
+            return False
+        now = self._clock.now()
+        for row in self._spans.take_changes():
+            self._file.put("spans", row)
+        self._after_rescue(now)
+        saved = self._file.save(now)
+        return self._file.save(now) if self._after_rescue(now) else saved
+
+    def _failed(self, error: Exception) -> None:
+        self._file.failed(error)
+        self._save()
+
+    def _after_rescue(self, now: float) -> bool:
+        """Put back what memory still knows, and say that the record may have holes."""
+        if not self._file.rescued:
+            return False
+        if self._file.history_lost:
+            self._counters[INCOMPLETE_UNTIL] = round((now + UPKEEP_S) * 1e6)
+        for entry in self._open.values():
+            self._put_event(entry)
+            self._put_overlap(entry, entry.event["context"].get("build"))
+        with self._file.whole() as db:
+            self._recount(db)
+        self._file.rescued = self._file.history_lost = False
+        return True
 
     def _finished(self) -> int:
         return min(self.counter(OUTBOX), self.counter(SPARKPLUG, self.counter(OUTBOX)))
 
-    def _prune(self) -> None:
+    def _upkeep(self) -> None:
+        self._file.make_reserve()
         try:
-            if not self._db or database.prune(self._db, self._max_bytes, self._finished()):
-                self._problems.pop("cap", None)
-            else:
-                self._report("cap", "The event store is over store.max_mb, keeping undelivered alarms.")
+            fits, forgotten = prune(self._file.db, self._max_bytes, self._finished())
         except database.FAULTS as error:
-            self._failed(error)
-
-    def _failed(self, error: Exception, *, retry: bool = True) -> None:
-        if retry and database.is_damage(error):
-            with suppress(OSError):
-                self._start_afresh(error)
-                return self._save(retry=False)
-        self._report("disk", f"Cannot write {self.path} ({error}); events are held in memory until it can.")
-        del self._spans[1:-MAX_UNSAVED]
-        if len(self._unsaved) > MAX_UNSAVED:
-            finished, old, new = self._finished(), self._unsaved[:1000], self._unsaved[1000:]
-            # An open incident stays whatever its age, or its `cleared` would be saved alone.
-            kept = [e for e in old if (e.send and e.seq > finished) or e.event["id"] in self._open]
-            self._unsaved = kept + new
-
-    def _start_afresh(self, error: Exception) -> None:
-        """Set a damaged file aside, and carry into a new one whatever is still owed."""
-        if self.path.exists():
-            self._disconnect()
-            aside = database.set_aside(self.path)
-            counters, rescued = database.salvage(aside)
-            fate = f"It was set aside as {aside.name}, and {len(rescued)} events still due were rescued."
+            return self._failed(error)
+        if forgotten:
+            self.set_counter(INCOMPLETE_UNTIL, max(self.counter(INCOMPLETE_UNTIL), round((forgotten + 0.001) * 1e6)))
+        if fits:
+            self._file.problems.pop("cap", None)
         else:
-            counters, rescued, fate = {}, self._still_due(), "A new one was begun."
-            self._disconnect()
-            for suffix in ("-wal", "-shm"):
-                Path(f"{self.path}{suffix}").unlink(missing_ok=True)
-        entries = {entry.seq: entry for entry in (*rescued, *self._open.values(), *self._unsaved)}
-        self._unsaved, self._span_row = [entries[seq] for seq in sorted(entries)], None
-        self._counters = self._counters or counters
-        self._counters[LAST_SEQ] = max([self.counter(LAST_SEQ), self.counter(OUTBOX), *entries])
-        self._last_to_send = max((entry.seq for entry in self._unsaved if entry.send), default=0)
-        edges = {entry.event["id"]: entry for entry in self._unsaved}
-        self._open = {key: entry for key, entry in edges.items() if entry.event["event"] == "raised"}
-        self.outbox_depth = sum(entry.send and entry.seq > self.counter(OUTBOX) for entry in self._unsaved)
-        self._problems.pop("damage", None)
-        self._report("damage", f"The event store {self.path} was corrupt ({error}). {fate}")
+            self._file.report("cap", "The event store is over store.max_mb, keeping undelivered alarms.")
 
-    def _still_due(self) -> list[Entry]:
-        """A deleted file can still be read through the connection that is open."""
-        with suppress(sqlite3.Error):
-            if self._db:
-                rows = self._db.execute(f"{database.ENTRIES} WHERE send AND seq > ?", (self._finished(),))
-                return [Entry.from_row(row) for row in rows]
-        return []
-
-    def _report(self, name: str, problem: str) -> None:
-        if name not in self._problems:
-            log.error("%s", problem)
-        self._problems[name] = problem
+    def _shed(self, now: float) -> None:
+        """Bound the memory that a disk can cost by staying full. An incident goes whole or not at all."""
+        if len(self._file.waiting) <= self._shed_past:
+            return
+        oldest, finished = list(self._file.waiting.items())[: -MAX_UNSAVED // 2], self._finished()
+        done = [row["id"] for key, row in oldest if key[0] == "events" and (not row["send"] or row["seq"] <= finished)]
+        whole = {key for key, count in Counter(done).items() if count == 2}
+        places = {row["seq"] for key, row in oldest if key[0] == "events" and row["id"] in whole}
+        for key, row in oldest:
+            if key[0] in ("spans", "notices") or row["seq"] in places:
+                self._file.forget(key)
+                self._counters[INCOMPLETE_UNTIL] = round(now * 1e6)
+        self._shed_past = max(MAX_UNSAVED, len(self._file.waiting) + MAX_UNSAVED // 2)

@@ -9,7 +9,6 @@ import socket
 import ssl
 import threading
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,9 +24,23 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.settings import MqttSettings
 
-CONNECT_TIMEOUT_S, PROMPT_S = 5.0, 0.3
+CONNECT_TIMEOUT_S, PROMPT_S = 5.0, 0.5
 MAX_INBOUND_PACKET = 1 << 20
 UNSUPPORTED_VERSION, BAD_PASSWORD, NOT_AUTHORIZED, TAKEN_OVER, TOO_LARGE = 132, 134, 135, 142, 149
+NO_RETAIN, NO_QOS = 154, 155
+PACKET_OVERHEAD = 10
+"""The most that a PUBLISH adds to its topic and payload."""
+_REMEDIES = {
+    **dict.fromkeys((BAD_PASSWORD, NOT_AUTHORIZED), "; check mqtt.username and mqtt.password_file"),
+    NO_RETAIN: "; the agent needs retained messages, so turn on the broker's retain_available",
+    NO_QOS: "; the agent needs QoS 1, so raise the broker's max_qos",
+}
+_CERTIFICATE_REMEDIES = {  # by OpenSSL's X509_V_ERR code
+    **dict.fromkeys((9, 10), "check this machine's clock, and renew the certificate or its authority's if it is right"),
+    **dict.fromkeys((62, 64), "mqtt.host must be a name or address in its subjectAltName"),
+    **dict.fromkeys((24, 26, 32, 79), "issue it again, by an authority with CA:true and for use as a server"),
+    **dict.fromkeys((66, 67, 68), "issue it and its authority's again, with stronger keys and SHA-256"),
+}
 
 
 class BrokerError(Exception):
@@ -84,8 +97,13 @@ class Connection:
         self.answers: deque[tuple[int, ReasonCode]] = deque()
         """The broker's verdict on each QoS 1 message and subscription, by packet id."""
         self.max_packet = 1 << 28
+        self.keepalive = settings.keepalive
+        """In seconds, as the broker granted it."""
+        self.answered_in_s = 0.0
+        """How long the broker took to accept the connection."""
         self._settings = settings
         self._awaited: dict[int, float] = {}
+        self._has_will = False
         self._connack: ReasonCode | None = None
         self._farewell: ReasonCode | None = None
         self._client = client = paho.Client(
@@ -102,12 +120,13 @@ class Connection:
         client.on_publish = lambda _c, _u, mid, code, _p: self._on_answer(mid, code)
         client.on_subscribe = lambda _c, _u, mid, codes, _p: self._on_answer(mid, codes[0])
 
-    def open(self, will: Will | None, sent: Callable[[], None]) -> None:
+    def open(self, will: Will | None, sent: Callable[[], None], patience_s: float) -> None:
         """Connect with a clean session, calling `sent` once CONNECT is on its way."""
         client, settings = self._client, self._settings
         if settings.username:
             client.username_pw_set(settings.username, read_password(settings))
         if will:
+            self._has_will = True
             client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
         if self.protocol == "5":
             properties = Properties(PacketTypes.CONNECT)
@@ -116,20 +135,19 @@ class Connection:
         else:
             self._dial()
         sent()
-        code = self._await_connack(PROMPT_S)
-        if code is None and self.protocol == "5" and client.socket() and self._refuses_plain_v5():
-            code = ReasonCode(PacketTypes.CONNACK, identifier=UNSUPPORTED_VERSION)
-        elif code is None:
-            code = self._await_connack(CONNECT_TIMEOUT_S)
+        asked = time.monotonic()
+        code = self._await_connack(patience_s)
+        self.answered_in_s = time.monotonic() - asked
         if code is not None and not code.is_failure:
             return
         silence = "it does not answer" if client.socket() else "it closed the connection without an answer"
         self.abandon()
         if code is None:
             remedy = "accepts mqtt.tls.cert_file, or needs one" if settings.tls else "needs mqtt.tls"
+            if will and will.retain and self.protocol != "5":  # That version has no code for this refusal.
+                remedy += ", and allows retained messages"
             raise _Unanswered(f"{silence}; check mqtt.port, and whether the broker {remedy}")
-        remedy = "; check mqtt.username and mqtt.password_file" * (code.value in (BAD_PASSWORD, NOT_AUTHORIZED))
-        raise BrokerError(f"it refused the connection ({code}){remedy}", code.value)
+        raise BrokerError(f"it refused the connection ({code}){_REMEDIES.get(code.value, '')}", code.value)
 
     def _dial(self, **options: Any) -> None:
         if context := tls_context(self._settings):
@@ -146,19 +164,9 @@ class Connection:
                 self.pump(0.05)
         return self._connack
 
-    def _refuses_plain_v5(self) -> bool:
-        """Ask on a second connection, with a CONNECT so bare that a 3.1.1 parser gets to its end.
-
-        Some brokers, amqtt among them, misread MQTT 5's properties as a length and wait for ever.
-        """
-        probe = Connection(self._settings, f"blast-{uuid.uuid4().hex[:12]}", v5=True)
-        try:
-            probe._dial()
-        except BrokerError:
-            return False
-        code = probe._await_connack(CONNECT_TIMEOUT_S / 2)
-        probe.close()
-        return code is not None and code.value == UNSUPPORTED_VERSION
+    def room(self, topic: str) -> int:
+        """The largest payload that the broker takes on `topic`."""
+        return self.max_packet - len(topic.encode()) - PACKET_OVERHEAD
 
     @property
     def settled(self) -> bool:
@@ -211,9 +219,10 @@ class Connection:
         if oldest and time.monotonic() - oldest > 2 * self._settings.keepalive:
             raise BrokerError("it has stopped answering")
 
-    def close(self) -> None:
-        """Leave politely, which cancels the will."""
-        self._client.disconnect()
+    def close(self, *, with_will: bool = False) -> None:
+        """Leave politely. That cancels the will, unless it is MQTT 5 and `with_will`."""
+        wanted = with_will and self.protocol == "5"
+        self._client.disconnect(ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message") if wanted else None)
         self.abandon()
 
     def abandon(self) -> None:
@@ -224,7 +233,14 @@ class Connection:
 
     def _on_connect(self, _c: Any, _u: Any, _flags: Any, code: ReasonCode, properties: Any) -> None:
         self._connack = code
+        if self._has_will and not code.is_failure:  # Only the agent has one, and only it needs these.
+            for feature, refusal in (("RetainAvailable", NO_RETAIN), ("MaximumQoS", NO_QOS)):
+                if getattr(properties, feature, 1) == 0:
+                    self._connack = ReasonCode(PacketTypes.CONNACK, identifier=refusal)
         self.max_packet = getattr(properties, "MaximumPacketSize", self.max_packet)
+        self.keepalive = getattr(properties, "ServerKeepAlive", 0) or self.keepalive
+        # A broker may grant 0, and paho would then never ping, nor notice a dead connection.
+        self._client._keepalive = self.keepalive
 
     def _on_disconnect(self, _c: Any, _u: Any, flags: Any, code: ReasonCode, _p: Any) -> None:
         if flags.is_disconnect_packet_from_server:
@@ -246,24 +262,29 @@ def connect(
 ) -> Connection:
     """Connect with MQTT 5 if the broker has it, since only 5 reports a refused message; else with 3.1.1.
 
-    Some old brokers just hang up on 5, but so does a new one that is restarting. So after silence, 3.1.1
-    is kept only if 5 fails once more on a broker that has just been seen to work.
+    Some old brokers hang up on 5, or misread it and wait for ever; but so does a new one that is restarting. So after
+    silence, 3.1.1 is kept only if 5 fails once more on a broker that has just been seen to work. Only one connection is
+    open at a time, and each carries the login: a broker that takes the user for the client id evicts the older of two.
     """
 
-    def attempt(*, v5: bool) -> Connection:
+    def attempt(*, v5: bool, patience_s: float = CONNECT_TIMEOUT_S) -> Connection:
         connection = Connection(settings, client_id, v5=v5)
-        connection.open(will(), sent)
+        connection.open(will(), sent, patience_s)
         return connection
 
+    if settings.protocol:
+        return attempt(v5=settings.protocol == "5")
+    patience_s = CONNECT_TIMEOUT_S
     for last_try in (False, True):
         try:
-            return attempt(v5=True)
+            return attempt(v5=True, patience_s=patience_s)
         except BrokerError as error:
             if error.code == UNSUPPORTED_VERSION or (last_try and isinstance(error, _Unanswered)):
                 break
             if not isinstance(error, _Unanswered):
                 raise
-        attempt(v5=False).close()
+        (proof := attempt(v5=False)).close()
+        patience_s = PROMPT_S + 4 * proof.answered_in_s
     return attempt(v5=False)
 
 
@@ -279,10 +300,8 @@ def _acknowledge_at_once(sock: Any) -> None:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
-        return (
-            f"its certificate was rejected ({error.verify_message.rstrip('.')}); "
-            "check mqtt.tls.ca_file, that mqtt.host is a name in the certificate, and this machine's clock"
-        )
+        remedy = _CERTIFICATE_REMEDIES.get(error.verify_code, "mqtt.tls.ca_file must hold the authority that signed it")
+        return f"its certificate was rejected ({error.verify_message.rstrip('.')}); {remedy}"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed ({error.reason or error}); check that mqtt.port speaks TLS, and mqtt.tls.cert_file"
     if isinstance(error, socket.gaierror | UnicodeError):

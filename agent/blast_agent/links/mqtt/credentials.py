@@ -30,6 +30,8 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
         raise InputError(
             f"mqtt.tls.ca_file: {authority} holds no certificate; give the authority's, as PEM or DER."
         ) from None
+    # Python 3.13 turns this on, and then rejects the authority that a plain `openssl req -x509` makes.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if tls.cert_file:
         certificate = _locate("mqtt.tls.cert_file", tls.cert_file)
         key = _locate("mqtt.tls.key_file", tls.key_file) if tls.key_file else certificate

@@ -10,16 +10,15 @@ from paho.mqtt.reasoncodes import ReasonCode
 from blast_agent.context.messages import Message, Translator
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import TOO_LARGE, BrokerError, Connection, Inbound, Will
-from blast_agent.links.mqtt.messages import clip, encode, for_the_wire
+from blast_agent.links.mqtt.messages import MAX_EVENT_BYTES, clip, encode, for_the_wire
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings
 from blast_agent.status import PlantStatus
-from blast_agent.store.database import OUTBOX, Entry
+from blast_agent.store.database import NOTICES, OUTBOX, Entry
 from blast_agent.store.writer import Store
 
 log = logging.getLogger(__name__)
 
-PACKET_OVERHEAD = 10
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 120.0
 LONGEST_ALARM_RETRY_S = 5.0
 STRIKES = 4
@@ -31,6 +30,8 @@ class _Sent(NamedTuple):
     name: str
     payload: bytes
     entry: Entry | None = None
+    notice: int = 0
+    """A notice's place in the store."""
 
 
 class _Refusal(NamedTuple):
@@ -39,7 +40,7 @@ class _Refusal(NamedTuple):
 
 
 class JsonSession(Session):
-    """One QoS 1 message is in flight at a time, with alarms and retained topics taking turns.
+    """One QoS 1 message is in flight at a time, with alarms and retained topics taking turns. Notices go last.
 
     So the only repeat that a subscriber can see is of the latest alarm. It also shows which message a
     broker objects to, when it hangs up along with its refusal, as some builds of Mosquitto do.
@@ -92,6 +93,7 @@ class JsonSession(Session):
             self._in_flight = self._send_alarm(connection) or self._send_retained(connection)
         else:
             self._in_flight = self._send_retained(connection) or self._send_alarm(connection)
+        self._in_flight = self._in_flight or self._send_notice(connection)
         self._alarms_turn = not (self._in_flight and self._in_flight.entry)
         return False
 
@@ -111,6 +113,8 @@ class JsonSession(Session):
             if sent.entry:
                 self._strikes = 0
                 self._store.delivered(sent.entry)
+            elif sent.notice:
+                self._store.set_counter(NOTICES, sent.notice)
             else:
                 self._held[sent.name] = sent.payload
 
@@ -141,6 +145,15 @@ class JsonSession(Session):
         if payload != encode(entry.event):
             log.warning("Alarm %s is too large for the broker; trying a shortened copy.", entry.event["id"])
         return self._send(connection, "alarm", payload, entry)
+
+    def _send_notice(self, connection: Connection) -> _Sent | None:
+        if self._resting("notice") or (due := self._store.next_notice()) is None:
+            return None
+        seq, notice = due
+        if len(payload := encode(notice)) > min(MAX_EVENT_BYTES, self._room(connection, "notice")):
+            payload = encode({**notice, "text": clip(notice["text"], 60), "context": {}, "shortened": True})
+        sent = self._send(connection, "notice", payload)
+        return sent and sent._replace(notice=seq)
 
     def _send_retained(self, connection: Connection) -> _Sent | None:
         if (status := self.status()) != self._shown:
@@ -175,11 +188,11 @@ class JsonSession(Session):
         if len(payload) > self._room(connection, name):
             self._refused(name, f"it takes {connection.max_packet} bytes at most")
             return None
-        mid = connection.publish(self._prefix + name, payload, qos=1, retain=entry is None)
+        mid = connection.publish(self._prefix + name, payload, qos=1, retain=name not in ("alarm", "notice"))
         return _Sent(mid, name, payload, entry)
 
     def _room(self, connection: Connection, name: str) -> int:
-        return connection.max_packet - len((self._prefix + name).encode()) - PACKET_OVERHEAD
+        return connection.room(self._prefix + name)
 
     def _refused(self, name: str, reason: object) -> None:
         group = _group(name)

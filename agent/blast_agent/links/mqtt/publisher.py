@@ -7,7 +7,7 @@ from collections.abc import Callable
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
 from blast_agent.links.base import Health
-from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, connect
+from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, Will, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.json_session import JsonSession
 from blast_agent.links.mqtt.messages import telemetry_message
@@ -94,7 +94,9 @@ def check_broker(device_id: str, mqtt: MqttSettings) -> str:
     """Connect and publish once, without disturbing a running agent or alarming anyone."""
     broker, topic = "{}:{}".format(*mqtt.address), f"blast/{device_id}/tags/check"
     try:
-        connection = connect(mqtt, f"{_client_id(device_id, mqtt)}-{uuid.uuid4().hex[:6]}")
+        # The will is like the agent's, so that a broker that would refuse that refuses this. It is never sent.
+        client_id = f"{_client_id(device_id, mqtt)}-{uuid.uuid4().hex[:6]}"
+        connection = connect(mqtt, client_id, lambda: Will(topic, b"", retain=True))
         try:
             connection.publish(topic, b"1", qos=1)
             deadline = time.monotonic() + CONNECT_TIMEOUT_S

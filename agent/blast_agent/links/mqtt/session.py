@@ -31,7 +31,10 @@ class StartOver(Exception):
 
 
 class Session(ABC):
-    """Subclasses speak one protocol. All their methods run on the link's own thread."""
+    """Subclasses speak one protocol. All their methods run on the session's own thread."""
+
+    leaves_with_will = False
+    """Whether a deliberate MQTT 5 disconnection asks the broker to send the will all the same."""
 
     def __init__(self, settings: MqttSettings, client_id: str, status: Callable[[], PlantStatus]) -> None:
         self.settings, self.client_id, self.status = settings, client_id, status
@@ -178,7 +181,7 @@ class Session(ABC):
             connection.pump(0.05)
             self._take_answers(connection)
         if connection.settled:
-            connection.close()
+            connection.close(with_will=self.leaves_with_will)
 
     def _exchange(self, connection: Connection, timeout: float) -> None:
         connection.pump(timeout, self._bell)

@@ -1,7 +1,7 @@
 """The `mqtt` and `sparkplug` sections of the settings."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, TypeAdapter, field_validator, model_validator
 
@@ -48,7 +48,13 @@ class MqttSettings(Strict):
     tls: TlsSettings | None = None
     keepalive: int = Field(default=15, ge=1, le=3600)
     client_id: Name | None = None
+    protocol: Literal["5", "3.1.1"] | None = None
     commands: bool = False
+
+    @field_validator("protocol", mode="before")
+    @classmethod
+    def _protocol_as_text(cls, value: Any) -> Any:
+        return "5" if value in (5, "5.0") else value
 
     @field_validator("host")
     @classmethod

@@ -29,11 +29,15 @@ from blast_agent.store.writer import Store
 NEXT_BD_SEQ = "next_bd_seq"
 HOLD_KEEPALIVES = 3
 BATCH = 20
-EVENT_OVERHEAD = 1024
-"""Bytes of a packet that go to the topic and the metrics around `Alarm/Event`."""
+METRIC_OVERHEAD = 48
+"""The bytes that a payload with `Alarm/Event` alone adds to its text."""
+DISPENSABLE = ("Measures/", "Telemetry/", "Alarm/Cause", "Recipe", "Bundle", "Alarm/Event", "Alarm/Kind", "Alarm/Id")
+"""What a birth leaves out, in this order, until it fits the broker's packet limit."""
 
 
 class SparkplugSession(Session):
+    leaves_with_will = True  # Sparkplug 3.0 asks for both: NDEATH, and then reason code 0x04.
+
     def __init__(
         self,
         settings: MqttSettings,
@@ -82,8 +86,8 @@ class SparkplugSession(Session):
             return False
         if connection.congested:
             return False
-        if self._birth_due:
-            self._birth(connection)
+        if self._birth_due and not self._birth(connection):
+            return False
         for _ in range(BATCH):
             if (entry := self._store.after(self._sent)) is None:
                 break
@@ -95,7 +99,11 @@ class SparkplugSession(Session):
             heard = self._unheard.popleft()[1]
         if heard:
             self._store.set_counter(SPARKPLUG, heard)
-        self._send_changes(connection, self._live(self.status()))
+        status = self.status()
+        # A blind incident's cause can change while it lasts.
+        last = status.last_alarm
+        news = _describe(last) if last and last["id"] == self._values.get("Alarm/Id") else {}
+        self._send_changes(connection, self._live(status) | news)
         return False
 
     def answered(self, mid: int, code: ReasonCode) -> None:
@@ -123,9 +131,10 @@ class SparkplugSession(Session):
     def _topic(self, kind: str) -> str:
         return f"spBv1.0/{self._group}/{kind}/{self._node}"
 
-    def _birth(self, connection: Connection) -> None:
+    def _birth(self, connection: Connection) -> bool:
+        """Returns whether it could be sent."""
         self.report("host", None)
-        self._born, self._birth_due, self._seq, self._latched_by = True, False, 0, 0
+        self._seq = self._latched_by = 0
         self._sent = seq = self._store.counter(SPARKPLUG)
         self._history_ends = self._store.counter(LAST_SEQ)
         self._unheard.clear()
@@ -141,12 +150,22 @@ class SparkplugSession(Session):
             "bdSeq": self._bd_seq,
             REBIRTH: False,
         }
-        self._send(connection, "NBIRTH", self._values)
+        left_out: list[str] = []
+        while not self._send(connection, "NBIRTH", self._values):
+            limit = f"The broker takes {connection.max_packet} bytes at most"
+            if len(left_out) == len(DISPENSABLE):
+                self.report("size", f"{limit}, too few for a Sparkplug birth; raise its packet limit.")
+                return False
+            left_out.append(DISPENSABLE[len(left_out)])
+            self._values = {name: value for name, value in self._values.items() if not name.startswith(left_out[-1])}
+        self.report("size", f"{limit}, so Sparkplug goes without {', '.join(left_out)}." if left_out else None)
+        self._born, self._birth_due = True, False
+        return True
 
     def _send_event(self, connection: Connection, seq: int, event: Event) -> None:
         historical = seq <= self._history_ends
         incidents = self._open_then if historical else self._open
-        text = for_the_wire(event, connection.max_packet - EVENT_OVERHEAD).decode()
+        text = for_the_wire(event, connection.room(self._topic("NDATA")) - METRIC_OVERHEAD).decode()
         values: dict[str, Any] = {"Alarm/Event": text}
         if event["event"] == "raised":
             incidents[event["id"]] = event["kind"]
@@ -159,11 +178,13 @@ class SparkplugSession(Session):
             flag = "Alarm/Blind" if event["kind"] == "blind" else "Alarm/Active"
             values[flag] = _flags(incidents)[flag]
             then = round(1000 * datetime.fromisoformat(event["time"]).timestamp())
-            self._send(connection, "NDATA", values, then)
+            self._send_data(connection, values, then)
         else:
             self._send_changes(connection, self._live(self.status()) | values)
         self._sent = seq
-        self._unheard.append((time.monotonic() + HOLD_KEEPALIVES * self.settings.keepalive, seq))
+        self._unheard.append(
+            (time.monotonic() + HOLD_KEEPALIVES * max(self.settings.keepalive, connection.keepalive), seq)
+        )
 
     def _live(self, status: PlantStatus) -> dict[str, Any]:
         flags, telemetry = _flags(self._open), self.telemetry or {}
@@ -181,14 +202,26 @@ class SparkplugSession(Session):
         return values
 
     def _send_changes(self, connection: Connection, values: dict[str, Any]) -> None:
-        if changes := {name: value for name, value in values.items() if value != self._values[name]}:
+        if changes := {name: value for name, value in values.items() if value != self._values.get(name, value)}:
             self._values |= changes
-            self._send(connection, "NDATA", changes)
+            self._send_data(connection, changes)
 
-    def _send(self, connection: Connection, kind: str, values: dict[str, Any], then: int | None = None) -> None:
+    def _send_data(self, connection: Connection, values: dict[str, Any], then: int | None = None) -> None:
+        """Send the metrics that the birth declared: together if they fit one packet, else one by one."""
+        declared = {name: values[name] for name in METRICS if name in values and name in self._values}
+        if not self._send(connection, "NDATA", declared, then):
+            for name, value in declared.items():
+                if not self._send(connection, "NDATA", {name: value}, then):
+                    self._send(connection, "NDATA", {name: None}, then)
+
+    def _send(self, connection: Connection, kind: str, values: dict[str, Any], then: int | None = None) -> bool:
+        """Returns False, and sends nothing, if the payload is over the broker's limit."""
         payload = sparkplug_payload.encode(values, seq=self._seq, now=time.time_ns() // 10**6, then=then)
+        if len(payload) > connection.room(self._topic(kind)):
+            return False
         connection.publish(self._topic(kind), payload, qos=0)
         self._seq = (self._seq + 1) % 256
+        return True
 
 
 def _describe(alarm: Event) -> dict[str, Any]:

@@ -1,0 +1,39 @@
+"""The store's steady clock: seconds that run on across restarts, and that no step of the wall clock moves."""
+
+import time
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+BOOT, OFFSET = "clock:boot", "clock:offset"
+"""Counters: the boot in which the clock was last set, and its lead over that boot's uptime in microseconds."""
+
+
+def uptime() -> float:
+    """Seconds since boot, with any time suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()
+
+
+def boot_id() -> int | None:
+    with suppress(OSError):
+        return zlib.crc32(Path("/proc/sys/kernel/random/boot_id").read_bytes())
+    return None
+
+
+class Clock:
+    """Takes up from the last record, which was made at `last_at` on this clock and `last_time` on the wall's.
+
+    The time since then is known exactly if the machine has stayed up. Across a reboot only the wall clock can tell it.
+    """
+
+    def __init__(self, counters: Mapping[str, int], last_at: float, last_time: float) -> None:
+        boot, up = boot_id(), uptime()
+        offset = counters.get(OFFSET, 0)
+        if boot is None or boot != counters.get(BOOT) or up + offset / 1e6 < last_at - 0.001:
+            offset = round((last_at + max(0.0, time.time() - last_time) - up) * 1e6)
+        self.counters = {BOOT: boot or 0, OFFSET: offset}
+        self._offset_s = offset / 1e6
+
+    def now(self) -> float:
+        return uptime() + self._offset_s
