@@ -155,7 +155,8 @@ class Supervisor:
         self._usable_frames += reading.usable
         events: list[Event] = []
         if reading.cause:
-            self._cause = reading.cause
+            if not reading.watched or "blind" not in self.open:  # A good frame after an outage revives no older cause.
+                self._cause = reading.cause
         elif "blind" in self.open:  # The end of blindness is decided here, whoever raised it.
             if self._flowing_since is None:
                 self._flowing_since = now
