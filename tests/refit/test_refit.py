@@ -142,3 +142,16 @@ def test_the_smallest_fault_is_caught_and_a_somewhat_smaller_one_is_not(old):
         faulty[150:] += share * found["brighter"] * (faulty[150:] - np.percentile(frames, 5))
         monitor = Monitor(old)
         assert any(monitor.update(frame.round()).events for frame in faulty) == caught
+
+
+def test_an_added_fault_stays_within_the_range_of_a_camera_that_clips(old, monkeypatch):
+    played = []
+
+    def note(monitor, shots):
+        for shot in shots:
+            played.append((shot.pixels.min(), shot.pixels.max()))
+            yield SimpleNamespace(state="watching")
+
+    monkeypatch.setattr(Monitor, "update_many", note)
+    (found,) = smallest_faults([old], [Recording.of("clipped", 50, np.clip(scene(225), 520, 1400))])
+    assert set(found.values()) == {None} and (np.min(played), np.max(played)) == (520, 1400)

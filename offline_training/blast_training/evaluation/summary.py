@@ -172,6 +172,13 @@ def _doubtful_marks(runs: Sequence[Mapping[str, Tally]]) -> Iterator[str]:
                 f"alarmed {early_s:.2g} s before it, and that is counted {counted}. Look at frame {began}; if the "
                 f"fault shows there, mark it with @{began}."
             )
+        elif (catch := tally.catch) and catch.change_frame is not None and tally.trial.mark_tolerance_s:
+            early_s = ((tally.trial.change_frame or 0) - catch.change_frame) / tally.trial.recording.fps
+            if early_s > max(0.1, 2 / tally.trial.recording.fps):
+                yield (
+                    f"The mark of {tally.trial.name} may be late, and the delay too short: {tally.method.name} dates "
+                    f"the change to frame {catch.change_frame}, {early_s:.2g} s before it."
+                )
 
 
 def summarise(

@@ -76,7 +76,7 @@ def outcome(result: dict[str, Any]) -> str:
     kind, extra = result["outcome"], []
     if not result["watched"]:
         extra.append("nothing watched")
-    elif result["watched_share"] < 0.9:
+    elif result["watched_share"] < 0.75:
         extra.append(f"{figure(round(100 * result['watched_share'], 1))}% of it watched")
     if result["blind_alarms"]:
         extra.append(counted(result["blind_alarms"], "blind alarm"))

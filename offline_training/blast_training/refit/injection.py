@@ -35,23 +35,33 @@ class _Place:
     height: float
     """Of the picture's top above its floor."""
     spot: tuple[slice, slice]
+    limits: tuple[float, float]
+    """The camera's range. A fault that left it would be caught for that alone."""
 
 
-Fault = Callable[[np.ndarray, _Place], np.ndarray]
-"""What a fault of size 100% adds to a frame."""
+Fault = Callable[[np.ndarray, _Place, float], np.ndarray]
+"""What a fault of some size adds to a frame."""
 
 
-def _hot_spot(pixels: np.ndarray, place: _Place) -> np.ndarray:
+def _hot_spot(pixels: np.ndarray, place: _Place, size: float) -> np.ndarray:
     added = np.zeros(pixels.shape, np.float32)
-    added[place.spot] = place.height
+    added[place.spot] = size * place.height
     return added
 
 
 FAULTS: dict[str, Fault] = {
-    "brighter": lambda pixels, place: pixels - np.float32(place.floor),
-    "dimmer": lambda pixels, place: np.float32(place.floor) - pixels,
+    "brighter": lambda pixels, place, size: size * (pixels - place.floor),
+    "dimmer": lambda pixels, place, size: -size * (pixels - place.floor),
     "hot spot": _hot_spot,
 }
+
+
+def _limits(sample: np.ndarray, dtype: np.dtype) -> tuple[float, float]:
+    """An extreme value that many pixels share is where the camera clips."""
+    low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
+    least, most = np.nanmin(sample), np.nanmax(sample)
+    plateau = 2 * len(sample)
+    return least if (sample == least).sum() > plateau else low, most if (sample == most).sum() > plateau else high
 
 
 def _place(shots: list[Shot], roi: Sequence[int], rng: np.random.Generator) -> _Place:
@@ -61,7 +71,9 @@ def _place(shots: list[Shot], roi: Sequence[int], rng: np.random.Generator) -> _
     floor, top = np.nanpercentile(sample, (5, 99.5))
     left, upper = x + int(width * rng.uniform(0.25, 0.7)), y + int(height * rng.uniform(0.25, 0.7))
     spot = np.s_[upper : upper + max(round(height * SPOT), 1), left : left + max(round(width * SPOT), 1)]
-    return _Place(shots[:split], shots[split:], float(floor), float(top - floor), spot)
+    return _Place(
+        shots[:split], shots[split:], float(floor), float(top - floor), spot, _limits(sample, shots[0].pixels.dtype)
+    )
 
 
 def _is_quietly_watched(bundle: Bundle, shots: list[Shot]) -> bool:
@@ -89,10 +101,9 @@ def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording]) -> Itera
 
 def _catches(bundle: Bundle, place: _Place, fault: Fault, size: float) -> bool:
     def faulty(shot: Shot) -> Shot:
-        pixels = shot.pixels + np.float32(size) * fault(shot.pixels, place)
-        if shot.pixels.dtype.kind in "iu":
-            limits = np.iinfo(shot.pixels.dtype)
-            pixels = np.clip(pixels.round(), limits.min, limits.max)
+        pixels = shot.pixels.astype(np.float32)
+        pixels += fault(pixels, place, float(size))
+        pixels = np.clip(pixels.round() if shot.pixels.dtype.kind in "iu" else pixels, *place.limits)
         return shot._replace(pixels=pixels.astype(shot.pixels.dtype))
 
     readings = Monitor(bundle).update_many(chain(place.lead, map(faulty, place.rest)))
