@@ -9,7 +9,7 @@ from scipy.stats import poisson
 
 from blast_training.evaluation import wording
 from blast_training.evaluation.detectors import Alarm, Belief, FrameResult, Method
-from blast_training.evaluation.summary import curve, summarise_method
+from blast_training.evaluation.summary import curve, doubtful_marks, summarise_method
 from blast_training.evaluation.trace import Trace
 from blast_training.evaluation.trials import Trial
 from blast_training.rates import rate_bounds
@@ -89,6 +89,13 @@ def test_catches_that_false_alarms_would_explain_are_said_to_be_so():
     method = summarise_method([crying_wolf, tally(200, [(20, 21)], change_frame=0, within_s=10)])
     assert method["faults"]["by_chance"] == pytest.approx(1 - math.exp(-50 / 95 * 10), abs=0.01)
     assert "chance alone would account for 1.0" in wording.faults(method)
+
+
+@pytest.mark.parametrize(("dated", "warnings"), [(44, 1), (49, 0), (51, 0)])
+def test_a_mark_that_shortens_the_delay_is_pointed_out(dated, warnings):
+    result = tally(100, [(52, 100)], change_frame=50, mark_tolerance_s=0.5)
+    result.catch = result.catch._replace(change_frame=dated)
+    assert sum(f"to frame {dated}" in each for each in doubtful_marks([{"m": result}])) == warnings
 
 
 def test_only_watched_good_time_counts_towards_the_rate():

@@ -113,6 +113,7 @@ def test_only_what_was_marked_good_is_learnt(old, trainer, caplog, capsys):
         (1e-3, {}, "more.npy: 1 false alarm where there were 0"),
     ],
 )
+@pytest.mark.slow
 def test_a_marked_loss_is_refused_unless_it_is_accepted(old, trainer, capsys, threshold, options, loss):
     trainer.bundle = altered(old, threshold)
     with pytest.raises(InputError, match=f"marked loss: {loss}"):

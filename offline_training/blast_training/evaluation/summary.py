@@ -161,7 +161,8 @@ def _recording(results: Mapping[str, Tally]) -> dict[str, Any]:
     }
 
 
-def _doubtful_marks(runs: Sequence[Mapping[str, Tally]]) -> Iterator[str]:
+def doubtful_marks(runs: Sequence[Mapping[str, Tally]]) -> Iterator[str]:
+    """A warning for each first bad frame that a bundle's alarm suggests was marked late."""
     for tally in (tally for run in runs for tally in run.values() if tally.method.bundle_id):
         alarm, early_s = tally.open_at_mark, -(tally.since_mark_s(tally.open_at_mark) or 0)
         if alarm and early_s <= DOUBT_S:
@@ -193,7 +194,7 @@ def summarise(
         "release": version("blast-monitor"),
         "confidence": CONFIDENCE,
         "within_s": _number(max(tally.trial.within_s for run in runs for tally in run.values())),
-        "warnings": [*warnings, *_doubtful_marks(runs)],
+        "warnings": [*warnings, *doubtful_marks(runs)],
         "methods": [summarise_method([run[name] for run in runs]) for name in runs[0]],
         "comparisons": compare(bundles, recordings),
         "recordings": recordings,
