@@ -9,7 +9,9 @@ import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.util import find_spec
+from itertools import takewhile
 from pathlib import Path
+from socketserver import StreamRequestHandler, ThreadingTCPServer
 
 import yaml
 from PIL import Image
@@ -71,6 +73,31 @@ class _MjpegHandler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+class DigestServer(ThreadingTCPServer):
+    """A camera that refuses every RTSP or HTTP request, and asks for a digest with this algorithm."""
+
+    daemon_threads = True
+
+    def __init__(self, algorithm):
+        super().__init__(("127.0.0.1", 0), _DigestHandler)
+        self.algorithm = algorithm
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def server_close(self):
+        self.shutdown()
+        super().server_close()
+
+
+class _DigestHandler(StreamRequestHandler):
+    def handle(self):
+        with suppress(OSError):
+            while request := list(takewhile(bytes.strip, self.rfile)):
+                lines = [request[0].split()[-1].decode() + " 401 Unauthorized", "Content-Length: 0"]
+                lines += [line.decode().strip() for line in request if line.startswith(b"CSeq")]
+                lines.append(f'WWW-Authenticate: Digest realm="camera", nonce="7", algorithm={self.server.algorithm}')
+                self.wfile.write("\r\n".join([*lines, "", ""]).encode())
 
 
 class RtspServer:

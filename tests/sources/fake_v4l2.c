@@ -1,20 +1,23 @@
-/* A V4L2 driver for tests, preloaded so that FFmpeg's real capture code talks to it.
+/* A V4L2 driver for tests, preloaded so that the real capture code talks to it.
  *
  * Any character device becomes a camera of 8 x 6 pixels, whose first byte is the device's minor number.
  * FAKE_V4L2_FORMATS lists its FOURCCs, the default first. While the file FAKE_V4L2_UNPLUGGED exists,
- * a read or a release hangs for ever.
+ * a read or a release hangs for ever. It runs at 50 frames a second, whatever it is asked for.
+ * FAKE_V4L2_PADDING adds bytes to each row and to the buffer's end. With FAKE_V4L2_DROP=N every Nth
+ * frame is lost, and with FAKE_V4L2_UNCOUNTED the sequence number stays 0. FAKE_V4L2_FRAME is a file
+ * whose bytes every frame has.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
 #include <linux/videodev2.h>
 #include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
-#include <time.h>
 #include <unistd.h>
 
 enum { WIDTH = 8, HEIGHT = 6, BUFFERS = 8 };
@@ -22,9 +25,19 @@ static int camera = -1;
 static unsigned fourcc, sequence;
 static unsigned char *buffers[BUFFERS];
 
+static unsigned setting(const char *name) { return getenv(name) ? atoi(getenv(name)) : 0; }
+
+static int is_planar(void) {
+    return fourcc == V4L2_PIX_FMT_YUV420 || fourcc == V4L2_PIX_FMT_YVU420 || fourcc == V4L2_PIX_FMT_NV12;
+}
+
+static unsigned row_bytes(void) {
+    unsigned size = fourcc == V4L2_PIX_FMT_GREY || is_planar() ? 1 : fourcc == V4L2_PIX_FMT_BGR24 ? 3 : 2;
+    return WIDTH * size + setting("FAKE_V4L2_PADDING");
+}
+
 static unsigned frame_bytes(void) {
-    if (fourcc == V4L2_PIX_FMT_YUV420) return WIDTH * HEIGHT * 3 / 2;
-    return WIDTH * HEIGHT * (fourcc == V4L2_PIX_FMT_GREY ? 1 : 2);
+    return row_bytes() * HEIGHT * (is_planar() ? 3 : 2) / 2 + setting("FAKE_V4L2_PADDING");
 }
 
 static void hang_if_unplugged(void) {
@@ -38,22 +51,31 @@ static void set_format(struct v4l2_pix_format *pix, unsigned wanted) {
     memcpy(&fourcc, offered, 4);
     for (; *offered; offered += 4)
         if (memcmp(offered, &wanted, 4) == 0) fourcc = wanted;
-    *pix = (struct v4l2_pix_format){WIDTH, HEIGHT, fourcc, V4L2_FIELD_NONE, 0, frame_bytes()};
+    *pix = (struct v4l2_pix_format){WIDTH, HEIGHT, fourcc, V4L2_FIELD_NONE, row_bytes(), frame_bytes()};
 }
 
 static void next_frame(int fd, struct v4l2_buffer *buffer) {
     struct stat device;
-    struct timespec now;
+    unsigned drop = setting("FAKE_V4L2_DROP");
     usleep(20000);
     hang_if_unplugged();
     fstat(fd, &device);
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    if (drop && sequence % drop == drop - 1) {
+        sequence++;
+        usleep(20000);
+    }
+    buffer->sequence = setting("FAKE_V4L2_UNCOUNTED") ? 0 : sequence;
     buffer->index = sequence++ % BUFFERS;
     buffer->bytesused = frame_bytes();
-    buffer->timestamp = (struct timeval){now.tv_sec, now.tv_nsec / 1000};
+    buffer->timestamp = (struct timeval){1000 + sequence / 50, sequence % 50 * 20000};
     for (unsigned at = 0; at < frame_bytes(); at++) buffers[buffer->index][at] = at;
     buffers[buffer->index][0] = minor(device.st_rdev);
     buffers[buffer->index][2] = sequence;
+    FILE *given = getenv("FAKE_V4L2_FRAME") ? fopen(getenv("FAKE_V4L2_FRAME"), "rb") : NULL;
+    if (given) {
+        buffer->bytesused = fread(buffers[buffer->index], 1, 4096, given);
+        fclose(given);
+    }
 }
 
 int ioctl(int fd, unsigned long request, ...) {

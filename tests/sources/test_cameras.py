@@ -5,16 +5,20 @@ import json
 import subprocess
 from contextlib import ExitStack, closing
 
+import av
 import numpy as np
 import psutil
 import pytest
+from PIL import Image
 
 from blast_agent.errors import InputError
 from blast_agent.sources import SourceSettings, open_source
 from blast_agent.sources.capture import Capture, supervisor
 from blast_agent.sources.live.genicam import _pixels
+from blast_agent.sources.live.v4l2 import _Decoder
+from blast_agent.sources.live.v4l2_driver import Format
 from tests.service.rig import Rig
-from tests.sources.devices import MjpegServer, RtspServer, build_fake_v4l2, simulated_genicam
+from tests.sources.devices import DigestServer, MjpegServer, RtspServer, build_fake_v4l2, simulated_genicam
 from tests.sources.samples import read, video
 from tests.support.broker import Subscriber, any_broker, free_port, wait_for
 from tests.support.bundles import scene, small_bundle
@@ -73,6 +77,59 @@ def test_other_usb_cameras(usb, monkeypatch, formats, options, shape, dtype):
     monkeypatch.setenv("FAKE_V4L2_FORMATS", formats)
     pixels = first_frame(usb, **options).pixels
     assert (pixels.shape, pixels.dtype) == (shape, dtype)
+
+
+def probe(uri):
+    done = run("blast-agent", "probe", uri, "--json")
+    return json.loads(done.stdout), done.stderr
+
+
+@pytest.mark.parametrize(("formats", "padding"), [("GREYY10 ", 0), ("GREYY12 ", 6), ("Y16 ", 48)])
+def test_ten_and_twelve_bits_and_padded_buffers(usb, monkeypatch, formats, padding):
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", formats)
+    monkeypatch.setenv("FAKE_V4L2_PADDING", str(padding))
+    sent = np.arange(6 * (16 + padding)).astype(np.uint8).view("<u2").reshape(6, -1)[:, :8]
+    np.testing.assert_array_equal(first_frame(usb).pixels[1:], sent[1:], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("fourcc", "name"), [(b"YU12", "yuv420p"), (b"NV12", "nv12"), (b"YUYV", "yuyv422"), (b"BGR3", "bgr24")]
+)
+@pytest.mark.parametrize("width", [8, 14])
+def test_padded_colour_comes_as_ffmpeg_gives_it(fourcc, name, width):
+    whole = av.VideoFrame.from_ndarray(np.random.default_rng(0).integers(0, 256, (6, 14, 3), np.uint8), "rgb24")
+    data = whole.reformat(format=name).to_ndarray().tobytes()
+    stride = 14 * {"yuyv422": 2, "bgr24": 3}.get(name, 1)
+    decoder = _Decoder("camera", Format(fourcc, 6, width, stride), None)
+    expected = whole.reformat(format=name).to_ndarray(format="rgb24")[:, :width]
+    np.testing.assert_allclose(decoder.pixels(data + bytes(9))[:, :-2], expected[:, :-2], atol=3)
+    assert decoder.pixels(data[:-stride]) is None
+
+
+def test_motion_jpeg_and_a_format_that_is_left_to_ffmpeg(usb, monkeypatch, tmp_path):
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", "YV12")
+    assert first_frame(usb).pixels.shape == (6, 8, 3)
+    Image.new("RGB", (8, 6), (200, 100, 50)).save(tmp_path / "frame.jpg")
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", "MJPG")
+    monkeypatch.setenv("FAKE_V4L2_FRAME", str(tmp_path / "frame.jpg"))
+    np.testing.assert_allclose(first_frame(usb).pixels[3, 3], (200, 100, 50), atol=4)
+
+
+def test_a_packed_deep_format_is_named(usb, monkeypatch):
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", "GREYY10P")
+    report, said = probe(f"{usb}#frames=0:2")
+    assert report["dtype"] == "uint8" and "Y10P" in said
+
+
+@pytest.mark.parametrize("uncounted", "01")
+def test_frames_that_the_driver_drops_are_counted_and_a_rate_that_it_ignores_is_not_believed(
+    usb, monkeypatch, uncounted
+):
+    monkeypatch.setenv("FAKE_V4L2_DROP", "5")
+    monkeypatch.setenv("FAKE_V4L2_UNCOUNTED", uncounted)
+    report, said = probe(f"{usb}#frames=0:21&fps=100")
+    assert (report["frames"], report["dropped"], report["fps"]) == (17, 4, 50)
+    assert report["duration_s"] == pytest.approx(0.4) and "not at the 100" in said
 
 
 def test_a_size_that_the_driver_does_not_grant_is_reported(usb):
@@ -212,6 +269,29 @@ def test_a_cameras_certificate_must_be_trusted_and_name_it(tmp_path, scheme, nam
                 open_source(uri).close()
 
 
+@pytest.mark.parametrize(("digest", "said"), [("SHA-256", "SHA-256 digest"), ("MD5", "password")])
+@pytest.mark.parametrize("scheme", ["rtsp", "http"])
+def test_a_digest_that_ffmpeg_lacks_is_not_blamed_on_the_password(scheme, digest, said):
+    with DigestServer(digest) as server, pytest.raises(InputError, match=said) as refusal:
+        open_source(f"{scheme}://viewer:SECRET@127.0.0.1:{server.server_address[1]}/pool")
+    assert ("password" in str(refusal.value)) == (digest == "MD5") and "SECRET" not in str(refusal.value)
+
+
+def test_a_network_camera_keeps_its_own_clock_whatever_fps_says(tmp_path):
+    with closing(RtspServer(tmp_path)) as server:
+        server.start()
+        with open_source(f"{server.url}#fps=100&frames=0:12") as source:
+            assert np.median(np.diff([frame.time_s for frame in source])) == pytest.approx(1 / 25)
+            assert source.fps == 25
+
+
+def test_record_beside_run_on_a_pipe_is_refused_and_steals_nothing(rig):
+    rig.start()
+    rig.until(lambda: rig.live()["frames"] > 0)
+    done = rig.command("record", "--seconds", "1", "-o", rig.folder / "a.blast", status=2)
+    assert "Another blast-agent is reading the pipe" in done.stderr and not (rig.folder / "a.blast").exists()
+
+
 def test_addresses_that_cannot_work_are_refused_with_the_cause():
     for uri, cause in {
         f"rtsp://127.0.0.1:{free_port()}/x": "refused",
@@ -254,3 +334,11 @@ def test_genicam_rows_that_come_flat_and_padded():
         data_format, height, width, data = "Mono16", 6, 7, WORDS.ravel()
 
     np.testing.assert_array_equal(_pixels("genicam:", Part), WORDS[:, :7], strict=True)
+
+
+def test_genicam_is_asked_for_the_rate():
+    uri = f"genicam:1#producer={simulated_genicam()}&fps="
+    with open_source(uri + "40") as source:
+        assert source.fps == 40
+    with pytest.raises(InputError, match="refuses AcquisitionFrameRate"):
+        open_source(uri + "400")

@@ -216,3 +216,11 @@ def test_a_folder_that_goes_away_is_an_error(tmp_path, watched):
     tmp_path.rename(tmp_path.with_name(tmp_path.name + "-gone"))
     with pytest.raises(InputError, match="Cannot watch"):
         watched.after(1)
+
+
+def test_two_cameras_that_write_by_turns_are_refused(tmp_path, watched):
+    for number, pixels in enumerate(FRAMES):
+        csv(tmp_path / f"{number // 2}_cam{number % 2}.csv", pixels)
+    with pytest.raises(InputError, match=r"pattern, as in '\*_cam0\.csv'"):
+        watched.after(1)
+    assert not watched.taken

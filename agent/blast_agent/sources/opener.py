@@ -45,10 +45,14 @@ def _open_live(address: str, options: SourceOptions) -> Reader:
         from blast_agent.sources.live.genicam import read_genicam
 
         return read_genicam(address, options)
-    if is_url(address) or is_device(address):
-        from blast_agent.sources.live.cameras import read_device, read_url
+    if is_url(address):
+        from blast_agent.sources.live.network import read_url
 
-        return read_url(address, options) if is_url(address) else read_device(address, options)
+        return read_url(address, options)
+    if is_device(address):
+        from blast_agent.sources.live.v4l2 import read_device
+
+        return read_device(address, options)
     from blast_agent.sources.live.watch import read_watched
 
     return read_watched(Path(address), options)

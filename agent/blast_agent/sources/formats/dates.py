@@ -3,6 +3,8 @@
 import re
 from datetime import UTC, datetime
 
+from blast_agent.sources.clocks import unix_scale
+
 MONTH = (
     r"(?<![a-z])(jan(?:uary?)?|feb(?:ruary?)?|m[aä]r(?:ch|z)?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(?:ust)?"
     r"|sep(?:t|tember)?|o[ck]t(?:ober)?|nov(?:ember)?|de[cz](?:ember)?)(?![a-z])"
@@ -36,24 +38,34 @@ def with_unix_times(stems: list[str]) -> list[str]:
             if needs_time and not with_time:
                 continue
             pattern = re.compile(rf"(?<!\d){form}" + (_THEN_TIME if with_time else r"(?!\d)"))
-            if matches := _in_all(pattern, spelt):
+            if matches := _in_all(pattern, spelt, needs_time):
                 readings = [seconds for order in orders if (seconds := _seconds(matches, order))]
                 if readings:
-                    return _rewritten(matches, min(readings, key=lambda each: max(each) - min(each)))
+                    return _rewritten(
+                        matches, min(readings, key=lambda each: (max(each) - min(each), not unix_scale(each[0])))
+                    )
     return _times_of_day(spelt) or stems
 
 
 def _month_number(match: re.Match[str]) -> str:
-    return f"-{next(n for n, start in enumerate(_MONTH_STARTS, 1) if re.match(start, match[1])):02}-"
+    return f"_{next(n for n, start in enumerate(_MONTH_STARTS, 1) if re.match(start, match[1])):02}_"
 
 
-def _in_all(pattern: re.Pattern[str], stems: list[str]) -> list[re.Match[str]]:
+def _in_all(pattern: re.Pattern[str], stems: list[str], short: bool) -> list[re.Match[str]]:
+    """The match in each stem, or none. Three `short` numbers belong together only if the same mark parts them."""
     matches = []
     for stem in stems:
-        if not (match := pattern.search(stem)):
+        match = pattern.search(stem)
+        while short and match and len(set(_marks(match))) > 1 and _marks(match) != ("h", "m"):
+            match = pattern.search(stem, match.start() + 1)
+        if not match:
             return []
         matches.append(match)
     return matches
+
+
+def _marks(match: re.Match[str]) -> tuple[str, str]:
+    return match.string[match.end(1) : match.start(2)], match.string[match.end(2) : match.start(3)]
 
 
 def _seconds(matches: list[re.Match[str]], order: str) -> list[int]:
@@ -82,7 +94,7 @@ def _of_day(match: re.Match[str]) -> int | None:
 
 def _times_of_day(stems: list[str]) -> list[str] | None:
     """Times without a date. Three counters look the same, so there must be a sign that they are times."""
-    matches = _in_all(re.compile(rf"(?<!\d){_TIME}"), stems)
+    matches = _in_all(re.compile(rf"(?<!\d){_TIME}"), stems, True)
     seconds = [each for each in map(_of_day, matches) if each is not None]
     if len(seconds) < len(stems) or not seconds:
         return None

@@ -39,7 +39,7 @@ def family(stem: str) -> str:
     stem = stem.casefold()
     labels = _LABEL.findall(stem) if len(re.findall(r"\d+", stem)) > 1 else []
     stem = _CLOCK_WORDS.sub("", re.sub(MONTH, "0", stem))
-    return re.sub(r"-?\d+(?:[.,]\d+)*", "#", stem) + "".join(f"/{int(label)}" for label in labels)
+    return re.sub(r"-*\d+(?:[.,]\d+)*", "#", stem) + "".join(f"/{int(label)}" for label in labels)
 
 
 def may_be_frame(name: str, pattern: str | None) -> bool:
@@ -61,10 +61,10 @@ def plain_stems(names: list[str]) -> dict[str, str]:
         return stems
     start, stop = varying[0], varying[-1] + 1
     digits = "".join(stem[start:stop] for stem in alike.values())
-    if not re.fullmatch("[0-9a-f]+", digits) or digits.isdigit() or digits.isalpha():
+    last = digits[stop - start - 1 :: stop - start]
+    if not re.fullmatch("[0-9a-f]+", digits) or last.isdigit() or last.isalpha():
         return stems
     values = {name: int(stem[start:stop], 16) for name, stem in alike.items()}
-    # Two series, such as a1… and b1…, leave most numbers out.
     if max(values.values()) - min(values.values()) >= 1.1 * len(values):
         return stems
     return stems | {name: f"{stem[:start]}{values[name]:020}{stem[stop:]}" for name, stem in alike.items()}
@@ -75,8 +75,9 @@ def pattern_for(name: str, other: str) -> str:
     parts = re.split(r"(\d+)", glob.escape(name))
     counters = range(1, len(parts), 2)
     loose = ["*" if at in counters else part for at, part in enumerate(parts)]
-    # Failing that, one number at a time is kept; failing that, the width of each.
+    # Failing that, one number at a time is kept; then each must end in a digit; then each keeps its width.
     kept = ([*loose[:at], parts[at], *loose[at + 1 :]] for at in counters if len(counters) > 1)
+    ending = ["*[0-9]" if at in counters else part for at, part in enumerate(parts)]
     fixed = ["?" * len(part) if at in counters else part for at, part in enumerate(parts)]
-    patterns = ("".join(each) for each in (loose, *kept, fixed))
+    patterns = ("".join(each) for each in (loose, *kept, ending, fixed))
     return next((each for each in patterns if not may_be_frame(other, each)), glob.escape(name))

@@ -15,7 +15,7 @@ from blast_agent.sources.formats.names import natural_key
 
 log = logging.getLogger(__name__)
 
-_NUMBER = re.compile(r"(-?)(\d{1,40})")
+_NUMBER = re.compile(r"(-*)(\d{1,40})")
 _AFTER_POINT = re.compile(r"(?<=\d[.,])\d{1,40}(?![\d.,])")
 _NESTED = re.compile(r"(?:layer|lage|schicht|track|spur|bead|pass|part|(?<![a-z])[ltz])[-_ ]?\d")
 """Labels beneath which a counter starts again within one recording."""
@@ -52,8 +52,11 @@ def arrange(folder: Path, stems: dict[str, str], by_numbers: bool) -> Order:
     elif by_numbers and varying:
         _mention_restart(folder, names, ordered, varying, plain[names[0]])
         numbers = _with_gaps(folder, names, ordered, varying[-1])
-    elif not any(ordered):
-        log.warning("%s: the files have no numbers, so they are one recording in the order of their names.", folder)
+    elif not varying or any(a[varying[0]] >= b[varying[0]] for a, b in pairwise(ordered)):
+        message = (
+            "%s: the files share no counter, and are read as one in the order of their names; #pattern=... chooses."
+        )
+        log.warning(message, folder)
     if not times and (len(varying) != 1 or not by_numbers):
         _compare_with_dates(folder, names)
     return Order(names, numbers, times)
@@ -62,11 +65,12 @@ def arrange(folder: Path, stems: dict[str, str], by_numbers: bool) -> Order:
 def _signed_numbers(stems: list[str]) -> list[_Row]:
     """The numbers in each stem. A dash is a minus sign after `_`, or where other names lack it."""
     found = [list(_NUMBER.finditer(stem)) for stem in stems]
-    bare = {at for each in found for at, match in enumerate(each) if not match[1]}
+    dashes = {(at, len(match[1])) for each in found for at, match in enumerate(each)}
 
     def value(at: int, match: re.Match[str]) -> int:
         before = match.string[: match.start()][-1:]
-        return int(match[0] if not before.isdigit() and (at in bare or before in ("", "_")) else match[2])
+        minus = (at, len(match[1]) - 1) in dashes or (match[1] == "-" and before in ("", "_"))
+        return -int(match[2]) if minus and not before.isdigit() else int(match[2])
 
     return [tuple(value(at, match) for at, match in enumerate(each)) for each in found]
 
@@ -116,16 +120,17 @@ def _dmg_mori_times(names: list[str]) -> list[float] | None:
 
 def _unix_times(stems: list[str]) -> list[float] | None:
     """Unix seconds with their fraction, however that is joined on."""
-    matches = _in_each(r"(?<!\d)(\d{10})(?:([.,])(\d{1,9})|[-_ ]?((?:\d{3}){1,3}))?(?!\d)", stems)
+    matches = _in_each(r"(?<!\d)(\d{10})(?:([.,])(\d{1,9})|([-_ ]?)((?:\d{3}){1,3}))?(?!\d)", stems)
     if not matches or unix_scale(int(matches[0][1])) != 1:
         return None
-    digits = [match[3] or match[4] or "0" for match in matches]
+    digits = [match[3] or match[5] or "0" for match in matches]
     seconds = np.array([int(match[1]) for match in matches])
     times = seconds - seconds[0] + np.array([float(f"0.{each}") for each in digits]) - float(f"0.{digits[0]}")
     steps, ticks = np.diff(times), np.diff(seconds) > 0
     # What follows the seconds may be a counter: that rises by one, and takes no notice of the next second.
     counts = np.mean(np.diff(list(map(int, digits))) == 1) > 0.5 and len(digits[0]) > 2
-    fraction = any(match[2] for match in matches) or (ticks.any() and np.median(steps[ticks]) < 3 * np.median(steps))
+    joined = any(match[2] or match[4] == "" for match in matches)
+    fraction = joined or (ticks.any() and np.median(steps[ticks]) < 3 * np.median(steps))
     bare_count = set(digits) == {"0"} and np.median(steps) <= 1
     return times.round(9).tolist() if fraction and not (counts or bare_count) else None
 

@@ -88,6 +88,8 @@ class _Survey:
         left = []
         for other in others:
             if other.form == best.form and self._belongs(other, best):
+                if best.one_each and other.family != best.family:
+                    log.warning("%s: taking %s for the first frame; #pattern=... chooses.", self.folder, other.first)
                 best = best._replace(stems=best.stems | other.stems, one_each=best.one_each and other.one_each)
             else:
                 left.append(other)
@@ -102,7 +104,7 @@ class _Survey:
             )
         if len(left) > _MAX_WARNINGS:
             log.warning("%s: left out %d more kinds of file.", self.folder, len(left) - _MAX_WARNINGS)
-        if len(set(best.numbers)) < len(best.stems) and best.family:
+        if len(set(best.numbers)) < len(best.stems) and best.family and self.options.pattern != "*":
             self._check_twins(best)
         return best
 
@@ -122,8 +124,10 @@ class _Survey:
             odd = len(sizes) > _MAX_KINDS or (
                 len(sizes) > 1 and (alone > len(alike) / 2 or self.options.pattern == "*")
             )
+            numbered = sum("#" in each for each in families.values()) >= max(3, 0.6 * len(alike))
             for name, stem in stems.items():
-                kinds[None if odd else families[name], suffix][name] = stem
+                stray = numbered and "#" not in families[name]
+                kinds[None if odd and not stray else families[name], suffix][name] = stem
         return kinds
 
     def _try(self, name: str) -> Series | None:
@@ -168,9 +172,16 @@ class _Survey:
 
     def _labelled(self, best: Series, others: list[Series]) -> Series | None:
         """One series from several that share out one counter, as `7_on` and `8_off` do."""
-        parts = [best, *(s for s in others if s.form == best.form and s.family not in (None, best.family))]
-        parts = [each for each in parts if all(len(row) == 1 for row in each.numbers)]
-        numbers = sorted(row[0] for each in parts for row in each.numbers)
+
+        def counted(series: Series) -> list[int]:
+            return [row[-1] for row in series.numbers if row and row[:-1] == before]
+
+        before = best.numbers[0][:-1]
+        kin = (each for each in others if each.form == best.form and each.family not in (None, best.family))
+        parts = [each for each in (best, *kin) if len(counted(each)) == len(each.stems)]
+        own = set(counted(best))
+        parts = [each for each in parts if each is best or own.isdisjoint(counted(each))]
+        numbers = sorted(number for each in parts for number in counted(each))
         if len(parts) < 2 or parts[0] is not best or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
             return None
         message = "%s: %s and %s share one counter, so they are read as one series; #pattern=... chooses."

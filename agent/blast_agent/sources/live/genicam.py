@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -17,14 +18,22 @@ from blast_agent.sources.reader import DecodedFrame, Reader, corrupt
 _FETCH_S = 10.0
 _DEEPEST_FIRST = ("Mono16", "Mono14", "Mono12", "Mono12p", "Mono12Packed", "Mono10", "Mono10p", "Mono8")
 _BUFFERS = 16
+# Cameras that follow an older naming convention end these in Abs or Enabled.
+_RATE = ("AcquisitionFrameRate", "AcquisitionFrameRateAbs")
+_RATE_SWITCH = ("AcquisitionFrameRateEnable", "AcquisitionFrameRateEnabled")
+_RESULTING_RATE = ("ResultingFrameRate", "ResultingFrameRateAbs", "AcquisitionResultingFrameRate")
 
 
 def read_genicam(address: str, options: SourceOptions) -> Reader:
     """`genicam:` is the only camera there is, and `genicam:ID` one by its serial number or name."""
     try:
         from harvesters.core import Harvester
-    except ImportError:
-        raise InputError("GenICam cameras need an extra: pip install 'blast-monitor[genicam]'.") from None
+    except (ImportError, OSError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name in ("harvesters", "harvesters.core", "genicam"):
+            raise InputError("GenICam cameras need an extra: pip install 'blast-monitor[genicam]'.") from None
+        library = re.search(r"libpython\d+\.\d+", str(error))
+        remedy = f"Install the system's package {library[0]}" if library else "Install what it lacks"
+        raise InputError(f"The GenICam libraries are installed, but do not load: {error}. {remedy}.") from None
     with ExitStack() as opened, _plain_errors(address):
         harvester = Harvester()
         opened.callback(harvester.reset)
@@ -35,7 +44,7 @@ def read_genicam(address: str, options: SourceOptions) -> Reader:
         opened.callback(camera.destroy)
         features = camera.remote_device.node_map
         _configure(address, features, options)
-        rate = next(filter(None, (_value(features, name) for name in _RATES)), None)
+        rate = _granted_rate(features)
         camera.num_buffers = max(_BUFFERS, camera.min_num_buffers)
         camera.start()
         opened.callback(camera.stop)
@@ -55,18 +64,15 @@ def read_genicam(address: str, options: SourceOptions) -> Reader:
                     frame_id = _attribute(buffer.module, "frame_id")
                     step = 1 if None in (frame_id, last_id) else frame_id - last_id
                     number, last_id = number + (step if 0 < step < 2**15 else 1), frame_id  # Ids wrap.
-                    stamp = _attribute(buffer, "timestamp_ns")
+                    ticks, frequency = (_attribute(buffer, name) for name in ("timestamp", "timestamp_frequency"))
                     pixels = _pixels(address, buffer.payload.components[0])
-                yield DecodedFrame(number, pixels, stamp / 1e9 if stamp else None)
+                yield DecodedFrame(number, pixels, ticks / frequency if ticks and frequency else time.monotonic())
 
     def close() -> None:
         with suppress(Exception):  # After an unplug there is nothing left to release.
             release.close()
 
     return Reader(frames, fps=plausible_rate(rate), live=True, close=close)
-
-
-_RATES = ("ResultingFrameRate", "AcquisitionResultingFrameRate", "AcquisitionFrameRate")
 
 
 @contextmanager
@@ -114,17 +120,37 @@ def _configure(address: str, features: Any, options: SourceOptions) -> None:
             settings["PixelFormat"] = deepest
     if options.shape:
         settings["Height"], settings["Width"] = options.shape
-    if options.fps and _value(features, "AcquisitionFrameRateEnable") is not None:
-        settings["AcquisitionFrameRateEnable"] = True
-    if options.fps and _attribute(features, "AcquisitionFrameRate") is not None:
-        settings["AcquisitionFrameRate"] = options.fps
-    for name, value in (settings | options.features).items():
-        if (node := _attribute(features, name)) is None:
-            raise InputError(f"{address} has no feature {name}; see the camera's manual for its names.")
-        try:
-            node.from_string(str(int(value) if isinstance(value, bool) else value))
-        except Exception as error:
-            raise InputError(f"{address} refuses {name} = {value}: {str(error)[:200]}") from None
+    # The range of the rate depends on the size, the format and the exposure, so it comes last.
+    settings |= options.features
+    for name in sorted(settings, key=lambda name: (name in _RATE, name in _RATE_SWITCH)):
+        _set(address, features, name, settings[name])
+    if options.fps and not options.features.keys() & set(_RATE):
+        _ask_rate(address, features, options)
+
+
+def _ask_rate(address: str, features: Any, options: SourceOptions) -> None:
+    """A camera without a rate to set runs at its own, which is then read back."""
+    switches: dict[str, object] = {"AcquisitionFrameRateAuto": "Off"} | dict.fromkeys(_RATE_SWITCH, True)
+    for name, value in switches.items():
+        if name not in options.features and _value(features, name) not in (None, value):
+            _set(address, features, name, value)
+    if name := next((name for name in _RATE if _value(features, name) is not None), ""):
+        _set(address, features, name, options.fps)
+
+
+def _granted_rate(features: Any) -> float | None:
+    """The rate that the camera says it will run at. A rate that is switched off is only a wish."""
+    in_force = all(_value(features, name) in (None, True) for name in _RATE_SWITCH)
+    return next(filter(None, (_value(features, name) for name in _RESULTING_RATE + _RATE * in_force)), None)
+
+
+def _set(address: str, features: Any, name: str, value: object) -> None:
+    if (node := _attribute(features, name)) is None:
+        raise InputError(f"{address} has no feature {name}; see the camera's manual for its names.")
+    try:
+        node.from_string(str(int(value) if isinstance(value, bool) else value))
+    except Exception as error:
+        raise InputError(f"{address} refuses {name} = {value}: {str(error)[:200]}") from None
 
 
 def _pixels(address: str, part: Any) -> np.ndarray:

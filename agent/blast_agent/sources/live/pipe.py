@@ -1,5 +1,6 @@
 """Raw frames on standard input or a named pipe."""
 
+import fcntl
 import os
 import select
 from collections.abc import Iterator
@@ -23,6 +24,16 @@ def read_pipe(address: str, options: SourceOptions) -> Reader:
     # Without O_NONBLOCK, opening a named pipe would wait for its writer.
     number = os.dup(0) if address in STANDARD_INPUT else os.open(address, os.O_RDONLY | os.O_NONBLOCK)
     pipe = os.fdopen(number, "rb", buffering=0)
+    try:
+        fcntl.flock(pipe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        pipe.close()
+        raise InputError(
+            f"Another blast-agent is reading the pipe {address}, and each would get only some of the frames. "
+            "Stop it first, or have the writer feed a second pipe, as `tee` does."
+        ) from None
+    except OSError:
+        pass  # This system has no locks on pipes.
 
     missing = 0
 

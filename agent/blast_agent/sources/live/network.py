@@ -1,10 +1,9 @@
-"""Network streams and V4L2 cameras, through FFmpeg's libraries."""
+"""Network cameras, through FFmpeg's libraries."""
 
 import os
 import ssl
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import av
 from av.container import InputContainer
@@ -12,14 +11,14 @@ from av.container import InputContainer
 from blast_agent.errors import InputError
 from blast_agent.sources.address import redact
 from blast_agent.sources.formats.video import ANY_METADATA, LIMITS, decode, has_clock, stated_rate, video_stream
+from blast_agent.sources.live.login import unanswerable_digest
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import DecodedFrame, Reader
 
-_TIMEOUTS = (8.0, 8.0)
+TIMEOUTS = (8.0, 8.0)
 """For opening and reading. FFmpeg does not always keep to them, which is what `Capture` is for."""
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
 _DEBIAN_AUTHORITIES = "/etc/ssl/certs/ca-certificates.crt"
-_DEEP_FORMATS = ("gray16le", "gray16be", "gray12le", "gray10le")
 
 
 def read_url(url: str, options: SourceOptions) -> Reader:
@@ -42,10 +41,15 @@ def read_url(url: str, options: SourceOptions) -> Reader:
     if scheme.endswith("s"):
         hint += " Its certificate must name this host, and come from the system's authorities or ca_file."
     try:
-        container = av.open(f"{scheme}://{rest}", options=settings, timeout=_TIMEOUTS, **ANY_METADATA)
+        container = av.open(f"{scheme}://{rest}", options=settings, timeout=TIMEOUTS, **ANY_METADATA)
     except (av.FFmpegError, OSError) as error:
-        raise InputError(f"Cannot open {name}: {_cause(error)}. {hint}") from None
-    return _reader(container, name, options)
+        if isinstance(error, av.HTTPUnauthorizedError) and (digest := unanswerable_digest(url, settings["ca_file"])):
+            hint = (
+                f"It asks for a login by {digest} digest, which FFmpeg cannot answer. In the camera's settings "
+                "choose MD5 digest, or basic login over TLS."
+            )
+        raise InputError(f"Cannot open {name}: {cause_of(error)}. {hint}") from None
+    return read_container(container, name, options)
 
 
 def _authority(ca_file: str | None) -> dict[str, str]:
@@ -56,37 +60,8 @@ def _authority(ca_file: str | None) -> dict[str, str]:
     return {"ca_file": path}
 
 
-def read_device(address: str, options: SourceOptions) -> Reader:
-    """A V4L2 camera. A link such as /dev/v4l/by-id/… is followed anew at each opening."""
-    if not Path(address).exists():
-        raise InputError(f"{address} does not exist; plug the camera in, and look in /dev/v4l/by-id.")
-    if not os.access(address, os.R_OK | os.W_OK):
-        raise InputError(f"No permission to use {address}; add this user to the group video.")
-    settings = {}
-    if options.shape:
-        settings["video_size"] = f"{options.shape[1]}x{options.shape[0]}"
-    if options.fps:
-        settings["framerate"] = f"{options.fps:g}"
-    # A thermal core offers an 8-bit frame first, with its own changing contrast. Ask for the data.
-    wanted = (*_DEEP_FORMATS, "yuyv422", "uyvy422") if options.dtype else (*_DEEP_FORMATS, "gray")
-    cause = ""
-    for pixel_format in (*wanted, None):
-        asked = settings | ({"input_format": pixel_format} if pixel_format else {})
-        try:
-            # As plain options these would reach the decoder too, over the size that the driver grants.
-            container = av.open(address, format="v4l2", container_options=asked, timeout=_TIMEOUTS)
-        except (av.FFmpegError, OSError) as error:
-            cause = _cause(error)
-            continue
-        # Where a format is not on offer, FFmpeg takes another one and does not say so.
-        given = container.streams.video[0].format
-        if pixel_format is None or (given and given.name == pixel_format):
-            return _reader(container, address, options)
-        container.close()
-    raise InputError(f"Cannot open {address} as a camera: {cause}. Check that no other program holds it.")
-
-
-def _reader(container: InputContainer, name: str, options: SourceOptions) -> Reader:
+def read_container(container: InputContainer, name: str, options: SourceOptions) -> Reader:
+    """A camera that FFmpeg has opened. Frames without a time of their own get that of their arrival."""
     try:
         video_stream(container, name)
     except InputError:
@@ -97,16 +72,20 @@ def _reader(container: InputContainer, name: str, options: SourceOptions) -> Rea
         own_times = has_clock(container)
         try:
             for frame in decode(container, name, options.pixel_type, own_times):
-                if options.shape and frame.pixels is not None and frame.pixels.shape[:2] != options.shape:
-                    height, width = frame.pixels.shape[:2]
-                    raise InputError(f"{name} gives frames of {height}x{width}; set shape to that, or drop it.")
+                if frame.pixels is not None:
+                    check_shape(name, frame.pixels.shape[:2], options)
                 yield frame if own_times else frame._replace(time_s=time.monotonic())
         except (av.FFmpegError, OSError) as error:
-            raise InputError(f"{name} has stopped sending: {_cause(error)}.") from None
+            raise InputError(f"{name} has stopped sending: {cause_of(error)}.") from None
 
     return Reader(frames, fps=stated_rate(container), live=True, close=container.close)
 
 
-def _cause(error: av.FFmpegError | OSError) -> str:
+def check_shape(name: str, shape: tuple[int, ...], options: SourceOptions) -> None:
+    if options.shape and shape != options.shape:
+        raise InputError(f"{name} gives frames of {shape[0]}x{shape[1]}; set shape to that, or drop it.")
+
+
+def cause_of(error: av.FFmpegError | OSError) -> str:
     """Never `str(error)`, which quotes the whole address."""
     return "no answer in time" if isinstance(error, av.ExitError) else error.strerror or type(error).__name__
