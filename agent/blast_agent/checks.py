@@ -1,5 +1,6 @@
 """Trying each part of a setup, without disturbing an agent that is running on it."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -8,24 +9,23 @@ from functools import partial
 from typing import NamedTuple
 
 from blast_agent import Monitor
+from blast_agent.bundle import read_bundle
 from blast_agent.bundle.registry import Registry
-from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.camera_check import DARK, check_camera
+from blast_agent.errors import InputError
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import CREDENTIAL
 from blast_agent.service.aim import DEFAULT_FPS
 from blast_agent.service.camera import Camera
 from blast_agent.settings import Settings
-from blast_agent.sources import Frame
 from blast_agent.status import Status
 from blast_agent.store.database import FILE_NAME
 from blast_agent.store.history import History
 from blast_agent.store.state_dir import StateDir
+from blast_agent.support.numbers import size_text
 from blast_agent.web.live import LiveView
 from blast_agent.web.site import Site
-
-FIRST_FRAME_S = 15.0
-SAMPLE_S = 1.5
 
 
 class Finding(NamedTuple):
@@ -40,6 +40,7 @@ class Checks:
     def __init__(self, settings: Settings, *, files_only: bool = False) -> None:
         self._settings, self._files_only = settings, files_only
         self._monitors: dict[str, Monitor] = {}
+        self._low = self._high = math.inf  # the references' range, by the dimmest bundle
         self._running = False
 
     def __iter__(self) -> Iterator[Finding]:
@@ -78,7 +79,9 @@ class Checks:
             raise InputError("The settings name no `bundle`; make one with `blast-train fit`.")
         path = Registry(self._settings).in_use()[recipe]
         monitor = self._monitors[part] = Monitor.load(path)
-        size = _size(monitor.frame_shape)
+        levels = read_bundle(path).manifest.preparation
+        self._low, self._high = min(self._low, levels.low), min(self._high, levels.high)
+        size = size_text(monitor.frame_shape)
         return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s."
 
     def _secrets(self) -> str:
@@ -101,31 +104,10 @@ class Checks:
                 last = history.spans()[-1:]
             if last and not last[0].watched:
                 raise InputError(f"The running agent is not watching {camera.name}: {last[0].cause}")
-            return f"The running agent is watching {camera.name}, so it was not opened again."
+            dark = f" {DARK}" if last and last[0].state == "idle" else ""
+            return f"The running agent is watching {camera.name}, so it was not opened again.{dark}"
         with closing(camera):
-            frame = self._sample(camera)
-        rate = f" at {camera.fps:.4g} frames/s" if camera.fps else ""
-        found = f"{camera.name} gives {frame.pixels.dtype}, {_size(frame.pixels.shape)}{rate}."
-        for part, monitor in self._monitors.items():
-            try:
-                monitor.update(frame.pixels, frame.time_s)
-            except FrameShapeError as error:
-                raise InputError(f"{found} That does not fit `{part}`: {error}") from None
-        if default and camera.fps and abs(camera.fps / default.fps - 1) > 0.2:
-            found += f" Note that the bundle was trained at {default.fps:g}."
-        return found
-
-    def _sample(self, camera: Camera) -> Frame:
-        camera.start()
-        last, deadline = None, time.monotonic() + FIRST_FRAME_S
-        while (now := time.monotonic()) < deadline and not (camera.capture.ended or camera.capture.problem):
-            if frame := camera.read():
-                deadline = deadline if last else now + SAMPLE_S
-                last = frame
-                camera.check(now, FIRST_FRAME_S + SAMPLE_S)
-        if camera.capture.problem or last is None:
-            raise InputError(camera.capture.problem or f"No frame came from {camera.name}; is it sending?")
-        return last
+            return check_camera(camera, self._monitors, self._low, self._high)
 
     def _page(self) -> str:
         assert self._settings.web
@@ -134,10 +116,6 @@ class Checks:
             return "The running agent holds the port."
         with Site(self._settings.web, LiveView(Status("", "blind", {}))) as site:
             return f"The page can be served at {site.url}"
-
-
-def _size(shape: tuple[int, ...]) -> str:
-    return f"{shape[0]} high × {shape[1]} wide"
 
 
 def ask_for_test_alarm(settings: Settings) -> None:

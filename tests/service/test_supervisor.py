@@ -113,6 +113,8 @@ def test_whatever_happens_incidents_pair_up_and_good_frames_clear_them_all(bundl
         bench.tell(recipe=arguments[0]) if name == "tell" else getattr(bench, name)(*arguments)
     bench.tell(recipe="a")
     bench.show("good", 5)
+    bench.now += 60  # past any other recipe's turn
+    bench.show("good", 0.02)
 
     opened = {}
     for event in bench.events:
@@ -130,4 +132,52 @@ def test_a_camera_that_returns_frozen_after_an_outage_is_still_the_same_incident
     bench.lose()
     bench.show("frozen", 5)
     bench.show("good", 1)
+    assert bench.edges == ["blind raised", "blind cleared"]
+
+
+def alternate(bench, pictures, turn_s, seconds):
+    """`pictures` is what the camera shows under each recipe."""
+    for turn in range(round(seconds / turn_s)):
+        recipe = list(pictures)[turn % len(pictures)]
+        bench.tell(recipe=recipe)
+        bench.show(pictures[recipe], turn_s)
+
+
+@pytest.mark.parametrize("turn_s", [0.02, 0.1, 2])
+@pytest.mark.parametrize("under_b", ["faulty", "good"])
+def test_recipes_that_alternate_neither_hide_a_fault_nor_multiply_it(bundles, turn_s, under_b):
+    bench = Bench({None: bundles[0], "a": bundles[0], "b": bundles[1]})
+    alternate(bench, {"a": "good", "b": "good"}, turn_s, 4)
+    alternate(bench, {"a": "faulty", "b": under_b}, turn_s, 8)
+    assert (bench.edges, bench.supervisor.state) == (["process raised"], "alarm")
+    assert bench.events[0]["frame"] <= 200 + 25
+    alternate(bench, {"a": "good", "b": "good"}, turn_s, 4)
+    assert bench.edges == ["process raised", "process cleared"]
+    assert bench.events[0]["id"] == bench.events[1]["id"]
+
+
+def test_one_switch_clears_an_alarm_at_once_and_so_does_the_end_of_alternation_soon(bundles):
+    bench = Bench({None: bundles[0], "a": bundles[0], "b": bundles[1]})
+    alternate(bench, {"a": "faulty", "b": "good"}, 1, 4)
+    assert bench.edges == ["process raised", "process cleared", "process raised"]
+    assert (bench.events[1]["frame"], bench.events[1]["cause"]) == (50, "the recipe changed")
+    bench.show("good", 3.5)
+    assert (bench.edges[3:], bench.events[3]["cause"]) == (["process cleared"], "the recipe changed")
+
+
+@pytest.mark.parametrize("pictures", [{"a": "frozen", "b": "frozen"}, {"a": "good", "unknown": "good"}])
+def test_recipes_that_alternate_hide_no_blindness_and_make_it_one_incident(bundles, pictures):
+    bench = Bench({None: bundles[0], "a": bundles[0], "b": bundles[1]})
+    alternate(bench, pictures, 0.1, 6)
+    assert bench.edges == ["blind raised"]
+
+
+def test_the_cause_of_blindness_is_the_present_one(bundles):
+    bench, causes = Bench({None: bundles[0], "a": bundles[1]}), []
+    for recipe, picture in (("a", None), ("cone", "good"), ("a", "frozen"), ("a", "good")):
+        bench.tell(recipe=recipe)
+        bench.show(picture, 4) if picture else bench.lose()
+        causes.append(bench.supervisor.cause)
+    assert causes[:2] == ["no frames", 'the settings name no bundle for recipe "cone"']
+    assert "frozen" in causes[2] and causes[3] is None
     assert bench.edges == ["blind raised", "blind cleared"]

@@ -69,17 +69,21 @@ class Registry:
             shutil.copyfileobj(source, copy)
         return self.folder / name
 
-    def activate(self, bundle_id: str, recipe: str | None) -> Path:
+    def find(self, bundle_id: str) -> Path:
         """`bundle_id` may be any start of an installed id that fits only one."""
         found = [file for file in self.installed() if file.name.startswith(bundle_id)]
         if len(found) != 1:
             problem = f"fits {' and '.join(file.name for file in found)}" if found else "is not installed"
             raise InputError(f"Bundle {bundle_id} {problem}; see `blast-agent bundle list`.")
+        return found[0]
+
+    def activate(self, bundle_id: str, recipe: str | None) -> Path:
+        name = self.find(bundle_id).name
         with self._editing():
             active = self._read()
             history = self._history(active, recipe)
-            if history[-1:] != [found[0].name]:
-                history.append(found[0].name)
+            if history[-1:] != [name]:
+                history.append(name)
             return self._write(active, recipe, history)
 
     def rollback(self, recipe: str | None) -> Path:

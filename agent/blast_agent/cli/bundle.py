@@ -1,6 +1,7 @@
 """`blast-agent bundle`."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,10 @@ import typer
 from blast_agent.bundle import read_bundle
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.settings import read_settings
+from blast_agent.settings import Settings, read_settings
+from blast_agent.store.history import History
+from blast_agent.store.state_dir import StateDir, read_note
+from blast_agent.support.numbers import size_text
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +29,7 @@ bundle = typer.Typer(
 )
 
 Config = Annotated[Path, typer.Option(help="The agent's settings.")]
+Force = Annotated[bool, typer.Option("--force", help="Activate it although it takes another frame size.")]
 Recipe = Annotated[str | None, typer.Option(help="One of the settings' `recipes`. Default: their `bundle`.")]
 
 
@@ -34,6 +39,7 @@ def install(
     config: Config,
     use: Annotated[bool, typer.Option("--activate", help="Also start watching with it.")] = False,
     recipe: Recipe = None,
+    force: Force = False,
 ) -> None:
     """Verify a bundle, copy it into the state folder and print its id.
 
@@ -46,7 +52,7 @@ def install(
     installed = _registry(config).install(file)
     print(installed.stem)
     if use:
-        activate(installed.name, config, recipe)
+        activate(installed.name, config, recipe, force)
 
 
 @bundle.command("list")
@@ -70,6 +76,7 @@ def activate(
     bundle_id: Annotated[str, typer.Argument(metavar="ID", help="An installed id, or its first characters.")],
     config: Config,
     recipe: Recipe = None,
+    force: Force = False,
 ) -> None:
     """Watch with an installed bundle.
 
@@ -77,16 +84,11 @@ def activate(
     Example:
       blast-agent bundle activate 3f9a --recipe wall --config cell-1.yaml
     """
-    registry = _registry(config)
-    before = registry.in_use().get(recipe)
-    chosen = registry.activate(bundle_id, recipe)
-    log.info("Active: %s", _describe(chosen))
-    try:
-        sizes = {read_bundle(path).manifest.frame_shape for path in (before or chosen, chosen)}
-    except InputError:
-        return
-    if len(sizes) > 1:
-        log.warning("It takes another frame size than the bundle before it. If the camera does not, roll back.")
+    settings = read_settings(config)
+    registry = Registry(settings)
+    if not force:
+        _check_size(settings, registry.find(bundle_id), registry.in_use().get(recipe))
+    _report(settings, registry.activate(bundle_id, recipe), recipe)
 
 
 @bundle.command()
@@ -97,7 +99,44 @@ def rollback(config: Config, recipe: Recipe = None) -> None:
     Example:
       blast-agent bundle rollback --config cell-1.yaml
     """
-    log.info("Active: %s", _describe(_registry(config).rollback(recipe)))
+    settings = read_settings(config)
+    _report(settings, Registry(settings).rollback(recipe), recipe)
+
+
+def _check_size(settings: Settings, new: Path, before: Path | None) -> None:
+    """A running agent knows the camera's size. Otherwise the camera may have been changed, and any evidence will do."""
+    sizes: dict[str, tuple[int, ...] | None] = {}
+    running = False
+    with suppress(InputError), History(settings.state_dir) as history:
+        sizes["the camera gives"], running = history.frame_shape, history.running
+    if before and not (running and sizes["the camera gives"]):
+        with suppress(InputError):
+            sizes["the bundle before it takes"] = read_bundle(before).manifest.frame_shape
+        sizes["the settings' source has"] = settings.source.shape
+    wanted = read_bundle(new).manifest.frame_shape
+    if (known := [(whose, size) for whose, size in sizes.items() if size]) and wanted not in sizes.values():
+        raise InputError(
+            f"Bundle {new.stem} takes frames {size_text(wanted)}, but {known[0][0]} {size_text(known[0][1])}, so it "
+            "was not activated. If the camera is about to change too, add --force."
+        )
+
+
+def _report(settings: Settings, chosen: Path, recipe: str | None) -> None:
+    """Call it active unless the agent is running a recipe that has another bundle."""
+    folder, running = StateDir(settings.state_dir), recipe
+    if settings.recipes and folder.in_use():
+        with suppress(InputError, KeyError, AttributeError):
+            running = read_note(folder.recent)["context"].get("recipe")
+    if running == recipe or (recipe is not None and f"{running}.0" == recipe):
+        log.info("Active: %s", _describe(chosen))
+    elif running is None:
+        log.warning('Not in use yet: it is for recipe "%s", and the machine names none. %s', recipe, _describe(chosen))
+    else:
+        role = "the default, for when the machine names no recipe" if recipe is None else f'for recipe "{recipe}"'
+        log.warning("Not in use yet: it is %s. %s", role, _describe(chosen))
+        log.warning(
+            'The machine is running recipe "%s"; to change that one\'s bundle, give --recipe %s.', running, running
+        )
 
 
 def _registry(config: Path) -> Registry:
@@ -110,6 +149,5 @@ def _describe(path: Path) -> str:
     except InputError:
         return "(cannot be read)"
     manifest = found.manifest
-    height, width = manifest.frame_shape
-    size = f"{height} high × {width} wide"
+    size = size_text(manifest.frame_shape)
     return f"{found.id}  {manifest.model}  {size}  {manifest.fps:g} fps{found.rate_note}  {manifest.created[:10]}"

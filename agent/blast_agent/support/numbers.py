@@ -1,4 +1,4 @@
-"""Numbers as JSON can hold them."""
+"""Numbers as JSON can hold them, and as people read them."""
 
 import math
 from collections.abc import Mapping
@@ -19,3 +19,7 @@ def plain(value: Any) -> Any:
 def finite(value: float) -> float | None:
     """JSON has no NaN."""
     return float(f"{value:.5g}") if math.isfinite(value) else None
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    return f"{shape[0]} high × {shape[1]} wide"
