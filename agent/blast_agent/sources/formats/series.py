@@ -73,6 +73,8 @@ class _Survey:
         self.options = options
         self.problem = ""
         """Why the first file that could not be read failed."""
+        self.clashes: list[tuple[int, InputError]] = []
+        """Each kind of name that holds unlike recordings: how many files it has, and the refusal."""
 
     def series(self) -> Series:
         found = [series for (kin, _), stems in self._kinds().items() if (series := self._sample(stems, kin))]
@@ -80,6 +82,9 @@ class _Survey:
             raise self._nothing()
         # Software often saves a preview beside each frame: of two such series, the deeper is the data.
         most = max(len(series.stems) for series in found)
+        for count, refusal in self.clashes:
+            if count >= 0.8 * most:
+                raise refusal
         rivals = [series for series in found if len(series.stems) >= 0.8 * most]
         best = max(rivals, key=lambda s: (s.form.deep, s.form.shape[0] * s.form.shape[1], len(s.stems)))
         others = sorted((each for each in found if each is not best), key=lambda series: -len(series.stems))
@@ -157,18 +162,18 @@ class _Survey:
         # A file that is cut short has fewer rows, so on a tie the larger form is the true one.
         form = max(votes, key=lambda form: (votes[form], form.shape))
         agreeing = [series for series in read if series.form == form]
+        first = agreeing[0]
         for other in read:
-            if votes[other.form] == votes[form] and other.form.shape[1:] != form.shape[1:]:
-                raise self._mixed(agreeing[0].first, other.first)
-        for other in agreeing:
-            if other.fps and agreeing[0].fps and abs(other.fps / agreeing[0].fps - 1) > 0.2 and not other.one_each:
-                raise self._mixed(agreeing[0].first, other.first)
+            tied = votes[other.form] == votes[form] and other.form.shape[1:] != form.shape[1:]
+            rates = [each.fps for each in (first, other) if each.fps and each.form == form and not each.one_each]
+            if tied or (rates and max(rates) > 1.2 * min(rates)):
+                self.clashes.append((len(stems), self._mixed(first.first, other.first)))
         if kin is None:
             for name in (name for name, series in tried.items() if series and series.form != form):
                 log.warning("%s: left out %s, which is not one of the series.", self.folder, name)
             strays = {name for name, series in tried.items() if series is None or series.form != form}
             stems = {name: stem for name, stem in stems.items() if name not in strays}
-        return Series(stems, form, agreeing[0].fps, all(series.one_each for series in agreeing), kin)
+        return Series(stems, form, first.fps, all(series.one_each for series in agreeing), kin)
 
     def _labelled(self, best: Series, others: list[Series]) -> Series | None:
         """One series from several that share out one counter, as `7_on` and `8_off` do."""
