@@ -76,7 +76,7 @@ def each_frame(fps: int) -> None:
     count, measures = 20 * fps, dict.fromkeys(("peak", "mean", "area", "width", "length"), 1.0)
     frames = [(Frame(n, n / fps, None, {"layer": 1, "x": n / fps}), dict(measures)) for n in range(count)]
     reading = SimpleNamespace(
-        usable=True, watched=True, score=1.0, threshold=14.0, indication=False, deviations={}, offset=None
+        usable=True, notices=[], watched=True, score=1.0, threshold=14.0, indication=False, deviations={}, offset=None
     )
     supervisor = SimpleNamespace(state="watching", reading=reading, limits=SimpleNamespace(measures=None))
 

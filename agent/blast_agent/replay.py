@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from blast_agent import Reading
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event
 from blast_agent.sources.base import Frame
@@ -10,12 +9,11 @@ from blast_agent.sources.stream import Stream
 from blast_agent.supervisor import Supervisor
 
 
-def replay_frames(
-    supervisor: Supervisor, source: Stream, default_fps: float
-) -> Iterator[tuple[Frame | Reading, list[Event]]]:
-    """Yield each frame's reading, or the frame itself where no bundle could judge it, and its events.
+def replay_frames(supervisor: Supervisor, source: Stream, default_fps: float) -> Iterator[tuple[Frame, list[Event]]]:
+    """Yield each frame and its events.
 
-    At each step, `supervisor.context` is that frame's. A frame of the wrong size raises `FrameShapeError`.
+    At each step, the supervisor's `reading` and `context` are that frame's. A frame of the wrong size raises
+    `FrameShapeError`.
     """
     source.assumed_fps = default_fps
     timed = source.fps or source.live
@@ -24,4 +22,4 @@ def replay_frames(
         events = supervisor.see(frame, frame.time_s)
         if supervisor.misfit:
             raise FrameShapeError(supervisor.misfit)
-        yield supervisor.reading or frame, events
+        yield frame, events

@@ -10,8 +10,10 @@ from blast_agent.context.fields import parse_context
 from blast_agent.context.settings import TIMEOUT_S, ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TopicName
+from blast_agent.pool.settings import LimitSettings, PoolSettings
 from blast_agent.sources import SourceSettings
 from blast_agent.sources.address import split_options
+from blast_agent.store.records.settings import RecordSettings
 from blast_agent.store.settings import StoreSettings
 from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
@@ -40,8 +42,11 @@ class Settings(Strict):
     web: WebSettings | None = None
     store: StoreSettings = StoreSettings()
     evidence: EvidenceSettings = EvidenceSettings()
+    records: RecordSettings = RecordSettings()
+    pool: PoolSettings = PoolSettings()
+    limits: LimitSettings = LimitSettings()
 
-    @field_validator("recipes", "context", "store", "evidence", mode="before")
+    @field_validator("recipes", "context", "store", "evidence", "records", "pool", "limits", mode="before")
     @classmethod
     def _may_be_left_empty(cls, section: Any) -> Any:
         return {} if section is None else section
@@ -57,6 +62,12 @@ class Settings(Strict):
     def _sparkplug_needs_a_broker(self) -> Self:
         if self.sparkplug and not self.mqtt:
             raise ValueError("`sparkplug` speaks to the broker under `mqtt`; add that section")
+        return self
+
+    @model_validator(mode="after")
+    def _limits_in_mm_need_a_scale(self) -> Self:
+        if self.limits.need_a_scale and not self.pool.pixel_mm:
+            raise ValueError("`limits` in mm need `pool.pixel_mm`; add it, or use `width_px` and `area_px`")
         return self
 
 

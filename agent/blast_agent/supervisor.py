@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from blast_agent import Monitor, Reading
-from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of
+from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of, position_of
 from blast_agent.detection.policy import SEEING_FRAMES
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, Notice, State, cleared, raised
+from blast_agent.pool.limits import LimitCheck
 from blast_agent.sources.base import Frame
 from blast_agent.turns import Turns
 
@@ -26,7 +27,8 @@ class Supervisor:
     nobody has seen the fault end.
     """
 
-    def __init__(self, monitors: Monitors, device_id: str | None = None) -> None:
+    def __init__(self, monitors: Monitors, device_id: str | None = None, limits: LimitCheck | None = None) -> None:
+        self.limits = limits or LimitCheck()
         self.context = NO_CONTEXT
         """All that was known of the machine at the last frame, or since. Replaced, never changed."""
         self.labels: dict[str, Any] = {}
@@ -85,18 +87,25 @@ class Supervisor:
         }
         return self._choose("the source changed" if afresh else "the bundle changed")
 
+    def use_limits(self, limits: LimitCheck) -> list[Event]:
+        """Take reloaded limits. If they are others, a breach of the old ones is over."""
+        if (limits.pool, limits.settings) == (self.limits.pool, self.limits.settings):
+            return []
+        self.limits = limits
+        return [] if self._turns.alarmed else self.clear("process", "the limits changed")
+
     def see(self, frame: Frame, now: float) -> list[Event]:
         """Judge a frame. One of the wrong size sets `misfit` and counts as no frame."""
         self.frame, self.misfit, self._now = frame.number, None, now
         events = self.tell(frame.context)
         if self.monitor is None:
-            return events + self._unknown_recipe()
+            return events + self._unknown_recipe() + self._check_limits(frame)
         try:
             reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, context=frame.context)
         except FrameShapeError as error:
             self.misfit = str(error)
             return events
-        return events + self._take(reading, now)
+        return events + self._take(reading, now) + self._check_limits(frame)
 
     def lose_frames(self, cause: str) -> list[Event]:
         """No frame that fits has come for too long."""
@@ -118,6 +127,7 @@ class Supervisor:
         for monitor in filter(None, {self.monitor, *self._turns.alarmed}):
             monitor.finish(cause)
         self._turns.alarmed.clear()
+        self.limits.reset()
         self._usable_frames = 0
         return self.clear("process", cause)
 
@@ -184,7 +194,19 @@ class Supervisor:
 
     def _end_alarm(self, monitor: Monitor, cause: str) -> list[Event]:
         self._turns.alarmed.discard(monitor)
-        return [] if self._turns.alarmed else self.clear("process", cause)
+        return [] if self._turns.alarmed or self.limits.breach else self.clear("process", cause)
+
+    def _check_limits(self, frame: Frame) -> list[Event]:
+        """A breach of the fixed limits shares the monitors' incident."""
+        limits, before = self.limits, self.limits.breach
+        limits.update(frame, self.reading, self.monitor or self._monitors[None])
+        if (breach := limits.breach) and "process" not in self.open:
+            cause, first, place = breach.cause, breach.frame, position_of(breach.context)
+            event = raised("process", self.frame, cause, change_frame=first, position=place, bundle_id=self.bundle_id)
+            return self._note([event])
+        if before and not breach and not self._turns.alarmed:
+            return self.clear("process", "the pool is back within its fixed limits")
+        return []
 
     def _note(self, events: list[Event]) -> list[Event]:
         labelled: list[Event] = [

@@ -42,6 +42,7 @@ class Script:
             supervisor.state = state
             supervisor.reading = SimpleNamespace(
                 usable=usable,
+                notices=[],
                 watched=usable and state in ("watching", "alarm"),
                 score=noise(30 if state == "alarm" else 3, 1),
                 threshold=14.0,

@@ -13,6 +13,7 @@ import typer
 from blast_agent.errors import InputError
 from blast_agent.settings import read_settings
 from blast_agent.store.history import History
+from blast_agent.store.records.reader import Records
 from blast_agent.store.rows import build_row, gap_rows, incident_row, notice_row
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.spreadsheets import inert
@@ -32,13 +33,13 @@ class Table(StrEnum):
 COLUMNS = {
     "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s complete",
     "incidents": "id kind raised cleared duration_s cause cleared_because probability frame change_frame "
-    "region recipe build layer bundle_id shadow delivered evidence position deviation",
+    "region recipe build layer bundle_id shadow delivered evidence position deviation verdict note by",
     "gaps": "build start end duration_s cause",
     "notices": "id time subject text frame recipe build layer bundle_id",
 }
 BRIEF = COLUMNS | {
     "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s",
-    "incidents": "id raised kind duration_s build layer shadow cause",
+    "incidents": "id raised kind duration_s build layer shadow verdict cause",
     "notices": "time build layer text",
 }
 TITLES = {"builds": "Builds", "incidents": "Incidents", "gaps": "Not watched", "notices": "Notices"}
@@ -98,10 +99,21 @@ def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
         if build is not None and not any(tables.values()):
             gone = ", or it has been pruned" if store.forgetful else ""
             raise InputError(f'There is no record of build "{build}"{gone}; leave out --build to list those there are.')
+    verdicts = _verdicts(state.root)
     for row in tables["incidents"]:
+        row |= {key: verdicts.get(row["id"], {}).get(key) for key in ("verdict", "note", "by")}
         folder = state.evidence / row["id"]
         row["evidence"] = str(folder) if folder.is_dir() else None
     return tables
+
+
+def _verdicts(state_dir: Path) -> dict[str, Row]:
+    try:
+        with Records(state_dir) as records:
+            return records.last_verdicts("incident")
+    except InputError as error:
+        log.warning("The verdicts are left out. %s", error)
+        return {}
 
 
 def text_table(title: str, columns: list[str], rows: list[Row]) -> str:

@@ -6,7 +6,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,10 +18,12 @@ from blast_agent.cli.shell import discard_output, progress
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
+from blast_agent.pool.limits import LimitCheck
 from blast_agent.replay import replay_frames
 from blast_agent.settings import read_settings
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
+from blast_agent.sources.base import Source
 from blast_agent.status import MEASURES
 from blast_agent.supervisor import Supervisor
 from blast_agent.support.spreadsheets import inert
@@ -40,11 +42,14 @@ def replay(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")] = False,
     trace: Annotated[Path | None, typer.Option(help="Write a row for each frame to this CSV file.")] = None,
+    report: Annotated[
+        Path | None, typer.Option(help="Write the build's record to this .html, .json, .csv or .vtp file.")
+    ] = None,
     context: Annotated[
         Path | None, typer.Option(help="The machine's log, as CSV or JSON lines. The same as SOURCE#context=FILE.")
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(help="Take recipes, device_id and how to read the log from these settings.")
+        Path | None, typer.Option(help="Take recipes, limits, device_id and how to read the log from these settings.")
     ] = None,
 ) -> None:
     """Run a bundle over a recording and print its alarms.
@@ -55,14 +60,16 @@ def replay(
     """
     if fps is not None and not 0.001 <= fps <= 1e6:
         raise InputError(f"--fps must be between 0.001 and 1,000,000, not {fps:g}.")
-    if trace:
-        if not _is_stream(trace):
-            check_writable(trace)
-        address, given = split_options(source)
-        named = (Path(address).parent / given.get("context", ""), *map(Path, given.values()))
-        inputs = (bundle, Path(address), context, config, *named)
-        if trace.exists() and any(path and path.exists() and trace.samefile(path) for path in inputs):
-            raise InputError(f"--trace {trace} would overwrite an input; give it a name of its own.")
+    if trace and not _is_stream(trace):
+        check_writable(trace)
+    address, given = split_options(source)
+    named = (Path(address).parent / given.get("context", ""), *map(Path, given.values()))
+    inputs = (bundle, Path(address), context, config, *named)
+    for flag, output in (("--trace", trace), ("--report", report)):
+        if output and output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
+            raise InputError(f"{flag} {output} would overwrite an input; give it a name of its own.")
+    if report and trace and report.resolve() == trace.resolve():
+        raise InputError(f"--trace and --report both name {report}; give each a file of its own.")
     monitor = Monitor.load(bundle)
     supervisor = _supervisor(monitor, config)
     options = SourceOptions(fps=fps, context=context and str(context), context_map=config and str(config))
@@ -71,6 +78,7 @@ def replay(
     with (
         open_source(source, options) as recording,
         _tracing(trace) as write_row,
+        _reporting(report, supervisor, recording, recording.fps or monitor.fps) as recorder,
         progress("Replaying", recording.length) as advance,
     ):
         if recording.fps and abs(recording.fps / monitor.fps - 1) > 0.2:
@@ -78,16 +86,21 @@ def replay(
                 "%s runs at %g frames/s; the bundle was trained at %g.", recording.name, recording.fps, monitor.fps
             )
         try:
-            for seen, events in replay_frames(supervisor, recording, monitor.fps):
+            for frame, events in replay_frames(supervisor, recording, monitor.fps):
+                reading = supervisor.reading
+                if recorder:
+                    recorder.see(frame, events)
                 states[supervisor.state] += 1
-                weighed = weighed or (isinstance(seen, Reading) and bool(seen.measures))
+                weighed = weighed or bool(reading and reading.measures)
                 for event in events:
                     alarms += event["event"] == "raised" and event["kind"] == "process"
-                    _print(json.dumps(event) if as_json else _line(event, seen.time_s), more_to_do=trace is not None)
+                    _print(
+                        json.dumps(event) if as_json else _line(event, frame.time_s), more_to_do=bool(trace or report)
+                    )
                 if write_row:
-                    judged = _numbers(seen) if isinstance(seen, Reading) else [""] * (len(COLUMNS) - 3)
+                    judged = _numbers(reading) if reading else [""] * (len(COLUMNS) - 3)
                     write_row(
-                        [supervisor.frame, round(seen.time_s, 6), supervisor.state, *judged, *_labels(supervisor)]
+                        [supervisor.frame, round(frame.time_s, 6), supervisor.state, *judged, *_labels(supervisor)]
                     )
                 advance(1)
         except FrameShapeError as error:
@@ -113,7 +126,16 @@ def _supervisor(monitor: Monitor, config: Path | None) -> Supervisor:
         return Supervisor({None: monitor})
 
     settings = read_settings(config, needs_bundle=False).model_copy(update={"bundle": None})
-    return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id)
+    limits = LimitCheck(settings.pool, settings.limits)
+    return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id, limits)
+
+
+def _reporting(path: Path | None, supervisor: Supervisor, source: Source, fps: float) -> AbstractContextManager[Any]:
+    if path is None:
+        return nullcontext()
+    from blast_agent.report.replayed import reporting
+
+    return reporting(path, supervisor, source, fps)
 
 
 @contextmanager

@@ -11,6 +11,8 @@ LONGEST = 128
 STUCK_PIXELS = 3
 """The peak is the brightest pixel but for so many."""
 LEAST_PIXELS = 4
+EDGE_SHARE = 0.6
+"""Of the pool's height: where a bundle's measures put its edge too."""
 LEAST_CONTRAST = 15.0
 """Without a level, a pool's peak stands this many times the pixel noise above the background."""
 
@@ -18,8 +20,8 @@ LEAST_CONTRAST = 15.0
 def gauge(pixels: np.ndarray, level: float | None, lit: bool | None) -> dict[str, float] | None:
     """The pool's `peak`, `area`, `width` and `length`, and the picture's `mean`. Sizes are in pixels.
 
-    The pool is what lies above `level`, or without one above half its height. Width and length are those of the
-    ellipse with its second moments. `lit` says whether the laser is on; where that is unknown, the picture tells.
+    The pool is what lies above `level`, or without one above `EDGE_SHARE` of its height. Width and length are
+    those of the ellipse with its second moments. `lit` says whether the laser is on; if None, the picture tells.
     Returns None if it is off, or if the frame holds values that are not finite.
     """
     if lit is False or pixels.size <= STUCK_PIXELS:
@@ -29,7 +31,7 @@ def gauge(pixels: np.ndarray, level: float | None, lit: bool | None) -> dict[str
         return None
     peak = _peak(plane)
     if level is None:
-        level = _half_height(plane, peak, pixels.dtype)
+        level = _edge(plane, peak, pixels.dtype)
     rows, columns = np.nonzero(_without_specks(plane > level))
     measures = {"peak": peak, "mean": float(plane.mean(dtype=float)), "area": 0.0, "width": 0.0, "length": 0.0}
     if len(rows) < LEAST_PIXELS:
@@ -42,12 +44,12 @@ def gauge(pixels: np.ndarray, level: float | None, lit: bool | None) -> dict[str
 
 
 def pool_centre(pixels: np.ndarray) -> tuple[float, float] | None:
-    """The x and y, in pixels, of what stands above half the pool's height, weighted by how far. None with no pool."""
+    """The x and y, in pixels, of what stands above the pool's edge, weighted by how far. None with no pool."""
     plane, step = grey(pixels, LONGEST), -(-max(pixels.shape[:2]) // LONGEST)
     if plane.size <= STUCK_PIXELS or not np.isfinite(plane).all():
         return None
     peak = _peak(plane)
-    level = _half_height(plane, peak, pixels.dtype)
+    level = _edge(plane, peak, pixels.dtype)
     rows, columns = np.nonzero(_without_specks(plane > level))
     if len(rows) < LEAST_PIXELS:
         return None
@@ -59,12 +61,12 @@ def _peak(plane: np.ndarray) -> float:
     return float(np.partition(plane, -1 - STUCK_PIXELS, axis=None)[-1 - STUCK_PIXELS])
 
 
-def _half_height(plane: np.ndarray, peak: float, dtype: np.dtype) -> float:
-    """Midway between the background and the peak, or infinity if nothing stands out of the noise."""
+def _edge(plane: np.ndarray, peak: float, dtype: np.dtype) -> float:
+    """The level of the pool's edge, or infinity if nothing stands out of the noise."""
     sparse = plane[::4].ravel()
     background = _middle(sparse)
     noise = max(_middle(np.abs(np.diff(sparse))), 0.5 if dtype.kind in "ui" else 0.0)
-    return (background + peak) / 2 if peak - background > LEAST_CONTRAST * noise else math.inf
+    return background + EDGE_SHARE * (peak - background) if peak - background > LEAST_CONTRAST * noise else math.inf
 
 
 def _middle(values: np.ndarray) -> float:

@@ -1,11 +1,11 @@
 """Fixed limits on the pool, which alarm beside the model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from blast_agent import Reading
+from blast_agent import Monitor, Reading
 from blast_agent.pool.gauge import gauge
 from blast_agent.pool.settings import LIMITED, LimitSettings, PoolSettings
 from blast_agent.sources.base import Frame
@@ -70,24 +70,26 @@ class LimitCheck:
         self._timers: dict[str | None, list[_Timer]] = {}
         self._breached: list[_Timer] = []
 
-    def update(self, frame: Frame, reading: Reading | None, roi: Sequence[int]) -> None:
-        """`roi` is the x, y, width and height of the part of the frame to measure."""
+    def update(self, frame: Frame, reading: Reading | None, monitor: Monitor) -> None:
+        """`monitor` is the one that gave the reading, or any other of this camera: it says where the pool is."""
         if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
-            measures = self._gauge(frame, roi, frame.context.get("laser_on"))
+            measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
         elif not reading.watched:
             return
         else:
-            measures = reading.measures if self.pool.level is None else self._gauge(frame, roi, True)
+            measures = reading.measures if self.pool.level is None else self._gauge(frame, monitor, True)
         if measures:
             self.measures = measures
             if self._limited:
                 self._check(measures, frame)
 
-    def _gauge(self, frame: Frame, roi: Sequence[int], lit: bool | None) -> dict[str, float] | None:
+    def _gauge(self, frame: Frame, monitor: Monitor, lit: bool | None) -> dict[str, float] | None:
         if 0 <= frame.time_s - self._gauged_s < GAUGE_S:
             return None
-        self._gauged_s, (x, y, width, height) = frame.time_s, roi
-        return gauge(frame.pixels[y : y + height, x : x + width], self.pool.level, lit)
+        self._gauged_s, pixels, (x, y, width, height) = frame.time_s, frame.pixels, monitor.roi
+        if pixels.shape[:2] == monitor.frame_shape:
+            pixels = pixels[y : y + height, x : x + width]
+        return gauge(pixels, self.pool.level, lit)
 
     def _check(self, measures: Mapping[str, float], frame: Frame) -> None:
         # The shorter of the last two intervals, so that a pause counts as one frame.

@@ -1,6 +1,7 @@
 """The maps of a build: from the side, from above, layer by layer, and by layer and time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -23,9 +24,19 @@ SIZE_REACH = 0.3
 """The share by which the pool's width differs from its median at the ends of the palette."""
 MAX_MARKERS = 100
 MAX_LAYER_POINTS, MAX_LAYER_MAPS = 350_000, 1200
-_STROKE_POINTS = 2_000_000
+_STROKE_POINTS, _BATCH_POINTS = 2_000_000, 100_000
 
 Columns = Mapping[str, np.ndarray]
+
+
+class _Strokes(NamedTuple):
+    """Straight lines in the drawing, each standing for one sample."""
+
+    x0: np.ndarray
+    y0: np.ndarray
+    x1: np.ndarray
+    y1: np.ndarray
+    sample: np.ndarray
 
 
 class Maps:
@@ -71,7 +82,7 @@ class Maps:
         track = self._track
         x, y = self._axis("in_layer", WIDE), self._upright("row")
         start, end = (x.place(track["in_layer"] + more) for more in (0, track["duration"]))
-        strokes = _fill(start, y.place(track["row"]), end, y.place(track["row"]), np.arange(len(track)))
+        strokes = _Strokes(start, y.place(track["row"]), end, y.place(track["row"]), np.arange(len(track)))
         image = _paint_states(x, y, strokes, track.shown, (0, self._brush(x, y, "row")[1]))
         return self._marked(Figure("By layer and time" if track.layered else "By time", x, y, image), "in_layer", "row")
 
@@ -103,8 +114,12 @@ class Maps:
     def _axis(self, name: str, size: int) -> Axis:
         track = self._track
         if name == "in_layer":
-            end = float(np.max(track["in_layer"] + track["duration"], initial=0)) or 1.0
-            return Axis("seconds into the layer" if track.layered else "seconds", 0.0, end, size)
+            lengths = np.bincount(np.unique(track["row"], return_inverse=True)[1], track["duration"], 1)
+            end, label = float(lengths.max()) or 1.0, "seconds into the layer" if track.layered else "seconds"
+            usual = float(np.quantile(lengths, 0.9, method="lower"))
+            if len(lengths) > 3 and end > 4 * usual > 0:  # One night's stop must not squeeze all else into a line.
+                end, label = 2 * usual, f"{label}; the longest, of {end:,.0f} s, is cut off"
+            return Axis(label, 0.0, end, size)
         return Axis.over(f"{name}, mm", track[name][track.laid], size, 4 * self._bead)
 
     def _upright(self, name: str) -> Axis:
@@ -133,11 +148,11 @@ class Maps:
         pitch = self._pitch(up) * y.scale
         return 1, int(pitch / 2 - 0.6) if pitch > 8 else int(pitch / 2 + 0.5)
 
-    def _strokes(self, x: np.ndarray, y: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _strokes(self, x: np.ndarray, y: np.ndarray, wanted: np.ndarray) -> _Strokes:
         at = np.flatnonzero(wanted & np.isfinite(x) & np.isfinite(y))
         to = at + self._joined[at]
         to = np.where(np.isfinite(x[to] + y[to]), to, at)
-        return _fill(x[at], y[at], x[to], y[to], at)
+        return _Strokes(x[at], y[at], x[to], y[to], at)
 
     def _marked(self, figure: Figure, across: str, up: str, row: float | None = None) -> Figure:
         def places(found: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -167,17 +182,17 @@ def _span(values: np.ndarray) -> float:
     return float(np.ptp(known.astype(float))) if known.size else 0.0
 
 
-def _fill(x0: np.ndarray, y0: np.ndarray, x1: np.ndarray, y1: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Points along each stroke, and the sample that owns each. They thin out in a very long build."""
+def _cells(x: Axis, y: Axis, strokes: _Strokes) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The grid's cells along the strokes, with the sample of each, a batch at a time. Very many are thinned."""
+    x0, x1 = (np.clip(each, 0, x.size - 1) for each in (strokes.x0, strokes.x1))
+    y0, y1 = (np.clip(each, 0, y.size - 1) for each in (strokes.y0, strokes.y1))
     lengths = np.hypot(x1 - x0, y1 - y0)
     counts = (lengths / max(1.0, lengths.sum() / _STROKE_POINTS)).astype(int) + 1
-    stroke = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    share = (np.arange(len(stroke)) - (np.cumsum(counts) - counts)[stroke]) / counts[stroke]
-    return x0[stroke] + share * (x1 - x0)[stroke], y0[stroke] + share * (y1 - y0)[stroke], owner[stroke]
-
-
-def _cells(x: Axis, y: Axis, strokes: tuple[np.ndarray, ...]) -> np.ndarray:
-    return np.clip(strokes[1], 0, y.size - 1).astype(int) * x.size + np.clip(strokes[0], 0, x.size - 1).astype(int)
+    for batch in np.array_split(np.arange(len(counts)), counts.sum() // _BATCH_POINTS + 1):
+        at, before = np.repeat(batch, counts[batch]), np.cumsum(counts[batch]) - counts[batch]
+        share = (np.arange(len(at)) - np.repeat(before, counts[batch])) / counts[at]
+        across, down = (start[at] + share * (end[at] - start[at]) for start, end in ((x0, x1), (y0, y1)))
+        yield down.astype(int) * x.size + across.astype(int), strokes.sample[at]
 
 
 def _spread(grid: np.ndarray, brush: tuple[int, int], combine: np.ufunc) -> np.ndarray:
@@ -187,21 +202,20 @@ def _spread(grid: np.ndarray, brush: tuple[int, int], combine: np.ufunc) -> np.n
     return grid
 
 
-def _paint_states(x: Axis, y: Axis, strokes: tuple[np.ndarray, ...], shown: np.ndarray, brush: tuple[int, int]) -> str:
-    grid, cells, states = np.zeros(x.size * y.size, np.uint8), _cells(x, y, strokes), shown[strokes[2]]
-    for state in Shown:
-        grid[cells[states == state]] = state
+def _paint_states(x: Axis, y: Axis, strokes: _Strokes, shown: np.ndarray, brush: tuple[int, int]) -> str:
+    grid = np.zeros(x.size * y.size, int)
+    for cells, samples in _cells(x, y, strokes):
+        np.maximum.at(grid, cells, shown[samples])
     colours = np.array([(255, 255, 255), *(COLOURS[state] for state in Shown)], np.uint8)
     return data_address(Image.fromarray(colours[_spread(grid.reshape(y.size, -1), brush, np.maximum)]), "png")
 
 
-def _paint_means(x: Axis, y: Axis, strokes: tuple[np.ndarray, ...], values: np.ndarray, brush: tuple[int, int]) -> str:
+def _paint_means(x: Axis, y: Axis, strokes: _Strokes, values: np.ndarray, brush: tuple[int, int]) -> str:
     """`values` from −1 to 1, averaged over all that lies behind each point."""
-    cells, size = _cells(x, y, strokes), x.size * y.size
-    total, count = (
-        _spread(np.bincount(cells, weights, size).reshape(y.size, -1), brush, np.add)
-        for weights in (values[strokes[2]], None)
-    )
+    sums = np.zeros((2, x.size * y.size))
+    for cells, samples in _cells(x, y, strokes):
+        sums += [np.bincount(cells, weights, sums.shape[1]) for weights in (values[samples], None)]
+    total, count = (_spread(each.reshape(y.size, -1), brush, np.add) for each in sums)
     picture = lookup(SIZE_PALETTE)[np.round(127.5 * (np.clip(total / np.maximum(count, 1), -1, 1) + 1)).astype(int)]
     picture[count == 0] = 255
     return data_address(Image.fromarray(picture), "png")

@@ -13,8 +13,10 @@ from blast_agent import Reading
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.events import State
+from blast_agent.pool.limits import LimitCheck
 from blast_agent.service.camera import Camera
 from blast_agent.service.dispatcher import Dispatcher
+from blast_agent.service.recorder import Recorder
 from blast_agent.service.reload import Reloader, Setup
 from blast_agent.service.signals import Signals
 from blast_agent.service.systemd import Notifier
@@ -61,7 +63,10 @@ class Agent:
         self._dispatcher = cleanup.enter_context(Dispatcher(settings))
         cleanup.callback(self._reloader.close)
         self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
-        self._supervisor = Supervisor(monitors, settings.device_id)
+        self._supervisor = Supervisor(monitors, settings.device_id, LimitCheck(settings.pool, settings.limits))
+        self._recorder = Recorder(settings, self._supervisor, camera)
+        cleanup.callback(self._recorder.close)
+        self._dispatcher.on_event = self._recorder.heard.append
         self._context = self._dispatcher.inbox.context
         self._clips = ClipWriter(self._folder.evidence, settings.evidence.max_mb)
         cleanup.callback(self._clips.close)
@@ -135,7 +140,14 @@ class Agent:
         events = supervisor.see(frame, now)
         self._dispatcher.emit(events)
         camera.judged(now, supervisor.misfit)
-        if supervisor.misfit or supervisor.monitor is None or supervisor.reading is None:
+        if supervisor.misfit:
+            return
+        self._recorder.see(frame, now)
+        self._clips.keep(frame, supervisor.reading, frame.context)
+        for event in events:
+            if event["kind"] == "process" and event["event"] == "raised":
+                self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
+        if supervisor.monitor is None or supervisor.reading is None:
             return
         self._fitted = True
         if supervisor.reading.usable:
@@ -145,10 +157,6 @@ class Agent:
         self._dispatcher.advise(map(supervisor.label, supervisor.reading.notices))
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
         self._readings.append(supervisor.reading)
-        self._clips.keep(frame, supervisor.reading, frame.context)
-        for event in events:
-            if event["kind"] == "process" and event["event"] == "raised":
-                self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
 
     def _note_state(self) -> None:
         supervisor, dispatcher, camera = self._supervisor, self._dispatcher, self._setup.camera
@@ -178,6 +186,7 @@ class Agent:
         if self._forget_test_request():
             self._obey("test", now)
         self._clips.flush(now)
+        self._dispatcher.advise(map(supervisor.label, self._recorder.tick(now)))
         self._note_state()
         self._recent.sample(supervisor.state, supervisor.labels, time.time())
         if each_second := now >= self._next_second:
@@ -211,6 +220,8 @@ class Agent:
             link.show(self._status())  # A new link must have a status before it starts.
         dispatcher.switch(new.settings, new.links)
         dispatcher.emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
+        dispatcher.emit(supervisor.use_limits(LimitCheck(new.settings.pool, new.settings.limits)))
+        self._recorder.use(new.settings, new.camera)
         self._clips.max_mb = new.settings.evidence.max_mb
         self._setup = new._replace(monitors={})
         log.info("Reloaded: watching %s with bundle %s.", new.camera.name, supervisor.bundle_id)
@@ -219,9 +230,9 @@ class Agent:
         supervisor, dispatcher, monitor = self._supervisor, self._dispatcher, self._supervisor.monitor
         status = self._setup.camera.status(self._setup.settings.device_id, supervisor.state)
         dispatcher.describe(status)
-        for part, problem in (("settings", self._reloader.problem), ("evidence", self._clips.problem)):
-            if problem:
-                status.health[part] = Condition(False, problem)
+        for name, part in (("settings", self._reloader), ("evidence", self._clips), ("records", self._recorder)):
+            if problem := part.problem:
+                status.health[name] = Condition(False, problem)
         status.open, status.context = dict(supervisor.open), supervisor.labels
         status.cause = supervisor.cause
         if status.cause and (blind := status.open.get("blind")):

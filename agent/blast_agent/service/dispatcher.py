@@ -3,7 +3,7 @@
 import json
 import logging
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
@@ -26,6 +26,7 @@ class Dispatcher:
         self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         self.links: dict[str, Link] = {}
         self.emitted = 0
+        self.on_event: Callable[[Event], object] = lambda event: None
         self._settings = settings
         self._started = False
         self._switcher = ThreadPoolExecutor(1, "links")
@@ -95,6 +96,7 @@ class Dispatcher:
             for link in self.links.values():
                 link.wake()
             self._printer.write(f"{json.dumps(event)}\n")
+            self.on_event(event)
 
     def advise(self, notices: Iterable[Notice]) -> None:
         """Store, log and publish notices. Any thread may call this. Standard output is for events alone."""

@@ -5,7 +5,7 @@ import shutil
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -90,25 +90,29 @@ class ClipWriter:
             self._write_clip(self._clips.popleft())
 
     def collect(self, alarm: Event, monitor: Monitor | None, unit: str, now: float) -> None:
-        """Begin the evidence of an alarm that the last frame raised. `monitor` is None for a fixed limit's."""
+        """Begin the evidence of an alarm that the last frame raised."""
         if not self.max_mb:
             return
-        frames = self._recent.copy()
-        after = frames[-1][0]
-        change, roi = (np.array(monitor.change_map()), monitor.roi) if monitor else (None, ())
-        earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
-        expected = monitor.expected_picture() if monitor and len(earlier) < LEAST_CALM else None
-        earlier = earlier or [(self._calm[0] if self._calm else frames[0][0]).pixels]
+        pictures = self.pictures(alarm, monitor, unit)
 
         def write(folder: Path) -> None:
             time.sleep(HEAD_START_S)
-            for name, png in draw_snapshots(earlier, after.pixels, change, roi, alarm["region"], unit, expected):
-                with atomic_write(folder / f"{name}.png") as file:
-                    file.write(png)
+            write_pictures(folder, pictures)
 
         self._submit(alarm["id"], write)
+        frames = self._recent.copy()
+        after = frames[-1][0]
         most = len(frames) + max(1, min(LEAD_FRAMES, LEAD_BYTES // after.pixels.nbytes) // 2)
         self._clips.append(_Clip(alarm["id"], frames, after.time_s + LEAD_S / 2, most, unit, now + LEAD_S))
+
+    def pictures(self, alarm: Event, monitor: Monitor | None, unit: str) -> Iterator[tuple[str, bytes]]:
+        """The pictures of an alarm that the last frame raised. They are drawn only as they are taken."""
+        by_model = monitor if alarm["probability"] is not None else None  # Not by a fixed limit.
+        change, roi = (np.array(by_model.change_map()), by_model.roi) if by_model else (None, ())
+        earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
+        expected = monitor.expected_picture() if monitor and len(earlier) < LEAST_CALM else None
+        earlier = earlier or [(self._calm[0] if self._calm else self._recent[0][0]).pixels]
+        return draw_snapshots(earlier, self._recent[-1][0].pixels, change, roi, alarm["region"], unit, expected)
 
     def flush(self, now: float = np.inf) -> None:
         """Write the clips that have waited too long for their last frames, or all of them."""
@@ -191,6 +195,13 @@ class ClipWriter:
         if self.problem is None:
             log.warning("Some evidence was not kept: %s.", cause)
         self.problem = f"some was not kept: {cause}"
+
+
+def write_pictures(folder: Path, pictures: Iterator[tuple[str, bytes]]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, png in pictures:
+        with atomic_write(folder / f"{name}.png") as file:
+            file.write(png)
 
 
 def follows(last: Frame, frame: Frame) -> bool:

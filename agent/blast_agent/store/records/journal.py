@@ -1,11 +1,9 @@
 """The thread that writes samples down, so that the main loop never waits for the disk."""
 
 import logging
-import sqlite3
 import threading
 import time
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
 
 from blast_agent.errors import InputError
@@ -41,8 +39,10 @@ class Journal:
         self._ended = self._filming = self._damaged = False
         self._boundaries = 0
         self._writer: BuildWriter | None = None
-        with suppress(*FAULTS):  # A file of a newer version stops the start; other faults are left to the thread.
+        try:
             self._open()
+        except FAULTS as error:  # A file of a newer version stops the start; other faults are left to the thread.
+            self._damaged = is_damage(error)
         self.footage = FootageWriter(state_dir, settings.footage_mb)
         self._thread = threading.Thread(target=self._run, name="journal", daemon=True)
         self._thread.start()
@@ -83,7 +83,7 @@ class Journal:
                     expected = isinstance(error, (*FAULTS, OSError, InputError))
                     log.error("Cannot write to %s: %s", self._path, error, exc_info=not expected)
                 self._problem = f"cannot write to {self._path}: {error}"
-                self._damaged = is_damage(error)
+                self._damaged |= is_damage(error)
         if self._writer:
             self._writer.db.close()
 
@@ -106,15 +106,13 @@ class Journal:
                 self._find_trends(writer)
 
     def _open(self) -> None:
-        def attach(db: sqlite3.Connection) -> None:
-            if self._writer is None:
-                self._writer = BuildWriter(db, self.settings.pause_s, self._film)
-            self._writer.db = db
-
-        if self._damaged and self._writer:
+        if self._writer:
             self._writer.db.close()
-        damaged, self._damaged = self._damaged, False
-        attach(database.rebuild(self._path) if damaged else database.open_records(self._path))
+        db = database.rebuild(self._path) if self._damaged else database.open_records(self._path)
+        self._damaged = False
+        if self._writer is None:
+            self._writer = BuildWriter(db, self.settings.pause_s, self._film)
+        self._writer.db = db
 
     def _film(self, build: Build | None, sample: Sample) -> None:
         """A build whose name lingers over a weekend must not fill the footage with darkness."""

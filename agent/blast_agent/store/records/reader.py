@@ -220,10 +220,12 @@ class Records:
     def _columns(
         self, build: str, layers: Sequence[int | None] | None, column: str, dtype: np.dtype
     ) -> dict[str, np.ndarray]:
-        rows = list(self._chunks(build, layers, column, dtype))
-        parts = [part for _, part in rows]
-        table = np.concatenate([part.view(np.uint8) for part in parts]).view(dtype) if parts else np.empty(0, dtype)
-        layer = np.repeat(np.array([row[0] for row in rows], float), [len(part) for part in parts])
+        joined, numbers, counts = bytearray(), [], []
+        for number, part in self._chunks(build, layers, column, dtype):
+            joined += part.tobytes()
+            numbers.append(number)
+            counts.append(len(part))
+        table, layer = np.frombuffer(joined, dtype), np.repeat(np.array(numbers, float), counts)
         return {name: table[name] for name in dtype.names or ()} | {"layer": layer}
 
     def _chunks(

@@ -7,7 +7,7 @@ from typing import Any
 
 from blast_agent import Reading
 from blast_agent.context.fields import position_of
-from blast_agent.events import State
+from blast_agent.events import Event, State
 from blast_agent.sources.base import Frame
 from blast_agent.store.records.samples import AXES, COMMANDS, DEVIATIONS, MEASURES, Gap, Placed, Sample
 from blast_agent.supervisor import Supervisor
@@ -64,7 +64,7 @@ class Sampler:
         """Book a frame that the supervisor has just judged, and return the sample that it is in."""
         number, time_s, _, context = frame
         state, reading, measures = supervisor.state, supervisor.reading, supervisor.limits.measures
-        cause = supervisor.cause or "" if state == "blind" else ""
+        cause = (supervisor.cause or "") if state == "blind" else ""
         sample = self._sample
         if sample is None or self._time - sample.start >= SAMPLE_S or context is not self._context:
             sample = self._current(context, number)
@@ -89,6 +89,8 @@ class Sampler:
                 self._place = context
             self._measures = measures
             self._measured.append(measures)
+        if reading is not None and reading.notices:
+            sample.notices += [(self._time, each["subject"], each["text"]) for each in reading.notices]
         if reading is not None and reading.watched and state != "blind":
             self._reading = reading
             if reading.score > self._score:
@@ -106,13 +108,10 @@ class Sampler:
             self._number = None
         self.flush()
 
-    def note(self, happened: Iterable[Any], context: Context) -> None:
-        """Place events and notices in time and on the part."""
-        for event in happened:
+    def note(self, events: Iterable[Event], context: Context) -> None:
+        """Place events in time and on the part."""
+        for event in events:
             sample = self._sample or self._current(context, self._number or 0)
-            if "subject" in event:
-                sample.notices.append((self._time, event["subject"], event["text"]))
-                continue
             began, layer, place = self._time, context.get("layer"), context
             if event["event"] == "raised" and event["change_frame"] < event["frame"]:
                 began, layer, place = self._look_up(event["change_frame"], sample)

@@ -10,7 +10,7 @@ from typing import Any
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
 from blast_agent.store import database as event_store
-from blast_agent.store.history import History, Incident
+from blast_agent.store.history import Filters, History, Incident
 from blast_agent.store.records.database import FILE_NAME, explaining, open_records
 from blast_agent.store.records.reader import Records
 from blast_agent.store.records.samples import Placed
@@ -71,8 +71,9 @@ def _find(state_dir: Path, records: Records, start: str) -> tuple[str, Incident 
         )
     found: dict[str, Incident | None] = dict.fromkeys(records.incident_ids(start))
     if start not in found and (state_dir / event_store.FILE_NAME).is_file():
+        only: Filters = {"ids": [start]} if len(start) == 36 else {}
         with History(state_dir) as history:
-            stored = {each.raised["id"]: each for each in history.incidents()}
+            stored = {each.raised["id"]: each for each in history.incidents(**only)}
         found = {id_: each for id_, each in stored.items() if id_.startswith(start)} | found
     if not found:
         raise InputError(f"There is no incident {start} in {state_dir}; `blast-agent history` lists them.")

@@ -107,7 +107,7 @@ class BuildWriter:
 
     def _load(self) -> list[Build]:
         rows = self.db.execute(
-            "SELECT key, id, name, start, end, ended, layer, totals, setups, "
+            "SELECT key, id, name, start, end, ended, layer, totals, iif(json_valid(setups), setups, '[]'), "
             "(SELECT coalesce(max(seq) + 1, 0) FROM chunks WHERE build = key) FROM builds ORDER BY key DESC LIMIT ?",
             (_RESUMABLE,),
         )

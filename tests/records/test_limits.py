@@ -1,0 +1,117 @@
+"""The gauge, and fixed limits beside the model."""
+
+import numpy as np
+import pytest
+
+from blast_agent import Monitor
+from blast_agent.errors import InputError
+from blast_agent.pool.gauge import gauge
+from blast_agent.pool.limits import LimitCheck
+from blast_agent.pool.settings import LimitSettings, PoolSettings
+from blast_agent.settings import read_settings
+from blast_agent.sources import Frame
+from blast_agent.supervisor import Supervisor
+from tests.support.bundles import scene, small_bundle
+
+
+def ellipse(width, length, angle=0.0, shape=(64, 64), seed=0):
+    y, x = np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2
+    along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    inside = (2 * along / length) ** 2 + (2 * across / width) ** 2 < 1
+    return (np.random.default_rng(seed).normal(300, 5, shape) + 1500 * inside).astype(np.uint16)
+
+
+@pytest.mark.parametrize(("shape", "size"), [((64, 64), 1), ((480, 640), 8)])
+@pytest.mark.parametrize("angle", [0, 0.6, 1.57])
+@pytest.mark.parametrize("level", [None, 1000])
+def test_the_gauge_finds_the_size_of_a_pool_whichever_way_it_points(shape, size, angle, level):
+    pixels = ellipse(20 * size, 34 * size, angle, shape)
+    pixels[0, 0] = 65535
+
+    found = gauge(pixels, level, None)
+
+    expected = 20 * size, 34 * size, np.pi * 170 * size**2, 1815
+    assert (found["width"], found["length"], found["area"], found["peak"]) == pytest.approx(expected, rel=0.03)
+
+
+def test_a_dark_picture_is_a_pause_unless_the_laser_is_said_to_be_on():
+    dark = np.random.default_rng(0).normal(300, 5, (64, 64))
+
+    assert gauge(dark, None, None) is gauge(dark, 1000, None) is gauge(ellipse(20, 30), None, False) is None
+    assert gauge(dark * np.nan, None, True) is None
+    assert gauge(dark, None, True)["width"] == 0
+
+
+def watch(tmp_path, pictures, limits, recipe=None, level=None):
+    """The process events, for pictures at 50 frames/s. No bundle is named for the recipe "new"."""
+    monitor = Monitor.load(small_bundle(tmp_path / "bundle.npz", clear_s=0.1))
+    check = LimitCheck(PoolSettings(pixel_mm=0.1, level=level), LimitSettings.model_validate(limits))
+    supervisor, events = Supervisor({None: monitor, "known": monitor}, limits=check), []
+    for number, pixels in enumerate(pictures):
+        events += supervisor.see(
+            Frame(number, number / 50, pixels, {"recipe": recipe, "x": number / 5, "y": 0, "z": 0}), number / 50
+        )
+    return [event for event in events if event["kind"] == "process"]
+
+
+def widths(*runs):
+    each = [width for width, count in runs for _ in range(count)]
+    return [ellipse(width or 1e-9, 18 if width else 1e-9, shape=(24, 32), seed=n) for n, width in enumerate(each)]
+
+
+WIDTH = {"width_mm": {"min": 1.1, "max": 1.7}, "hold_s": 0.5}
+
+
+def test_limits_alarm_for_a_recipe_that_has_no_bundle(tmp_path):
+    raised, cleared = watch(tmp_path, widths((14, 50), (8, 60), (14, 60)), WIDTH, "new")
+
+    assert (raised["change_frame"], raised["frame"], cleared["frame"]) == pytest.approx((50, 74, 134), abs=1)
+    assert raised["cause"].startswith("pool width 0.") and "below its fixed limit of 1.1 mm" in raised["cause"]
+    assert (raised["position"], raised["bundle_id"], cleared["id"]) == ([10, 0, 0], None, raised["id"])
+
+
+def test_dips_and_pauses_do_not_alarm_and_flicker_does_not_hide_a_fault(tmp_path):
+    assert watch(tmp_path, widths(*[(14, 30), (8, 10), (0, 50), (8, 10)] * 3), WIDTH, "new") == []
+    assert len(watch(tmp_path, widths((14, 20), *[(8, 10), (14, 1)] * 5), WIDTH, "new")) == 1
+
+
+def test_a_recipes_own_limits_replace_the_common_ones(tmp_path):
+    limits = WIDTH | {"recipes": {"new": {"peak": {"max": 1000}, "hold_s": 0.1}}}
+
+    (raised,) = watch(tmp_path, widths((8, 50)), limits, "new")
+    assert "peak" in raised["cause"] and "above" in raised["cause"]
+
+
+@pytest.mark.parametrize("level", [None, 1100])
+def test_a_limit_alarms_where_the_model_is_content(tmp_path, level):
+    (raised,) = watch(tmp_path, scene(60), {"area_px": {"max": 40}, "hold_s": 0.5}, level=level)
+
+    assert float(raised["cause"].split()[2]) == pytest.approx(np.pi * 0.04 * -np.log(0.6) * 24 * 32, rel=0.1)
+
+
+@pytest.mark.parametrize("hold_s", [0.05, 1])
+def test_a_fault_that_both_see_is_one_incident(tmp_path, hold_s):
+    frames = scene(300, faults=[(50, 150)])
+    frames[50:150] += 300
+
+    events = watch(tmp_path, frames, {"peak": {"max": 1650}, "hold_s": hold_s})
+
+    assert [event["event"] for event in events] == ["raised", "cleared"]
+    assert events[1]["frame"] >= 149 + 50 * hold_s and events[0]["id"] == events[1]["id"]
+
+
+@pytest.mark.parametrize(
+    ("section", "message"),
+    [
+        ("limits: {width_mm: {min: 1}}", "pool.pixel_mm"),
+        ("limits: {recipes: {wall: {area_mm2: {min: 1}}}}", "pool.pixel_mm"),
+        ("limits: {peak: {min: 2, max: 1}}", "must be below"),
+        ("limits: {peak: {}}", "`min`, `max` or both"),
+        ("limits: {width: {min: 1}}", "width_"),
+    ],
+)
+def test_limits_that_cannot_work_are_refused(tmp_path, section, message):
+    (path := tmp_path / "agent.yaml").write_text(f"device_id: a\nbundle: a.npz\nsource: {{uri: a.npy}}\n{section}")
+
+    with pytest.raises(InputError, match=message):
+        read_settings(path)
