@@ -51,10 +51,10 @@ def test_each_layer_gets_the_times_that_a_count_of_its_frames_gives(tmp_path_fac
 
 def test_dropped_frozen_and_absent_frames_are_not_watched(tmp_path):
     script = Script(tmp_path, build="B", layer=1).run(1).run(2, every=4).run(20)
-    script.run(0.1, usable=False).run(1).run(2, usable=False).run(1).skip(5).run(1).stop()
+    script.run(0.1, usable=False).run(1).run(2.1, usable=False).run(1).skip(5).run(1).stop()
 
     gaps = {gap["cause"]: gap["duration_s"] for gap in read(tmp_path, "gaps", "B")}
-    assert gaps == pytest.approx({sampler.DROPPED: 1.5, sampler.UNUSABLE: 2, sampler.NO_FRAMES: 5}, abs=0.03)
+    assert gaps == pytest.approx({sampler.DROPPED: 1.5, sampler.UNUSABLE: 2.1, sampler.NO_FRAMES: 5}, abs=0.03)
     assert len(read(tmp_path, "gaps", "B")) == 3
     assert builds(tmp_path)[0]["duration_s"] == pytest.approx(script.time - START, abs=0.002)
 

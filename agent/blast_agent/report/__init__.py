@@ -29,7 +29,7 @@ def render(records: Records, build: str, suffix: str) -> bytes:
         return json.dumps(report, allow_nan=False).encode() + b"\n"
     if suffix == ".csv":
         return as_csv(report)
-    track = Track(records.samples(build), report["origin"])
+    track = Track(records.samples(build), report)
     if suffix == ".vtp":
         return as_vtp(report, track)
     from blast_agent.report.html import as_html

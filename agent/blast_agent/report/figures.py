@@ -41,7 +41,7 @@ class Axis(NamedTuple):
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
-        least = (self.high - self.low) / max(2.5, self.size / (34 if self.upright else 70))
+        least = (self.high - self.low) / max(5, self.size / (34 if self.upright else 70))
         power = 10.0 ** math.floor(math.log10(least))
         step = max(next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least), float(self.whole))
         values = (n * step for n in range(math.ceil(self.low / step), math.floor(self.high / step) + 1))

@@ -117,7 +117,8 @@ def _picked(by_layer: dict, noted: list[int | None], most: int) -> list:
 
 def _pictures(folder: Path) -> list[tuple[str, str]]:
     pictures = []
-    for name, caption in PICTURES.items():
+    captions = PICTURES | ({"before": "Expected"} if (folder / "expected.png").exists() else {})
+    for name, caption in captions.items():
         try:
             with Image.open(folder / f"{name}.png") as image:
                 image.thumbnail((PICTURE_SIDE, 2 * PICTURE_SIDE))

@@ -15,6 +15,7 @@ WIDE, HALF, SMALL = 680, 310, 160
 COLOURS = {
     Shown.IDLE: (236, 238, 241),
     Shown.WATCHED: (157, 184, 204),
+    Shown.ONSET: (240, 140, 125),
     Shown.BLIND: (74, 58, 120),
     Shown.ALARM: (214, 48, 39),
 }
@@ -46,7 +47,7 @@ class Maps:
         self._incidents = track.locate(report["incidents"], "began_s")
         self._kinds = [incident["kind"] for incident in report["incidents"]]
         self._height = "z" if "z" in track.axes else "row"
-        spans = {axis: _span(track[axis][track.laid]) for axis in ("x", "y") if axis in track.axes}
+        spans: dict[str, float] = {axis: _span(track[axis][track.laid]) for axis in ("x", "y") if axis in track.axes}
         self._across = [axis for axis, span in spans.items() if span > 0.02 * max(spans.values())] or list(spans)[:1]
         self._bead = 0.01 * max(spans.values(), default=0) or 1.0
 
@@ -103,7 +104,7 @@ class Maps:
                 continue
             figure = Figure(f"Layer {row:.0f}" if track.layered else "From above", x, y)
             across, up = x.place(track["x"][own]).round(), y.place(track["y"][own]).round()
-            for state in (Shown.WATCHED, Shown.BLIND, Shown.ALARM):
+            for state in (Shown.WATCHED, Shown.ONSET, Shown.BLIND, Shown.ALARM):
                 if (mine := (track.shown[own] == state) & track.laid[own]).any():
                     joined = mine & self._joined[own]
                     wanted = mine | np.roll(joined, 1)

@@ -14,8 +14,10 @@ class Shown(IntEnum):
 
     IDLE = 1
     WATCHED = 2
-    BLIND = 3
-    ALARM = 4
+    ONSET = 3
+    """Between the beginning of a change and its alarm."""
+    BLIND = 4
+    ALARM = 5
 
 
 class Track:
@@ -25,9 +27,9 @@ class Track:
     seconds that had been spent in that layer.
     """
 
-    def __init__(self, samples: Mapping[str, np.ndarray], origin: float) -> None:
+    def __init__(self, samples: Mapping[str, np.ndarray], report: Row) -> None:
         columns = dict(samples)
-        columns["time"] = samples["time"] - origin
+        columns["time"] = samples["time"] - report["origin"]
         columns["duration"] = duration = np.sum([samples[name] for name in TIMES], axis=0, dtype=float)
         known = np.flatnonzero(np.isfinite(samples["layer"]))
         self.layered = bool(known.size)
@@ -44,7 +46,14 @@ class Track:
 
         pool, blind = samples["measured"] > 0, samples["blind_s"] > duration / 2
         alarm, watched = samples["alarm_s"] > 0, samples["watching_s"] > 0
-        self.shown = np.select([blind, alarm, watched], [Shown.BLIND, Shown.ALARM, Shown.WATCHED], Shown.IDLE)
+        onset = np.zeros(len(duration), bool)
+        for incident in report["incidents"]:
+            if incident["kind"] == "process":
+                onset[slice(*np.searchsorted(columns["time"], [incident["began_s"] - 2e-3, incident["raised_s"]]))] = (
+                    True
+                )
+        states = {Shown.BLIND: blind, Shown.ALARM: alarm, Shown.ONSET: watched & onset, Shown.WATCHED: watched}
+        self.shown = np.select(list(states.values()), list(states), Shown.IDLE)
         self.laid = pool | watched | blind
         """Where metal was laid, or may have been."""
         self.axes = [axis for axis in AXES if np.isfinite(samples[axis][self.laid]).any()]

@@ -45,6 +45,7 @@ def as_vtp(report: Row, track: Track) -> bytes:
         "alarm": np.r_[
             track.shown[track.laid] == Shown.ALARM, np.zeros(counts[1]), [i["kind"] == "process" for i in incidents]
         ].astype("u1"),
+        "onset": on_samples(track.shown == Shown.ONSET, 0).astype("u1"),
         "blind": on_samples(track.shown == Shown.BLIND, 0).astype("u1"),
         "indication": np.repeat(np.array([0, 1, 0], "u1"), counts),
         "incident": on_incidents(list(range(1, len(incidents) + 1))),

@@ -99,7 +99,7 @@ class Journal:
             writer.finish(self._ended)
         if due:
             writer.commit()
-            fits = database.prune(writer.db, self.settings.max_mb * 1e6, writer.build and writer.build.key)
+            fits = database.prune(writer.db, self.settings.max_mb * 1e6, writer.build.key if writer.build else None)
             self._problem = None if fits else "records.max_mb is used up by the newest build and those with a verdict"
             if writer.boundaries != self._boundaries:
                 self._boundaries = writer.boundaries
@@ -126,6 +126,6 @@ class Journal:
 
     def _find_trends(self, writer: BuildWriter) -> None:
         with Records(self._state_dir) as records:
-            running = writer.build and writer.build.key
+            running = writer.build.key if writer.build else None
             if last := next((build for build in records.builds(2) if build["key"] != running), None):
                 self.trends.extend(news(writer.db, records, last))

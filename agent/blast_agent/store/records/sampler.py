@@ -47,7 +47,7 @@ class Sampler:
         self._sink, self._setup, self._patience_s = sink, setup, patience_s
         self._time, self._frame_s = start, 1 / fps
         self._number: int | None = None
-        self._time_s = self._stalled = -math.inf
+        self._time_s = self._stalled = self._usable_at = -math.inf
         self._frames = 0
         self._sample: Sample | None = None
         self._relabelled = -math.inf
@@ -71,8 +71,10 @@ class Sampler:
         self._frames += 1
         steps = 1 if self._number is None else number - self._number
         self._number, waited_s, self._time_s = number, time_s - self._time_s, time_s
-        if reading is not None and not reading.usable and state != "blind":
-            if time - self._time < BRIEF_S and steps == 1:
+        if reading is None or reading.usable:
+            self._usable_at = time
+        elif state != "blind":
+            if time - self._usable_at < BRIEF_S and steps == 1:
                 return sample
             state, cause = "blind", UNUSABLE
         if (passed := time - self._time) > 0:
@@ -121,7 +123,8 @@ class Sampler:
     def shift(self, seconds: float) -> None:
         """Set the record's clock forward or back."""
         self.flush()
-        self._time, self._relabelled = self._time + seconds, -math.inf
+        self._time += seconds
+        self._relabelled = self._usable_at = -math.inf
         self._past.clear()
 
     def flush(self) -> None:
