@@ -129,9 +129,11 @@ class _Survey:
             odd = len(sizes) > _MAX_KINDS or (
                 len(sizes) > 1 and (alone > len(alike) / 2 or self.options.pattern == "*")
             )
-            numbered = sum("#" in each for each in families.values()) >= max(3, 0.6 * len(alike))
+            # Names that end in a random part still begin alike, up to their first number.
+            starts = {name: "".join(each.partition("#")[:2]) for name, each in families.items()}
+            usual, count = Counter(starts.values()).most_common(1)[0]
             for name, stem in stems.items():
-                stray = numbered and "#" not in families[name]
+                stray = starts[name] != usual and count >= max(3, 0.8 * len(alike)) and self.options.pattern != "*"
                 kinds[None if odd and not stray else families[name], suffix][name] = stem
         return kinds
 
