@@ -77,5 +77,5 @@ def _read(camera: Camera, frame: Frame, part: str, monitor: Monitor) -> Reading:
 
 
 def _describe(camera: Camera, frame: Frame) -> str:
-    rate = f" at {camera.fps:.4g} frames/s" if camera.fps else ""
+    rate = f" at {camera.fps:.4g} frames/s{camera.rate_note}" if camera.fps else ""
     return f"{camera.name} gives {frame.pixels.dtype}, {size_text(frame.pixels.shape)}{rate}."

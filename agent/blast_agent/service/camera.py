@@ -107,13 +107,18 @@ class Camera:
         before = (captured for number, captured in reversed(self._stamps) if number <= blind["change_frame"])
         return now - next(before, self._stamps[0][1] if self._stamps else now)
 
+    @property
+    def rate_note(self) -> str:
+        """What to add wherever the rate is shown: a recording that states none is played at an assumed one."""
+        return "" if self.capture.live or self.capture.fps else " (assumed)"
+
     def status(self, device_id: str, state: State) -> Status:
         """The camera's part of the status."""
         dropped, skipped = self.capture.dropped, self.capture.skipped
         if self._trouble or self.pixels is None:
             health = Condition(False, self._trouble or "waiting for the first frame")
         else:
-            text = f"{self.fps:,.{int(self.fps < 100)}f} frames/s, {dropped:,} dropped"
+            text = f"{self.fps:,.{int(self.fps < 100)}f} frames/s{self.rate_note}, {dropped:,} dropped"
             steady = self._came - self._dropped_at > DROPPING_S
             health = Condition(steady, f"{text}, {skipped:,} corrupt" if skipped else text)
         unit = self.capture.unit

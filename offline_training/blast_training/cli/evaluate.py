@@ -140,4 +140,5 @@ def _cautions(trials: Sequence["Trial"], bundles: dict[str, Bundle], references:
             if any(Path(each["name"]).name == Path(recording.name).name for each in trained):
                 yield f"{name} was trained on a recording named like {recording.name}. {flattery}"
             if not math.isclose(recording.fps, rate := bundle.manifest.fps, rel_tol=0.2):
-                yield f"{recording.name} runs at {recording.fps:g} frames/s; {name} was trained at {rate:g}{bundle.rate_note}."
+                trained_at = f"{rate:g}{bundle.rate_note}"
+                yield f"{recording.name} runs at {recording.fps:g} frames/s; {name} was trained at {trained_at}."
