@@ -47,7 +47,7 @@ installer: | $(BIN)/pip
 	$(BIN)/python deploy/build_installer.py $(INSTALLER_ARGS)
 
 clean:
-	rm -rf $(VENV) build dist tests/links/node_modules
+	rm -rf $(VENV) build dist tests/*/node_modules
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
@@ -59,5 +59,5 @@ $(VENV)/demo-installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@touch $@
 
 $(VENV)/test-installed: $(VENV)/demo-installed tests/requirements.txt
-	$(INSTALL) --editable ".[genicam]" --requirement tests/requirements.txt
+	$(INSTALL) --editable ".[genicam,opcua]" --requirement tests/requirements.txt
 	@touch $@

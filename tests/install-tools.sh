@@ -47,15 +47,17 @@ if ! have promtool && have apt-get; then
 fi
 have promtool || absent="$absent prometheus"
 
-# An independent Sparkplug decoder.
-decoder=$tests/links/node_modules/sparkplug-payload
-if [ ! -d "$decoder" ] && have npm; then
-    npm ci --ignore-scripts --no-audit --no-fund --loglevel=error --prefix "$tests/links"
-fi
-[ -d "$decoder" ] || absent="$absent sparkplug-payload"
+# An independent Sparkplug decoder, and an independent OPC UA server.
+for pair in links:sparkplug-payload opcua:node-opcua; do
+    folder=$tests/${pair%:*}
+    if [ ! -d "$folder/node_modules/${pair#*:}" ] && have npm; then
+        npm ci --ignore-scripts --no-audit --no-fund --loglevel=error --prefix "$folder"
+    fi
+    [ -d "$folder/node_modules/${pair#*:}" ] || absent="$absent ${pair#*:}"
+done
 
 [ -z "$absent" ] && exit
-echo "Could not install:$absent. That takes apt-get as root; micromamba for mediamtx; npm for sparkplug-payload." >&2
+echo "Could not install:$absent. That takes apt-get as root; micromamba for mediamtx; npm for the Node packages." >&2
 case ${CI:-} in "" | 0 | false | False) ;; *) exit 1 ;; esac
 have mosquitto || echo "The embedded broker stands in for Mosquitto where it can." >&2
 echo "Tests that need a missing part will skip." >&2

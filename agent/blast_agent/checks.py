@@ -16,6 +16,7 @@ from blast_agent.errors import InputError
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import CREDENTIAL
+from blast_agent.links.opcua import require_extra
 from blast_agent.service.aim import DEFAULT_FPS
 from blast_agent.service.camera import Camera
 from blast_agent.settings import Settings
@@ -52,6 +53,8 @@ class Checks:
         trials["source"] = self._source
         if settings.mqtt:
             trials["broker"] = partial(check_broker, settings.device_id, settings.mqtt)
+        if settings.opcua:
+            trials["opcua"] = self._controller
         if settings.web:
             trials["web"] = self._page
         if self._files_only:
@@ -85,15 +88,29 @@ class Checks:
         return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s."
 
     def _secrets(self) -> str:
-        mqtt, web = self._settings.mqtt, self._settings.web
+        mqtt, opcua, web = self._settings.mqtt, self._settings.opcua, self._settings.web
         if web:
             web.read_token()
-        if mqtt and CREDENTIAL in mqtt.model_dump_json() and not os.environ.get("CREDENTIALS_DIRECTORY"):
-            return "The broker's are systemd credentials, which only the service can read."
+        if opcua:
+            require_extra()
+        named = "".join(section.model_dump_json() for section in (mqtt, opcua) if section)
+        if CREDENTIAL in named and not os.environ.get("CREDENTIALS_DIRECTORY"):
+            return "Some are systemd credentials, which only the service can read."
+        if opcua:
+            from blast_agent.links.opcua.certificates import read_identity
+
+            read_identity(opcua)
         if mqtt:
             read_password(mqtt)
             tls_context(mqtt)
         return "Any passwords, certificates and tokens can be read."
+
+    def _controller(self) -> str:
+        require_extra()
+        from blast_agent.links.opcua.survey import check_server
+
+        assert self._settings.opcua
+        return check_server(self._settings.opcua, self._settings.context)
 
     def _source(self) -> str:
         default = self._monitors.get("bundle")

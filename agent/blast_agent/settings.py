@@ -10,6 +10,7 @@ from blast_agent.context.fields import parse_context
 from blast_agent.context.settings import TIMEOUT_S, ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TopicName
+from blast_agent.links.opcua.settings import OpcUaSettings
 from blast_agent.pool.settings import LimitSettings, PoolSettings
 from blast_agent.sources import SourceSettings
 from blast_agent.sources.address import split_options
@@ -39,6 +40,7 @@ class Settings(Strict):
     context: ContextSettings = ContextSettings()
     mqtt: MqttSettings | None = None
     sparkplug: SparkplugSettings | None = None
+    opcua: OpcUaSettings | None = None
     web: WebSettings | None = None
     store: StoreSettings = StoreSettings()
     evidence: EvidenceSettings = EvidenceSettings()
@@ -62,6 +64,13 @@ class Settings(Strict):
     def _sparkplug_needs_a_broker(self) -> Self:
         if self.sparkplug and not self.mqtt:
             raise ValueError("`sparkplug` speaks to the broker under `mqtt`; add that section")
+        return self
+
+    @model_validator(mode="after")
+    def _nodes_have_known_units(self) -> Self:
+        for key, source in self.opcua.read.items() if self.opcua else ():
+            if source.unit:
+                self.context.scale_of(key, source.unit)
         return self
 
     @model_validator(mode="after")
@@ -97,6 +106,7 @@ def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
             "recipes": {recipe: placed(bundle) for recipe, bundle in settings.recipes.items()},
             "state_dir": placed(settings.state_dir),
             "mqtt": settings.mqtt and settings.mqtt.resolved(folder),
+            "opcua": settings.opcua and settings.opcua.resolved(folder),
             "web": web,
         }
     )

@@ -26,6 +26,8 @@ class PlantStatus:
     bundle_id: str | None
     recipe: str | None
     shadow: bool
+    hold: bool = False
+    heartbeat: int = 0
 
     @property
     def alarm(self) -> bool:
@@ -63,6 +65,11 @@ class Status:
     p_change: float | None = None
     measures: dict[str, float] = field(default_factory=dict)
     latency_ms: float | None = None
+    hold: bool = False
+    held_for: Event | None = None
+    """The alarm that set the hold last, unless that was before a restart."""
+    heartbeat: int = 0
+    """Rises at each tick of the main loop."""
     alarm_count: int = 0
     outbox: int = 0
     broker_connected: bool | None = None
@@ -91,4 +98,6 @@ class Status:
         if (blind := self.open.get("blind")) and self.cause:
             incidents = [blind if event["id"] == blind["id"] else event for event in incidents]
             last_alarm = blind if last_alarm and last_alarm["id"] == blind["id"] else last_alarm
-        return PlantStatus(state, incidents, alarm_count, last_alarm, self.bundle_id, recipe, self.shadow)
+        return PlantStatus(
+            state, incidents, alarm_count, last_alarm, self.bundle_id, recipe, self.shadow, self.hold, self.heartbeat
+        )

@@ -65,6 +65,11 @@ class Supervisor:
         return "no frame yet" if self.reading is None else None
 
     @property
+    def paused(self) -> bool:
+        """Whether the process is out of sight: the laser is off, or the agent is blind."""
+        return "blind" in self.open or self.reading is None or (self.reading.usable and not self.reading.watched)
+
+    @property
     def bundle_id(self) -> str | None:
         return self.monitor.bundle_id if self.monitor else None
 
@@ -117,7 +122,9 @@ class Supervisor:
             self._cause = cause
         if kind in self.open:
             return []
-        return self._note([raised(kind, self.frame, cause, bundle_id=self.bundle_id)])
+        return self._note(
+            [raised(kind, self.frame, cause, bundle_id=self.bundle_id, position=position_of(self.context))]
+        )
 
     def clear(self, kind: Kind, cause: str) -> list[Event]:
         return self._note([cleared(self.open[kind], self.frame, cause)]) if kind in self.open else []

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from blast_agent import open_source
+from blast_agent import Monitor, open_source
 from blast_agent.cli.replay import replay
 from blast_agent.settings import read_settings
 
@@ -21,9 +21,18 @@ def test_a_replay_gives_the_released_states_and_events(words, tmp_path, monkeypa
     source, *flags = words.split()
     options = {flag.removeprefix("--"): Path(name) for flag, name in zip(flags[::2], flags[1::2], strict=True)}
 
+    laser_on, update = [], Monitor.update
+
+    def spy(*arguments, context):
+        laser_on.append({True: "1", False: "0", None: "-"}[context.get("laser_on")])
+        return update(*arguments, context=context)
+
+    monkeypatch.setattr(Monitor, "update", spy)
+
     replay(Path("good.npz"), source, as_json=True, trace=tmp_path / "trace.csv", **options)
 
     expected = EXPECTED["replays"][words]
+    assert "".join(laser_on) == expected["laser_on"]
     rows = csv.DictReader((tmp_path / "trace.csv").read_text().splitlines())
     assert "".join(row["state"][0] for row in rows) == expected["states"]
     events = map(json.loads, capsys.readouterr().out.splitlines())

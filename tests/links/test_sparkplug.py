@@ -4,6 +4,7 @@ import json
 import subprocess
 import time
 from contextlib import closing, suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from types import SimpleNamespace
@@ -258,3 +259,25 @@ def test_a_birth_and_its_data_keep_within_the_brokers_packet_limit(tmp_path, tah
 def test_a_limit_that_no_birth_fits_is_named(tmp_path, start):
     with Broker(tmp_path, "allow_anonymous true\nmax_packet_size 200") as broker:
         wait_for_problem(start(broker.port, PLANT), "too few for a Sparkplug birth")
+
+
+@pytest.mark.parametrize("allowed", [True, False])
+def test_a_host_writes_context_and_acknowledges_where_commands_are_allowed(broker, host, start, tahu, allowed):
+    publisher = start(broker.port, PLANT, commands=allowed)
+    birth = host.nth("NBIRTH", 1).values
+    assert ("Context/x" in birth, "Acknowledge" in birth, birth["Hold"]) == (allowed, allowed, False)
+    written = [("x", "Float", -1.5), ("layer", "Int16", -2), ("power", "UInt16", 40000), ("speed", "String", "fast")]
+    metrics = [{"name": f"Context/{key}", "type": kind, "value": value} for key, kind, value in written]
+    metrics.append({"name": "Acknowledge", "type": "Boolean", "value": True})
+
+    host.publish(NCMD, bytes.fromhex(tahu(encode={"timestamp": round(1000 * time.time()), "metrics": metrics})))
+    host.ask_rebirth()
+    host.nth("NBIRTH", 2)
+
+    assert [each for each in publisher.contexts if each] == [{"x": -1.5, "layer": -2, "power": 40000}] * allowed
+    assert [command.by for command in publisher.commands] == ["a Sparkplug host"] * allowed
+    for beat in (1, 2):
+        publisher.show(replace(status("watching"), hold=True, heartbeat=beat))
+        wait_for(lambda beat=beat: beat in host.series("Heartbeat"))
+    assert host.series("Hold")[-1] is True
+    assert (host.series("Context/x")[-1:], host.series("Acknowledge")[-1:]) == ([-1.5] * allowed, [False] * allowed)

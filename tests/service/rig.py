@@ -18,7 +18,8 @@ from tests.support.bundles import scene, small_bundle
 from tests.support.commands import BIN, json_lines, run
 
 GOOD, FAULTY = scene(200), scene(200, faults=[(0, 200)])
-PICTURES = {"good": GOOD, "faulty": FAULTY, "frozen": GOOD[:1], "saturated": np.minimum(GOOD, 1300)}
+DARK = np.random.default_rng(2).normal(500, 4, GOOD.shape).astype(np.uint16)
+PICTURES = {"good": GOOD, "dark": DARK, "faulty": FAULTY, "frozen": GOOD[:1], "saturated": np.minimum(GOOD, 1300)}
 
 
 class PipeCamera:
@@ -38,8 +39,19 @@ class PipeCamera:
         while not self._closing.wait(0.02):
             if showing := self.showing:
                 number += 1
-                with suppress(BlockingIOError):  # A frame is smaller than PIPE_BUF: it goes whole, or not.
-                    os.write(self._pipe, PICTURES[showing][number % len(PICTURES[showing])].tobytes())
+                self.send(PICTURES[showing][number % len(PICTURES[showing])])
+
+    def send(self, pixels):
+        with suppress(BlockingIOError):  # A frame is smaller than PIPE_BUF: it goes whole, or not.
+            os.write(self._pipe, pixels.tobytes())
+
+    def empty(self):
+        """Fall silent, and take back what nobody has read."""
+        self.showing = None
+        self._closing.set()
+        self._thread.join()
+        with suppress(BlockingIOError):
+            os.read(self._pipe, 2**20)
 
     def close(self):
         self._closing.set()

@@ -151,6 +151,10 @@ class Subscriber:
         payload = json.dumps(payload) if isinstance(payload, dict) else payload
         self._client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(60)
 
+    def send(self, topic, payload):
+        """Publish at QoS 0, without waiting."""
+        self._client.publish(topic, payload)
+
     def sync(self):
         """Return once everything that the broker had for us has arrived."""
         self.publish(self._echo, "!")

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from blast_agent.cli.opcua import probe_opcua
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
 from blast_agent.files import check_writable
@@ -20,21 +21,27 @@ _TELEMETRY_SIZES = {(122, 160): 2, (61, 80): 1, (63, 80): 3, (258, 320): 2, (514
 
 
 def probe(
-    source: Annotated[str, typer.Argument(help="A file, folder, camera or URL; options follow a #.")],
+    source: Annotated[
+        str, typer.Argument(help="A file, folder, camera, URL or opc.tcp:// server; options follow a #.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     seconds: Annotated[
         float | None, typer.Option(min=0.001, help="How long to look. Default: 5 for a camera, else to the end.")
     ] = None,
     preview: Annotated[Path | None, typer.Option(help="Save the brightest frame as this PNG or JPEG.")] = None,
+    config: Annotated[Path | None, typer.Option(help="For an OPC UA server: the settings with its login.")] = None,
 ) -> None:
     """Show what a camera or recording really gives.
 
-    Its size, type, range, real frame rate, saturation and repeated frames.
+    Its size, type, range, real frame rate, saturation and repeated frames. For an OPC UA server, the nodes
+    that may hold the machine's context.
 
     \b
     Example:
       blast-agent probe 'build.seq#frames=0:500' --preview pool.png
     """
+    if source.startswith("opc.tcp:"):
+        return probe_opcua(source, config, as_json)
     address = split_options(source)[0]
     if not address:
         raise InputError("The source is empty; give a file, folder, camera or URL.")

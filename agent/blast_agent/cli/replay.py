@@ -15,6 +15,7 @@ import typer
 from blast_agent import Monitor, Reading
 from blast_agent.bundle.registry import Registry
 from blast_agent.cli.shell import discard_output, progress
+from blast_agent.context.fields import AXES
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
@@ -30,7 +31,7 @@ from blast_agent.support.spreadsheets import inert
 
 log = logging.getLogger(__name__)
 
-COLUMNS = ("frame", "time_s", "state", "map_run_length", "p_change", "score", "threshold", *MEASURES)
+COLUMNS = ("frame", "time_s", "state", "map_run_length", "p_change", "score", "threshold", *MEASURES, "indication")
 LABEL_COLUMNS = ("build", "layer")
 
 
@@ -90,6 +91,8 @@ def replay(
                 reading = supervisor.reading
                 if recorder:
                     recorder.see(frame, events)
+                for notice in reading.notices if reading else ():
+                    log.warning("Notice: %s.", notice["text"].rstrip("."))
                 states[supervisor.state] += 1
                 weighed = weighed or bool(reading and reading.measures)
                 for event in events:
@@ -160,7 +163,11 @@ def _is_stream(path: Path) -> bool:
 
 def _numbers(reading: Reading) -> list[object]:
     values = (reading.p_change, reading.score, reading.threshold, *map(reading.measures.get, MEASURES))
-    return [reading.map_run_length, *("" if value is None else f"{value:.7g}" for value in values)]
+    return [
+        reading.map_run_length,
+        *("" if value is None else f"{value:.7g}" for value in values),
+        int(reading.indication),
+    ]
 
 
 def _labels(supervisor: Supervisor) -> list[object]:
@@ -169,6 +176,9 @@ def _labels(supervisor: Supervisor) -> list[object]:
 
 def _line(event: Event, time_s: float) -> str:
     line = f"frame {event['frame']:>6} {time_s:9.2f} s  {event['kind']} {event['event']}: {event['cause']}"
+    if event["event"] == "raised" and event["position"]:
+        axes = (f"{axis} {mm:g}" for axis, mm in zip(AXES, event["position"], strict=True) if mm is not None)
+        line += f" at {', '.join(axes)} mm"
     if event["event"] == "raised" and event["probability"] is not None:
         line += f" (since frame {event['change_frame']}, probability {event['probability']:.3f})"
     return line

@@ -24,6 +24,8 @@ STALL_S, GRACE_S = 0.15, 0.1
 """After this process has stood still for the first, the links get the second to read what came meanwhile."""
 KEEP_S, KEEP_SAMPLES = 15.0, 30_000
 INBOX = 50_000
+STEPS = 9
+"""The pace and the delay are the medians of so many samples."""
 
 
 class LiveContext:
@@ -38,8 +40,8 @@ class LiveContext:
         self._news = threading.Event()
         self._remembered: dict[str, Any] = {}
         self._forgotten: set[str] = set()
-        self._delays: deque[float] = deque(maxlen=9)  # Of the messages that state their time.
-        self._steps: deque[float] = deque(maxlen=9)  # From each sample of a signal to its next.
+        self._delays: deque[float] = deque(maxlen=STEPS)  # Of the messages that state their time.
+        self._steps: deque[float] = deque(maxlen=STEPS)  # From each sample of a signal to its next.
         self._sampled: dict[str, float] = {}
         self._period_s, self._delay_s = math.inf, 0.0
         self._newest = self._newest_signal = self._newest_timed = self._complete = -math.inf
@@ -89,14 +91,19 @@ class LiveContext:
         beneath = self._recorded or self._remembered
         if self._newest == -math.inf:
             return beneath
-        if self._period_s <= FAST_S:
-            reach_s = 3 * FAST_S + min(self._delay_s, LONGEST_WAIT_S)
-        else:
-            reach_s = 1.25 * self._period_s + self._delay_s if SLOW_S < self._period_s < 2 else 0.0
-        context = self.timeline.at(self._asked, reach_s)
+        context = self.timeline.at(self._asked, self._reach_s())
         if beneath:
             return {key: value for key, value in beneath.items() if key not in self._forgotten} | context
         return context
+
+    def _reach_s(self) -> float:
+        """How far to extrapolate a position whose next sample is not waited for. Only a steady stream has a next."""
+        if len(self._steps) < STEPS:
+            return 0.0
+        if self._period_s <= FAST_S:
+            return 3 * FAST_S + min(self._delay_s, LONGEST_WAIT_S)
+        steady = SLOW_S < self._period_s < 2 and max(self._steps) < 1.5 * min(self._steps)
+        return 1.25 * self._period_s + self._delay_s if steady else 0.0
 
     def _patience_s(self, captured: float) -> float:
         """How long after its capture a frame waits at most: for a message's journey, and for a slow signal's next."""
@@ -133,7 +140,7 @@ class LiveContext:
 
     def _tell(self, message: Message) -> None:
         values, held, age_s, sender = message
-        if age_s is not None:
+        if age_s is not None and values:
             held = self._clocks.setdefault(sender, MachineClock()).place(held, age_s - self._offset_s)
             if (delay_s := message.arrived - held) < self.timeline.timeout_s:
                 self._delays.append(delay_s)

@@ -35,17 +35,22 @@ class Translator:
         self._scales = {key: settings.scale(key) for key in SIGNALS if key in settings.units}
         self._time_scale = settings.scale("time") if "time" in settings.units else None
 
-    def key_of(self, name: str) -> str | None:
-        return self._keys.get(name) or self._keys.get(plain_name(name))
+    def rename(self, said: Mapping[str, Any]) -> dict[str, Any]:
+        """The values whose names stand for any of our keys, under those keys."""
+        return {key: value for name, value in said.items() if (key := self._keys.get(plain_name(name)))}
 
-    def translate(
-        self, said: Mapping[str, Any], *, retained: bool = False, unix_s: float | None = None, sender: str | None = None
+    def convert(
+        self,
+        named: Mapping[str, Any],
+        *,
+        retained: bool = False,
+        unix_s: float | None = None,
+        sender: str | None = None,
     ) -> tuple[Message, list[str]]:
-        """The usable part of a message, and what was wrong with the rest. `unix_s` is the time of its envelope.
+        """The usable part of a renamed message, and what was wrong with the rest. `unix_s` is its envelope's time.
 
         A retained message may be days old. It still names the recipe, but cannot say what the machine does now.
         """
-        named = {key: value for name, value in said.items() if (key := self.key_of(name))}
         values, faults = sift(named)
         if retained:
             return Message.now({key: values[key] for key in LABELS if key in values}), faults

@@ -46,6 +46,7 @@ class Timeline:
         self._tracks: dict[str, Track] = {}
         self._moves: MutableSequence[float] = []  # When any axis was sampled.
         self._senders: dict[str, list[float]] = {}
+        self._reports_changes = False  # Whether a position that is not sampled is one that stands still.
         self._speed: float | None = None
 
     def set_timeout(self, timeout_s: float) -> None:
@@ -69,12 +70,15 @@ class Timeline:
             if (track := self._tracks.get(key)) is None:
                 track = self._tracks[key] = Track([], [])
                 self._tracks = {key: self._tracks[key] for key in KEYS if key in self._tracks}
-            at = bisect_right(track.times, time_s)
-            track.times.insert(at, time_s)
+            # What is said only once must not be lost behind an earlier word, whatever its clock says.
+            held_s = max(time_s, track.times[-1]) if track.times and (sender or key in LABELS) else time_s
+            at = bisect_right(track.times, held_s)
+            track.times.insert(at, held_s)
             track.values.insert(at, value)
             track.heard = self._senders[sender] if sender else self._moves if key in AXES else track.times
             if key in AXES:
-                _note(self._moves, time_s)
+                self._reports_changes = sender is not None
+                _note(self._moves, held_s)
         self._look_afresh()
 
     def forget_before(self, time_s: float, most: int) -> None:
@@ -101,8 +105,11 @@ class Timeline:
             if 0 < beyond <= reach_s:
                 self._extrapolate(context, time_s)
             if self._derive_speed and "speed" not in context:
-                # Frames that outrun the samples take the speed of the last ones, and not that of a standstill.
-                self._add_speed(context, time_s - beyond if 0 < beyond <= reach_s else time_s)
+                # Frames that just outrun the samples take the speed of the last ones.
+                if beyond <= 0 or (self._reports_changes and beyond > reach_s):
+                    self._add_speed(context, time_s)
+                elif beyond <= max(reach_s, RAMP_S):
+                    self._add_speed(context, self._moves[-1])
         return context
 
     def _look_afresh(self) -> None:

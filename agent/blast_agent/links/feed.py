@@ -13,6 +13,7 @@ from blast_agent.errors import InputError
 from blast_agent.links.mqtt.connection import BrokerError, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.inbound import read_context
+from blast_agent.links.opcua import require_extra
 from blast_agent.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,13 @@ def context_feed(settings: Settings | None) -> Iterator[LiveContext]:
             listener.start()
             stack.callback(listener.join, 1)
             stack.callback(stop.set)
+        if settings and settings.opcua:
+            require_extra()
+            from blast_agent.links.opcua.link import OpcUaLink
+
+            controller = OpcUaLink(settings.opcua, settings.context, context.hear)
+            controller.start()
+            stack.callback(controller.stop)
         yield context
 
 

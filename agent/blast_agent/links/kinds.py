@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from blast_agent.context.messages import Translator
 from blast_agent.links.base import Inbox, Link
+from blast_agent.links.opcua import require_extra
 from blast_agent.settings import Settings
+from blast_agent.status import PlantStatus, Status
 from blast_agent.store.writer import Store
 
 BROKER = "broker"
@@ -34,5 +36,19 @@ def _broker(settings: Settings, store: Store, inbox: Inbox) -> Link:
     )
 
 
-KINDS = {BROKER: LinkKind(("mqtt", "sparkplug", "context"), _broker)}
+def _controller(settings: Settings, store: Store, inbox: Inbox) -> Link:
+    require_extra()
+    from blast_agent.links.opcua.link import OpcUaLink
+
+    def for_the_plant(status: Status) -> PlantStatus:
+        return status.for_the_plant(*store.alarms())
+
+    assert settings.opcua
+    return OpcUaLink(settings.opcua, settings.context, inbox.context.hear, inbox.commands.append, for_the_plant)
+
+
+KINDS = {
+    BROKER: LinkKind(("mqtt", "sparkplug", "context"), _broker),
+    "opcua": LinkKind(("opcua", "context"), _controller),
+}
 """By the name under which the status gives each link's health."""

@@ -13,6 +13,7 @@ from blast_agent import Reading
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.events import State
+from blast_agent.hold import Acknowledgement
 from blast_agent.pool.limits import LimitCheck
 from blast_agent.service.camera import Camera
 from blast_agent.service.dispatcher import Dispatcher
@@ -74,6 +75,7 @@ class Agent:
         self._live = LiveView(Status(settings.device_id, "blind", {}))
         self._readings: list[Reading] = []
         self._latency_s = self._last_latency_s = self._next_second = self._test_ends = 0.0
+        self._heartbeat = 0
         self._fitted = False
         self._watched_at = -math.inf
         self._state: State = "blind"
@@ -122,13 +124,17 @@ class Agent:
                 self._obey(self._dispatcher.inbox.commands.popleft(), now)
             if frame:
                 self._judge(frame, now)
+            if self._dispatcher.hold.is_due_to_clear(self._supervisor.paused):
+                self._dispatcher.emit(self._supervisor.reset("acknowledged"))
             if now >= next_tick:
                 next_tick = max(next_tick + TICK_S, now + TICK_S / 2)
                 self._tick(now)
             self._note_state()
 
-    def _obey(self, command: str, now: float) -> None:
-        if command == "test":
+    def _obey(self, command: str | Acknowledgement, now: float) -> None:
+        if isinstance(command, Acknowledgement):
+            self._dispatcher.hold.acknowledge(command)
+        elif command == "test":
             self._test_ends = now + TEST_ALARM_S
             self._dispatcher.emit(self._supervisor.raise_("test", "test alarm"))
         else:
@@ -167,12 +173,15 @@ class Agent:
         self._state = state
         dispatcher.store.note(state, supervisor.labels.get("build"), cause or LAPSE, late_s, camera.missed_s)
         camera.missed_s = camera.lapse_s = 0.0
-        if (shown := (state, cause, supervisor.labels.get("recipe"), dispatcher.emitted)) != self._shown:
+        if (
+            shown := (state, cause, supervisor.labels.get("recipe"), dispatcher.emitted, dispatcher.hold.active)
+        ) != self._shown:
             self._shown = shown
             dispatcher.show(self._status())
 
     def _tick(self, now: float) -> None:
         """Everything that need not happen for each frame."""
+        self._heartbeat = (self._heartbeat + 1) % 2**31
         supervisor = self._supervisor
         if self._signals.reload:
             self._signals.reload = False
@@ -230,6 +239,7 @@ class Agent:
         supervisor, dispatcher, monitor = self._supervisor, self._dispatcher, self._supervisor.monitor
         status = self._setup.camera.status(self._setup.settings.device_id, supervisor.state)
         dispatcher.describe(status)
+        status.heartbeat = self._heartbeat
         for name, part in (("settings", self._reloader), ("evidence", self._clips), ("records", self._recorder)):
             if problem := part.problem:
                 status.health[name] = Condition(False, problem)

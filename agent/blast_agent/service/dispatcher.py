@@ -9,6 +9,7 @@ from typing import Self
 
 from blast_agent.errors import InputError
 from blast_agent.events import Event, Notice
+from blast_agent.hold import Hold
 from blast_agent.links.base import Inbox, Link
 from blast_agent.links.kinds import BROKER, KINDS
 from blast_agent.settings import Settings
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 class Dispatcher:
     def __init__(self, settings: Settings) -> None:
         self.store = Store(settings.state_dir, settings.store)
+        self.hold = Hold(self.store)
         self.inbox = Inbox()
         self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         self.links: dict[str, Link] = {}
@@ -91,6 +93,7 @@ class Dispatcher:
         for event in events:
             # Somebody asked for a test alarm in order to see it arrive, so shadow mode lets it through.
             shadow = self._settings.shadow and event["kind"] != "test"
+            self.hold.note(event, shadow)
             self.store.commit(event, send=BROKER in self.links, shadow=shadow)
             self.emitted += 1
             for link in self.links.values():
@@ -125,6 +128,7 @@ class Dispatcher:
             status.health[name] = Condition(connected and not problem, problem or text)
             if name == BROKER:
                 status.broker_connected = connected
+        status.hold, status.held_for = self.hold.active, self.hold.alarm if self.hold.active else None
         if skew := self.inbox.context.problem:
             status.health["clock"] = Condition(True, skew)
         waiting, problem = self.store.outbox_depth, self.store.problem

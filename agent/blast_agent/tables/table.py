@@ -124,8 +124,8 @@ class Table:
 
     def _name_row_names(self) -> None:
         """R's `write.table` starts each row with a quoted name for which the header has no cell."""
-        rows = [text for _, text in islice(self._ahead, 20) if text.strip()]
-        if rows and all(re.match(r'"\d+"', text) and len(self._cells(text)) == len(self.columns) + 1 for text in rows):
+        rows = (text for _, text in islice(self._ahead, 20) if re.match(r'"\d+"', text))
+        if any(len(self._cells(text)) == len(self.columns) + 1 for text in rows):
             self.columns.insert(0, Column("", "", ""))
 
     def _quoted(self, line: int, text: str) -> list[str]:
@@ -151,9 +151,11 @@ class Table:
         """Whether a line has numbers where the row `first` has them."""
         above, cells = first.rpartition('"')[0].split(self.separator)[:-1], text.split(self.separator)
         numeric = [at for at, cell in enumerate(above) if _NUMERIC.match(cell)]
+        if cells[0].count('"') % 2:  # It ends the note.
+            return False
         if not numeric:
-            return len(cells) >= len(self.columns) and '"' not in cells[0]
-        return len(cells) > max(numeric[0], 1) and bool(_NUMERIC.match(cells[numeric[0]])) and '"' not in cells[0][1:-1]
+            return len(cells) >= len(self.columns)
+        return len(cells) > max(numeric[0], 1) and bool(_NUMERIC.match(cells[numeric[0]]))
 
 
 def _readings(text: str) -> Iterator[tuple[str, bool, list[Column]]]:

@@ -10,12 +10,17 @@ from blast_agent.userfiles import read_text
 
 
 def read_password(settings: MqttSettings) -> str | None:
-    if settings.password_file is None:
+    return read_secret("mqtt.password_file", settings.password_file)
+
+
+def read_secret(key: str, name: str | None) -> str | None:
+    """The password in the file that the setting `key` names, if it names one."""
+    if name is None:
         return None
-    path = _locate("mqtt.password_file", settings.password_file)
+    path = locate(key, name)
     lines = read_text(path, 65535).strip("\r\n").splitlines()
     if len(lines) != 1:
-        raise InputError(f"mqtt.password_file: {path} must hold the password alone, on one line.")
+        raise InputError(f"{key}: {path} must hold the password alone, on one line.")
     return lines[0]
 
 
@@ -23,7 +28,7 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
     """TLS 1.2 or later, verifying the broker's certificate and name."""
     if (tls := settings.tls) is None:
         return None
-    authority = _locate("mqtt.tls.ca_file", tls.ca_file) if tls.ca_file else None
+    authority = locate("mqtt.tls.ca_file", tls.ca_file) if tls.ca_file else None
     try:
         context = ssl.create_default_context(cadata=_certificates(authority) if authority else None)
     except (ssl.SSLError, ValueError):
@@ -33,8 +38,8 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
     # Python 3.13 turns this on, and then rejects the authority that a plain `openssl req -x509` makes.
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if tls.cert_file:
-        certificate = _locate("mqtt.tls.cert_file", tls.cert_file)
-        key = _locate("mqtt.tls.key_file", tls.key_file) if tls.key_file else certificate
+        certificate = locate("mqtt.tls.cert_file", tls.cert_file)
+        key = locate("mqtt.tls.key_file", tls.key_file) if tls.key_file else certificate
         try:
             # Without a password, OpenSSL would ask for one on the terminal.
             context.load_cert_chain(certificate, key, password="")
@@ -54,7 +59,8 @@ def _certificates(path: Path) -> str | bytes:
     return read_text(path, 4 << 20).encode("ascii", "ignore").decode() or "empty"
 
 
-def _locate(key: str, name: str) -> Path:
+def locate(key: str, name: str) -> Path:
+    """The readable file that the setting `key` names, as a path or as a systemd credential."""
     path = Path(name)
     if name.startswith(CREDENTIAL):
         if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):

@@ -1,16 +1,19 @@
 """Reading `context` and `command` messages, as PLC gateways really write them."""
 
 import json
+import math
 import re
 import reprlib
+import time
 from typing import Any
 
-from blast_agent.context.fields import KEYS, PADDING
+from blast_agent.context.fields import FIELDS, KEYS, PADDING
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
+from blast_agent.hold import Acknowledgement
 
 MAX_BYTES = 16_384
-COMMANDS = ("test", "reset")
+COMMANDS = ("test", "reset", "acknowledge")
 
 
 def read_context(
@@ -20,9 +23,9 @@ def read_context(
     said = _single(payload, name) if name else read_json(payload)
     if not isinstance(said, dict):
         raise InputError('it must be a JSON object, such as {"laser_on": true}')
-    if said and not any(map(translator.key_of, said)):
+    if not (named := translator.rename(said)) and said:
         raise InputError(f"it has none of the keys {', '.join(KEYS)}")
-    return translator.translate(said, retained=retained, sender="topics" if name else None)
+    return translator.convert(named, retained=retained, sender="topics" if name else None)
 
 
 def _single(payload: bytes, name: str) -> dict[str, Any]:
@@ -37,20 +40,58 @@ def _single(payload: bytes, name: str) -> dict[str, Any]:
     parts = {key.lower(): part for key, part in value.items()}
     if "value" not in parts:
         raise InputError('it must be a bare value, or an object with "value"')
-    return {"time": parts.get("time", parts.get("timestamp")), name: parts["value"]}
+    stated = parts.get("time", parts.get("timestamp"))
+    return {name: parts["value"]} | ({} if stated is None else {"time": stated})
 
 
-def read_command(payload: bytes, *, retained: bool) -> str:
-    """The name in `test`, `"test"` or `{"command": "test"}`."""
-    if retained:
-        raise InputError("it is retained, and would run again at every connection; send it without retain")
+def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement:
+    """The command in `test`, `"test"` or `{"command": "test"}`. An acknowledgement may give `id` and `by`."""
+    _refuse_retained(retained)
     word: Any = _text(payload)
+    details: dict[str, Any] = {}
     if word.startswith(("{", '"')):
         word = read_json(payload)
-        word = word.get("command") if isinstance(word, dict) else word
+        details = word if isinstance(word, dict) else {}
+        word = details.get("command", word)
     if not isinstance(word, str) or word.lower() not in COMMANDS:
-        raise InputError(f"it must be {' or '.join(COMMANDS)}, not {reprlib.repr(word)}")
+        raise InputError(f"it must be {', '.join(COMMANDS[:-1])} or {COMMANDS[-1]}, not {reprlib.repr(word)}")
+    if word.lower() == "acknowledge":
+        return Acknowledgement(str(details.get("by") or "a command"), str(details["id"]) if details.get("id") else None)
     return word.lower()
+
+
+class AcknowledgeBit:
+    """A bit on a topic of its own, for a gateway that can only mirror a PLC's tags. Each 1 acknowledges.
+
+    A gateway that repeats a bit which is stuck would so clear every hold unseen. Repeats of 1 while nothing holds
+    are therefore taken for that, until the bit falls or the repeats end.
+    """
+
+    STUCK_AFTER, STUCK_FOR_S = 3, 15.0
+
+    def __init__(self) -> None:
+        self._idle_repeats, self._last = 0, -math.inf
+
+    def acknowledges(self, payload: bytes, *, retained: bool, hold: bool) -> bool:
+        _refuse_retained(retained)
+        try:
+            is_set = FIELDS["laser_on"][0](_single(payload, "bit")["bit"])
+        except (ValueError, OverflowError):
+            raise InputError("it must be 1, 0, true or false") from None
+        now = time.monotonic()
+        if not is_set or now - self._last > self.STUCK_FOR_S:
+            self._idle_repeats = 0
+        self._last = now
+        if self._idle_repeats >= self.STUCK_AFTER and hold:
+            raise InputError("it was 1 already before the hold; send 0 first")
+        if self._idle_repeats < self.STUCK_AFTER:
+            self._idle_repeats = self._idle_repeats + 1 if is_set and not hold else 0
+        return bool(is_set and hold)
+
+
+def _refuse_retained(retained: bool) -> None:
+    if retained:
+        raise InputError("it is retained, and would run again at every connection; send it without retain")
 
 
 def read_json(payload: bytes) -> Any:

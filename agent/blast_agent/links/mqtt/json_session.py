@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from paho.mqtt.reasoncodes import ReasonCode
 
 from blast_agent.context.messages import Message, Translator
+from blast_agent.hold import Acknowledgement
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import TOO_LARGE, BrokerError, Connection, Inbound, Will
 from blast_agent.links.mqtt.messages import MAX_EVENT_BYTES, clip, encode, for_the_wire
@@ -55,12 +56,14 @@ class JsonSession(Session):
         store: Store,
         translator: Translator,
         on_context: Callable[[Message], None],
-        on_command: Callable[[str], None],
+        on_command: Callable[[str | Acknowledgement], None],
     ) -> None:
         super().__init__(settings, client_id, status)
         self._prefix = f"blast/{device_id}/"
         self._store, self._on_context, self._on_command = store, on_context, on_command
         self._translator = translator
+        self._acknowledge_bit = inbound.AcknowledgeBit()
+        self._heartbeat = 0
         self._in_flight: _Sent | None = None
         self._alarms_turn = True
         self._strikes = 0
@@ -84,8 +87,10 @@ class JsonSession(Session):
         connection.subscribe(self._prefix + "context/+", 0)
         if self.settings.commands:
             self._subscriptions[connection.subscribe(self._prefix + "command", 1, as_published=True)] = "command"
+            connection.subscribe(self._prefix + "command/acknowledge", 1, as_published=True)
 
     def step(self, connection: Connection) -> bool:
+        self._send_heartbeat(connection)
         if self._in_flight:
             return False
         self._send_telemetry(connection)
@@ -132,6 +137,10 @@ class JsonSession(Session):
                 self._on_context(context)
         elif message.topic == self._prefix + "command" and self.settings.commands:
             self._on_command(inbound.read_command(message.payload, retained=message.retained))
+        elif (topic, key) == ("command", "acknowledge") and self.settings.commands:
+            hold = self.status().hold
+            if self._acknowledge_bit.acknowledges(message.payload, retained=message.retained, hold=hold):
+                self._on_command(Acknowledgement("the topic command/acknowledge"))
 
     def farewell(self, connection: Connection) -> None:
         connection.publish(self._prefix + "status", b"stopped", qos=1, retain=True)
@@ -171,6 +180,14 @@ class JsonSession(Session):
 
     def _is_due(self, name: str) -> bool:
         return self._held.get(name) != self._wanted[name] and not self._resting(name)
+
+    def _send_heartbeat(self, connection: Connection) -> None:
+        """At QoS 0, so as never to delay an alarm. It vouches for the hold, so it waits until the broker has that."""
+        status = self.status()
+        if status.heartbeat != self._heartbeat and self._held.get("tags/hold") == _scalar(status.hold):
+            self._heartbeat = status.heartbeat
+            if not connection.congested and not self._resting("tags"):
+                connection.publish(self._prefix + "tags/heartbeat", _scalar(status.heartbeat), qos=0, retain=True)
 
     def _send_telemetry(self, connection: Connection) -> None:
         if (telemetry := self.telemetry) is None or telemetry is self._sent_telemetry or not self._wanted:
@@ -223,6 +240,7 @@ def _state(status: PlantStatus) -> dict[str, Any]:
         "bundle_id": status.bundle_id,
         "recipe": status.recipe,
         "shadow": status.shadow,
+        "hold": status.hold,
     }
 
 
@@ -230,6 +248,7 @@ def _tags(status: PlantStatus) -> dict[str, Any]:
     last = status.last_alarm
     return {
         "state": status.state,
+        "hold": status.hold,
         "alarm_id": last and last["id"],
         "cause": last and clip(last["cause"]),
         "alarm_count": status.alarm_count,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
+from blast_agent.hold import Acknowledgement
 from blast_agent.links.base import Health
 from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, Will, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
@@ -33,7 +34,7 @@ class Publisher:
         *,
         translator: Translator | None = None,
         on_context: Callable[[Message], None] = lambda message: None,
-        on_command: Callable[[str], None] = lambda command: None,
+        on_command: Callable[[str | Acknowledgement], None] = lambda command: None,
     ) -> None:
         read_password(mqtt)
         tls_context(mqtt)
@@ -45,10 +46,14 @@ class Publisher:
             JsonSession(mqtt, client_id, self._status, device_id, store, translator, on_context, on_command)
         ]
         if sparkplug:
+            from blast_agent.links.sparkplug.commands import Commands
             from blast_agent.links.sparkplug.session import SparkplugSession
 
+            commands = Commands(translator, on_context, on_command)
             # A connection has one will, and each protocol needs its own.
-            self._sessions.append(SparkplugSession(mqtt, f"{client_id}-spb", self._status, device_id, store, sparkplug))
+            self._sessions.append(
+                SparkplugSession(mqtt, f"{client_id}-spb", self._status, device_id, store, sparkplug, commands)
+            )
 
     def start(self) -> None:
         if not self._sparkplug:
@@ -66,7 +71,8 @@ class Publisher:
 
     def telemetry(self, status: Status) -> None:
         """Publish the measurements if connected. They are never queued."""
-        problems = [text for text in (self._store.problem, self.health().problem) if text]
+        ok, controller = status.health.get("opcua", (True, ""))
+        problems = [text for text in (self._store.problem, self.health().problem, None if ok else controller) if text]
         message = telemetry_message(status, self._store.outbox_depth, problems)
         for session in self._sessions:
             session.telemetry = message

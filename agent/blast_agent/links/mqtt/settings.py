@@ -20,7 +20,8 @@ Name = Annotated[str, Field(min_length=1, max_length=128)]
 TopicName = Annotated[Name, AfterValidator(_topic_level)]
 
 
-def _anchored(folder: Path, name: str | None) -> str | None:
+def anchored_secret(folder: Path, name: str | None) -> str | None:
+    """As `anchored`, for a file that may instead be a systemd credential."""
     if name is None or name.startswith(CREDENTIAL):
         return name
     return anchored(folder, name)
@@ -86,8 +87,8 @@ class MqttSettings(Strict):
 
     def resolved(self, folder: Path) -> Self:
         """A copy whose relative paths start at `folder`."""
-        tls = self.tls and TlsSettings(**{key: _anchored(folder, name) for key, name in self.tls})
-        return self.model_copy(update={"password_file": _anchored(folder, self.password_file), "tls": tls})
+        tls = self.tls and TlsSettings(**{key: anchored_secret(folder, name) for key, name in self.tls})
+        return self.model_copy(update={"password_file": anchored_secret(folder, self.password_file), "tls": tls})
 
 
 class SparkplugSettings(Strict):

@@ -7,6 +7,7 @@ from typing import Any
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
+from blast_agent.context.fields import SIGNALS
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.inbound import MAX_BYTES
 from blast_agent.status import MEASURES
@@ -21,6 +22,15 @@ class Type(IntEnum):
     STRING = 12
 
 
+ACKNOWLEDGE, CONTEXT = "Acknowledge", "Context/"
+WRITABLE = {
+    ACKNOWLEDGE: Type.BOOLEAN,
+    f"{CONTEXT}laser_on": Type.BOOLEAN,
+    f"{CONTEXT}layer": Type.INT64,
+    **{CONTEXT + key: Type.STRING for key in ("recipe", "build", "time")},
+    **{CONTEXT + key: Type.DOUBLE for key in SIGNALS},
+}
+"""What a host may write, where commands are allowed."""
 METRICS = {
     "bdSeq": Type.INT64,
     REBIRTH: Type.BOOLEAN,
@@ -37,6 +47,8 @@ METRICS = {
     "Alarm/Active": Type.BOOLEAN,
     "Alarm/Latched": Type.BOOLEAN,
     "Alarm/Blind": Type.BOOLEAN,
+    "Hold": Type.BOOLEAN,
+    "Heartbeat": Type.INT64,
     "Telemetry/score": Type.DOUBLE,
     "Telemetry/threshold": Type.DOUBLE,
     "Telemetry/run_length": Type.INT64,
@@ -46,6 +58,7 @@ METRICS = {
     "Telemetry/latency_ms": Type.DOUBLE,
     "Telemetry/outbox": Type.INT64,
     **{f"Measures/{name}": Type.DOUBLE for name in MEASURES},
+    **WRITABLE,
 }
 
 _FIELDS = {
@@ -55,7 +68,9 @@ _FIELDS = {
         (4, "datatype", "uint32"),
         (5, "is_historical", "bool"),
         (7, "is_null", "bool"),
+        (10, "int_value", "uint32"),
         (11, "long_value", "uint64"),
+        (12, "float_value", "float"),
         (13, "double_value", "double"),
         (14, "boolean_value", "bool"),
         (15, "string_value", "string"),
@@ -106,11 +121,23 @@ def encode(
     return bytes(payload.SerializeToString())
 
 
-def asks_for_rebirth(command: bytes) -> bool:
+def decode(command: bytes) -> list[tuple[str, Any, int]]:
+    """Each metric's name, value and time in Unix milliseconds, which is 0 if it has none."""
     if len(command) > MAX_BYTES:
         raise InputError(f"it has {len(command)} bytes, and the limit is {MAX_BYTES}")
     try:
-        metrics = _Payload.FromString(command).metrics
+        payload = _Payload.FromString(command)
     except (DecodeError, UnicodeDecodeError):
         raise InputError("it is not a Sparkplug B payload") from None
-    return any(metric.name == REBIRTH and metric.boolean_value for metric in metrics)
+    return [(metric.name, _value(metric), metric.timestamp or payload.timestamp) for metric in payload.metrics]
+
+
+def _value(metric: Any) -> Any:
+    """Whole numbers travel unsigned. Types 1 to 4 are signed, of 8 to 64 bits, and so is one that is not stated."""
+    for field, value in metric.ListFields():
+        if field.name in ("int_value", "long_value") and metric.datatype <= Type.INT64 and not metric.is_null:
+            bits = 4 << metric.datatype if metric.datatype else 32 if field.name == "int_value" else 64
+            return (value + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
+        if field.name.endswith("_value") and not metric.is_null:
+            return value
+    return None

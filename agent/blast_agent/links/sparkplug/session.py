@@ -21,7 +21,8 @@ from blast_agent.links.mqtt.messages import clip, for_the_wire
 from blast_agent.links.mqtt.session import Session, StartOver
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.links.sparkplug import payload as sparkplug_payload
-from blast_agent.links.sparkplug.payload import METRICS, REBIRTH
+from blast_agent.links.sparkplug.commands import Commands
+from blast_agent.links.sparkplug.payload import ACKNOWLEDGE, METRICS, REBIRTH, WRITABLE
 from blast_agent.status import PlantStatus
 from blast_agent.store.database import LAST_SEQ, SPARKPLUG
 from blast_agent.store.writer import Store
@@ -31,7 +32,17 @@ HOLD_KEEPALIVES = 3
 BATCH = 20
 METRIC_OVERHEAD = 48
 """The bytes that a payload with `Alarm/Event` alone adds to its text."""
-DISPENSABLE = ("Measures/", "Telemetry/", "Alarm/Cause", "Recipe", "Bundle", "Alarm/Event", "Alarm/Kind", "Alarm/Id")
+DISPENSABLE = (
+    "Measures/",
+    "Telemetry/",
+    "Context/",
+    "Alarm/Cause",
+    "Recipe",
+    "Bundle",
+    "Alarm/Event",
+    "Alarm/Kind",
+    "Alarm/Id",
+)
 """What a birth leaves out, in this order, until it fits the broker's packet limit."""
 
 
@@ -46,10 +57,12 @@ class SparkplugSession(Session):
         device_id: str,
         store: Store,
         sparkplug: SparkplugSettings,
+        commands: Commands,
     ) -> None:
         super().__init__(settings, client_id, status)
         self._store, self._host = store, sparkplug.primary_host
         self._group, self._node = sparkplug.group_id, sparkplug.node_id or device_id
+        self._commands = commands
         self._bd_seq = self._seq = 0
         self._born = self._birth_due = self._host_online = False
         self._host_time = 0.0
@@ -103,6 +116,9 @@ class SparkplugSession(Session):
         # A blind incident's cause can change while it lasts.
         last = status.last_alarm
         news = _describe(last) if last and last["id"] == self._values.get("Alarm/Id") else {}
+        if status.heartbeat != self._values["Heartbeat"]:  # A write is echoed five times a second at most.
+            news |= self._commands.echo
+            self._commands.echo[ACKNOWLEDGE] = False
         self._send_changes(connection, self._live(status) | news)
         return False
 
@@ -112,8 +128,12 @@ class SparkplugSession(Session):
 
     def received(self, message: Inbound) -> None:
         if message.topic == self._topic("NCMD"):
-            if not message.retained and sparkplug_payload.asks_for_rebirth(message.payload):
-                self._birth_due = True
+            metrics = [] if message.retained else sparkplug_payload.decode(message.payload)
+            self._birth_due |= any(name == REBIRTH and value is True for name, value, _ in metrics)
+            if self.settings.commands:
+                self._commands.obey(metrics)
+            elif any(name in WRITABLE for name, _, _ in metrics):
+                raise InputError("context and acknowledgements over Sparkplug need `mqtt.commands: true`")
             return
         match read_json(message.payload):
             case {"online": bool(online), "timestamp": int(stamp) | float(stamp)}:
@@ -144,7 +164,8 @@ class SparkplugSession(Session):
         status = self.status()
         self._open, self._open_then = {event["id"]: event["kind"] for event in status.incidents}, {}
         self._values = {
-            **dict.fromkeys(METRICS),
+            **{name: None for name in METRICS if name not in WRITABLE},
+            **(self._commands.echo if self.settings.commands else {}),
             **self._live(status),
             **(_describe(status.last_alarm) if status.last_alarm else {}),
             "bdSeq": self._bd_seq,
@@ -193,6 +214,8 @@ class SparkplugSession(Session):
             "Bundle": status.bundle_id,
             "Recipe": status.recipe,
             "Shadow": status.shadow,
+            "Hold": status.hold,
+            "Heartbeat": status.heartbeat,
             "Alarm/Count": status.alarm_count,
             "Alarm/Latched": flags["Alarm/Active"] or self._latched_by > self._store.counter(SPARKPLUG),
             **flags,

@@ -1,0 +1,110 @@
+"""One session with a server, and in plain words why there is none."""
+
+import asyncio
+import logging
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
+from asyncua.crypto.uacrypto import CertProperties
+
+from blast_agent.errors import InputError
+from blast_agent.links.opcua.certificates import Identity, read_identity, thumbprint
+from blast_agent.links.opcua.settings import OpcUaSettings
+
+TIMEOUT_S = 3.0
+SESSION_S = 10.0
+"""A controller has few sessions, so one that is abandoned must end soon."""
+FAULTS = (OSError, TimeoutError, ua.UaError, EOFError)
+_LOGIN = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
+
+logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # It logs tracebacks for what is reported here.
+
+
+class LoginRefused(InputError):
+    """Trying again at once could lock the account."""
+
+
+@asynccontextmanager
+async def connected(settings: OpcUaSettings) -> AsyncIterator[Client]:
+    """A new client each time, since one that has lost its server can hang. Raises `InputError` with the cause."""
+    identity = read_identity(settings)
+    client = Client(settings.url, TIMEOUT_S, watchdog_intervall=3600)
+    client.name = client.description = "blast-agent"
+    client.session_timeout = int(1000 * SESSION_S)
+    try:
+        if identity:
+            await _secure(client, settings, identity)
+        await asyncio.wait_for(client.connect(), 3 * TIMEOUT_S)
+    except Exception as error:
+        client.disconnect_socket()
+        raise await _explain(error, settings, identity) from None
+    try:
+        yield client
+    finally:
+        with suppress(Exception):
+            await asyncio.wait_for(client.disconnect(), 0.5)
+        client.disconnect_socket()
+
+
+async def endpoints(url: str) -> list[ua.EndpointDescription]:
+    """What a server offers. It tells anyone, and nothing proves that it is the server meant."""
+    return await asyncio.wait_for(Client(url, TIMEOUT_S).connect_and_get_server_endpoints(), TIMEOUT_S)
+
+
+def policies(offered: list[ua.EndpointDescription]) -> list[str]:
+    """The values of `security` that would do."""
+    names = (
+        (each.SecurityPolicyUri or "").rpartition("#")[2].replace("_", "")
+        for each in offered
+        if each.SecurityMode != ua.MessageSecurityMode.Sign
+    )
+    return list(dict.fromkeys("none" if name == "None" else name for name in names))
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return "it does not answer"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower() if error.errno > 0 else str(error.strerror)
+    if isinstance(error, ua.UaStatusCodeError):
+        return f"it says {ua.StatusCode(error.code).name}"
+    return str(error)[:200].rstrip(".") or "it closed the connection"
+
+
+async def _secure(client: Client, settings: OpcUaSettings, identity: Identity) -> None:
+    client.application_uri = identity.application_uri
+    await client.set_security(
+        getattr(security_policies, f"SecurityPolicy{settings.security}"),
+        CertProperties(identity.certificate, "der"),
+        CertProperties(identity.key, "der"),
+        server_certificate=CertProperties(identity.server_certificate, "der"),
+        mode=ua.MessageSecurityMode.SignAndEncrypt,
+    )
+    if settings.username and identity.password:
+        client.set_user(settings.username)
+        client.set_password(identity.password)
+
+
+async def _explain(error: Exception, settings: OpcUaSettings, identity: Identity | None) -> InputError:
+    """A server that objects to a certificate often just hangs up, so ask it what it offers."""
+    failure, cause = f"No connection to the OPC UA server {settings.url}", cause_of(error)
+    if cause.endswith(_LOGIN):
+        remedy = "check username and password_file" if settings.username else "it needs a policy and a login"
+        return LoginRefused(f"{failure}: {cause}; {remedy}.")
+    offered = []
+    if not (isinstance(error, OSError) and error.errno):
+        with suppress(Exception):
+            offered = await endpoints(settings.url)
+    if offered and settings.security not in policies(offered):
+        cause = f"it does not offer `security: {settings.security}`, but {', '.join(policies(offered))}"
+    elif offered and identity:
+        theirs = {thumbprint(each.ServerCertificate) for each in offered if each.ServerCertificate}
+        if theirs and thumbprint(identity.server_certificate) not in theirs:
+            cause = f"its certificate, {min(theirs)}, is not the one in server_certificate, so it is not trusted"
+        else:
+            cause += f". Does it trust this client's certificate, {thumbprint(identity.certificate)}"
+            return InputError(f"{failure}: {cause}?")
+    return InputError(f"{failure}: {cause}.")

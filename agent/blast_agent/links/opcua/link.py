@@ -1,0 +1,200 @@
+"""The link to the controller: context and acknowledgements in; hold, state and heartbeat out."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from asyncua import Client, ua
+
+from blast_agent.context.messages import Message
+from blast_agent.context.settings import ContextSettings
+from blast_agent.errors import InputError
+from blast_agent.hold import Acknowledgement
+from blast_agent.links.base import Health
+from blast_agent.links.opcua.certificates import read_identity
+from blast_agent.links.opcua.connection import FAULTS, LoginRefused, cause_of, connected
+from blast_agent.links.opcua.nodes import OutputNode, fault_of, find_input, find_output
+from blast_agent.links.opcua.settings import OpcUaSettings
+from blast_agent.links.opcua.subscription import Subscription
+from blast_agent.status import PlantStatus, Status
+
+log = logging.getLogger(__name__)
+
+RETRY_S, LOGIN_RETRY_S = 0.5, 15.0
+FIND_S = 2.0
+"""How often nodes that are missing are sought again. A controller that is starting shows its own late."""
+COMPARE_S = 30.0
+QUIET_S = 60.0
+
+
+class OpcUaLink:
+    """Keeps a session with the server, on a thread of its own, whatever happens to it.
+
+    `for_the_plant` says what may be shown of a status. Without it, nothing is written.
+    """
+
+    def __init__(
+        self,
+        settings: OpcUaSettings,
+        context: ContextSettings,
+        on_context: Callable[[Message], None],
+        on_command: Callable[[Acknowledgement], None] = lambda acknowledgement: None,
+        for_the_plant: Callable[[Status], PlantStatus] | None = None,
+    ) -> None:
+        read_identity(settings)
+        self._settings, self._context = settings, context
+        self._on_context, self._on_command, self._for_the_plant = on_context, on_command, for_the_plant
+        self._status: Status | None = None
+        self._subscription: Subscription | None = None
+        self._outputs: dict[str, OutputNode] = {}
+        self._acknowledged: float | None = None  # The node's last value.
+        self._problems: dict[str, str] = {}
+        self._quiet_until: dict[str, float] = {}
+        self._stopping = threading.Event()
+        self._ring: Callable[[], object] = lambda: None
+        self._thread = threading.Thread(target=self._run, name="opcua", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def wake(self) -> None:
+        """Events are not sent to a controller."""
+
+    def show(self, status: Status) -> None:
+        self._status = status
+        self._wake()
+
+    def telemetry(self, status: Status) -> None:
+        """Nor are measurements."""
+
+    def health(self) -> Health:
+        subscription, problems = self._subscription, list(self._problems.values())
+        if subscription and subscription.quiet:
+            problems.insert(0, self._lost(TimeoutError()))
+        secured = "without security" if self._settings.security == "none" else f"with {self._settings.security}"
+        return Health(
+            subscription is not None, f"OPC UA {secured}" if subscription else None, " ".join(problems) or None
+        )
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._wake()
+        if self._thread.is_alive():
+            self._thread.join(2)
+
+    def _wake(self) -> None:
+        with suppress(RuntimeError):  # The session has just ended.
+            self._ring()
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            pause_s = RETRY_S
+            try:
+                asyncio.run(self._session())  # A loop of its own, so that no task outlives its session.
+            except InputError as error:
+                self._report("link", f"{error} Its context is unknown.")
+                pause_s = LOGIN_RETRY_S if isinstance(error, LoginRefused) else RETRY_S
+            except (*FAULTS, asyncio.CancelledError) as error:
+                self._report("link", self._lost(error))
+            except Exception:
+                log.exception("The connection to the OPC UA server failed unexpectedly; starting it again.")
+                self._report("link", "The connection to the OPC UA server failed unexpectedly; see the log.")
+            self._stopping.wait(pause_s)
+
+    async def _session(self) -> None:
+        async with connected(self._settings) as client:
+            subscription = Subscription(client, self._on_context, self._acknowledge, self._report_value)
+            await subscription.start()
+            self._subscription, self._outputs = subscription, {}
+            self._report("link", None)
+            log.info("Connected to the OPC UA server %s.", self._settings.url)
+            jobs = self._keep_alive(subscription), self._keep_nodes(client, subscription), self._keep_written(client)
+            try:
+                done, _ = await asyncio.wait(map(asyncio.create_task, jobs), return_when=asyncio.FIRST_COMPLETED)
+                for job in done:
+                    job.result()
+            finally:
+                self._subscription = None
+                subscription.close()
+
+    async def _keep_alive(self, subscription: Subscription) -> None:
+        while True:
+            subscription.check()
+            await asyncio.sleep(0.05)
+
+    async def _keep_nodes(self, client: Client, subscription: Subscription) -> None:
+        inputs, outputs = dict(self._settings.read), self._settings.outputs if self._for_the_plant else {}
+        compare_at = 0.0
+        while True:
+            if time.monotonic() >= compare_at:
+                compare_at = time.monotonic() + COMPARE_S
+                await subscription.compare_clocks()
+            for key, source in list(inputs.items()):
+                try:
+                    await subscription.add(await find_input(client, key, source, self._context))
+                    del inputs[key]
+                except InputError as error:
+                    self._report_value(key, error)
+            # Last, so that a controller that sees a heartbeat is also being heard.
+            for key, text in list(outputs.items()):
+                try:
+                    self._outputs[key] = await find_output(client, key, text)
+                    del outputs[key]
+                except InputError as error:
+                    self._report(key, fault_of("write", key, text, error))
+            await asyncio.sleep(FIND_S)
+
+    async def _keep_written(self, client: Client) -> None:
+        """Write at each new status, so that a controller that has lost its values soon has them again."""
+        news, loop = asyncio.Event(), asyncio.get_running_loop()
+        self._ring = lambda: loop.call_soon_threadsafe(news.set)
+        while not self._stopping.is_set():
+            news.clear()
+            if self._status and self._for_the_plant:
+                status = self._for_the_plant(self._status)
+                # A heartbeat vouches for the hold, so it goes only once that has been taken.
+                if "hold" not in await self._write(client, hold=status.hold, state=status.state):
+                    await self._write(client, heartbeat=status.heartbeat)
+            await news.wait()
+        if self._status and self._for_the_plant:
+            await self._write(client, hold=self._status.hold, state="blind")
+
+    async def _write(self, client: Client, **values: bool | int | str) -> set[str]:
+        """Write those of `values` that the settings name a node for. Returns the keys that failed."""
+        failed = values.keys() & self._settings.outputs.keys()
+        if nodes := [self._outputs[key] for key in values if key in self._outputs]:
+            request = ua.WriteParameters([node.request(values[node.key]) for node in nodes])
+            for node, result in zip(nodes, await client.uaclient.write(request), strict=False):
+                refusal = InputError(f"the server refuses the write, and says {result.name}")
+                fault = fault_of("write", node.key, self._settings.outputs[node.key], refusal)
+                self._report(node.key, fault if result.is_bad() else None)
+                failed -= set() if result.is_bad() else {node.key}
+        return failed
+
+    def _acknowledge(self, value: float) -> None:
+        """A bit that rises acknowledges, and so does a count that changes.
+
+        One that is set at the first sight was set while no agent ran, so it answers only a hold from before.
+        """
+        before, self._acknowledged = self._acknowledged, value
+        if value and value != before:
+            self._on_command(Acknowledgement("the controller", "" if before is None else None))
+
+    def _lost(self, error: BaseException) -> str:
+        return f"Lost the OPC UA server {self._settings.url}: {cause_of(error)}. Its context is unknown."
+
+    def _report_value(self, key: str, error: InputError | None) -> None:
+        self._report(key, fault_of("read", key, self._settings.read[key].node, error) if error else None)
+
+    def _report(self, name: str, problem: str | None) -> None:
+        """Set or clear a standing problem. A node's is logged once a minute at most, however its value flickers."""
+        if problem is None:
+            self._problems.pop(name, None)
+        elif self._problems.get(name) != problem:
+            self._problems[name] = problem
+            if name == "link" or time.monotonic() >= self._quiet_until.get(name, 0):
+                self._quiet_until[name] = time.monotonic() + QUIET_S
+                log.warning("%s", problem)
