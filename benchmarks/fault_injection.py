@@ -1,197 +1,211 @@
-"""Does every alarm reach a subscriber, in order, while everything around it fails?
+"""Does every alarm arrive, in order, and is the history true, while everything around the agent fails?
 
-The real `blast-agent run` watches a simulated scene with a fault twice a second, and publishes through a
-relay to a real Mosquitto. Seeded faults strike all three. Run from the project's root:
+Several cells run side by side, each the real `blast-agent run` with a simulated camera, a small disk of its own, a
+wall clock that can be stepped, and a relay to a real Mosquitto. In each round a cell's process has a fault and then its
+camera or its agent fails, while faults of broker, disk and clock strike at random moments. Run from the project's root:
 
-    python -m benchmarks.fault_injection --alarms 200 --seed 0
+    python -m benchmarks.fault_injection --faults 1000 --seed 0
 
-The relay admits the agent only while the subscriber is subscribed: this broker keeps nothing across a
-restart, and what it acknowledges with nobody listening is not the agent's to deliver.
+It needs Mosquitto, gcc and user namespaces. The seed fixes which faults strike, and their lengths.
 """
 
 import argparse
 import json
+import os
 import random
 import subprocess
 import sys
 import tempfile
 import time
+from bisect import bisect_left
 from collections import Counter
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from benchmarks.faults.audit import audit, recorded, shown
+from benchmarks.faults.camera import fitted_bundle, stored_bundle
+from benchmarks.faults.cell import ALARM, FAILURE_S, NOTICE, Cell
+from blast_agent.store import database
+from blast_agent.store.clock import uptime
 from blast_agent.store.history import History
-from tests.support.broker import Broker, Subscriber, wait_for
-from tests.support.bundles import scene, small_bundle
-from tests.support.commands import BIN, json_lines
-from tests.support.proxy import Proxy
 from tests.support.schema import validate
 
-TOPIC = "blast/cell-1/alarm"
-KEEPALIVE_S = 1
+Fault = Callable[..., None]
+BY_THE_MACHINE = (Cell.laser_said_off, Cell.unknown_recipe, Cell.alternating_recipes)
+"""These come as context, so the broker must work."""
+CAMERA = (
+    *(Cell.no_frames, Cell.brief_outage, Cell.frozen, Cell.shutter, Cell.held_pictures, Cell.mostly_nan),
+    *(Cell.recycled_buffers, Cell.capped_lens, Cell.all_zero, Cell.eight_bits, Cell.tenth_of_the_rate),
+    *(Cell.half_or_twice_the_rate, Cell.long_idle, *BY_THE_MACHINE),
+)
+AGENT = (Cell.killed, Cell.killed_in_alarm, Cell.stopped, Cell.hung, Cell.killed_and_counters_zeroed)
+BROKER = (
+    Cell.broker_killed,
+    Cell.broker_frozen,
+    Cell.cut_half_sent,
+    Cell.cut_before_acknowledgement,
+    Cell.network_silent,
+)
+DISK = (Cell.disk_full, Cell.disk_full, Cell.store_locked, Cell.store_deleted, Cell.state_folder_deleted)
+CLOCK = (Cell.clock_stepped_back, Cell.clock_stepped_forward)
+NO_TRUE_ALARM_TIME = (Cell.laser_said_off, Cell.alternating_recipes, Cell.held_pictures)
+"""In these, the rules and not the log decide how much of a fault is alarm time."""
+TOLERANCE_S = 1.0
 
 
-class Plant:
-    """An agent, a network, a broker and a subscriber, with a method for each way to break them."""
+class Round(NamedTuple):
+    main: Fault
+    beside: list[tuple[Fault, float, float]]
+    """Each with its delay and its length, in seconds."""
 
-    def __init__(self, folder: Path, cleanup: ExitStack, rng: random.Random) -> None:
-        self.folder, self.rng = folder, rng
-        self.broker = cleanup.enter_context(Broker(folder))
-        # At QoS 0 the subscriber writes nothing, so a dying broker cannot reset what it has already sent.
-        self.scada = cleanup.enter_context(Subscriber(self.broker.port, TOPIC, qos=0))
-        self.network = cleanup.enter_context(Proxy(self.broker.port, TOPIC.encode(), self.scada.subscribed.is_set))
-        small_bundle(folder / "bundle.npz", fps=200, clear_s=0.05)
-        np.save(folder / "build.npy", scene(1000, faults=[(n + 50, n + 90) for n in range(0, 1000, 100)]))
-        settings = {
-            "device_id": "cell-1",
-            "bundle": "bundle.npz",
-            "state_dir": "state",
-            "source": {"uri": "build.npy", "fps": 200, "loop": True},
-            "mqtt": {"host": "127.0.0.1", "port": self.network.port, "keepalive": KEEPALIVE_S},
-        }
-        (folder / "agent.yaml").write_text(json.dumps(settings))
-        self.start_agent()
-        cleanup.callback(self.end_agent)
-
-    def start_agent(self) -> None:
-        with (self.folder / "printed").open("a") as out, (self.folder / "log").open("a") as log:
-            command = [BIN / "blast-agent", "run", "--config", self.folder / "agent.yaml"]
-            self.agent = subprocess.Popen(command, stdout=out, stderr=log)
-
-    def end_agent(self) -> None:
-        self.agent.kill()
-        self.agent.wait()
-
-    def printed(self) -> list[dict[str, Any]]:
-        return json_lines((self.folder / "printed").read_text().rpartition("\n")[0])
-
-    def alarms(self) -> int:
-        assert self.agent.poll() is None, (self.folder / "log").read_text()
-        return sum(event["event"] == "raised" for event in self.printed())
-
-    def let_alarms_pass(self, count: int = 1) -> None:
-        """Wait for more alarms, and then for a random moment."""
-        target = self.alarms() + count
-        wait_for(lambda: self.alarms() >= target, 120)
-        time.sleep(self.rng.choice([0, self.rng.uniform(0, 0.5)]))
-
-    def kill_agent(self) -> None:
-        self.end_agent()
-        self.start_agent()
-
-    def kill_broker(self, *, agent_too: bool = False) -> None:
-        self.broker.kill()
-        wait_for(lambda: not self.scada.subscribed.is_set())
-        self.let_alarms_pass(self.rng.randint(1, 3))
-        if agent_too:
-            self.kill_agent()
-        self.broker.start()
-
-    def kill_both(self) -> None:
-        self.kill_broker(agent_too=True)
-
-    def freeze_broker(self) -> None:
-        self.broker.freeze()
-        time.sleep(self.rng.uniform(1, 4) * KEEPALIVE_S)
-        self.broker.thaw()
-
-    def strike_next_alarm(self, fault: str) -> None:
-        self.network.fault = fault
-        wait_for(lambda: self.network.fault is None, 120)
-
-    def cut_half_sent(self) -> None:
-        self.strike_next_alarm("half")
-
-    def cut_before_acknowledgement(self) -> None:
-        self.strike_next_alarm("unanswered")
-
-    def go_silent(self) -> None:
-        self.strike_next_alarm("silent")
-
-    def kill_agent_in_mid_send(self) -> None:
-        self.strike_next_alarm("silent")
-        self.kill_agent()
-
-    def finish(self) -> None:
-        """Let the backlog drain, then stop the agent politely."""
-        self.let_alarms_pass()
-        last = self.printed()[-1]
-        wait_for(lambda: last in self.scada.json(TOPIC), 120)
-        self.agent.terminate()
-        assert self.agent.wait(60) == 0
-        self.scada.sync()
+    def __str__(self) -> str:
+        return " + ".join(fault.__name__ for fault in (self.main, *(each[0] for each in self.beside)))
 
 
-FAULTS = (
-    Plant.kill_agent,
-    Plant.kill_broker,
-    Plant.kill_both,
-    Plant.freeze_broker,
-    Plant.cut_half_sent,
-    Plant.cut_before_acknowledgement,
-    Plant.go_silent,
-    Plant.kill_agent_in_mid_send,
+def plan(faults: int, rng: random.Random) -> list[Round]:
+    """Rounds with `faults` faults in all. Kinds are drawn as from a deck, so that none is left out."""
+
+    def deck(kinds: Sequence[Fault]) -> Iterator[Fault]:
+        while True:
+            yield from rng.sample(kinds, len(kinds))
+
+    mains, broker, disk, clock = (deck(kinds) for kinds in (CAMERA + AGENT + AGENT[:2], BROKER, DISK, CLOCK))
+    rounds: list[Round] = []
+    while faults > 0:
+        main = next(mains)
+        # Without its counters the store cannot tell a step of the clock from downtime.
+        decks = [broker] * (main not in BY_THE_MACHINE) + [disk, clock] * (main is not Cell.killed_and_counters_zeroed)
+        beside = [(next(each), rng.uniform(0, 3), rng.uniform(1, 5)) for each in decks if rng.random() < 0.8]
+        rounds.append(Round(main, beside[: faults - 1]))
+        faults -= 1 + len(beside)
+    return rounds
+
+
+def play(cell: Cell, rounds: list[Round]) -> list[float]:
+    """Returns the times between which each round lay."""
+
+    def strike(fault: Fault, delay_s: float, seconds: float) -> None:
+        time.sleep(delay_s)
+        fault(cell, seconds)
+
+    cell.good(3)
+    marks = [uptime()]
+    with ThreadPoolExecutor(3) as others:
+        for main, beside in rounds:
+            struck = [others.submit(strike, *each) for each in beside]
+            cell.faulty(0.5)
+            cell.good(1.2)
+            if main in BY_THE_MACHINE:
+                cell.wait_for_the_broker()
+            main(cell)
+            cell.good(1.5)
+            for each in struck:
+                each.result()
+            cell.good(0.3)
+            marks.append(uptime())
+    cell.finish()
+    return marks
+
+
+def judge(cell: Cell, rounds: list[Round], marks: list[float]) -> tuple[Counter[str], list[float], list[str]]:
+    """Counts; each round's largest error in the history; and a line on each round that went wrong."""
+    with History(cell.state) as history:
+        spans, incidents, notices = history.spans(), history.incidents(), history.notices()
+        counts = Counter(incomplete=sum(not build.complete for build in history.builds()))
+    while not spans[-1].watched:  # The time since the stop.
+        spans.pop()
+    with closing(database.connect(cell.state / database.FILE_NAME, "mode=ro")) as db:
+        stored = [json.loads(body) for (body,) in db.execute("SELECT body FROM events ORDER BY seq")]
+    heard = cell.scada.json(ALARM)
+    for event in heard:
+        validate("alarm", event)
+    counts.update(audit([event for _, event in cell.printed], stored, heard))
+    counts.update(incidents=len(incidents), events=len(stored), repeats=len(heard) - len(list(groupby(heard))))
+    counts["notices"], counts["lost_notices"] = len(notices), sum(n not in cell.scada.json(NOTICE) for n in notices)
+    counts["wrong_durations"] = sum(not 0 <= (incident.duration_s or 0) < 30 for incident in incidents)
+    # These two show that the faults of clock and disk did strike.
+    counts["clock_steps_seen"] = sum(abs(b.start - a.end) > 1 for a, b in pairwise(spans))
+    counts["refused_writes"] = sum("events are held" in line for _, line in cell.logged)
+    counts["tracebacks"] = sum("Traceback" in line for _, line in cell.logged)
+
+    alarms = [at for at, event in cell.printed if (event["event"], event["kind"]) == ("raised", "process")]
+    errors, remarks = [], []
+    for round_, start, end in zip(rounds, marks, marks[1:], strict=False):
+        true, told = shown(cell.camera.log, start, end), recorded(spans, cell.stopped_at, start, end)
+        compared = 1 if round_.main in NO_TRUE_ALARM_TIME else 3
+        errors.append(max(abs(a - b) for a, b in zip(true[:compared], told[:compared], strict=True)))
+        raised = [at - start for at in alarms[bisect_left(alarms, start) : bisect_left(alarms, end)]]
+        later = sum(at > 1.7 for at in raised)  # A round's own fault comes first.
+        wrong = Counter(untrue_history=errors[-1] > TOLERANCE_S, missed_faults=len(raised) == later)
+        wrong["false_alarms"] = max(0, later - (round_.main in (*NO_TRUE_ALARM_TIME, Cell.killed_in_alarm)))
+        wrong["missed_faults"] += round_.main in BY_THE_MACHINE[::2] and not later
+        counts.update(wrong)
+        if +wrong:
+            remarks.append(
+                f"{cell.folder.name}, {round_}: {dict(+wrong)}; shown {true}, recorded {told}, alarms at {raised}"
+            )
+    return counts, errors, remarks
+
+
+FAILURES = (
+    *("lost", "reordered", "not_stored", "left_open", "lost_notices", "wrong_durations", "incomplete", "tracebacks"),
+    *("untrue_history", "missed_faults", "false_alarms", "silent_failures"),
 )
 
 
-def audit(printed: list[Any], stored: list[Any], heard: list[Any]) -> dict[str, int]:
-    """Count the faults in `heard`. An immediate repeat is allowed; any other step back is a reordering."""
-    printed, stored, heard = (
-        [json.dumps(event, sort_keys=True) for event in events] for events in (printed, stored, heard)
+def inject(folder: Path, faults: int, cells: int, seed: int, *, fitted: bool) -> dict[str, Any]:
+    library = folder / "clock.so"
+    subprocess.run(
+        ["gcc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("faults") / "clock.c"], check=True
     )
-    once = [event for event, _ in groupby(heard)]
-    place = {event: index for index, event in enumerate(stored)}
-    in_order = [[place[event] for event in events if event in place] for events in (once, printed)]
-    edges = Counter(json.loads(event)["id"] for event in stored)
-    return {
-        "lost": len({*printed, *stored} - set(heard)),
-        "reordered": sum(b <= a for places in in_order for a, b in pairwise(places)),
-        "not_stored": len({*printed, *heard} - set(stored)),
-        "left_open": sum(count != 2 for count in edges.values()),
-    }
+    bundles = [stored_bundle(folder / "stored.npz"), *([fitted_bundle(folder / "fitted.npz")] if fitted else [])]
+    rounds, began = plan(faults, random.Random(seed)), uptime()
 
+    def run(number: int) -> tuple[Cell, Counter[str], list[float], list[str]]:
+        with ExitStack() as cleanup:
+            cell = Cell(folder / f"cell-{number}", bundles[number % len(bundles)], library, f"{seed}/{number}", cleanup)
+            return cell, *judge(cell, rounds[number::cells], play(cell, rounds[number::cells]))
 
-def inject(folder: Path, alarms: int, seed: int) -> dict[str, Any]:
-    """Strike with every kind of fault, in shuffled rounds, until `alarms` alarms have been raised."""
-    rng, struck, began = random.Random(seed), Counter[str](), time.monotonic()
-    with ExitStack() as cleanup:
-        plant = Plant(folder, cleanup, rng)
-        while not struck or plant.alarms() < alarms:
-            for fault in rng.sample(FAULTS, len(FAULTS)):
-                plant.let_alarms_pass()
-                fault(plant)
-                struck[fault.__name__] += 1
-        plant.finish()
-        heard = plant.scada.json(TOPIC)
-    with History(folder / "state") as history:
-        incidents = history.incidents()[::-1]
-    stored = [event for incident in incidents for event in (incident.raised, incident.cleared) if event]
-    stored.sort(key=lambda event: event["time"])  # a blind incident may overlap another
-    for event in heard:
-        validate("alarm", event)
+    counts, errors, remarks, told = Counter[str](), [], [], dict[str, list[float | None]]()
+    with ThreadPoolExecutor(cells) as pool:
+        for cell, its_counts, its_errors, its_remarks in pool.map(run, range(cells)):
+            counts.update(its_counts)
+            errors, remarks = errors + its_errors, remarks + its_remarks
+            for name, times in cell.told_after_s.items():
+                told.setdefault(name, []).extend(times)
+    counts["silent_failures"] = sum(s is None or s > FAILURE_S for times in told.values() for s in times)
     return {
         "seed": seed,
-        "seconds": round(time.monotonic() - began),
-        "faults": dict(sorted(struck.items())),
-        "alarms": len(incidents),
-        "events": len(stored),
-        "repeats": len(heard) - len(list(groupby(heard))),
-        "closed_after_a_crash": sum("restarted" in event["cause"] for event in stored),
-        "failures": audit(plant.printed(), stored, heard),
+        "seconds": round(uptime() - began),
+        "cpu_seconds": round(sum(os.times()[:4])),
+        "faults": dict(sorted(Counter(name for round_ in rounds for name in str(round_).split(" + ")).items())),
+        "rounds": len(rounds),
+        **{name: count for name, count in counts.items() if name not in FAILURES},
+        "slowest_word_s": {
+            name: None if None in times else round(max(times), 1) for name, times in sorted(told.items())
+        },
+        "history_error_s": {"mean": round(sum(errors) / len(errors), 2), "largest": round(max(errors), 2)},
+        "failures": {name: counts[name] for name in FAILURES},
+        "remarks": remarks,
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--alarms", type=int, default=200)
+    parser.add_argument("--faults", type=int, default=1000)
+    parser.add_argument("--cells", type=int, default=4)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-fit", action="store_true", help="give every cell the stored bundle, and train none")
     options = parser.parse_args()
+    if not os.environ.get("IN_NAMESPACE"):  # There each cell can mount its disk.
+        command = ["unshare", "--map-root-user", "--mount", sys.executable, "-m", __spec__.name, *sys.argv[1:]]
+        os.execvpe(command[0], command, os.environ | {"IN_NAMESPACE": "1", "LOGNAME": "root"})
     with tempfile.TemporaryDirectory() as folder:
-        result = inject(Path(folder), options.alarms, options.seed)
+        result = inject(Path(folder), options.faults, options.cells, options.seed, fitted=not options.no_fit)
     print(json.dumps(result, indent=2))
     sys.exit(any(result["failures"].values()))
 

@@ -1,16 +1,46 @@
+import json
+import random
+import subprocess
+import sys
+
 import pytest
 
-from benchmarks.fault_injection import FAULTS, audit, inject
+from benchmarks.fault_injection import AGENT, BROKER, CAMERA, CLOCK, DISK, plan
+from benchmarks.faults.audit import audit, recorded, shown
+from blast_agent.store.spans import Span
+from tests.support.commands import ROOT
 from tests.support.events import alarm, clear
 from tests.support.needs import program
 
 
-def test_one_of_each_fault_loses_and_reorders_nothing(tmp_path):
-    program("mosquitto")
-    result = inject(tmp_path, alarms=1, seed=0)
-    assert result["failures"] == {"lost": 0, "reordered": 0, "not_stored": 0, "left_open": 0}
-    assert len(result["faults"]) == len(FAULTS)
-    assert result["alarms"] >= 10
+def test_a_short_run_of_mixed_faults_loses_and_reorders_nothing():
+    """The limits in seconds are left to the benchmark, since this machine may be busy."""
+    program("mosquitto"), program("gcc")
+    if subprocess.run(["unshare", "--map-root-user", "--mount", "true"], capture_output=True).returncode:
+        pytest.skip("this machine does not allow user namespaces")
+    command = [sys.executable, "-m", "benchmarks.fault_injection", "--faults=18", "--cells=3", "--seed=23", "--no-fit"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
+    assert done.stdout, done.stderr
+    result = json.loads(done.stdout)
+    kept = ("lost", "reordered", "not_stored", "left_open", "lost_notices", "incomplete", "tracebacks")
+    assert {name: result["failures"][name] for name in kept} == dict.fromkeys(kept, 0)
+    assert result["faults"].keys() >= {"killed_in_alarm", "broker_killed", "disk_full", "state_folder_deleted"}
+    assert result["incidents"] >= result["rounds"] and result["clock_steps_seen"] and result["refused_writes"]
+
+
+def test_the_full_plan_has_a_thousand_faults_and_every_kind():
+    struck = [fault for main, beside in plan(1000, random.Random(0)) for fault in (main, *(each[0] for each in beside))]
+    assert len(struck) == 1000
+    assert set(struck) == {*CAMERA, *AGENT, *BROKER, *DISK, *CLOCK}
+
+
+def test_the_audit_tells_a_true_history_from_one_that_claims_to_have_watched():
+    truths = ["good"] * 20 + ["useless"] * 30 + ["faulty"] * 10 + ["dark"] * 20 + ["good"] * 21
+    true = shown([(100 + n / 10, truth) for n, truth in enumerate(truths)], 101, 110)
+    stepped = [Span(0, 1.9, "watching", None, ""), Span(1.9, 5, "blind", None, "x"), Span(-60, -59, "alarm", None, "")]
+    assert true == pytest.approx((3.1, 1, 2))
+    assert recorded([*stepped, Span(6, 10, "watching", None, "", idle_s=2)], 110, 101, 110) == pytest.approx(true)
+    assert recorded([Span(0, 10, "watching", None, "")], 110, 101, 110) == (0, 0, 0)
 
 
 @pytest.mark.parametrize(

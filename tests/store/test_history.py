@@ -163,7 +163,7 @@ def test_an_alarm_that_was_open_at_a_crash_ends_there(tmp_path, clocks):
         store.commit(end)
         assert not store.leftovers()
     (row,) = map(incident_row, incidents(store))
-    assert 9.2 <= row["duration_s"] <= 10
+    assert 9.5 <= row["duration_s"] <= 10
     assert row["cleared"] == end["time"] and end["time"].startswith("2023-11-14T22:13:3")
     assert builds(folder, "build", "alarms") == [("A", 1), ("B", 0)]
 

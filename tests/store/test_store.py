@@ -320,6 +320,30 @@ def test_a_disk_that_stays_full_costs_bounded_memory_and_no_alarm(tmp_path, refu
         assert history.count() < 161 and not any(build.complete for build in history.builds()[:50])
 
 
+def test_a_reserve_made_on_a_tight_disk_grows_once_there_is_room(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000))
+        store = Store(tmp_path)
+    assert (tmp_path / "events.reserve").stat().st_size == 25_000
+    with closing(store):
+        store.note("watching", None)
+    assert (tmp_path / "events.reserve").stat().st_size == 2_000_000
+
+
+def test_a_reserve_with_a_torn_line_gives_up_the_rest_and_a_newer_one_is_refused(tmp_path, refusing):
+    with closing(Store(tmp_path)) as store:
+        refusing.full = True
+        sent = commit_incidents(store, 2)
+    refusing.full, raw = False, (reserve := tmp_path / "events.reserve").read_bytes()
+    reserve.write_bytes(raw.replace(b'"version": 1', b'"version": 2'))
+    with pytest.raises(InputError, match="newer blast-agent"):
+        Store(tmp_path)
+    reserve.write_bytes(raw.rstrip(b"\0")[:-40].ljust(len(raw), b"\0"))
+    with closing(Store(tmp_path)) as store:
+        assert drain(store) == sent[:3]
+    assert not reserve.read_bytes().strip(b"\0")
+
+
 def test_a_newer_format_is_refused_and_left_untouched(tmp_path):
     Store(tmp_path).close()
     with closing(sqlite3.connect(tmp_path / "events.db")) as db:

@@ -69,11 +69,13 @@ class Reserve:
         self._in_use = bool(held.changes or held.counters)
 
     def make(self) -> bool:
-        """Set the space aside unless that is done; return whether it is new."""
+        """Set the space aside, or more of it if the disk was tight before; return whether the file is new."""
         with suppress(OSError):
-            if not self._path.exists():
-                if (size := min(SIZE, shutil.disk_usage(self._path.parent).free // 4)) < 2 * HEAD:
-                    return False
+            has = self._path.stat().st_size if self._path.exists() else 0
+            if has >= SIZE or (has and self._in_use):
+                return False
+            size = min(SIZE, shutil.disk_usage(self._path.parent).free // 4)
+            if size >= max(2 * HEAD, min(2 * has, SIZE)):
                 with atomic_write(self._path) as file:
                     file.write(bytes(size))
                 self._end, self._in_use = HEAD, False
@@ -114,7 +116,7 @@ class Reserve:
         """Call once the store has it all."""
         if self._in_use:
             with suppress(OSError), self._path.open("rb+") as file:
-                file.write(bytes(self._end))
+                file.write(bytes(os.fstat(file.fileno()).st_size))
                 file.flush()
                 os.fsync(file.fileno())
                 self._end, self._in_use = HEAD, False

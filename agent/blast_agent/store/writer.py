@@ -36,7 +36,7 @@ from blast_agent.support.numbers import plain
 
 log = logging.getLogger(__name__)
 
-HEARTBEAT_S = 0.75
+HEARTBEAT_S = 0.5
 """How often a running agent records that it still runs: the most of its record that a crash can cost."""
 UPKEEP_S = 5.0
 MAX_UNSAVED = 20_000
