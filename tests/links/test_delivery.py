@@ -188,7 +188,7 @@ def test_an_acl_denial_keeps_the_alarm_until_the_broker_takes_it(tmp_path, store
         assert broker.retained(STATUS) == b"online"
 
 
-def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, start):
+def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, start, caplog):
     (acl := tmp_path / "acl").write_text(f"topic echo/#\ntopic {ALARM}\ntopic {STATUS}\n")
     with Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker, Subscriber(broker.port, ALARM) as scada:
         store.commit_notice(events.notice("idle", "idle for an hour", 1))
@@ -197,7 +197,8 @@ def test_a_denial_of_lesser_topics_does_not_hold_up_alarms(tmp_path, store, star
         publisher.telemetry(status())
         assert delivered(store, scada) == sent
         assert "refuses blast/cell-1/state" in wait_for_problem(publisher, "refuses blast/cell-1/tags")
-        wait_for_problem(publisher, "refuses blast/cell-1/notice")
+        wait_for(lambda: store.next_notice() is None)
+        assert "refuses blast/cell-1/notice" in caplog.text and "notice" not in publisher.health().problem
         assert "Another client" not in publisher.health().problem
 
 

@@ -164,7 +164,8 @@ def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
 
 
 @pytest.mark.slow
-def test_no_damage_anywhere_stops_new_alarms(tmp_path):
+def test_no_damage_anywhere_stops_new_alarms(tmp_path, monkeypatch):
+    monkeypatch.setattr("blast_agent.store.reserve.SIZE", 20_000)
     with closing(Store(tmp_path / "good")) as store:
         commit_incidents(store, 5)
         drain(store)

@@ -10,7 +10,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from blast_agent.context.messages import Message, Translator
 from blast_agent.hold import Acknowledgement
 from blast_agent.links.mqtt import inbound
-from blast_agent.links.mqtt.connection import TOO_LARGE, BrokerError, Connection, Inbound, Will
+from blast_agent.links.mqtt.connection import NOT_AUTHORIZED, TOO_LARGE, BrokerError, Connection, Inbound, Will
 from blast_agent.links.mqtt.messages import MAX_EVENT_BYTES, clip, encode, for_the_wire
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings
@@ -110,6 +110,10 @@ class JsonSession(Session):
         self._in_flight = None
         if sent.entry and code.value == TOO_LARGE and self._strikes < STRIKES:
             self._strikes = STRIKES
+        elif sent.notice and code.value in (NOT_AUTHORIZED, TOO_LARGE):
+            # Some brokers hang up with each refusal, and advice is not worth that again and again.
+            log.warning("The broker refuses %snotice (%s), so a notice is only in the history.", self._prefix, code)
+            self._store.set_counter(NOTICES, sent.notice)
         elif code.is_failure:
             self._refused(sent.name, code)
         else:
