@@ -241,7 +241,7 @@ def told(folder, brightness=(), offsets=(), alarms=(), bundles=()):
 
 
 def test_a_dimming_picture_is_told_once_and_again_when_it_has_got_worse(tmp_path):
-    found = told(tmp_path, [1, 1, 0.99, 0.98, 0.97, 0.968, 0.966, 0.94, 0.93, 0.93])
+    found = told(tmp_path, [1, 1, 0.99, 0.98, 0.97, 0.968, 0.966, 0.95, 0.945, 0.945])
 
     assert list(found) == [4, 7]
     assert found[4].startswith("the picture has dimmed 3.") and "cover glass" in found[4]

@@ -49,9 +49,8 @@ class Track:
         onset = np.zeros(len(duration), bool)
         for incident in report["incidents"]:
             if incident["kind"] == "process":
-                onset[slice(*np.searchsorted(columns["time"], [incident["began_s"] - 2e-3, incident["raised_s"]]))] = (
-                    True
-                )
+                began, raised = np.searchsorted(columns["time"], [incident["began_s"] - 2e-3, incident["raised_s"]])
+                onset[began:raised] = True
         states = {Shown.BLIND: blind, Shown.ALARM: alarm, Shown.ONSET: watched & onset, Shown.WATCHED: watched}
         self.shown = np.select(list(states.values()), list(states), Shown.IDLE)
         self.laid = pool | watched | blind

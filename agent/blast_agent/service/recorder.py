@@ -16,9 +16,10 @@ from blast_agent.supervisor import Supervisor
 
 PATIENCE_S = 1.0
 """A longer wait for a frame counts as not watched."""
-BEHIND_S = 0.25
-"""When frames wait this long to be judged, the footage gives way."""
-CLOCK_STEP_S = 1.0
+BEHIND_S, BEHIND_BYTES = 0.25, 6e6
+"""The footage gives way when this much waits to be judged: a quarter of what the capture holds before it drops."""
+CLOCK_STEP_S, LONGEST_SLEEP_S = 1.0, 7 * 86_400
+CLOCK_JUMPED = "the computer slept, or its clock was set forward"
 
 
 class Recorder:
@@ -46,8 +47,11 @@ class Recorder:
         """Record a frame that the supervisor has just judged."""
         supervisor, captured, footage = self._supervisor, self._camera.capture.captured, self._journal.footage
         sample = self._sampler.see(captured + self._to_unix, frame, supervisor)
-        if footage.max_mb and footage.admit(frame, behind=now - captured > BEHIND_S):
-            sample.frames.append(frame)
+        if footage.max_mb:
+            late_s = now - captured
+            behind = late_s > BEHIND_S or late_s * self._camera.fps * frame.pixels.nbytes > BEHIND_BYTES
+            if footage.admit(frame, behind):
+                sample.frames.append(frame)
         if self.heard:
             self._note()
 
@@ -56,10 +60,7 @@ class Recorder:
         sampler, supervisor, trends = self._sampler, self._supervisor, self._journal.trends
         sampler.wait(now + self._to_unix, supervisor.context, supervisor.cause)
         self._note()
-        # Within a build the clock is steady. Between builds it follows the system's, which may have been set.
-        if abs(step := time.time() - time.monotonic() - self._to_unix) > CLOCK_STEP_S and not self._journal.building:
-            self._to_unix += step
-            sampler.shift(step)
+        self._follow_clock(now)
         self._journal.footage.unit = self._camera.capture.unit
         return [notice(trend.subject, trend.text, supervisor.frame) for trend in _taken(trends)]
 
@@ -68,6 +69,16 @@ class Recorder:
         self._note()
         self._sampler.flush()
         self._journal.close(self._camera.capture.ended)
+
+    def _follow_clock(self, now: float) -> None:
+        """Follow a step of the system's clock. A step back waits until no build is running."""
+        step = time.time() - time.monotonic() - self._to_unix
+        if step > CLOCK_STEP_S or (step < -CLOCK_STEP_S and not self._journal.building):
+            self._to_unix += step
+            if 0 < step < LONGEST_SLEEP_S:
+                self._sampler.wait(now + self._to_unix, self._supervisor.context, CLOCK_JUMPED)
+            else:
+                self._sampler.shift(step)
 
     def _note(self) -> None:
         self._sampler.note(_taken(self.heard), self._supervisor.context)

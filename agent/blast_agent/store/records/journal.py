@@ -4,10 +4,12 @@ import logging
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 from blast_agent.errors import InputError
 from blast_agent.store.database import FAULTS, is_damage
+from blast_agent.store.history import History
 from blast_agent.store.records import database
 from blast_agent.store.records.footage import FootageWriter
 from blast_agent.store.records.reader import Records
@@ -20,6 +22,7 @@ log = logging.getLogger(__name__)
 
 WAKE_S = 0.1
 COMMIT_S = 1.5
+LAST_MOMENTS_S = 5.0
 MAX_WAITING = 20_000
 """Samples held for a disk that hangs: over half an hour."""
 OVERFLOW = "the record could not be written"
@@ -74,7 +77,8 @@ class Journal:
         commit_at, closing = 0.0, False
         while not closing:
             closing = self._closing.wait(WAKE_S)
-            if due := closing or time.monotonic() >= commit_at:
+            urgent = self._problem is None and any(sample.events for sample in self._waiting.copy())
+            if due := closing or urgent or time.monotonic() >= commit_at:
                 commit_at = time.monotonic() + COMMIT_S
             try:
                 self._work(due, closing)
@@ -112,7 +116,18 @@ class Journal:
         self._damaged = False
         if self._writer is None:
             self._writer = BuildWriter(db, self.settings.pause_s, self._film)
+            self._recover(self._writer)
         self._writer.db = db
+
+    def _recover(self, writer: BuildWriter) -> None:
+        """Take from the event store the incidents of a crash's last moments, which the record may not have got."""
+        if (build := writer.interrupted) is None:
+            return
+        with suppress(InputError), History(self._state_dir) as history, Records(self._state_dir) as records:
+            for incident in history.incidents(since=build.end - LAST_MOMENTS_S, until=build.end + LAST_MOMENTS_S):
+                known = records.incident(incident.raised["id"])
+                if (not known or not known["builds"]) and incident.raised["context"].get("build") == build.name:
+                    writer.adopt(build, incident)
 
     def _film(self, build: Build | None, sample: Sample) -> None:
         """A build whose name lingers over a weekend must not fill the footage with darkness."""

@@ -14,7 +14,7 @@ from blast_agent.store.records.reader import Records, Row
 
 FIRST_BUILDS, LAST_BUILDS = 5, 15
 LEAST_BUILDS = 5
-BRIGHTNESS_STEP = 0.025
+BRIGHTNESS_STEP = 0.02
 POSE_STEP_PX = 1.5
 SCATTERS = 4.0
 """A change must also be this many times the usual difference between one build and the next."""

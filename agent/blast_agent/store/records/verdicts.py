@@ -1,9 +1,9 @@
 """What a person made of an incident or of a whole build. Verdicts are only ever appended; the last one counts."""
 
+import os
 import re
 import unicodedata
 from contextlib import closing
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,7 @@ from blast_agent.store import database as event_store
 from blast_agent.store.history import Filters, History, Incident
 from blast_agent.store.records.database import FILE_NAME, explaining, open_records
 from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import Placed
-from blast_agent.store.records.writer import KEEP_INCIDENT, incident_values
+from blast_agent.store.records.writer import KEEP_INCIDENT, stored_incident_values
 
 VERDICTS = ("real", "false", "unsure")
 MAX_NOTE, MAX_NAME = 4000, 100
@@ -46,9 +45,12 @@ def add_verdict(
             subject, (id_, unrecorded) = "incident", _find(state_dir, records, str(incident))
     stored = {"subject": subject, "id": id_, "verdict": verdict, "note": note, "by": by, "time": utc_now()}
     path = state_dir / FILE_NAME
+    if not path.exists() and os.name == "posix" and os.geteuid() == 0:  # Or the agent could never write to it.
+        path.touch()
+        os.chown(path, state_dir.stat().st_uid, state_dir.stat().st_gid)
     with explaining("write to", path), closing(open_records(path)) as db, db:
         if unrecorded:
-            db.execute(KEEP_INCIDENT.replace("REPLACE", "INSERT OR IGNORE"), _values(unrecorded))
+            db.execute(KEEP_INCIDENT.replace("REPLACE", "INSERT OR IGNORE"), stored_incident_values(unrecorded))
         db.execute("INSERT INTO verdicts VALUES (NULL, :subject, :id, :verdict, :note, :by, :time)", stored)
     return stored
 
@@ -80,13 +82,3 @@ def _find(state_dir: Path, records: Records, start: str) -> tuple[str, Incident 
     if len(found) > 1:
         raise InputError(f"{start} fits {' and '.join(sorted(found)[:3])}; give more of the id.")
     return found.popitem()
-
-
-def _values(incident: Incident) -> tuple[object, ...]:
-    raised, cleared = incident.raised, incident.cleared
-    time = datetime.fromisoformat(raised["time"]).timestamp()
-    placed = Placed(raised, time, time, raised["context"].get("layer"), raised.get("position"))
-    if cleared is None:
-        return incident_values(placed)
-    end = datetime.fromisoformat(cleared["time"]).timestamp()
-    return incident_values(placed, cleared=end, cleared_frame=cleared["frame"], cleared_because=cleared["cause"])

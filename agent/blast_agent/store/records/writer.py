@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from itertools import count
 from typing import Any
 
-from blast_agent.store.history import NOT_RUNNING
+from blast_agent.store.history import NOT_RUNNING, Incident
 from blast_agent.store.records.samples import INDICATION, SAMPLE, TIMES, Gap, Placed, Sample, Totals, encode
 from blast_agent.support.numbers import plain
 
@@ -73,6 +73,15 @@ class BuildWriter:
         self._quiet: str | None = None
         self._open: dict[str, Placed] = {}
         self._writes: dict[tuple[object, ...], tuple[str, tuple[object, ...]]] = {}
+
+    @property
+    def interrupted(self) -> Build | None:
+        """The build that an earlier run of the agent left unfinished."""
+        return next((build for build in self._recent[-1:] if build.inherited and not build.ended), None)
+
+    def adopt(self, build: Build, incident: Incident) -> None:
+        """Add an incident from the event store to a build."""
+        self._link(build, stored_incident_values(incident))
 
     def add(self, sample: Sample) -> None:
         if build := self.build:
@@ -146,7 +155,7 @@ class BuildWriter:
             self._append(build, Sample(*gap[:2], 0, build.name, build.layer, {}, values, gaps={gap.cause: gap}))
         build.ended = build.inherited = False
         for placed in self._open.values():
-            self._link(build, placed)
+            self._link(build, _incident_values(placed))
         for sample in samples:
             self._append(build, sample)
 
@@ -215,7 +224,7 @@ class BuildWriter:
             if event["event"] == "raised":
                 self._open[event["id"]] = placed
                 if self.build:
-                    self._link(self.build, placed)
+                    self._link(self.build, _incident_values(placed))
             else:
                 self._open.pop(event["id"], None)
                 end = {"cleared": placed.time, "cleared_frame": event["frame"], "cleared_because": event["cause"]}
@@ -224,9 +233,9 @@ class BuildWriter:
                     (json.dumps(end), event["id"]),
                 )
 
-    def _link(self, build: Build, placed: Placed) -> None:
-        incident = placed.event["id"]
-        self._writes["raised", incident] = KEEP_INCIDENT, incident_values(placed)
+    def _link(self, build: Build, values: tuple[object, ...]) -> None:
+        incident = values[0]
+        self._writes["raised", incident] = KEEP_INCIDENT, values
         self._writes["overlap", build.key, incident] = (
             "INSERT OR IGNORE INTO overlaps VALUES (?, ?)",
             (build.key, incident),
@@ -261,7 +270,7 @@ class BuildWriter:
 KEEP_INCIDENT = "REPLACE INTO incidents VALUES (?, ?, ?, ?)"
 
 
-def incident_values(placed: Placed, **more: object) -> tuple[object, ...]:
+def _incident_values(placed: Placed, **more: object) -> tuple[object, ...]:
     """The row of `incidents` for an event that raised one."""
     event: dict[str, Any] = {**placed.event}
     copied = ("cause", "probability", "frame", "change_frame", "region", "deviation", "bundle_id")
@@ -274,6 +283,17 @@ def incident_values(placed: Placed, **more: object) -> tuple[object, ...]:
         **more,
     }
     return event["id"], event["kind"], placed.began, json.dumps(plain(body))
+
+
+def stored_incident_values(incident: Incident) -> tuple[object, ...]:
+    """The row of `incidents` for one that only the event store knows."""
+    raised, cleared = incident.raised, incident.cleared
+    time = datetime.fromisoformat(raised["time"]).timestamp()
+    placed = Placed(raised, time, time, raised["context"].get("layer"), raised.get("position"))
+    if cleared is None:
+        return _incident_values(placed)
+    end = datetime.fromisoformat(cleared["time"]).timestamp()
+    return _incident_values(placed, cleared=end, cleared_frame=cleared["frame"], cleared_because=cleared["cause"])
 
 
 def _quiet(sample: Sample) -> str | None:

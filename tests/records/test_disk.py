@@ -1,6 +1,7 @@
 """What is kept when the disk's share runs out, and what a failing disk costs."""
 
 import sqlite3
+import time
 from contextlib import closing
 
 import numpy as np
@@ -16,6 +17,8 @@ from blast_agent.store.records.reader import Records
 from blast_agent.store.records.samples import Sample
 from blast_agent.store.records.settings import RecordSettings
 from blast_agent.store.records.verdicts import add_verdict
+from blast_agent.store.settings import StoreSettings
+from blast_agent.store.writer import Store
 from tests.records.scripted import START, Script
 from tests.support.broker import wait_for
 
@@ -116,3 +119,15 @@ def test_a_file_that_is_no_database_is_set_aside(tmp_path):
 
     with Records(tmp_path) as records:
         assert records.build("A")["watching_s"] == 1 and len(list(tmp_path.glob("*.corrupt-*"))) == 1
+
+
+def test_an_alarm_of_a_crashs_last_moment_is_recovered_from_the_event_store(tmp_path):
+    Script(tmp_path, start=time.time(), build="A").run(1).kill()
+    alarm = raised("process", 60, "too late for the record") | {"context": {"build": "A", "layer": 2}}
+    with closing(Store(tmp_path, StoreSettings())) as store:
+        store.commit(alarm, send=False, shadow=False)
+
+    journal.Journal(tmp_path, RecordSettings()).close(ended=False)
+
+    with Records(tmp_path) as records:
+        assert [(each["id"], each["layer"]) for each in records.incidents("A")] == [(alarm["id"], 2)]
