@@ -1,3 +1,4 @@
+import json
 import random
 import shutil
 import sqlite3
@@ -14,6 +15,7 @@ from blast_agent.errors import InputError
 from blast_agent.store import database, writer
 from blast_agent.store.database import SPARKPLUG
 from blast_agent.store.history import History
+from blast_agent.store.pages import leaf_rows
 from blast_agent.store.settings import StoreSettings
 from blast_agent.store.state_dir import StateDir
 from blast_agent.store.writer import Store
@@ -238,6 +240,35 @@ def test_a_zeroed_page_of_counters_repeats_no_alarm_and_keeps_count_and_history(
         assert "corrupt" in store.problem
     with History(tmp_path) as history:
         assert [(build.alarms, build.complete) for build in history.builds()] == [(62, True)]
+
+
+@pytest.mark.slow
+def test_whichever_page_is_zeroed_only_the_alarms_on_it_are_lost_and_none_is_repeated(tmp_path, monkeypatch):
+    monkeypatch.setattr("blast_agent.store.reserve.SIZE", 20_000)
+    with closing(Store(tmp_path / "good")) as store:
+        commit_incidents(store, 12)
+        drain(store)
+        waiting = commit_incidents(store, 8)
+    good = store.path.read_bytes()
+    for start in range(0, len(good), 4096):
+        (folder := tmp_path / str(start)).mkdir()
+        (folder / "events.db").write_bytes(good[:start] + bytes(4096) + good[start + 4096 :])
+        with closing(Store(folder)) as store:
+            kept = [event for event in waiting if json.dumps(event).encode() not in good[start : start + 4096]]
+            owed = drain(store)
+            # A page may also hold a stale copy of an event that has moved on.
+            assert [event for event in owed if event in kept] == kept, start
+            assert (owed, store.alarm_count) == ([event for event in waiting if event in owed], 20), start
+
+
+def test_rows_read_from_the_pages_are_those_that_sqlite_reads(tmp_path):
+    rng = random.Random(0)
+    values = [None, 0, 1, -1, 0.25, -1e300, "", "é" * 200, *(sign * 3**n for n in range(39) for sign in (1, -1))]
+    rows = {rng.randrange(1 << rng.randrange(1, 56)): rng.choices(values, k=3) for _ in range(500)}
+    with closing(sqlite3.connect(tmp_path / "any.db")) as db, db:
+        db.execute("CREATE TABLE a (x, y, z)")
+        db.executemany("INSERT INTO a (rowid, x, y, z) VALUES (?, ?, ?, ?)", [(n, *row) for n, row in rows.items()])
+    assert dict(leaf_rows(tmp_path / "any.db")) == rows
 
 
 def test_a_build_that_lost_its_incidents_to_damage_is_not_called_clean(tmp_path):

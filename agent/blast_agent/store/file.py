@@ -45,7 +45,7 @@ class StoreFile:
         self._unreserved: set[Key] = set()  # and those that it did not take
         self._identity: tuple[int, int] | None = None  # of the file; None while the store is in memory
         self._present: Key = ()  # the span that was put last
-        self._exclusive = False
+        self._connected = self._exclusive = False
         self._claimed = True  # False while the folder is gone, or another agent has taken it
         self._retry_at = 0.0
         self._fate = ""
@@ -145,9 +145,10 @@ class StoreFile:
             self.db, self._exclusive = database.open_for_writing(self.path, check=check), False
         except sqlite3.OperationalError:
             self.db, self._exclusive = database.open_for_writing(self.path, exclusive=True, check=check), True
-        self._identity = identity(self.path)
+        self._identity, self._connected = identity(self.path), True
 
     def _disconnect(self) -> None:
+        self._connected = False
         with suppress(sqlite3.Error):
             self.db.close()
 
@@ -164,10 +165,12 @@ class StoreFile:
                 self._claimed = False
                 self._claim.renew()
                 self._claimed = True
-                if not self.in_memory and identity(self.path) != self._identity:
+                if self._connected and identity(self.path) != self._identity:
                     self._take_into_memory()
                 if self.in_memory:
                     self._rebuild()
+                elif not self._connected:
+                    self._connect()
                 batch = list(islice(self.waiting, BATCH))
                 # Only events are worth the wait for the disk's own cache.
                 self.db.execute(f"PRAGMA synchronous = {'FULL' if any(k[0] == 'events' for k in batch) else 'NORMAL'}")

@@ -9,22 +9,24 @@ from typing import Any
 from blast_agent.files import sync_folder
 from blast_agent.store import database, migrations
 from blast_agent.store.layout import STEPS
+from blast_agent.store.pages import leaf_rows
 
 
 def salvage(path: Path) -> tuple[sqlite3.Connection, bool]:
     """A store in memory with every row that can still be read, and whether that is all of the history."""
-    with suppress(*database.FAULTS), closing(database.connect(path, "mode=ro")) as damaged:
+    db, whole = None, False
+    # Without a log the file is complete, and `immutable` reads it even on a full disk.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "mode=ro&immutable=1"
+    with suppress(*database.FAULTS), closing(database.connect(path, mode)) as damaged:
         if version := migrations.stored_version(damaged, path, STEPS):
-            db, whole = database.in_memory(version), True
-            with db:
-                for table, columns in database.tables(version).items():
-                    whole &= _copy_table(damaged, db, table, columns) or table == "counters"
-                for seq, body in db.execute("SELECT seq, body FROM events").fetchall():
-                    try:
-                        database.read_event(body)
-                    except sqlite3.DatabaseError:
-                        db.execute("DELETE FROM events WHERE seq = ?", (seq,))
-                        whole = False
+            db = database.in_memory(version)
+            copied = {name: _copy_table(damaged, db, name, each) for name, each in database.tables(version).items()}
+            whole = all(copied[name] for name in copied if name != "counters")
+    if not whole:
+        db = _add_stranded_events(db, path)
+    with suppress(*database.FAULTS):
+        if db:
+            whole &= _drop_unreadable_events(db, path)
             migrations.catch_up(db, path, STEPS)
             return db, whole
     return database.in_memory(), False
@@ -51,6 +53,31 @@ def finish_install(path: Path) -> Path | None:
 
 def _ready(path: Path) -> Path:
     return path.with_name(f"{path.name}.new")
+
+
+def _add_stranded_events(db: sqlite3.Connection | None, path: Path) -> sqlite3.Connection | None:
+    """Add the events to which SQLite has lost the way. If even the format is lost, their number of columns tells it."""
+    versions = {len(database.tables(version)["events"]): version for version in range(1, len(STEPS) + 1)}
+    for seq, values in leaf_rows(path):
+        if len(values) in versions and str(values[3]).startswith('{"'):
+            db = db or database.in_memory(versions[len(values)])
+            with suppress(sqlite3.Error):
+                db.execute(f"INSERT OR IGNORE INTO events VALUES (?{', ?' * (len(values) - 1)})", (seq, *values[1:]))
+    return db
+
+
+def _drop_unreadable_events(db: sqlite3.Connection, path: Path) -> bool:
+    """Returns whether there were none."""
+    sound = " AND ".join(database.tables(migrations.stored_version(db, path, STEPS))["events"].values())
+    before = db.total_changes
+    with db:
+        db.execute(f"DELETE FROM events WHERE NOT ({sound})")
+        for seq, body in db.execute("SELECT seq, body FROM events").fetchall():
+            try:
+                database.read_event(body)
+            except sqlite3.DatabaseError:
+                db.execute("DELETE FROM events WHERE seq = ?", (seq,))
+    return db.total_changes == before
 
 
 def _copy_table(damaged: sqlite3.Connection, db: sqlite3.Connection, table: str, columns: dict[str, str]) -> bool:
