@@ -20,13 +20,11 @@ from blast_agent.links.opcua import require_extra
 from blast_agent.service.aim import DEFAULT_FPS
 from blast_agent.service.camera import Camera
 from blast_agent.settings import Settings
-from blast_agent.status import Status
 from blast_agent.store.database import FILE_NAME
 from blast_agent.store.history import History
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.numbers import size_text
-from blast_agent.web.live import LiveView
-from blast_agent.web.site import Site
+from blast_agent.web.site import listen, url_of
 
 
 class Finding(NamedTuple):
@@ -128,11 +126,11 @@ class Checks:
 
     def _page(self) -> str:
         assert self._settings.web
+        self._settings.web.read_token()
         if self._running:
-            self._settings.web.read_token()
             return "The running agent holds the port."
-        with Site(self._settings.web, LiveView(Status("", "blind", {}))) as site:
-            return f"The page can be served at {site.url}"
+        with listen(self._settings.web) as listener:
+            return f"The page can be served at {url_of(self._settings.web, listener)}"
 
 
 def ask_for_test_alarm(settings: Settings) -> None:

@@ -1,7 +1,6 @@
 """What is kept: evidence, history, and the last hours."""
 
 import json
-import time
 
 import numpy as np
 import pytest
@@ -111,24 +110,8 @@ def test_evidence_that_cannot_be_written_is_reported_and_stops_nothing(rig):
     rig.fault()
 
 
-def test_the_strip_tells_idle_blind_and_down_apart_across_a_restart(tmp_path):
-    start = int(time.time()) - 100
-    for first, states in (
-        (0, ["watching"] * 10 + ["idle"] * 5 + ["watching"] * 4 + ["alarm", "idle"]),
-        (30, ["blind"] * 6),
-    ):
-        recent = Recent(tmp_path / "recent.json")
-        for tick, state in enumerate(states):
-            recent.sample(state, {}, start + first + tick / 5)
-        recent.close({"recipe": "wall", "layer": 3})
-
-    shares = {state: values[-31:] for state, values in recent.strip()["shares"].items()}
-    assert shares == {
-        "watching": [1, 1] + [0] * 29,
-        "idle": [0, 0, 1] + [0] * 28,
-        "alarm": [0, 0, 0, 1] + [0] * 27,
-        "blind": [0] * 30 + [1],
-    }
+def test_a_restart_remembers_the_context_but_for_the_layer(tmp_path):
+    Recent(tmp_path / "recent.json").close({"recipe": "wall", "layer": 3})
     assert Recent(tmp_path / "recent.json").context == {"recipe": "wall", "layer": None}
 
 

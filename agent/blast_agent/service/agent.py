@@ -7,7 +7,6 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 from blast_agent import Reading
 from blast_agent.bundle.registry import Registry
@@ -26,9 +25,7 @@ from blast_agent.sources import Frame
 from blast_agent.status import MEASURES, Condition, Status
 from blast_agent.store.clips import ClipWriter
 from blast_agent.store.database import FRAME_SIZE
-from blast_agent.store.history import History
 from blast_agent.store.recent import Recent
-from blast_agent.store.rows import incident_row
 from blast_agent.store.state_dir import StateDir
 from blast_agent.supervisor import Supervisor
 from blast_agent.support.numbers import finite
@@ -47,7 +44,7 @@ DELIVERY_S = 30.0
 
 def run_agent(path: Path, signals: Signals) -> None:
     """Watch until told to stop, or until the recording ends."""
-    # The page and the evidence share this interpreter; a frame should not wait 5 ms for its turn.
+    # The evidence and the links share this interpreter; a frame should not wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
     gc.freeze()  # Or each full collection would walk every imported module between two frames.
     with log_in_background(), ExitStack() as cleanup:
@@ -84,7 +81,8 @@ class Agent:
         if settings.web:
             from blast_agent.web.site import Site
 
-            site = cleanup.enter_context(Site(settings.web, self._live, self._past, self._clips.find))
+            site = cleanup.enter_context(Site(settings, self._live, self._acknowledge))
+            self._reloader.site = site
             log.info("The page is at %s", site.url)
 
     def run(self) -> None:
@@ -141,6 +139,10 @@ class Agent:
             self._dispatcher.emit(self._supervisor.clear("test", "reset by command"))
             self._dispatcher.emit(self._supervisor.reset("reset by command"))
 
+    def _acknowledge(self, by: str, incident: str) -> None:
+        """For the page, from another thread."""
+        self._dispatcher.inbox.commands.append(Acknowledgement(by, incident))
+
     def _judge(self, frame: Frame, now: float) -> None:
         camera, supervisor = self._setup.camera, self._supervisor
         events = supervisor.see(frame, now)
@@ -169,7 +171,6 @@ class Agent:
         state, cause, late_s = supervisor.state, supervisor.cause, camera.lapse_s
         if self._state != "blind" and (blind := supervisor.open.get("blind")):
             late_s = camera.unseen_s(blind, time.monotonic())
-            self._recent.backdate_blindness(late_s)
         self._state = state
         dispatcher.store.note(state, supervisor.labels.get("build"), cause or LAPSE, late_s, camera.missed_s)
         camera.missed_s = camera.lapse_s = 0.0
@@ -197,7 +198,7 @@ class Agent:
         self._clips.flush(now)
         self._dispatcher.advise(map(supervisor.label, self._recorder.tick(now)))
         self._note_state()
-        self._recent.sample(supervisor.state, supervisor.labels, time.time())
+        self._recent.sample(supervisor.labels, time.time())
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0
@@ -253,6 +254,8 @@ class Agent:
             status.roi = None if supervisor.misfit else monitor.roi
         if monitor and (reading := supervisor.reading):
             status.threshold = finite(reading.threshold)
+            if reading.cause and status.health["camera"].ok:  # Frames come, and show nothing of use.
+                status.health["camera"] = Condition(False, reading.cause)
             if supervisor.state != "blind":
                 status.latency_ms = finite(1000 * self._last_latency_s)
             fresh = time.monotonic() - self._watched_at < max(FRESH_S, FRESH_FRAMES / monitor.fps)
@@ -274,14 +277,6 @@ class Agent:
         if summary != self._announced:
             self._announced = summary
             self._notifier.send(f"STATUS={summary}")
-
-    def _past(self) -> dict[str, Any]:
-        """For the page; runs in a viewer's thread."""
-        rows = []
-        with suppress(InputError), History(self._folder.root) as history:
-            rows = [incident_row(incident) for incident in history.incidents(limit=50)]
-        incidents = [row | {"files": self._clips.names(row["id"])} for row in rows]
-        return {"incidents": incidents, "strip": self._recent.strip()}
 
     def _deliver(self) -> None:
         deadline = time.monotonic() + DELIVERY_S

@@ -3,7 +3,7 @@
 import logging
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
@@ -13,9 +13,12 @@ from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.settings import Settings, read_settings
 from blast_agent.supervisor import Monitors
 
+if TYPE_CHECKING:
+    from blast_agent.web.site import Site
+
 log = logging.getLogger(__name__)
 
-NEED_A_RESTART = ("device_id", "state_dir", "store", "web")
+NEED_A_RESTART = ("device_id", "state_dir", "store")
 
 
 class Setup(NamedTuple):
@@ -31,6 +34,8 @@ class Reloader:
     """Loads in a thread, while the main loop goes on watching."""
 
     def __init__(self, path: Path, settings: Settings) -> None:
+        self.site: Site | None = None
+        """Is given the new settings last of all, so that an old token has stopped working once they are adopted."""
         self._problems: dict[bool, str] = {}  # by whether the settings file was read
         self._path = path
         self._registry = Registry(settings)
@@ -77,9 +82,18 @@ class Reloader:
         old = running.settings
         new = read_settings(self._path) if from_file else old
         waiting = [key for key in NEED_A_RESTART if getattr(new, key) != getattr(old, key)]
+        if _address(new) != _address(old):
+            waiting.append("web")
         new = new.model_copy(update={key: getattr(old, key) for key in waiting})
         monitors = Registry(new).load()
         camera = running.camera
         if new.source != old.source:
             camera = Camera(new.source, monitors[None].fps)
-        return Setup(new, monitors, camera, dispatcher.links_for(new)), waiting
+        links = dispatcher.links_for(new)
+        if self.site and from_file:
+            self.site.apply(new)
+        return Setup(new, monitors, camera, links), waiting
+
+
+def _address(settings: Settings) -> tuple[str, int] | None:
+    return (settings.web.host, settings.web.port) if settings.web else None

@@ -17,6 +17,8 @@ class WebSettings(Strict):
     port: int = Field(default=8750, ge=0, le=65535)
     token_file: Path | None = None
     names: tuple[str, ...] = ()
+    allow_writes: bool | None = None
+    """Whether viewers may acknowledge and give verdicts. By default they may only while the page stays on loopback."""
 
     @model_validator(mode="after")
     def _needs_token(self) -> Self:

@@ -1,120 +1,191 @@
-"""The routes, and who may see them."""
+"""The page as the agent sees it: a port, and a server process that is fed the live view and restarted if it fails."""
 
-import hashlib
-import hmac
 import json
+import logging
+import math
+import os
+import select
 import socket
+import subprocess
+import sys
+import threading
 import time
 from collections.abc import Callable
-from email.message import Message
-from functools import lru_cache
-from pathlib import Path
-from typing import Any, Self
-from urllib.parse import parse_qsl, urlsplit
+from contextlib import suppress
+from typing import Self
 
 from blast_agent.errors import InputError
-from blast_agent.web import metrics
-from blast_agent.web.live import LiveView, constants
-from blast_agent.web.server import Response, Server
-from blast_agent.web.settings import WebSettings, address_of, is_loopback
+from blast_agent.settings import Settings
+from blast_agent.web import wire
+from blast_agent.web.live import LiveView, Posted
+from blast_agent.web.settings import WebSettings
 
-STATIC = Path(__file__).with_name("static")
-TYPES = {
-    ".html": "text/html; charset=utf-8",
-    ".css": "text/css; charset=utf-8",
-    ".js": "text/javascript; charset=utf-8",
-    ".svg": "image/svg+xml",
-    ".png": "image/png",
-}
+log = logging.getLogger(__name__)
+
+SERVER = [sys.executable, "-P", "-m", "blast_agent.web.server.main"]
+_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+POLL_S = 0.04
+SEND_S = 15.0
+"""A server that takes nothing for this long has hung."""
+BACK_OFF_S = (0.25, 30.0)
+MOST_PIXELS = 2**21
+"""A larger frame is thinned before it is sent."""
+
+
+def listen(settings: WebSettings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    listener = socket.socket(family)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((settings.host, settings.port))
+        listener.listen()
+    except (OSError, UnicodeError, TypeError) as error:
+        listener.close()
+        raise InputError(
+            f"web: cannot listen on {settings.host} port {settings.port}: "
+            f"{getattr(error, 'strerror', error)}. Choose another `web.port` or `web.host`."
+        ) from None
+    return listener
+
+
+def url_of(settings: WebSettings, listener: socket.socket) -> str:
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    return f"http://{host}:{listener.getsockname()[1]}/"
 
 
 class Site:
-    """Binds its port at once, and serves inside a `with` block."""
+    """Binds its port at once, and serves inside a `with` block. Requests wait while the server restarts.
+
+    `acknowledge(by, incident)` is called, in another thread, when a viewer does. Without it the agent is only
+    aiming, and the page neither reads nor writes the stores.
+    """
 
     def __init__(
-        self,
-        settings: WebSettings,
-        live: LiveView,
-        past: Callable[[], dict[str, Any]] = dict,
-        evidence: Callable[[str, str], Path | None] = lambda incident, name: None,
+        self, settings: Settings, live: LiveView, acknowledge: Callable[[str, str], None] | None = None
     ) -> None:
-        self._live, self._evidence = live, evidence
-        self._past_at = lru_cache(1)(lambda revision, second: _json(past()))
-        self._token = settings.read_token()
-        self._local = is_loopback(settings.host)
-        self._names = {name.lower() for name in (settings.host, *settings.names)}
-        if not self._local:
-            self._names.add(socket.gethostname().lower())
-        self._files = {f"/{file.name}": file for file in STATIC.iterdir()} | {"/": STATIC / "index.html"}
-        try:
-            self._server = Server(settings.host, settings.port, self._respond)
-        except (OSError, UnicodeError) as error:
-            raise InputError(
-                f"web: cannot listen on {settings.host} port {settings.port}: "
-                f"{getattr(error, 'strerror', error)}. Choose another `web.port` or `web.host`."
-            ) from None
-        port = self._server.server_address[1]
-        # Cookies ignore ports, and one machine may run several agents.
-        self._cookie = f"blast_{port}"
-        host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        self.url = f"http://{host}:{port}/"
+        web = settings.web or WebSettings()
+        self._live, self._acknowledge = live, acknowledge
+        self._order = self._order_for(settings)
+        self._listener = listen(web)
+        self.url = url_of(web, self._listener)
+        self._process: subprocess.Popen[bytes] | None = None
+        self._changing = threading.Lock()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._supervise, name="page", daemon=True)
 
     def __enter__(self) -> Self:
-        self._server.start()
+        self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._server.stop()
+        with self._changing:
+            self._closing.set()
+            self._end_server()
+        self._thread.join(3)
+        self._listener.close()
 
-    def _respond(self, target: str, headers: Message) -> Response:
-        path, _, query = target.partition("?")
-        asked = dict(parse_qsl(query))
-        if not self._knows(headers.get("Host", "")):
-            return Response(403, b"Unknown host name. List it under `web.names` in the settings.\n")
-        if self._token:
-            session = f"{self._cookie}={hashlib.sha256(self._token.encode()).hexdigest()}"
-            if path == "/" and _same(asked.get("token", ""), self._token):
-                cookie = f"{session}; HttpOnly; SameSite=Lax; Path=/; Max-Age=31536000"
-                return Response(303, b"", headers=(("Set-Cookie", cookie), ("Location", "./")))
-            by_cookie = any(_same(c.strip(), session) for c in str(headers.get("Cookie", "")).split(";"))
-            if not (by_cookie or _same(str(headers.get("Authorization", "")), f"Bearer {self._token}")):
-                hint = b"This page needs its token. Open it once as /?token=TOKEN\n"
-                return Response(401, hint, headers=(("WWW-Authenticate", "Bearer"),))
-        return self._route(path, asked)
+    def apply(self, settings: Settings) -> None:
+        """Read the token again, and take the new settings. On return nobody is served under the old ones."""
+        order = self._order_for(settings)
+        with self._changing:
+            if order != self._order:
+                self._order = order
+                self._end_server()
 
-    def _knows(self, header: str) -> bool:
-        """A foreign name that resolves to us is how a web site would read the page (DNS rebinding)."""
-        try:
-            host = urlsplit(f"//{header}").hostname or ""
-        except ValueError:
-            return False
-        return host in self._names or is_loopback(host) or (not self._local and bool(address_of(host)))
+    def _order_for(self, settings: Settings) -> wire.Order:
+        web = settings.web or WebSettings()
+        return wire.Order(
+            host=web.host,
+            names=list(web.names),
+            token=web.read_token(),
+            allow_writes=web.allow_writes if self._acknowledge else False,
+            state_dir=str(settings.state_dir.absolute()) if self._acknowledge else None,
+            evidence_mb=settings.evidence.max_mb,
+        )
 
-    def _route(self, path: str, asked: dict[str, str]) -> Response:
-        if file := self._files.get(path):
-            return Response(200, file, TYPES[file.suffix])
-        match path.split("/")[1:]:
-            case ["api", "live"]:
-                since = asked.get("since", "")[:15]
-                return _json(self._live.latest(int(since) if since.isdecimal() else 0))
-            case ["api", "past"]:
-                return self._past_at(self._live.status.revision, int(time.monotonic()))
-            case ["api", "constants"]:
-                return _json(constants())
-            case ["healthz"]:
-                status = self._live.current
-                ok = status.state != "blind"
-                return _json({"ok": ok, "state": status.state, "problems": status.problems}, 200 if ok else 503)
-            case ["metrics"]:
-                return Response(200, metrics.render(self._live), "text/plain; version=0.0.4; charset=utf-8")
-            case ["evidence", incident, name] if file := self._evidence(incident, name):
-                return Response(200, file, TYPES.get(file.suffix, "application/octet-stream"))
-        return Response(404, b"Not found.\n")
+    def _end_server(self) -> None:
+        if self._process:
+            self._process.kill()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(2)
+
+    def _supervise(self) -> None:
+        pause = BACK_OFF_S[0]
+        while True:
+            began, order = time.monotonic(), self._order
+            try:
+                self._run_server()
+            except Exception as error:
+                if order is self._order and not self._closing.is_set():
+                    expected = isinstance(error, OSError | EOFError)
+                    log.error("The page's server failed and is started again: %s", error, exc_info=not expected)
+            steady = order is not self._order or time.monotonic() - began > BACK_OFF_S[1]
+            pause = BACK_OFF_S[0] if steady else min(2 * pause, BACK_OFF_S[1])
+            if self._closing.wait(pause):
+                return
+
+    def _run_server(self) -> None:
+        link, theirs = socket.socketpair()
+        with link:
+            with theirs, self._changing:
+                if self._closing.is_set():
+                    return
+                order = self._order
+                # In a session of its own, so that Ctrl-C does not reach it. It ends when the link closes.
+                self._process = subprocess.Popen(
+                    [*SERVER, str(theirs.fileno())],
+                    pass_fds=[theirs.fileno()],
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    env=os.environ | _ENVIRONMENT,
+                    start_new_session=True,
+                )
+            try:
+                # A server that is still starting must not hold the port: the agent may be killed and started again.
+                _heard(link)
+                socket.send_fds(link, [b"!"], [self._listener.fileno()])
+                link.settimeout(SEND_S)
+                _send(link, wire.pack(order, {}))
+                self._feed(link)
+            finally:
+                self._end_server()
+
+    def _feed(self, link: socket.socket) -> None:
+        sent, unread, waiting = -1, b"", select.poll()
+        waiting.register(link, select.POLLIN)
+        while True:
+            if (posted := self._live.posted).tick != sent:
+                _send(link, self._message(posted, sent))
+                sent = posted.tick
+            if waiting.poll(1000 * POLL_S):
+                *lines, unread = (unread + _heard(link)).split(b"\n")
+                for message in map(json.loads, lines):
+                    self._live.viewed = time.monotonic()
+                    if "acknowledge" in message and self._acknowledge:
+                        self._acknowledge(*message["acknowledge"])
+
+    def _message(self, posted: Posted, sent: int) -> list[bytes | memoryview]:
+        content = {
+            "run": self._live.run,
+            "status": vars(posted.status),
+            "stalled_at": posted.stalled_at,
+            "expected_pool": posted.expected_pool,
+            "trend": [column for column in self._live.trend.copy() if sent < column["tick"] <= posted.tick],
+        }
+        arrays = {} if posted.change is None else {"change": posted.change}
+        if posted.pixels is not None:
+            content["shape"] = height, width = posted.pixels.shape[:2]
+            step = math.ceil(math.sqrt(height * width / MOST_PIXELS)) | 1  # Odd, to meet each colour of a mosaic.
+            arrays["pixels"] = posted.pixels[::step, ::step]
+        return wire.pack(content, arrays)
 
 
-def _same(given: str, secret: str) -> bool:
-    return hmac.compare_digest(given.encode(errors="replace"), secret.encode())
+def _send(link: socket.socket, pieces: list[bytes | memoryview]) -> None:
+    for piece in pieces:
+        link.sendall(piece)
 
 
-def _json(content: dict[str, Any], status: int = 200) -> Response:
-    return Response(status, json.dumps(content, separators=(",", ":")).encode(), "application/json")
+def _heard(link: socket.socket) -> bytes:
+    if not (received := link.recv(2**16)):
+        raise EOFError("it ended")
+    return received

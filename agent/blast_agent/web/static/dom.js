@@ -1,4 +1,4 @@
-// Small helpers. Text reaches the page only through textContent, so it is never read as markup.
+// Small helpers. Text reaches the page only as text nodes, so it is never read as markup.
 
 export const $ = (id) => document.getElementById(id);
 
@@ -9,64 +9,70 @@ export function make(tag, className, ...children) {
   return element;
 }
 
+export const link = (href, className, ...children) => Object.assign(make("a", className, ...children), { href });
+
 // Leaves unchanged text alone, so that a selection survives and a screen reader stays quiet.
 export function write(id, text) {
   if ($(id).textContent !== text) $(id).textContent = text;
 }
 
-const shown = new Map();
-
-export function changed(key, content) {
-  const now = JSON.stringify(content);
-  if (shown.get(key) === now) return false;
-  shown.set(key, now);
-  return true;
+// The same for an element that is hidden while it has nothing to say.
+export function say(id, text) {
+  write(id, text || "");
+  $(id).hidden = !text;
 }
 
-// Fill a <dl> from [term, value, class] rows, leaving out those with no value.
+// Gives an element these children, unless it has their like already.
+export function fill(element, children) {
+  const made = make("div", "", ...children);
+  if (made.innerHTML !== element.innerHTML) element.replaceChildren(...made.childNodes);
+}
+
+// Fills a <dl> from [term, value, class] rows, leaving out those with no value.
 export function list(id, rows) {
-  if (!changed(id, rows)) return;
-  const items = rows
-    .filter(([, value]) => value != null)
-    .map(([term, value, className]) => make("div", className, make("dt", "", term), make("dd", "", `${value}`)));
-  $(id).replaceChildren(...items);
+  const item = ([term, value, className]) => make("div", className, make("dt", "", term), make("dd", "", `${value}`));
+  fill($(id), rows.filter(([, value]) => value != null).map(item));
 }
 
-export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
+// Fills a list from { key, href, cells } rows. A row that stays keeps its element, so the keyboard's focus
+// stays on it, and what a scrolled list shows does not move when rows come above.
+export function rows(id, wanted) {
+  const parent = $(id);
+  const keys = new Set(wanted.map(({ key }) => key));
+  const kept = [...parent.children].filter((item) => keys.has(item.dataset.key));
+  const scroller = parent.scrollTop > 0 ? parent : scrollY > 0 ? document.scrollingElement : null;
+  const edge = scroller === parent ? parent.getBoundingClientRect().top : 0;
+  const passed = scroller === parent || parent.getBoundingClientRect().top < $("top").getBoundingClientRect().bottom;
+  const anchor = scroller && passed && kept.find((item) => item.getBoundingClientRect().bottom > edge);
+  const before = anchor && anchor.getBoundingClientRect().top;
 
-// A cleared canvas, sharp on any screen, to be drawn on in CSS pixels.
-export function surface(id) {
-  const canvas = $(id);
-  const { clientWidth: width, clientHeight: height } = canvas;
-  canvas.width = width * devicePixelRatio;
-  canvas.height = height * devicePixelRatio;
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.font = `12px ${getComputedStyle(canvas).fontFamily}`;
-  pen.textBaseline = "middle";
-  return { pen, width, height };
+  for (const item of [...parent.children]) if (!keys.has(item.dataset.key)) item.remove();
+  const known = new Map(kept.map((item) => [item.dataset.key, item]));
+  wanted.forEach(({ key, href, cells }, index) => {
+    const item = known.get(key) ?? make("li", "", make(href ? "a" : "div"));
+    item.dataset.key = key;
+    if (href) item.firstChild.href = href;
+    fill(item.firstChild, cells);
+    if (parent.children[index] !== item) parent.insertBefore(item, parent.children[index] ?? null);
+  });
+  if (anchor) scroller.scrollTop += anchor.getBoundingClientRect().top - before;
 }
 
-export function number(value) {
-  if (value == null) return "–";
-  const size = Math.abs(value);
-  if (size >= 1e6 || (size > 0 && size < 1e-3)) return value.toExponential(1);
-  return size >= 100 || size === 0 ? value.toFixed(0) : value.toPrecision(3);
+export const swatch = (className, text) => make("span", "", make("i", className), text);
+
+// What this browser remembers. It may refuse to, as in a frame or a private window.
+export function recall(key) {
+  try {
+    return JSON.parse(localStorage.getItem(key));
+  } catch {
+    return null;
+  }
 }
 
-export const percent = (share) => (share > 0.999 ? "over 99.9%" : `${(100 * share).toFixed(1)}%`);
-
-export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-
-export function duration(seconds) {
-  if (seconds < 59.5) return `${+Math.max(0, seconds).toFixed(seconds < 10 ? 1 : 0)} s`;
-  const minutes = Math.round(seconds / 60);
-  return minutes < 60 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
-}
-
-export function clock(time) {
-  const date = new Date(time);
-  const hour = date.toLocaleTimeString(undefined, { hourCycle: "h23", timeStyle: "medium" });
-  if (date.toDateString() === new Date().toDateString()) return hour;
-  return `${date.toLocaleDateString(undefined, { day: "numeric", month: "short" })} ${hour}`;
+export function remember(key, value) {
+  try {
+    localStorage.setItem(key, JSON.stringify(value));
+  } catch (error) {
+    console.warn(error);
+  }
 }

@@ -1,83 +1,48 @@
-// The live picture, its overlays, and the rectangle of the aiming view.
+// The live picture and its overlays.
 
-import { $, colour, number, surface, write } from "./dom.js";
+import { agent } from "./agent.js";
+import { colour, decode, fitted, outline, paint, surface } from "./canvas.js";
+import { $, write } from "./dom.js";
+import { number, unitOf } from "./words.js";
 
-const CLIPPED = 255;
 const CLIPPED_RGB = [0, 229, 255];
 const OUTLINE_SIGMAS = 4;
 
-let constants, live, placed, anchor, dragged;
+const frame = document.createElement("canvas");
 
-const aiming = () => document.body.dataset.view === "aim";
-const decode = (plane) => Uint8Array.from(atob(plane.levels), (character) => character.charCodeAt(0));
-
-function paint(canvas, levels, width, height, rgb) {
-  Object.assign(canvas, { width, height });
-  const image = new ImageData(width, height);
-  image.data.fill(255);
-  levels.forEach((level, index) => image.data.set(rgb(level), 4 * index));
-  canvas.getContext("2d").putImageData(image, 0, 0);
-  return canvas;
-}
-
-export function startPicture(given) {
-  constants = given;
-  paint($("ramp"), [...Array(255).keys()], 255, 1, (level) => constants.thermal[level]);
-  $("picture").onpointerdown = (event) => {
-    if (!aiming() || !placed) return;
-    $("picture").setPointerCapture(event.pointerId);
-    anchor = sourcePoint(event);
-  };
-  $("picture").onpointermove = (event) => {
-    if (!anchor || !live.picture) return;
-    const [x, y] = sourcePoint(event);
-    const size = [Math.abs(x - anchor[0]), Math.abs(y - anchor[1])];
-    if (size.includes(0)) return;
-    dragged = [Math.min(x, anchor[0]), Math.min(y, anchor[1]), ...size];
-    showPicture(live);
-  };
-  $("picture").onpointerup = $("picture").onpointercancel = () => (anchor = null);
-}
-
-function sourcePoint({ offsetX, offsetY }) {
-  const within = (value, most) => Math.min(most, Math.max(0, Math.round(value / placed.zoom)));
-  return [within(offsetX - placed.left, placed.columns), within(offsetY - placed.top, placed.rows)];
-}
-
-export function showPicture(given) {
-  live = given;
+// Dims what is outside `roi`. While aiming, saturated pixels are marked. Returns where the picture lies, if any.
+export function showPicture(roi, aiming) {
+  const { live, constants } = agent;
   const { picture } = live;
-  const { pen, width, height } = surface("picture");
+  if (picture === undefined) return null; // It was not asked for, and comes with the next answer.
   $("no-picture").hidden = Boolean(picture);
-  write("low", picture ? `${number(picture.low)} ${live.unit}` : "");
-  write("high", picture ? `${number(picture.high)} ${live.unit}` : "");
-  if (!picture) return;
+  write("low", picture ? number(picture.low) : "");
+  write("high", picture ? `${number(picture.high)} ${unitOf(live.unit)}` : "");
+  paint($("ramp"), [...Array(256).keys()], 256, 1, constants.thermal);
+  if (!picture) {
+    surface("picture");
+    return null;
+  }
 
-  const [rows, columns] = picture.shape;
-  const zoom = Math.min(width / columns, height / rows);
-  placed = { rows, columns, zoom, left: (width - columns * zoom) / 2, top: (height - rows * zoom) / 2 };
-  const onScreen = ([x, y, w, h]) => [placed.left + x * zoom, placed.top + y * zoom, w * zoom, h * zoom];
-  const whole = [0, 0, columns, rows];
-  const mark = aiming();
-  const rgb = (level) => (mark && level === CLIPPED ? CLIPPED_RGB : constants.thermal[level]);
-  const frame = paint(document.createElement("canvas"), decode(picture), picture.width, picture.height, rgb);
-  pen.imageSmoothingEnabled = !mark || zoom < 1;
-  pen.drawImage(frame, ...onScreen(whole));
+  const placed = fitted("picture", picture.shape);
+  const { pen, whole } = placed;
+  const palette = aiming ? [...constants.thermal.slice(0, -1), CLIPPED_RGB] : constants.thermal;
+  pen.imageSmoothingEnabled = !aiming || placed.zoom < 1;
+  pen.drawImage(paint(frame, decode(picture), picture.width, picture.height, palette), ...whole);
 
-  const roi = (mark && dragged) || live.roi || whole;
-  const [x, y, w, h] = onScreen(roi);
+  const [x, y, w, h] = roi ? placed.box(roi) : whole;
   pen.fillStyle = "#000a";
   pen.beginPath();
-  pen.rect(...onScreen(whole));
+  pen.rect(...whole);
   pen.rect(x, y, w, h);
   pen.fill("evenodd");
-  if (!mark && live.change && $("overlay").checked) outlineChange(pen, live.change, [x, y, w, h]);
+  if (!aiming && live.change && $("overlay").checked) outlineChange(pen, live.change, [x, y, w, h]);
   pen.setLineDash([5, 4]);
   pen.lineWidth = 1;
-  pen.strokeStyle = colour(mark ? "text" : "muted");
+  pen.strokeStyle = colour(aiming ? "text" : "muted");
   pen.strokeRect(x + 0.5, y + 0.5, w - 1, h - 1);
-  write("roi-setting", `roi: [${roi.join(", ")}]`);
-  write("roi-flag", `--roi ${roi.join(",")}`);
+  pen.setLineDash([]);
+  return placed;
 }
 
 // Outlines rather than a wash of colour, which would hide the temperatures under it.
@@ -87,7 +52,7 @@ function outlineChange(pen, change, [left, top, width, height]) {
   for (const [sign, name] of [[-1, "below"], [1, "above"]]) {
     const inside = (x, y) =>
       x >= 0 && x < change.width && y >= 0 && y < change.height &&
-      sign * (levels[y * change.width + x] / 127.5 - 1) * constants.change_sigmas >= OUTLINE_SIGMAS;
+      sign * (levels[y * change.width + x] / 127.5 - 1) * agent.constants.change_sigmas >= OUTLINE_SIGMAS;
     pen.beginPath();
     for (let y = 0; y <= change.height; y++) {
       for (let x = 0; x <= change.width; x++) {
@@ -99,9 +64,7 @@ function outlineChange(pen, change, [left, top, width, height]) {
       }
     }
     pen.lineCap = "square";
-    for (const [lineWidth, strokeStyle] of [[3.5, "#000a"], [1.5, colour(name)]]) {
-      Object.assign(pen, { lineWidth, strokeStyle }).stroke();
-    }
+    outline(pen, name);
     pen.lineCap = "butt";
   }
 }

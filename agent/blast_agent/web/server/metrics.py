@@ -7,15 +7,15 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from blast_agent.events import State
-from blast_agent.web.live import LiveView
+from blast_agent.status import Status
 
 
 class _Collector(Collector):
-    def __init__(self, live: LiveView) -> None:
-        self._live = live
+    def __init__(self, status: Status) -> None:
+        self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        status = self._live.current
+        status = self._status
         latency_s = None if status.latency_ms is None else status.latency_ms / 1000
         for name, kind, meaning, value in (
             ("frames", "counter", "Frames read from the source.", status.frames),
@@ -46,5 +46,5 @@ class _Collector(Collector):
             yield metric
 
 
-def render(live: LiveView) -> bytes:
-    return generate_latest(_Collector(live))
+def render(status: Status) -> bytes:
+    return generate_latest(_Collector(status))

@@ -1,0 +1,93 @@
+"""Builds for the page: the list with its trends, one build's record, and its report."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from starlette.responses import Response
+
+from blast_agent.store.records.reader import Records, Row
+from blast_agent.store.records.trends import trends
+from blast_agent.web.server import part_map
+from blast_agent.web.server.asked import BadRequestError, Query
+
+PAGE = 50
+MOST_ROWS = 500
+"""Of a build's incidents, and of its stretches not watched."""
+REPORT_S = 2 * 3600
+"""The report of a longer build takes more memory than the service should."""
+_REPORTS = {"html": "text/html", "json": "application/json", "csv": "text/csv", "vtp": "application/xml"}
+_OF_A_LAYER = ("layer", "start", "watching_s", "alarm_s", "idle_s", "blind_s", "indications", "width", "width_mm")
+_OF_AN_INCIDENT = ("id", "kind", "began", "raised", "cleared", "duration_s", "cause", "layer", "position", "verdict")
+
+
+def listing(state_dir: Path, query: Query) -> dict[str, Any]:
+    """A page of builds, newest first, and what stands out in the latest of each recipe among them."""
+    with Records(state_dir) as records:
+        found = records.builds(PAGE + 1, query.whole("before"))
+        latest = {build["recipe"]: build for build in reversed(found[:PAGE]) if build["status"] != "running"}
+        return {
+            "total": records.build_count(),
+            "older": found[PAGE - 1]["key"] if len(found) > PAGE else None,
+            "rows": [{key: value for key, value in build.items() if key != "setups"} for build in found[:PAGE]],
+            "trends": [
+                {"recipe": recipe, "text": trend.text}
+                for recipe, build in latest.items()
+                for trend in trends(records, build)
+            ],
+        }
+
+
+def record(state_dir: Path, query: Query) -> dict[str, Any]:
+    with Records(state_dir) as records:
+        build = _build(records, query)
+        id_ = build["id"]
+        incidents, gaps = records.incidents(id_), records.gaps(id_)
+        alarms_first = sorted(incidents, key=lambda incident: incident["kind"] != "process")
+        longest_first = sorted(gaps, key=lambda gap: -gap["duration_s"])
+        return {
+            "build": build,
+            "layers": [_only(layer, _OF_A_LAYER) for layer in records.layers(id_)],
+            "incident_count": len(incidents),
+            "incidents": [_only(row, (*_OF_AN_INCIDENT, "deviation")) for row in alarms_first[:MOST_ROWS]],
+            "gap_count": len(gaps),
+            "gaps": sorted(longest_first[:MOST_ROWS], key=lambda gap: gap["start"]),
+            "verdicts": records.verdicts("build", id_),
+            "has_report": _has_report(build),
+        }
+
+
+def points(state_dir: Path, query: Query) -> dict[str, Any]:
+    """The map of the whole part, or with `layer` of one layer; "none" is the time without one."""
+    layer = query.text("layer")
+    layers = None if layer is None else [None if layer == "none" else query.whole("layer")]
+    with Records(state_dir) as records:
+        return part_map.points(records, _build(records, query)["id"], layers)
+
+
+def report(state_dir: Path, query: Query) -> Response:
+    from blast_agent.report import render
+
+    suffix = query.choice("format", _REPORTS) or "html"
+    with Records(state_dir) as records:
+        build = _build(records, query)
+        if not _has_report(build):
+            raise BadRequestError(f"For a build of over {REPORT_S // 3600} hours, use `blast-agent report`.")
+        content = render(records, build["id"], f".{suffix}")
+    name = re.sub(r"[^A-Za-z0-9_.-]+", "-", build["id"])
+    headers = {"Content-Disposition": f'attachment; filename="build-{name}.{suffix}"'}
+    return Response(content, media_type=_REPORTS[suffix], headers=headers)
+
+
+def _build(records: Records, query: Query) -> Row:
+    if not (build := records.find(query.text("id") or "")):
+        raise BadRequestError("There is no record of this build. The oldest go when the records reach their cap.", 404)
+    return build
+
+
+def _has_report(build: Row) -> bool:
+    return bool(build["duration_s"] - build["idle_s"] <= REPORT_S)
+
+
+def _only(row: Row, keys: tuple[str, ...]) -> Row:
+    return {key: row.get(key) for key in keys}

@@ -1,0 +1,31 @@
+"""An alarm's clip for the page's player, read and sent a few frames at a time."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from blast_agent.sources.opener import open_source
+from blast_agent.support import pictures
+from blast_agent.web.server.picture import PICTURE_SIDE, encode
+
+MOST_PIXELS = 16_000_000
+"""Of all frames together. A larger clip keeps every frame, and each is thinned."""
+PIECE_BYTES = 2**16
+
+
+def clip_lines(path: Path) -> Iterator[bytes]:
+    """Lines of JSON, one a frame. Each frame's levels span its own `low` to `high`, and the player rescales them."""
+    with open_source(path) as source:
+        side = min(PICTURE_SIDE, math.isqrt(MOST_PIXELS // max(1, source.length or 1500)))
+        piece = ""
+        for frame in source:
+            plane = pictures.grey(frame.pixels, side)
+            low, high = pictures.extent(plane)
+            about = {"number": frame.number, "time_s": frame.time_s, "shape": frame.pixels.shape[:2]}
+            scale = {"low": low, "high": high, "unit": source.unit}
+            piece += json.dumps(about | scale | encode(pictures.levels(plane, low, high))) + "\n"
+            if len(piece) > PIECE_BYTES:
+                yield piece.encode()
+                piece = ""
+        yield piece.encode()

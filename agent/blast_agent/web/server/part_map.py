@@ -1,0 +1,95 @@
+"""A build's samples as a bounded number of points, read a piece at a time so that a long build takes little memory."""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from blast_agent.store.records.reader import Records
+from blast_agent.store.records.samples import TIMES
+
+MOST_POINTS = 12_000
+SAMPLES_PER_S = 10
+WATCHED, BLIND, ALARM = range(3)
+_BATCH = 20_000
+
+Columns = dict[str, np.ndarray]
+
+
+def points(records: Records, build: str, layers: Sequence[int | None] | None) -> dict[str, Any]:
+    """Columns with a value for each place where metal was laid, or may have been. Null is unknown.
+
+    `t` is the seconds since its layer began, `score` a share of the threshold, and `joined` 1 where the bead runs on
+    to the next point. Where `every` is above 1, each point is the worst of that many samples.
+    """
+    rows = [row for row in records.layers(build) if layers is None or row["layer"] in layers]
+    starts = {row["layer"]: datetime.fromisoformat(row["start"]).timestamp() for row in rows}
+    laid_s = sum(row["duration_s"] - row["idle_s"] for row in rows)
+    every = max(1, math.ceil(laid_s * SAMPLES_PER_S / MOST_POINTS))
+    parts = [_thinned(_laid(*batch), every) for batch in _batches(records, build, layers, starts)]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
+    return {"every": every, "points": {name: _listed(column) for name, column in columns.items()}}
+
+
+def _batches(
+    records: Records, build: str, layers: Sequence[int | None] | None, starts: dict[int | None, float]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Some thousands of samples at a time, with each one's layer and that layer's start."""
+
+    def joined() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        counts = [len(table) for _, table in held]
+        table = np.concatenate([table.view(np.uint8) for _, table in held]).view(held[0][1].dtype)
+        of_layer = np.array([(layer, starts[layer]) for layer, _ in held], float)
+        return table, np.repeat(of_layer[:, 0], counts), np.repeat(of_layer[:, 1], counts)
+
+    held: list[tuple[int | None, np.ndarray]] = []
+    count = 0
+    for piece in records.pieces(build, layers):
+        held.append(piece)
+        if (count := count + len(piece[1])) >= _BATCH:
+            yield joined()
+            held, count = [], 0
+    if count:
+        yield joined()
+
+
+def _laid(samples: np.ndarray, layer: np.ndarray, layer_start: np.ndarray) -> Columns:
+    duration = np.sum([samples[name] for name in TIMES], axis=0)
+    pool, blind = samples["measured"] > 0, samples["blind_s"] > duration / 2
+    laid = pool | blind | (samples["watching_s"] > 0)
+    same_layer = (layer[1:] == layer[:-1]) | (np.isnan(layer[1:]) & np.isnan(layer[:-1]))
+    unbroken = (samples["idle_s"] == 0)[:-1] & (np.diff(samples["time"]) < 1.0) & laid[1:] & same_layer
+    with np.errstate(divide="ignore", invalid="ignore"):
+        score = samples["score"] / samples["threshold"]
+    columns = {
+        **{name: samples[name] for name in ("x", "y", "z", "width", "peak")},
+        "layer": layer,
+        "t": samples["time"] - layer_start,
+        "lasts": duration,
+        "state": np.select([blind, samples["alarm_s"] > 0], [BLIND, ALARM], WATCHED),
+        "score": score,
+        "power": samples["power_deviation"],
+        "indication": samples["indications"] > 0,
+        "joined": np.r_[unbroken, False],
+    }
+    return {name: column[laid] for name, column in columns.items()}
+
+
+def _thinned(columns: Columns, every: int) -> Columns:
+    """Of each `every` points the worst: by state, then an indication, then by score."""
+    count = len(columns["state"])
+    if every == 1 or not count:
+        return columns
+    group, starts = np.arange(count) // every, np.arange(0, count, every)
+    score = np.nan_to_num(columns["score"], nan=-np.inf)
+    worst = np.lexsort((-score, ~columns["indication"], -columns["state"], group))[starts]
+    whole = {"lasts": np.add.reduceat(columns["lasts"], starts), "joined": np.zeros(len(worst), bool)}
+    return {name: column[worst] for name, column in columns.items()} | whole
+
+
+def _listed(column: np.ndarray) -> list[Any]:
+    if column.dtype.kind != "f":
+        return column.astype(int).tolist()
+    return [value if math.isfinite(value) else None for value in column.astype(float).round(3).tolist()]

@@ -1,0 +1,173 @@
+// One build's record: its summary, the part map, its incidents and what was not watched.
+
+import { address, agent, get } from "../agent.js";
+import { colour, extent, plot, trace, widened } from "../canvas.js";
+import { $, fill, link, list, make, rows, write } from "../dom.js";
+import { has, showMap } from "../part-map.js";
+import { amend, current, href, reload } from "../router.js";
+import { gapRow, incidentRow } from "../rows.js";
+import { verdictCard } from "../verdict.js";
+import { clock, count, duration, number, unitOf, zone, zoned } from "../words.js";
+import { VERDICTS } from "./builds.js";
+
+const REPORTS = { html: "Report", csv: "CSV", json: "JSON", vtp: "VTK points" };
+// The whole part's map is fetched again once the build has grown by this share, which a long one does slowly.
+const GROWTH = 0.005;
+
+const showVerdicts = verdictCard("build-verdict", "build", VERDICTS);
+
+// `whole` is { id, seconds, status, points }, and `layer` is { number, points }.
+let record, whole, layer, layerAt, drawn;
+
+export const every = 2000;
+
+export function enter({ id }) {
+  if (record?.build.id === id) return;
+  record = whole = null;
+  $("build").classList.add("empty");
+}
+
+const numbered = ({ layers }) => layers.filter((row) => row.layer != null).sort((a, b) => a.layer - b.layer);
+const alarmsOf = ({ incidents }) => incidents.filter(({ kind }) => kind === "process");
+
+// Unless the address names a layer: the newest of a running build, else that of the first alarm, else the last.
+function chooseLayer(answer, asked) {
+  const known = numbered(answer).map((row) => row.layer);
+  const laid = numbered(answer).findLast((row) => row.watching_s + row.alarm_s > 0)?.layer;
+  const first = answer.build.status === "running" ? null : alarmsOf(answer)[0]?.layer;
+  return [asked && Number(asked), first, laid, known.at(-1)].find((wanted) => known.includes(wanted)) ?? null;
+}
+
+export async function load({ id, query }) {
+  const answer = await get("api/build", { id });
+  const { duration_s: seconds, status } = answer.build;
+  const chosen = chooseLayer(answer, query.layer);
+  const stale = whole?.id !== id || whole.status !== status || seconds > whole.seconds * (1 + GROWTH);
+  const part = stale ? { id, seconds, status, ...(await get("api/build/map", { id })) } : whole;
+  const { points } = chosen == null ? part : await get("api/build/map", { id, layer: chosen });
+  return () => {
+    const fresh = !record;
+    [record, whole, layer, drawn] = [answer, part, { number: chosen, points }, null];
+    $("build").classList.remove("empty");
+    offerChoices(fresh);
+  };
+}
+
+// Only what this build's record has can be chosen. At first the side is x, unless the part is much broader in y.
+function offerChoices(fresh) {
+  const { points } = whole;
+  const breadth = (axis) => (([low, high]) => high - low)(extent(points[axis] ?? []) ?? [0, 0]);
+  const sides = $("map-axis");
+  const placed = [...sides.options].some((option) => option.value !== "t" && !option.hidden);
+  for (const select of [$("map-colour"), sides]) {
+    for (const option of select.options) option.hidden = option.disabled = !has(points, option.value);
+  }
+  if (!has(points, $("map-colour").value)) $("map-colour").value = "state";
+  if (fresh || !placed || !has(points, sides.value)) {
+    sides.value = breadth("y") > 1.5 * breadth("x") ? "y" : has(points, "x") ? "x" : "t";
+  }
+}
+
+function showSummary() {
+  const { build } = record;
+  const ending = { running: agent.lost ? "running when last heard" : "running", interrupted: "interrupted" }[build.status];
+  const times = ending ? `From ${zoned(build.start)}, ${ending}` : `${clock(build.start)} to ${clock(build.end, build.start)} ${zone(build.end)}`;
+  write("build-name", `Build ${build.id}`);
+  write("build-when", [build.recipe, times].filter(Boolean).join(" · "));
+  list("build-figures", [
+    ["Alarms", build.alarms, build.alarms ? "alarms" : ""],
+    ["Watched", duration(build.watching_s + build.alarm_s)],
+    ["Not watched", duration(build.blind_s), build.blind_s >= 0.05 ? "missed" : ""],
+    ["Layers", numbered(record).length || null],
+  ]);
+  list("build-facts", [
+    ["In alarm", duration(build.alarm_s)],
+    ["Laser off", duration(build.idle_s)],
+    ["Indications", build.indications],
+    ["Mean peak", build.peak == null ? null : `${number(build.peak)} ${unitOf(build.unit)}`],
+    ["Bundles", [...new Set(build.setups.map((setup) => setup.bundle_id ?? "none"))].join(", ") || null, "wide"],
+  ]);
+  const download = ([format, name]) => link(address("api/build/report", { id: build.id, format }), "button quiet", name);
+  const command = make("span", "", "For the report of so long a build, use ", make("code", "", "blast-agent report"), ".");
+  fill($("build-reports"), record.has_report ? Object.entries(REPORTS).map(download) : [command]);
+}
+
+function showLists(alarms) {
+  const { build, incidents, incident_count: incidentCount, gaps, gap_count: gapCount } = record;
+  const some = (shown, all, thing) => `${shown.length < all ? `${shown.length} of ` : ""}${count(all, thing)}`;
+  const numbers = new Map(alarms.map((alarm) => [alarm.id, alarm.number]));
+  const row = (incident) => {
+    const made = incidentRow(incident);
+    if (numbers.has(incident.id)) made.cells[0].append(` ${numbers.get(incident.id)}`);
+    return made;
+  };
+  write("build-incident-count", some(incidents, incidentCount, "incident"));
+  $("build-all-incidents").href = href("incidents", null, { build: build.id });
+  rows("build-incidents", incidents.map(row));
+  write("build-gap-count", `${some(gaps, gapCount, "time")} not watched`);
+  rows("build-gaps", gaps.map(gapRow));
+}
+
+function showLayers() {
+  const layers = numbered(record);
+  const at = layers.findIndex((row) => row.layer === layer.number);
+  const [row, key] = [layers[at], record.build.pixel_mm ? "width_mm" : "width"];
+  const unit = record.build.pixel_mm ? "mm" : "px";
+  $("stepper").hidden = !row;
+  $("layer").max = layers.length - 1;
+  if (!$("layer").matches(":active")) $("layer").value = at;
+  $("layer").ariaValueText = `Layer ${layer.number}`;
+  const facts = row && [
+    `${duration(row.watching_s + row.alarm_s)} watched`,
+    row.alarm_s > 0 && `${duration(row.alarm_s)} in alarm`,
+    row.blind_s > 0 && `${duration(row.blind_s)} not watched`,
+    row[key] != null && `pool ${number(row[key])} ${unit} wide`,
+  ];
+  write("layer-facts", row ? `Layer ${row.layer}: ${facts.filter(Boolean).join(", ")}` : "The machine named no layers.");
+
+  const range = layers.length > 1 && extent(layers.map((each) => each[key]));
+  $("by-layer").hidden = !range;
+  write("by-layer-title", range ? `Pool width by layer, ${unit}` : "");
+  if (!range) return;
+  const across = widened([layers[0].layer, layers.at(-1).layer], 1, 0.03);
+  const { pen, x, y } = plot("by-layer", across, widened(range, 0.2 * range[1], 0.1), { wholeX: true });
+  trace(pen, layers.map((each) => (each[key] == null ? null : [x(each.layer), y(each[key])])), "text");
+  pen.fillStyle = colour("alarm");
+  for (const each of layers) if (each.alarm_s > 0 && each[key] != null) pen.fillRect(x(each.layer) - 3, y(each[key]) - 3, 6, 6);
+}
+
+export function draw() {
+  if (!record) return;
+  showVerdicts(record.build.id, record.verdicts);
+  const look = `${innerWidth} ${$("side-map").clientHeight} ${agent.lost} ${$("map-colour").value} ${$("map-axis").value}`;
+  if (drawn === look) return;
+  drawn = look;
+  const starts = new Map(record.layers.map((row) => [row.layer, Date.parse(row.start)]));
+  const alarms = alarmsOf(record).map((alarm, at) => {
+    const t = Math.max(0, Date.parse(alarm.began) - (starts.get(alarm.layer) ?? Infinity)) / 1000;
+    return { ...alarm, number: at + 1, t };
+  });
+  showSummary();
+  showLists(alarms);
+  showLayers();
+  layerAt = showMap({ build: record.build, whole: whole.points, layer, alarms }, $("map-colour").value, $("map-axis").value);
+}
+
+// At the top of a running build, the map follows each new layer again.
+function goTo(wanted) {
+  if (wanted == null) return;
+  const follows = record.build.status === "running" && wanted === numbered(record).at(-1).layer;
+  amend({ layer: follows ? null : wanted });
+  reload();
+}
+
+function step(by) {
+  const layers = numbered(record).map((row) => row.layer);
+  goTo(layers[layers.indexOf(chooseLayer(record, current().query.layer)) + by]);
+}
+
+$("layer").oninput = () => goTo(numbered(record)[$("layer").value].layer);
+$("layer-down").onclick = () => step(-1);
+$("layer-up").onclick = () => step(1);
+$("side-map").onclick = ({ offsetY }) => goTo(layerAt?.(offsetY));
+$("map-colour").onchange = $("map-axis").onchange = draw;
