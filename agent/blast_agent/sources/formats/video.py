@@ -48,7 +48,7 @@ def read_video(path: Path, options: SourceOptions, container_format: str | None 
             raise InputError(f"{path} is a playlist; name the video itself, or the folder of its parts.")
         stream = video_stream(container, str(path))
         # AVI has no name for 16-bit grey, so that programs write it as what was once 15-bit colour.
-        if words is None and stream.codec_context.name == "rawvideo" and stream.pix_fmt == "rgb555le":
+        if words is None and stream.codec_context.name == "rawvideo" and stream.codec_context.pix_fmt == "rgb555le":
             log.info("%s has 16-bit pixels of no stated kind; reading them as grey.", path)
             words = np.dtype("<u2")
         check_size(path, stream.codec_context.height, stream.codec_context.width)
