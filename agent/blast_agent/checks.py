@@ -80,10 +80,11 @@ class Checks:
             raise InputError("The settings name no `bundle`; make one with `blast-train fit`.")
         path = Registry(self._settings).in_use()[recipe]
         monitor = self._monitors[part] = Monitor.load(path)
-        levels = read_bundle(path).manifest.preparation
+        bundle = read_bundle(path)
+        levels = bundle.manifest.preparation
         self._low, self._high = min(self._low, levels.low), min(self._high, levels.high)
         size = size_text(monitor.frame_shape)
-        return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s."
+        return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s{bundle.rate_note}."
 
     def _secrets(self) -> str:
         mqtt, opcua, web = self._settings.mqtt, self._settings.opcua, self._settings.web

@@ -141,16 +141,17 @@ def test_read_and_release_hang_and_the_camera_returns_under_another_number(usb, 
     small_bundle(rig.folder / "core.npz", shape=(6, 8))
     rig.start(source={"uri": "usb-core"}, bundle="core.npz", blind_after_s=2)
     rig.until(lambda: rig.live()["frames"] > 0)
-    raised = rig.edges.count("blind raised")
-    (hung,) = psutil.Process(rig.process.pid).children()
+    (hung,) = readers(rig.process.pid)
     (rig.folder / "unplugged").touch()
-    rig.event("blind raised", raised + 1)
+    rig.until(lambda: "has not answered" in rig.log and rig.live()["state"] == "blind")
+    seen = rig.live()["frames"]
     usb.unlink()
     usb.symlink_to(VIDEO_1[0])
     (rig.folder / "unplugged").unlink()
-    rig.event("blind cleared", raised + 1)
+    rig.until(lambda: rig.live()["frames"] > seen and rig.live()["state"] != "blind")
+    rig.event("blind cleared")
     assert not hung.is_running()
-    (reader,) = psutil.Process(rig.process.pid).children()
+    (reader,) = readers(rig.process.pid)
     held = {path.readlink() for path in (rig.folder / f"/proc/{reader.pid}/fd").iterdir()}
     assert VIDEO_1[0] in map(str, held) and VIDEO_0[0] not in map(str, held)
 
@@ -217,11 +218,12 @@ def test_the_camera_comes_back_while_the_stream_is_being_opened(tmp_path):
             assert camera.problem is None
 
 
+def readers(pid=None):
+    return [child for child in psutil.Process(pid).children() if supervisor.WORKER[-1] in child.cmdline()]
+
+
 def _is_connected_to(port):
-    readers = [
-        child for child in psutil.Process().children() if "blast_agent.sources.capture.worker" in child.cmdline()
-    ]
-    return any(link.raddr and link.raddr.port == port for reader in readers for link in reader.net_connections())
+    return any(link.raddr and link.raddr.port == port for reader in readers() for link in reader.net_connections())
 
 
 def test_a_silent_web_camera_is_reopened_and_time_goes_on(monkeypatch):

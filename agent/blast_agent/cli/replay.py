@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent import Monitor, Reading
+from blast_agent.bundle import read_bundle
 from blast_agent.bundle.registry import Registry
 from blast_agent.cli.shell import discard_output, progress
 from blast_agent.context.fields import AXES
@@ -83,9 +84,8 @@ def replay(
         progress("Replaying", recording.length) as advance,
     ):
         if recording.fps and abs(recording.fps / monitor.fps - 1) > 0.2:
-            log.warning(
-                "%s runs at %g frames/s; the bundle was trained at %g.", recording.name, recording.fps, monitor.fps
-            )
+            message = "%s runs at %g frames/s; the bundle was trained at %g%s."
+            log.warning(message, recording.name, recording.fps, monitor.fps, read_bundle(bundle).rate_note)
         try:
             for frame, events in replay_frames(supervisor, recording, monitor.fps):
                 reading = supervisor.reading

@@ -1,0 +1,25 @@
+"""A rate that had to be assumed is shown as assumed."""
+
+import json
+
+import numpy as np
+import pytest
+
+from tests.support.bundles import scene
+from tests.support.commands import run
+
+
+def test_every_command_that_shows_it_says_so(tmp_path):
+    pytest.importorskip("torch")
+    np.save(tmp_path / "good.npy", scene(300))
+    (tmp_path / "a.yaml").write_text("device_id: cell\nbundle: b.npz\nsource: {uri: good.npy}\nstate_dir: state\n")
+
+    def said(*words):
+        done = run(*words, cwd=tmp_path)
+        return done.stdout + done.stderr
+
+    assert "30 frames/s (assumed)" in said("blast-train", "fit", "good.npy", "--model", "unstructured", "-o", "b.npz")
+    assert said("blast-agent", "check", "--config", "a.yaml").count("frames/s (assumed)") == 2
+    assert "trained at 30 (assumed)" in said("blast-agent", "replay", "b.npz", "good.npy#fps=50&frames=0:5")
+    done = run("blast-train", "evaluate", "b.npz", "--good", "good.npy", "--json", cwd=tmp_path)
+    assert json.loads(done.stdout)["recordings"][0]["fps_assumed"]
