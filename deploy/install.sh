@@ -125,7 +125,7 @@ install_release() {
     ln -sfn "$release" "$home/next"
     mv -T "$home/next" "$home/current"
     systemd daemon-reload
-    systemd try-restart 'blast-agent@*.service' ||
+    systemd try-restart 'blast-agent@*.service' 'blast-fleet*.service' ||
         fail "version $version is installed, but an agent did not restart; see journalctl -u 'blast-agent@*', or run the earlier installer to go back."
     for old in "$home"/releases/*; do
         [ "$old" = "$release" ] || [ "$old" = "$previous" ] || rm -rf "$old"
@@ -140,8 +140,9 @@ END
 }
 
 uninstall() {
-    systemd stop 'blast-agent@*.service'
+    systemd stop 'blast-agent@*.service' 'blast-fleet*.service'
     rm -f "$unit" "$users" "$command" "$root"/etc/systemd/system/*.wants/blast-agent@*.service
+    rm -f "$root"/etc/systemd/system/blast-fleet.service "$root"/etc/systemd/system/*.wants/blast-fleet.service
     rm -rf "$home"
     systemd daemon-reload
     echo "Removed blast-monitor. Kept: $root/etc/blast-monitor, $root/var/lib/blast-monitor and the user blast."

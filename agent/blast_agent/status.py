@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from blast_agent.events import Event, Kind, State
+from blast_agent.events import Event, Kind, Notice, State
 
 MEASURES = ("peak", "mean", "area", "width", "activity")
 """Those of a reading's measures that users may depend on."""
@@ -28,6 +28,10 @@ class PlantStatus:
     shadow: bool
     hold: bool = False
     heartbeat: int = 0
+    build: str | None = None
+    layer: int | None = None
+    page: str | None = None
+    notices: tuple[Notice, ...] = ()
 
     @property
     def alarm(self) -> bool:
@@ -73,6 +77,10 @@ class Status:
     alarm_count: int = 0
     outbox: int = 0
     broker_connected: bool | None = None
+    page: str | None = None
+    """The address of the agent's page, as another machine would open it."""
+    notices: tuple[Notice, ...] = ()
+    """Those that are still news, newest first."""
     revision: int = 0
     """Rises whenever the list of incidents has something new."""
 
@@ -99,5 +107,17 @@ class Status:
             incidents = [blind if event["id"] == blind["id"] else event for event in incidents]
             last_alarm = blind if last_alarm and last_alarm["id"] == blind["id"] else last_alarm
         return PlantStatus(
-            state, incidents, alarm_count, last_alarm, self.bundle_id, recipe, self.shadow, self.hold, self.heartbeat
+            state,
+            incidents,
+            alarm_count,
+            last_alarm,
+            self.bundle_id,
+            recipe,
+            self.shadow,
+            self.hold,
+            self.heartbeat,
+            build=self.context.get("build"),
+            layer=self.context.get("layer"),
+            page=self.page,
+            notices=() if self.shadow else self.notices,
         )

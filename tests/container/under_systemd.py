@@ -102,6 +102,9 @@ class Cell:
     def state(self):
         return json.loads(self.run("mosquitto_sub -C 1 -W 60 -t blast/cell-1/state"))
 
+    def get(self, url):
+        return self.run(f"""python3 -c 'import urllib.request as r; print(r.urlopen("{url}").read())'""", None)
+
     def play(self, *options, status=0):
         playbook = "/srv/new/share/deploy/ansible/playbook.yml"
         return self.run(f"ansible-playbook -i /srv/inventory.yml {playbook} {' '.join(options)}", status)
@@ -150,7 +153,14 @@ def test_from_a_clean_system_to_uninstalling(cell):
     cell.reaches("watching")
     assert "Watchdog timeout" in cell.run(f"journalctl -u {UNIT}")
 
+    cell.run("mkdir /etc/blast-monitor/fleet; echo 'mqtt: {host: 127.0.0.1}' > /etc/blast-monitor/fleet/fleet.yaml")
+    cell.run("cp /opt/blast-monitor/current/share/systemd/blast-fleet.service /etc/systemd/system/")
+    cell.run("systemctl enable --now blast-fleet")
+    wait_for(lambda: '"condition":"watching"' in cell.get("http://127.0.0.1:8760/api/cells"))
+    assert '"ok":true' in cell.get("http://127.0.0.1:8750/healthz")
+
     cell.run("sh /opt/blast-monitor/current/install.sh --uninstall")
+    cell.run("systemctl is-active blast-fleet", 3)
     assert cell.show("ActiveState") == "inactive"
     cell.run("! command -v blast-agent && test ! -e /opt/blast-monitor")
     cell.run("test -f /etc/blast-monitor/cell-1.yaml && test -f /var/lib/blast-monitor/cell-1/events.db")

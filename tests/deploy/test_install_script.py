@@ -61,7 +61,7 @@ def test_install_upgrade_go_back_and_uninstall_keep_settings_and_state(machine, 
 
     machine.install(two)
     assert machine.version == "2"
-    assert machine.systemctl == ["daemon-reload", "try-restart blast-agent@*.service"]
+    assert machine.systemctl == ["daemon-reload", "try-restart blast-agent@*.service blast-fleet*.service"]
     machine.install(one)
     assert machine.version == "1"
     machine.install(three)
@@ -70,7 +70,7 @@ def test_install_upgrade_go_back_and_uninstall_keep_settings_and_state(machine, 
     (wants := machine.root / "etc/systemd/system/multi-user.target.wants").mkdir()
     (wants / "blast-agent@cell-1.service").symlink_to(machine.root / UNIT)
     machine.install(machine.root / "opt/blast-monitor/current", "--uninstall")
-    assert machine.systemctl == ["stop blast-agent@*.service", "daemon-reload"]
+    assert machine.systemctl == ["stop blast-agent@*.service blast-fleet*.service", "daemon-reload"]
     assert not list(machine.root.rglob("blast-agent*"))
     assert [path.read_text() for path in kept] == ["mine", "mine"]
 

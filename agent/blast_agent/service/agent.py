@@ -84,6 +84,7 @@ class Agent:
             site = cleanup.enter_context(Site(settings, self._live, self._acknowledge))
             self._reloader.site = site
             log.info("The page is at %s", site.url)
+            self._dispatcher.page = settings.web.public(site.url)
 
     def run(self) -> None:
         dispatcher, supervisor = self._dispatcher, self._supervisor

@@ -12,6 +12,7 @@ from blast_agent.events import Event, Notice
 from blast_agent.hold import Hold
 from blast_agent.links.base import Inbox, Link
 from blast_agent.links.kinds import BROKER, KINDS
+from blast_agent.service.notices import RecentNotices
 from blast_agent.settings import Settings
 from blast_agent.status import Condition, Status
 from blast_agent.store.writer import Store
@@ -28,6 +29,8 @@ class Dispatcher:
         self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         self.links: dict[str, Link] = {}
         self.emitted = 0
+        self.page: str | None = None
+        self._notices = RecentNotices(settings.state_dir)
         self.on_event: Callable[[Event], object] = lambda event: None
         self._settings = settings
         self._started = False
@@ -105,6 +108,7 @@ class Dispatcher:
         """Store, log and publish notices. Any thread may call this. Standard output is for events alone."""
         for notice in notices:
             self.store.commit_notice(notice, send=BROKER in self.links and not self._settings.shadow)
+            self._notices.add(notice)
             log.warning("Notice: %s.", notice["text"].rstrip("."))
             for link in self.links.values():
                 link.wake()
@@ -135,4 +139,5 @@ class Dispatcher:
         text = f"{waiting:,} waiting for the broker" if waiting else "empty"
         stuck = waiting > 0 and not (BROKER in self.links and status.health[BROKER].ok)
         status.health["outbox"] = Condition(not (problem or stuck), problem or text)
+        status.page, status.notices = self.page, tuple(self._notices.current())
         status.shadow, status.alarm_count, status.outbox = self._settings.shadow, self.store.alarm_count, waiting

@@ -1,6 +1,7 @@
 """The `web:` section of the settings."""
 
 import ipaddress
+import socket
 from pathlib import Path
 from typing import Self
 
@@ -28,6 +29,13 @@ class WebSettings(Strict):
                 "make one with `openssl rand -hex 16 > token`"
             )
         return self
+
+    def public(self, url: str) -> str:
+        """The address at which the page listens, as another machine would open it."""
+        address = address_of(self.host)
+        if not (address and address.is_unspecified):
+            return url
+        return f"http://{self.names[0] if self.names else socket.gethostname()}:{url.rpartition(':')[2]}"
 
     def read_token(self) -> str | None:
         if self.token_file is None:

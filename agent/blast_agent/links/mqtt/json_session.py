@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 120.0
 LONGEST_ALARM_RETRY_S = 5.0
+NOTICE_TEXT = 200
 STRIKES = 4
 """Connections that one alarm may end before it is taken to be too large for the broker."""
 
@@ -244,6 +245,10 @@ def _state(status: PlantStatus) -> dict[str, Any]:
         "bundle_id": status.bundle_id,
         "recipe": status.recipe,
         "shadow": status.shadow,
+        "build": status.build,
+        "layer": status.layer,
+        "page": status.page,
+        "notices": [{"time": each["time"], "text": clip(each["text"], NOTICE_TEXT)} for each in status.notices],
         "hold": status.hold,
     }
 
