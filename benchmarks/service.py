@@ -1,12 +1,13 @@
 """The live service at 1,000 frames/s, with a real Mosquitto and the store. Prints JSON.
 
-    python -m benchmarks.service --seconds 600 --viewers 5
+    python -m benchmarks.service --seconds 600 --viewers 10
 
 This process plays the camera: it writes a looped recording to a named pipe on a fixed schedule and, like a
 camera, loses a frame rather than wait. Latency runs from writing the deciding frame to the moment at which
 a subscriber has the event, for `raised` and `cleared` alike; events are few, so the agent's own worst time
 from capture to decision in each second is given too. A viewer asks for what the page asks for, at the page's
-rate; with --chromium it is the page itself, whose drawing then shares this machine's cores.
+rate. Every other one also looks back through a store of 5,000 incidents, opening a list, a clip, a part map or a
+week's gaps each second. With --chromium a viewer is the page itself, whose drawing then shares this machine's cores.
 """
 
 import argparse
@@ -25,14 +26,18 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection
+from itertools import cycle
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import psutil
 
+from blast_agent.store.records.reader import Records
 from tests.support.broker import Broker, Subscriber, free_port, listening, wait_for
 from tests.support.commands import BIN
+from tests.web.month import make_month
 
 ALARM, TELEMETRY = "blast/bench/alarm", "blast/bench/telemetry"
 PIPE_BYTES = 2**20
@@ -72,19 +77,33 @@ def play(pipe: int, frames: np.ndarray, fps: float, seconds: float) -> tuple[lis
 
 
 def get(port: int, path: str) -> Any:
-    with closing(HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
+    with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
         connection.request("GET", path)
-        return json.load(connection.getresponse())
+        if (answer := connection.getresponse()).status != 200:
+            raise RuntimeError(f"{path}: {answer.read().decode()}")
+        return answer.read() if path.endswith("/clip") else json.load(answer)
 
 
-def view(port: int, done: threading.Event, answers: list[int]) -> None:
-    tick, revision, past_due = 0, None, 0.0
+def past_paths(state: Path) -> list[str]:
+    clip = next(state.glob("evidence/*/clip.blast")).parent.name
+    with Records(state) as records:
+        build = quote(max(records.builds(), key=lambda build: build["duration_s"])["id"])
+    paths = ["incidents?page=60", f"incidents/{clip}", f"incidents/{clip}/clip", "incidents?kind=process&verdict=none"]
+    paths += ["builds", f"build?id={build}", f"build/map?id={build}", f"build/map?id={build}&layer=6"]
+    return [f"/api/{path}" for path in (*paths, f"unwatched?since={time.time() - 7 * 86_400}")]
+
+
+def view(port: int, done: threading.Event, answers: list[int], looks_back_at: list[str]) -> None:
+    tick, revision, past_due, look_due, looks = 0, None, 0.0, 0.0, cycle(looks_back_at)
     while not done.wait(0.2):
         live = get(port, f"/api/live?since={tick}")
         tick = live["trend"][-1]["tick"] if live["trend"] else tick
         if live["revision"] != revision or time.monotonic() > past_due:
             get(port, "/api/past")
             revision, past_due = live["revision"], time.monotonic() + 3
+        if looks_back_at and time.monotonic() > look_due:
+            get(port, next(looks))
+            look_due = time.monotonic() + 1
         answers.append(tick)
 
 
@@ -142,6 +161,8 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
     samples: list[dict[str, float]] = []
     answers: list[int] = []
     os.mkfifo(folder / "camera")
+    shutil.copytree(asked.state, folder / "state") if asked.state else make_month(folder / "state")
+    paths = past_paths(folder / "state")
     with ExitStack() as stack:
         broker = stack.enter_context(Broker(folder))
         scada = stack.enter_context(Subscriber(broker.port, ALARM, TELEMETRY))
@@ -168,7 +189,8 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
         if asked.chromium:
             stack.enter_context(chromium_viewers(port, asked.viewers, answers))
         else:
-            threads += [threading.Thread(target=view, args=(port, done, answers)) for _ in range(asked.viewers)]
+            looks = [(paths[n:] + paths[:n]) * (n % 2) for n in range(asked.viewers)]
+            threads += [threading.Thread(target=view, args=(port, done, answers, each)) for each in looks]
         stack.callback(done.set)
         for thread in threads:
             thread.start()
@@ -210,6 +232,7 @@ def main() -> None:
     parser.add_argument("--fps", type=float, default=1000)
     parser.add_argument("--viewers", type=int, default=0)
     parser.add_argument("--chromium", action="store_true", help="open the page in headless Chromium")
+    parser.add_argument("--state", type=Path, help="a state folder to start from, with a build and a clip")
     parser.add_argument("--bundle", type=Path, help="default: simulate and fit one")
     parser.add_argument("--recording", type=Path, help="an .npy file that raises and clears an alarm")
     asked = parser.parse_args()

@@ -11,7 +11,7 @@ from blast_agent.store.records.reader import Records
 from blast_agent.store.spans import NOT_RUNNING, Span
 from blast_agent.web.live import posterior_rows
 from blast_agent.web.server import part_map
-from blast_agent.web.server.coverage import strip
+from blast_agent.web.server.coverage import Strip
 from blast_agent.web.server.picture import LivePicture
 from tests.records.scripted import Script
 from tests.support.bundles import scene, small_bundle
@@ -73,7 +73,10 @@ def test_the_strip_adds_up_and_keeps_the_briefest_trouble():
         Span(1026, 2000, "watching", None, "dropped", missed_s=97.4),
         Span(2000, 2500, "idle", None, "", idle_s=None),
     ]
-    seconds = {state: 10 * sum(shares) for state, shares in strip(spans, 0, 3000)["shares"].items()}
+    strip = Strip(0, 3000)
+    for span in spans:
+        strip.add(span)
+    seconds = {state: 10 * sum(shares) for state, shares in strip.result()["shares"].items()}
     assert seconds == pytest.approx({"watching": 1680.6, "idle": 701, "alarm": 0, "blind": 97.4, "down": 21}, abs=0.1)
     assert seconds["alarm"] > 0
 
@@ -90,7 +93,8 @@ def test_a_long_builds_map_is_thinned_to_its_worst_points(tmp_path, monkeypatch)
         thinned, layer = (part_map.points(records, "B", layers) for layers in (None, [4]))
 
     assert [each["every"] for each in (whole, thinned, layer)] == [1, 10, 1]
-    assert len(whole["points"]["x"]) == pytest.approx(910, abs=2) and len(thinned["points"]["x"]) <= 100
+    assert len(whole["points"]["x"]) == pytest.approx(910, abs=2) and len(thinned["points"]["x"]) <= 110
+    assert (min(thinned["points"]["x_from"]), max(thinned["points"]["t_to"])) == pytest.approx((-10, 9.1), abs=0.11)
     assert np.hypot(whole["points"]["x"], whole["points"]["y"]) == pytest.approx(10, abs=0.05)
     for points in (whole["points"], thinned["points"]):
         layers = np.array(points["layer"])

@@ -23,7 +23,13 @@ from blast_agent.web.settings import WebSettings
 log = logging.getLogger(__name__)
 
 SERVER = [sys.executable, "-P", "-m", "blast_agent.web.server.main"]
-_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    # So that the memory of a large query goes back to the system.
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_THRESHOLD_": "131072",
+}
 POLL_S = 0.04
 SEND_S = 15.0
 """A server that takes nothing for this long has hung."""

@@ -2,13 +2,11 @@
 
 import math
 import time
-from collections import Counter
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from blast_agent.store.history import History
 from blast_agent.store.rows import gap_rows
@@ -19,6 +17,39 @@ BINS = 300
 RECENT_S = 12 * 3600
 PAGE = 50
 CAUSES = 8
+LONGEST_DAYS = 100
+READ_S = 4 * 86_400
+
+
+class Strip:
+    """Each bin's share of time in each state, from `start` to `end`. What is left of a bin has no record."""
+
+    def __init__(self, start: float, end: float) -> None:
+        self._start, self._end, self._width = start, end, (end - start) / BINS
+        self._shares = {state: [0.0] * BINS for state in ("watching", "idle", "alarm", "blind", "down")}
+
+    def add(self, span: Span) -> None:
+        if not (length := span.length_s):
+            return
+        lost = span.not_watched_s / length
+        idle = 1 - lost if span.state == "idle" else min((span.idle_s or 0.0) / length, 1 - lost)
+        parts = (
+            (self._shares["down" if span.cause in (NOT_RUNNING, STALLED) else "blind"], lost),
+            (self._shares["idle"], idle),
+            (self._shares["alarm" if span.state == "alarm" else "watching"], 1 - lost - idle),
+        )
+        first, last = (span.start - self._start) / self._width, (span.end - self._start) / self._width
+        for at in range(max(0, math.floor(first)), min(BINS, math.ceil(last))):
+            for shares, part in parts:
+                shares[at] += part * (min(last, at + 1) - max(first, at))
+
+    def result(self) -> dict[str, Any]:
+        """The shares are rounded up, so that a brief one stays."""
+        shares = {
+            state: [max(0, math.ceil(1000 * min(share, 1) - 1e-6)) / 1000 for share in bins]
+            for state, bins in self._shares.items()
+        }
+        return {"start": self._start, "end": self._end, "shares": shares}
 
 
 def recent_strip(state_dir: Path) -> dict[str, Any]:
@@ -27,32 +58,36 @@ def recent_strip(state_dir: Path) -> dict[str, Any]:
     with History(state_dir) as history:
         spans = history.spans(since=end - RECENT_S)
     known = min(end - spans[0].start, RECENT_S) if spans else 0
-    return strip(spans, end - BINS * max(1, math.ceil(known / BINS)), end)
+    strip = Strip(end - BINS * max(1, math.ceil(known / BINS)), end)
+    for span in spans:
+        strip.add(span)
+    return strip.result()
 
 
 def unwatched(state_dir: Path, query: Query) -> dict[str, Any]:
     """The stretches not watched between two times, newest first and a page at a time, and their total."""
-    now = time.time()
-    until = min(query.time("until") or now, now)
-    if (since := query.time("since")) is None:
-        since = until - RECENT_S
-    if since >= until:
-        raise BadRequestError("The period must begin before it ends, and before now.")
+    since, until = _period(query)
+    strip, troubled, watched_s, recorded_from = Strip(since, until), [], 0.0, until
     with History(state_dir) as history:
-        spans = [cut for span in history.spans(since=since, until=until) if (cut := _within(span, since, until))]
-    rows = gap_rows(spans)[::-1]
-    causes: Counter[str] = Counter()
+        for span in _spans(history, since, until):
+            strip.add(span)
+            watched_s += span.length_s - span.not_watched_s
+            recorded_from = min(recorded_from, span.start)
+            if span.cause or span.not_watched_s:
+                troubled.append(span)
+    rows = gap_rows(troubled)[::-1]
+    causes: dict[str, float] = defaultdict(float)
     for row in rows:
         causes[row["cause"]] += row["duration_s"]
     page = max(1, min(query.whole("page") or 1, math.ceil(len(rows) / PAGE)))
     return {
         "since": since,
         "until": until,
-        "recorded_from": spans[0].start if spans else until,
-        "not_watched_s": sum(span.not_watched_s for span in spans),
-        "watched_s": sum(span.end - span.start - span.not_watched_s for span in spans),
-        "causes": causes.most_common(CAUSES),
-        "strip": strip(spans, since, until),
+        "recorded_from": recorded_from,
+        "not_watched_s": sum(span.not_watched_s for span in troubled),
+        "watched_s": watched_s,
+        "causes": sorted(causes.items(), key=lambda cause: -cause[1])[:CAUSES],
+        "strip": strip.result(),
         "total": len(rows),
         "page": page,
         "per_page": PAGE,
@@ -60,41 +95,24 @@ def unwatched(state_dir: Path, query: Query) -> dict[str, Any]:
     }
 
 
-def strip(spans: Iterable[Span], start: float, end: float) -> dict[str, Any]:
-    """Each bin's share of time in each state. What is left of a bin has no record."""
-    parts: dict[str, list[tuple[float, float, float]]] = {
-        state: [] for state in ("watching", "idle", "alarm", "blind", "down")
-    }
-    for span in spans:
-        if (length := span.end - span.start) <= 0:
-            continue
-        lost = span.not_watched_s / length
-        idle = 1 - lost if span.state == "idle" else min((span.idle_s or 0.0) / length, 1 - lost)
-        shares = {
-            "down" if span.cause in (NOT_RUNNING, STALLED) else "blind": lost,
-            "idle": idle,
-            "alarm" if span.state == "alarm" else "watching": 1 - lost - idle,
-        }
-        for state, share in shares.items():
-            if share > 0:
-                parts[state].append((span.start, span.end, share))
-    edges = np.linspace(start, end, BINS + 1)
-    return {"start": start, "end": end, "shares": {state: _binned(part, edges) for state, part in parts.items()}}
+def _period(query: Query) -> tuple[float, float]:
+    now, since, until = time.time(), query.time("since"), query.time("until")
+    until = now if until is None else min(until, now)
+    since = until - RECENT_S if since is None else since
+    if until - since < 1:
+        raise BadRequestError("The period must begin before it ends, and before now.")
+    if until - since > LONGEST_DAYS * 86_400:
+        raise BadRequestError(f"A period may have up to {LONGEST_DAYS} days. `blast-agent history` has no limit.")
+    return since, until
 
 
-def _binned(parts: list[tuple[float, float, float]], edges: np.ndarray) -> list[float]:
-    """The share of each bin that (start, end, weight) stretches cover. Rounded up, so that a brief one stays."""
-    seconds = np.zeros(BINS)
-    width = (edges[-1] - edges[0]) / BINS
-    for start, end, weight in parts:
-        for at in range(max(0, int((start - edges[0]) / width)), min(BINS, int((end - edges[0]) / width) + 1)):
-            seconds[at] += weight * max(0.0, min(end, edges[at + 1]) - max(start, edges[at]))
-    return (np.ceil(1000 * np.minimum(seconds / width, 1) - 1e-6).clip(0) / 1000).tolist()
-
-
-def _within(span: Span, since: float, until: float) -> Span | None:
-    start, end = max(span.start, since), min(span.end, until)
-    if end <= start:
-        return None
-    kept = (end - start) / (span.end - span.start)
-    return replace(span, start=start, end=end, missed_s=span.missed_s * kept, idle_s=(span.idle_s or 0.0) * kept)
+def _spans(history: History, since: float, until: float) -> Iterator[Span]:
+    """Cut to the period, and read some days at a time so that a long one takes little memory."""
+    while since < until:
+        stop = min(since + READ_S, until)
+        for span in history.spans(since=since, until=stop):
+            if (end := min(span.end, stop)) > (start := max(span.start, since)):
+                kept = (end - start) / span.length_s
+                missed_s, idle_s = span.missed_s * kept, (span.idle_s or 0.0) * kept
+                yield span if kept == 1 else replace(span, start=start, end=end, missed_s=missed_s, idle_s=idle_s)
+        since = stop

@@ -22,7 +22,8 @@ def points(records: Records, build: str, layers: Sequence[int | None] | None) ->
     """Columns with a value for each place where metal was laid, or may have been. Null is unknown.
 
     `t` is the seconds since its layer began, `score` a share of the threshold, and `joined` 1 where the bead runs on
-    to the next point. Where `every` is above 1, each point is the worst of that many samples.
+    to the next point. Where `every` is above 1, each point is the worst of that many samples, which together
+    reach from `x_from` to `x_to`, and likewise in `y` and `t`.
     """
     rows = [row for row in records.layers(build) if layers is None or row["layer"] in layers]
     starts = {row["layer"]: datetime.fromisoformat(row["start"]).timestamp() for row in rows}
@@ -78,15 +79,21 @@ def _laid(samples: np.ndarray, layer: np.ndarray, layer_start: np.ndarray) -> Co
 
 
 def _thinned(columns: Columns, every: int) -> Columns:
-    """Of each `every` points the worst: by state, then an indication, then by score."""
+    """Of each `every` points in a layer the worst: by state, then an indication, then by score."""
     count = len(columns["state"])
     if every == 1 or not count:
         return columns
-    group, starts = np.arange(count) // every, np.arange(0, count, every)
-    score = np.nan_to_num(columns["score"], nan=-np.inf)
-    worst = np.lexsort((-score, ~columns["indication"], -columns["state"], group))[starts]
-    whole = {"lasts": np.add.reduceat(columns["lasts"], starts), "joined": np.zeros(len(worst), bool)}
-    return {name: column[worst] for name, column in columns.items()} | whole
+    at, layer = np.arange(count), np.nan_to_num(columns["layer"], nan=0.5)
+    layer_began = np.maximum.accumulate(np.where(np.r_[True, layer[1:] != layer[:-1]], at, 0))
+    first = (at - layer_began) % every == 0
+    starts, score = np.flatnonzero(first), np.nan_to_num(columns["score"], nan=-np.inf)
+    worst = np.lexsort((-score, ~columns["indication"], -columns["state"], np.cumsum(first)))[starts]
+    thinned = {name: column[worst] for name, column in columns.items()} | {"joined": np.zeros(len(worst), bool)}
+    ends = columns | {"t": columns["t"] + columns["lasts"]}
+    for axis in "xyt":
+        thinned[f"{axis}_from"] = np.fmin.reduceat(columns[axis], starts)
+        thinned[f"{axis}_to"] = np.fmax.reduceat(ends[axis], starts)
+    return thinned
 
 
 def _listed(column: np.ndarray) -> list[Any]:

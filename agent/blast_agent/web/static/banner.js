@@ -3,7 +3,7 @@
 import { agent, post, readOnly } from "./agent.js";
 import { $, list, recall, say, write } from "./dom.js";
 import { current, href } from "./router.js";
-import { cause, deviation, duration, sentence, zoned } from "./words.js";
+import { cause, deviation, duration, plain, sentence, zoned } from "./words.js";
 
 const IDLE_MS = 1500;
 const REFUSED_MS = 8000;
@@ -78,6 +78,8 @@ function warnings(live) {
   return [
     live.broker_connected === false &&
       (live.shadow ? "No link to the broker." : `Alarms are not reaching the SCADA: no link to the broker${waiting}.`),
+    live.broker_connected && !live.health.broker[0] && live.outbox > 0 &&
+      `Alarms are not reaching the SCADA${waiting}. ${sentence(plain(live.health.broker[1]))}`,
     live.health.opcua?.[0] === false && `The machine's OPC UA link has failed: ${live.health.opcua[1]}`,
   ].filter(Boolean);
 }

@@ -112,10 +112,11 @@ function showSide({ whole, layer, alarms }, colourOf, along) {
   const [low, high] = extent(up) ?? [0, 0];
   const layerSpan = extent(whole.layer);
   const pitch = byHeight ? (high - low) / (layerSpan ? layerSpan[1] - layerSpan[0] : 60) || 0.5 : 1;
-  const ends = along === "t" ? [0, extent(whole.t.map((time, at) => time + whole.lasts[at]))[1]] : extent(whole[along]);
+  const ends = along === "t" ? [0, extent(whole.t_to ?? whole.t.map((time, at) => time + whole.lasts[at]))[1]] : extent(whole[along]);
   const headroom = Math.max(1.5 * pitch, 0.12 * (high - low));
-  const range = [low - pitch, Math.max(high + headroom, low + 7 * pitch)];
-  const chart = plot("side-map", widened(ends, 1, 0.04), range, { wholeY: !byHeight });
+  const flat = !byHeight && !layerSpan;
+  const range = [low - pitch, Math.max(high + headroom, flat ? 0 : low + 7 * pitch)];
+  const chart = plot("side-map", widened(ends, 1, 0.04), range, { wholeY: !byHeight, yText: flat ? () => "" : String });
   const { pen, x, y, left, width } = chart;
   const thick = Math.max(1.5, y(0) - y(pitch));
   const chosen = layer.number == null ? null : heights.get(layer.number) ?? (byHeight ? median(layer.points.z ?? []) : layer.number);
@@ -125,12 +126,23 @@ function showSide({ whole, layer, alarms }, colourOf, along) {
   }
   const place = placer(chart, whole[along], up);
   const reachOf = (at) => Math.max(2, along === "t" ? x(whole.lasts[at]) - x(0) : 0);
-  beads(pen, whole, place, colourOf, thick > 4 ? thick - 1 : thick, "butt", reachOf);
+  const lineWidth = thick > 4 ? thick - 1 : thick;
+  if (whole[`${along}_from`]) {
+    // A point stands for a stretch of bead. An alarm or a blind spell is drawn only where it is known to have been.
+    const [from, to] = [whole[`${along}_from`], whole[`${along}_to`]];
+    const stretches = { ...whole, state: whole.state.map(() => 0) };
+    beads(pen, stretches, placer(chart, from, up), colourOf, lineWidth, "butt", (at) => Math.max(2, x(to[at]) - x(from[at])));
+    const troubled = (at) => (whole.state[at] ? place(at) : null);
+    beads(pen, whole, troubled, colourOf, Math.max(3, lineWidth), "butt", (at) => Math.max(4, reachOf(at)));
+  } else {
+    beads(pen, whole, place, colourOf, lineWidth, "butt", reachOf);
+  }
   indications(pen, whole, place, 2);
   const across = (alarm) => (along === "t" ? alarm.t : alarm.position?.["xy".indexOf(along)]);
   marks("side-marks", chart, alarms, across, (alarm) => (byHeight ? alarm.position?.[2] : alarm.layer ?? 0));
-  const titles = [along === "t" ? "seconds into the layer" : `${along}, mm`, byHeight ? "z, mm" : "layer"];
-  write("side-title", along === "t" ? "By layer, and seconds into it" : `From the side: ${byHeight ? `${along} and z, mm` : titles.join(" and ")}`);
+  const inTime = flat ? "Seconds into the build" : "By layer, and seconds into it";
+  const inSpace = `From the side: ${along}${byHeight ? " and z" : ""}, mm${byHeight || flat ? "" : ", by layer"}`;
+  write("side-title", along === "t" ? inTime : inSpace);
   const distance = ([, height], top) => Math.abs(y(height) - top);
   return (top) => [...heights].sort((a, b) => distance(a, top) - distance(b, top))[0]?.[0];
 }

@@ -58,7 +58,11 @@ export function navigate() {
 }
 
 export function draw() {
-  if (agent.live) views[route.view].draw?.();
+  try {
+    if (agent.live) views[route.view].draw?.();
+  } catch (error) {
+    reportError(error); // A view that fails must not stop the banner.
+  }
 }
 
 export async function reload() {

@@ -37,7 +37,7 @@ export function gapRow({ start, end, duration_s: seconds, cause: why, build }) {
     cell("what", sentence(why)),
     cell("where", build),
   ];
-  return { key: `${start} ${why}`, cells };
+  return { key: `${start} ${why} ${build}`, cells };
 }
 
 // A button for a page of this view, which is greyed if `changes` is falsy.

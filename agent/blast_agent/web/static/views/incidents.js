@@ -57,6 +57,7 @@ $("incident-news").onclick = () => {
 
 form.onchange = form.onsubmit = (event) => {
   event.preventDefault();
+  if (!form.checkValidity()) return; // A year that is still being typed.
   const filters = Object.fromEntries(new FormData(form));
   location.hash = href("incidents", null, { ...filters, build: filters.build.trim() });
 };
