@@ -17,8 +17,7 @@ from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import CREDENTIAL
 from blast_agent.links.opcua import require_extra
-from blast_agent.service.aim import DEFAULT_FPS
-from blast_agent.service.camera import Camera
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.settings import Settings
 from blast_agent.store.database import FILE_NAME
 from blast_agent.store.history import History
@@ -77,6 +76,8 @@ class Checks:
 
     def _bundle(self, part: str, recipe: str | None) -> str:
         if recipe is None and self._settings.bundle is None:
+            if self._settings.limits.given:
+                return "There is none, so only the fixed limits watch, and the state stays blind."
             raise InputError("The settings name no `bundle`; make one with `blast-train fit`.")
         path = Registry(self._settings).in_use()[recipe]
         monitor = self._monitors[part] = Monitor.load(path)

@@ -83,7 +83,7 @@ class Settings(Strict):
 def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
     """Read and check the settings, and make their paths absolute."""
     settings = read_yaml_model(path, Settings)
-    if needs_bundle and settings.bundle is None:
+    if needs_bundle and settings.bundle is None and not settings.limits.given:
         raise InputError(f"{path}: `bundle` is missing; name one from `blast-train fit`, or use `run --aim`.")
     folder = path.absolute().parent
     chosen = "state_dir" in settings.model_fields_set or os.environ.get("STATE_DIRECTORY")

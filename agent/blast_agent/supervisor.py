@@ -17,7 +17,7 @@ RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
 
 Monitors = Mapping[str | None, Monitor]
-"""By recipe. `None` holds the one that watches until the machine names a recipe."""
+"""By recipe. `None` holds the one that watches until the machine names a recipe; fixed limits need none."""
 
 
 class Supervisor:
@@ -34,7 +34,7 @@ class Supervisor:
         self.labels: dict[str, Any] = {}
         """The recipe, build and layer in it. Replaced only when they change."""
         self.open: dict[Kind, Event] = {}
-        self.monitor: Monitor | None = monitors[None]
+        self.monitor: Monitor | None = monitors.get(None)
         self.reading: Reading | None = None
         """Of the last frame; None if no monitor could take it."""
         self.misfit: str | None = None
@@ -148,7 +148,7 @@ class Supervisor:
 
     def _choose(self, why: str) -> list[Event]:
         # With one bundle and no recipes to choose from, the recipe is only a label.
-        recipe = self.labels.get("recipe") if len(self._monitors) > 1 else None
+        recipe = self.labels.get("recipe") if any(self._monitors) else None
         # The settings may list as 7.0 the recipe that every machine's 7.0 becomes: 7.
         chosen = self._monitors.get(recipe) or self._monitors.get(f"{recipe}.0")
         if chosen is self.monitor:
@@ -164,7 +164,8 @@ class Supervisor:
         return events
 
     def _unknown_recipe(self) -> list[Event]:
-        recipe = self.labels["recipe"]
+        if (recipe := self.labels.get("recipe")) is None or not self._monitors:
+            return self.raise_("blind", "the settings name no bundle, so only the fixed limits watch")
         return self.raise_("blind", f'the settings name no bundle for recipe "{recipe}"')
 
     def _take(self, reading: Reading, now: float) -> list[Event]:
@@ -206,7 +207,7 @@ class Supervisor:
     def _check_limits(self, frame: Frame) -> list[Event]:
         """A breach of the fixed limits shares the monitors' incident."""
         limits, before = self.limits, self.limits.breach
-        limits.update(frame, self.reading, self.monitor or self._monitors[None])
+        limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
         if (breach := limits.breach) and "process" not in self.open:
             cause, first, place = breach.cause, breach.frame, position_of(breach.context)
             event = raised("process", self.frame, cause, change_frame=first, position=place, bundle_id=self.bundle_id)

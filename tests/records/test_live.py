@@ -79,6 +79,17 @@ def test_a_recipe_without_a_bundle_is_measured_and_its_limits_alarm(rig, broker,
     assert found["setups"][-1]["bundle_id"] is None and found["setups"][-1]["limits"]["peak"] == {"min": 1400}
 
 
+def test_limits_need_no_bundle_at_all(rig):
+    rig.camera.showing = "saturated"
+    rig.start(bundle=None, limits={"peak": {"min": 1400}, "hold_s": 0.1}).event("process raised")
+    assert "only the fixed limits" in rig.event("blind raised")["cause"]
+    assert "only the fixed limits" in rig.command("check", "--files-only").stdout
+    rig.reload(limits={"peak": {"min": 1200}})
+
+    assert rig.event("process cleared")["cause"] == "the limits changed"
+    rig.reaches(state="blind")
+
+
 @pytest.fixture
 def part(tmp_path):
     """Three layers of 2 s, along x at 10 mm/s. A fault begins 12 mm into the second."""

@@ -60,7 +60,7 @@ class LimitCheck:
         """Of the last frame that was measured. Replaced, never changed."""
         self.breach: Breach | None = None
         """Set from when a limit has been passed for `hold_s` until all have been kept for as long."""
-        self._limited = bool(self.settings.bands or self.settings.recipes)
+        self._limited = self.settings.given
         self._gauged_s = self._last_s = self._breached_at = -math.inf
         self._step_s = math.inf
         self.reset()
@@ -70,7 +70,7 @@ class LimitCheck:
         self._timers: dict[str | None, list[_Timer]] = {}
         self._breached: list[_Timer] = []
 
-    def update(self, frame: Frame, reading: Reading | None, monitor: Monitor) -> None:
+    def update(self, frame: Frame, reading: Reading | None, monitor: Monitor | None) -> None:
         """`monitor` is the one that gave the reading, or any other of this camera: it says where the pool is."""
         if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
@@ -83,11 +83,12 @@ class LimitCheck:
             if self._limited:
                 self._check(measures, frame)
 
-    def _gauge(self, frame: Frame, monitor: Monitor, lit: bool | None) -> dict[str, float] | None:
+    def _gauge(self, frame: Frame, monitor: Monitor | None, lit: bool | None) -> dict[str, float] | None:
         if 0 <= frame.time_s - self._gauged_s < GAUGE_S:
             return None
-        self._gauged_s, pixels, (x, y, width, height) = frame.time_s, frame.pixels, monitor.roi
-        if pixels.shape[:2] == monitor.frame_shape:
+        self._gauged_s, pixels = frame.time_s, frame.pixels
+        if monitor and pixels.shape[:2] == monitor.frame_shape:
+            x, y, width, height = monitor.roi
             pixels = pixels[y : y + height, x : x + width]
         return gauge(pixels, self.pool.level, lit)
 

@@ -64,5 +64,9 @@ class LimitSettings(Limits):
         return self.recipes.get(recipe or "", self)
 
     @property
+    def given(self) -> bool:
+        return any(limits.bands for limits in (self, *self.recipes.values()))
+
+    @property
     def need_a_scale(self) -> bool:
         return any(LIMITED[key][1] for limits in (self, *self.recipes.values()) for key in limits.bands)

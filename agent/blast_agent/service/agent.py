@@ -14,7 +14,7 @@ from blast_agent.errors import InputError
 from blast_agent.events import State
 from blast_agent.hold import Acknowledgement
 from blast_agent.pool.limits import LimitCheck
-from blast_agent.service.camera import Camera
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
 from blast_agent.service.reload import Reloader, Setup
@@ -57,7 +57,7 @@ class Agent:
         self._signals, self._notifier, self._folder = signals, Notifier(), StateDir(settings.state_dir)
         self._reloader = Reloader(path, settings)
         monitors = Registry(settings).load()
-        camera = Camera(settings.source, monitors[None].fps)
+        camera = Camera(settings.source, monitors[None].fps if None in monitors else DEFAULT_FPS)
         self._dispatcher = cleanup.enter_context(Dispatcher(settings))
         cleanup.callback(self._reloader.close)
         self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
@@ -96,7 +96,7 @@ class Agent:
         dispatcher.start()
         self._setup.camera.start()
         self._notifier.send("READY=1")
-        log.info("Watching %s with bundle %s.", self._setup.camera.name, supervisor.bundle_id)
+        log.info("Watching %s with bundle %s.", self._setup.camera.name, supervisor.bundle_id or "none")
         try:
             self._loop()
         finally:
@@ -235,7 +235,7 @@ class Agent:
         self._recorder.use(new.settings, new.camera)
         self._clips.max_mb = new.settings.evidence.max_mb
         self._setup = new._replace(monitors={})
-        log.info("Reloaded: watching %s with bundle %s.", new.camera.name, supervisor.bundle_id)
+        log.info("Reloaded: watching %s with bundle %s.", new.camera.name, supervisor.bundle_id or "none")
 
     def _status(self) -> Status:
         supervisor, dispatcher, monitor = self._supervisor, self._dispatcher, self._supervisor.monitor

@@ -7,7 +7,7 @@ from contextlib import closing
 from blast_agent import Monitor
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.service.camera import Camera
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.signals import Signals
 from blast_agent.settings import Settings
 from blast_agent.status import Status
@@ -15,8 +15,6 @@ from blast_agent.web.live import TICK_S, LiveView
 from blast_agent.web.site import Site
 
 log = logging.getLogger(__name__)
-
-DEFAULT_FPS = 30.0
 
 
 def run_aiming(settings: Settings, signals: Signals) -> None:

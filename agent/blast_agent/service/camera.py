@@ -14,6 +14,8 @@ from blast_agent.status import Condition, Status
 
 log = logging.getLogger(__name__)
 
+DEFAULT_FPS = 30.0
+"""The pace of a recording that has no rate, where there is no bundle to give one."""
 READ_S = 0.05
 RATE_WINDOW_S = 2.0
 DROPPING_S = 60.0

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.links.base import Link
-from blast_agent.service.camera import Camera
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.settings import Settings, read_settings
 from blast_agent.supervisor import Monitors
@@ -88,7 +88,7 @@ class Reloader:
         monitors = Registry(new).load()
         camera = running.camera
         if new.source != old.source:
-            camera = Camera(new.source, monitors[None].fps)
+            camera = Camera(new.source, monitors[None].fps if None in monitors else DEFAULT_FPS)
         links = dispatcher.links_for(new)
         if self.site and from_file:
             self.site.apply(new)
