@@ -1,1 +1,1 @@
-"""The live service: settings, recipes, the main loop and what it keeps on disk."""
+"""The live service: the main loop, and what it drives."""
