@@ -164,6 +164,12 @@ def test_a_sound_file_of_another_kind_is_named(tmp_path, name, content, said):
         read(tmp_path / name)
 
 
+def test_a_saved_stream_of_a_web_camera(tmp_path):
+    part = b"--frame\r\nContent-Type: image/jpeg\r\n\r\n" + imagecodecs.jpeg8_encode(GREY[0]) + b"\r\n"
+    (tmp_path / "stream").write_bytes(5 * part)
+    assert len(read(tmp_path / "stream")) == 5
+
+
 def test_text_is_known_whatever_its_extension(tmp_path):
     np.savetxt(tmp_path / "a.seq", FRAMES[0], "%d")
     np.savetxt(tmp_path / "a.pgm", FRAMES[0].reshape(-1, 7), "%d", header="P2\n14 10\n65535", comments="")
@@ -213,7 +219,6 @@ def test_a_frame_to_each_line(tmp_path, lead, heading, caplog):
 
 def test_an_empty_last_column_is_named_and_can_be_kept(tmp_path, caplog):
     path = write_rows(tmp_path / "a.csv", FRAMES[0], end=",\n")
-    with caplog.at_level("INFO"):
-        same(read(path), FRAMES[:1])
+    same(read(path), FRAMES[:1])
     assert "last column is empty" in caplog.text
     same(read(f"{path}#shape=10x15")[0], np.c_[FRAMES[0], np.full(10, np.nan)])

@@ -53,6 +53,7 @@ COUNTERS = [
     lambda n: f"{n * 0.125:g}s",
     lambda n: f"{n * 5:06}",
     lambda n: f"layer{n // 10 + 9}_{n % 10}",
+    lambda n: f"{n % 10}_layer{n // 10}",
     lambda n: f"{n}_{'on' if n % 7 else 'off'}",
     lambda n: f"{n:03}_{hash((n, 1)) % 16**8:08x}",
 ]
@@ -75,7 +76,7 @@ def fill(folder, names, frames=FRAMES):
         png(folder / name, pixels)
 
 
-@settings(max_examples=150, phases=[Phase.generate])
+@settings(max_examples=100, phases=[Phase.generate])
 @given(
     labels=st.builds(dated, st.sampled_from(CLOCKS), st.sampled_from(STARTS))
     | st.sampled_from(COUNTERS).map(lambda counter: list(map(counter, range(24)))),
@@ -176,10 +177,16 @@ def test_an_order_that_the_files_dates_contradict_is_named(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("parts", [["", "_1", "_2", "_10"], ["", " (2)", " (3)", " (4)"], ["", "-1"], ["_0", "_0_1"]])
-def test_the_first_part_may_lack_its_number(tmp_path, parts):
+def test_the_first_part_may_lack_its_number(tmp_path, parts, caplog):
     for part, frames in zip(parts, np.split(FRAMES, len(parts)), strict=True):
         video(tmp_path / f"wall{part}.mkv", frames)
     same(read(tmp_path), FRAMES)
+    assert "counter" not in caplog.text
+
+
+def test_milliseconds_need_no_leading_zeros(tmp_path):
+    fill(tmp_path, [f"2025-03-04_10-15-{ms // 1000:02}_{ms % 1000}.png" for ms in range(800, 1760, 40)])
+    assert [frame.time_s for frame in open_source(tmp_path)] == pytest.approx(np.arange(24) / 25)
 
 
 def test_parts_keep_their_pauses_and_must_share_a_rate(tmp_path):

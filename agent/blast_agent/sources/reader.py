@@ -88,9 +88,9 @@ def drop_alpha(pixels: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=256)
-def tell_once(folder: Path, message: str, level: int = logging.WARNING) -> None:
-    """Log `message` once for a folder, which may hold thousands of files alike."""
-    log.log(level, "Frames in %s: %s.", folder.absolute(), message)
+def tell_once(folder: Path, message: str) -> None:
+    """Warn of `message` once for a folder, which may hold thousands of files alike."""
+    log.warning("Frames in %s: %s.", folder.absolute(), message)
 
 
 @contextmanager

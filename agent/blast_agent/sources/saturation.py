@@ -56,7 +56,9 @@ def _ceiling(plane: np.ndarray, earlier: np.ndarray | None) -> np.float64 | None
     if eight_bits and plane.max() < _NEAR_FULL * 255:
         return None
     values = np.sort(
-        plane[np.isfinite(plane)] if plane.dtype.kind == "f" else plane, None, "stable" if eight_bits else None
+        plane[np.isfinite(plane)] if plane.dtype.kind == "f" else plane,
+        None,
+        "stable" if plane.dtype.kind != "f" and plane.itemsize <= 2 else None,
     )
     if len(values) < _FEWEST:
         return None

@@ -25,7 +25,8 @@ _SIGNATURES = [
     (rb"BM.{4}\x00{4}|RIFF.{4}WEBP|P6\s+[#\d]|\x00{3}\x0cjP  ", ".images", "read_image"),
     (rb"RIFF.{4}AVI |.{4}(ftyp|moov|mdat)|\x00.{3}(wide|free|skip)|\x1aE\xdf\xa3|YUV4MPEG2", ".video", "read_video"),
     (rb"GIF8[79]a|0&\xb2u|nut/multimedia|FLV\x01|OggS\x00|DKIF|CI,\x00|LUCAM-RECORDER", ".video", "read_video"),
-    (rb"\x06\x0e\+4\x02\x05|--[^\n]{0,80}\n(?i:content-type: *image/jpeg)", ".video", "read_video"),
+    (rb"\x06\x0e\+4\x02\x05", ".video", "read_video"),
+    (rb"\s*--[^\n]{0,80}\n(?i:content-type: *image/jpeg)", ".video", "read_motion_jpeg"),
 ]
 _STREAM = re.compile(
     rb"\x00{2,3}\x01[\x09\x27\x67\x40\x46\xb0\xb3\xba]|(.{4})?(G[\x00-\x5f].{186}(.{4})?){4}", re.DOTALL

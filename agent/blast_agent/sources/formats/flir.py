@@ -69,9 +69,9 @@ def read_jpeg(path: Path, options: SourceOptions) -> Reader:
     if parts:
         return _read(path, b"".join(parts))
     if moving:
-        from blast_agent.sources.formats.video import read_video
+        from blast_agent.sources.formats.video import read_motion_jpeg
 
-        return read_video(path, options, "mjpeg")
+        return read_motion_jpeg(path, options)
     return read_image(path, options)
 
 

@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"(-*)(\d{1,40})")
 _AFTER_POINT = re.compile(r"(?<=\d[.,])\d{1,40}(?![\d.,])")
 _NESTED = re.compile(r"(?:layer|lage|schicht|track|spur|bead|pass|part|(?<![a-z])[ltz])[-_ ]?\d")
 """Labels beneath which a counter starts again within one recording."""
+_LAYER = re.compile(r"(?:layer|lage|schicht)[-_ ]?(?=\d)")
 _Row = tuple[int, ...]
 
 
@@ -38,8 +39,14 @@ def arrange(folder: Path, stems: dict[str, str], by_numbers: bool) -> Order:
     names = list(stems)
     plain = dict(zip(names, _with_decimals_padded(with_unix_times(list(stems.values()))), strict=True))
     rows = dict(zip(names, _signed_numbers(list(plain.values())), strict=True))
+    if layer := _LAYER.search(plain[names[0]]):  # It counts more slowly than the frames, wherever it stands.
+        at = len(_NUMBER.findall(layer.string[: layer.start()]))
+        if 1 < len({row[:at] for row in rows.values()}) < len(rows) and not unix_scale(max(rows[names[0]][:at] or [0])):
+            rows = {name: row[at : at + 1] + row[:at] + row[at + 1 :] for name, row in rows.items()}
     names.sort(key=(lambda name: (rows[name], name)) if by_numbers else lambda name: (natural_key(plain[name]), name))
     ordered = [rows[name] for name in names]
+    if len(ordered) > 1 and len(ordered[0]) < len(ordered[1]):  # A first part without a number.
+        ordered[0] = (*ordered[1][:-1], ordered[1][-1] - 1)
     varying = [at for at in range(min(map(len, ordered))) if len({row[at] for row in ordered}) > 1]
     numbers = list(range(len(names)))
     if len(names) < 2:
@@ -120,18 +127,19 @@ def _dmg_mori_times(names: list[str]) -> list[float] | None:
 
 def _unix_times(stems: list[str]) -> list[float] | None:
     """Unix seconds with their fraction, however that is joined on."""
-    matches = _in_each(r"(?<!\d)(\d{10})(?:([.,])(\d{1,9})|([-_ ]?)((?:\d{3}){1,3}))?(?!\d)", stems)
+    matches = _in_each(r"(?<!\d)(\d{10})(?:([.,])(\d{1,9})|([-_ ]?)(\d{1,9}))?(?!\d)", stems)
     if not matches or unix_scale(int(matches[0][1])) != 1:
         return None
-    digits = [match[3] or match[5] or "0" for match in matches]
+    width = 3 * -(-max(len(match[5] or "") for match in matches) // 3)
+    digits = [match[3] or (match[5] or "0").zfill(width) for match in matches]
     seconds = np.array([int(match[1]) for match in matches])
     times = seconds - seconds[0] + np.array([float(f"0.{each}") for each in digits]) - float(f"0.{digits[0]}")
     steps, ticks = np.diff(times), np.diff(seconds) > 0
     # What follows the seconds may be a counter: that rises by one, and takes no notice of the next second.
     counts = np.mean(np.diff(list(map(int, digits))) == 1) > 0.5 and len(digits[0]) > 2
-    joined = any(match[2] or match[4] == "" for match in matches)
+    joined = any(match[2] or (match[4] == "" and len(match[5]) == width) for match in matches)
     fraction = joined or (ticks.any() and np.median(steps[ticks]) < 3 * np.median(steps))
-    bare_count = set(digits) == {"0"} and np.median(steps) <= 1
+    bare_count = not any(map(int, digits)) and np.median(steps) <= 1
     return times.round(9).tolist() if fraction and not (counts or bare_count) else None
 
 

@@ -1,6 +1,5 @@
 """Text matrices: telling the rows of pixels from titles, headers and labels, and one frame from the next."""
 
-import logging
 import math
 import re
 from collections import Counter
@@ -91,13 +90,10 @@ class _Table:
         if self.shape and self.width < self.shape[1] <= self.width + len(last) - len(last.rstrip(separator)):
             self.empty_columns = self.shape[1] - self.width
         elif not self.shape:
-            cells = len(self.dialect.row(0, last).cells)
-            headed = any(len(row.cells) > cells and not row.values for row in map(self.dialect.row, range(20), sample))
             tell_once(
                 self.path.parent,
                 f"the rows end in a separator, and are read as {self.width} wide. If a last column is empty, "
                 "#shape=HxW keeps it, as NaN",
-                logging.WARNING if headed or last.endswith(2 * separator) else logging.INFO,
             )
 
     def frames(self, start: int) -> Iterator[DecodedFrame]:

@@ -75,6 +75,11 @@ def read_video(path: Path, options: SourceOptions, container_format: str | None 
     return Reader(frames, length=length, fps=fps, orientation=orientation)
 
 
+def read_motion_jpeg(path: Path, options: SourceOptions) -> Reader:
+    """One JPEG after another, also with the headers between them that a web camera sends."""
+    return read_video(path, options, "mjpeg")
+
+
 def video_stream(container: InputContainer, name: str) -> av.VideoStream:
     """The first video stream, with its decoder set up."""
     if not container.streams.video or container.streams.video[0].codec_context is None:
