@@ -39,12 +39,12 @@ def column(contexts, key):
     return [context.get(key) for context in contexts]
 
 
-@pytest.mark.parametrize("chunk_rows", [7, rows.CHUNK_ROWS])
-def test_a_log_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, chunk_rows):
-    monkeypatch.setattr(rows, "CHUNK_ROWS", chunk_rows)
+@pytest.mark.parametrize("chunk_cells", [60, rows.CHUNK_CELLS])
+def test_a_log_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, chunk_cells):
+    monkeypatch.setattr(rows, "CHUNK_CELLS", chunk_cells)
     np.save(tmp_path / "a.npy", PIXELS[: len(TRUTH)])
     (tmp_path / "map.yaml").write_text("timezone: UTC")
-    for seed in range(chunk_rows, chunk_rows + 150):
+    for seed in range(chunk_cells, chunk_cells + 150):
         (path := tmp_path / f"{seed}.csv").write_bytes(saved(random.Random(seed)))
         options = {"context": str(path), "context_start": "first", "context_map": str(tmp_path / "map.yaml")}
         for frame, row in zip(open_source(tmp_path / "a.npy", fps=1 / 60.25, **options), TRUTH, strict=True):

@@ -68,7 +68,7 @@ class Aligner:
         timeline = Timeline(self._timeout_s if timed else math.inf, derive_speed=timed)
         seconds = {key: (times - self._start) / per_s for key, (times, _) in self._log.samples.items()}
         moves = np.unique(np.concatenate([np.empty(0), *(seconds[axis] for axis in AXES if axis in seconds)]))
-        tracks = {key: Track(array("d", seconds[key].tobytes()), self._log.samples[key][1]) for key in seconds}
+        tracks = {key: _track(seconds[key], values) for key, (_, values) in self._log.samples.items()}
         timeline.load(tracks, array("d", moves.tobytes()))
         return timeline
 
@@ -127,6 +127,16 @@ class Aligner:
             f"The context does not overlap the recording: {self._ranges(source, first, last)} Add the option "
             "context_start=TIME, what the log's clock read when the recording began, or context_start=first."
         )
+
+
+def _track(times: np.ndarray, values: np.ndarray) -> Track:
+    """Of a run of equal values only the ends are kept, so that most frames find their piece already looked up."""
+    kept = np.ones(len(times), bool)
+    kept[1:-1] = (values[1:-1] != values[:-2]) | (values[1:-1] != values[2:])
+    samples = values[kept].tolist() if values.dtype == object else array("d", values[kept].tobytes())
+    track = Track(array("d", times[kept].tobytes()), samples)
+    track.heard = array("d", times.tobytes())
+    return track
 
 
 def _beside(recording: str, log_name: str) -> Path:

@@ -5,6 +5,7 @@ import re
 import reprlib
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -68,17 +69,19 @@ class Converter:
         given[bad + [at for at in odd if cells[at] is None]] = True
         return given, values[given] * scale, bad
 
-    def steps(self, key: str, chunk: Chunk) -> Iterator[tuple[int, Any]]:
-        """Each row that gives a label or `laser_on`, with the value as a message would give it."""
-        known: dict[str, Any] = {}
-        for at, cell in enumerate(chunk.cells[key]):
-            if not isinstance(cell, str):
-                yield at, self._step(key, chunk, at, cell)
-            elif cell in known:
-                yield at, known[cell]
-            elif cell not in MISSING:
-                known[cell] = self._step(key, chunk, at, self._typed(key, chunk, cell))
-                yield at, known[cell]
+    def steps(self, key: str, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows give a label or `laser_on`, and its values there, as messages would give them."""
+        cells = chunk.cells[key]
+        if self._rows.separator is None:
+            given = [cell != "" for cell in cells]
+            values = [self._step(key, chunk, cell, cell) for cell in compress(cells, given)]
+        else:
+            said = [cell for cell in dict.fromkeys(cells) if cell not in MISSING]
+            mark = self._decimal_mark(key, chunk) if key in _NUMERIC else "."
+            known = {cell: self._step(key, chunk, cell, _typed(key, cell, mark)) for cell in said}
+            given = [cell in known for cell in cells]
+            values = [known[cell] for cell in compress(cells, given)]
+        return np.array(given), np.array(values, object)
 
     def fault(self, key: str, chunk: Chunk, at: int, expected: str) -> str:
         found = reprlib.repr(chunk.cells[key][at])
@@ -91,21 +94,12 @@ class Converter:
         except ValueError as error:
             raise BadCell(f"{self._rows.path}, column {column.title!r}: {error}.") from None
 
-    def _step(self, key: str, chunk: Chunk, at: int, value: Any) -> Any:
+    def _step(self, key: str, chunk: Chunk, cell: Any, value: Any) -> Any:
         context, faults = sift({key: value})
         if faults:
+            at = next(at for at, each in enumerate(chunk.cells[key]) if each is cell)
             raise BadCell(f"{self.fault(key, chunk, at, f'must be {FIELDS[key][1]}')}.")
         return context[key]
-
-    def _typed(self, key: str, chunk: Chunk, cell: str) -> Any:
-        """A table's cell as JSON would hold it: a spreadsheet's 1,00 and pandas' 7.0 are whole numbers."""
-        if self._rows.separator is None or cell.isdecimal():
-            return cell
-        if key in _NUMERIC:
-            value = number(cell, proven_mark(cell) or self._decimal_mark(key, chunk))
-            return cell if value is None else value
-        whole = re.fullmatch(r"(0|[1-9]\d*)[.,](0|00|0000+)", cell)
-        return whole[1] if whole else cell
 
     def _numbers(self, key: str, chunk: Chunk) -> np.ndarray:
         cells = chunk.cells[key]
@@ -113,7 +107,9 @@ class Converter:
         with suppress(ValueError, TypeError):
             text = "\n".join(cells)
             if "_" not in text and other_mark(mark) not in text:
-                return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
+                return np.array([float(cell or "nan") for cell in text.replace(",", ".").split("\n")]).reshape(
+                    len(cells)
+                )
         return np.array([_number(cell, mark) for cell in cells])
 
     def _decimal_mark(self, key: str, chunk: Chunk) -> str:
@@ -124,7 +120,7 @@ class Converter:
         if mark := _first_proof(cells):
             self._mark = mark
             return mark
-        doubtful = [cell for cell in cells if DOUBTFUL.fullmatch(cell)]
+        doubtful = [cell for cell in dict.fromkeys(cells) if DOUBTFUL.fullmatch(cell)]
         if not doubtful:
             return self._mark or "."
         mark, bare = doubtful[0][-4], [cell for cell in cells if cell.lstrip("-").isdecimal()]
@@ -168,8 +164,16 @@ def says(cell: Any) -> bool:
     return cell is not None and not (isinstance(cell, str) and cell in MISSING)
 
 
+def _typed(key: str, cell: str, mark: str) -> Any:
+    """A table's cell as JSON would hold it: a spreadsheet's 1,00 and pandas' 7.0 are whole numbers."""
+    if key in _NUMERIC:
+        return cell if math.isnan(value := _number(cell, mark)) else value
+    whole = re.fullmatch(r"(0|[1-9]\d*)[.,](0|00|0000+)", cell)
+    return whole[1] if whole else cell
+
+
 def _first_proof(cells: list[str]) -> str | None:
-    return next(filter(None, (proven_mark(cell) for cell in cells if not cell.isdecimal())), None)
+    return next(filter(None, map(proven_mark, dict.fromkeys(cells))), None)
 
 
 def _number(cell: Any, mark: str) -> float:

@@ -32,8 +32,8 @@ class ContextLog:
     """"frame" for frame numbers, or "time" for seconds."""
     first: float
     last: float
-    samples: dict[str, tuple[np.ndarray, Any]]
-    """The times, and a sequence of the values."""
+    samples: dict[str, tuple[np.ndarray, np.ndarray]]
+    """The times and the values. Most repeats of a label are left out."""
     wraps_s: float
     time_scale: float | None
 
@@ -87,7 +87,7 @@ class _Reader:
         for chunk in self._rows:
             self._add(chunk)
         samples = {
-            key: (np.frombuffer(self._times[key]), self._values[key])
+            key: (np.frombuffer(self._times[key]), np.asarray(self._values[key], float if key in SIGNALS else object))
             for key in KEYS
             if key in self._values and key not in self._unreadable
             if (np.isfinite(self._values[key]).any() if key in SIGNALS else self._values[key])
@@ -124,11 +124,12 @@ class _Reader:
             if key in chunk.cells and key in SIGNALS:
                 self._add_signal(key, chunk, times)
             elif key in chunk.cells:
-                values = self._values.setdefault(key, [])
-                for at, value in self._converter.steps(key, chunk):
-                    if key not in LABELS or not values or value != values[-1]:
-                        self._times[key].append(times[at])
-                        values.append(value)
+                given, values = self._converter.steps(key, chunk)
+                kept = np.ones(len(values), bool)
+                if key in LABELS:
+                    kept[1:] = values[1:] != values[:-1]
+                self._times[key].frombytes(times[given][kept].tobytes())
+                self._values.setdefault(key, []).extend(values[kept].tolist())
 
     def _place(self, chunk: Chunk) -> np.ndarray:
         """The time or frame of each row. Only a row without context, such as a closing remark, may have none."""

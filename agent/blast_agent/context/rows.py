@@ -13,9 +13,10 @@ from blast_agent.errors import InputError
 from blast_agent.tables.lines import read_lines
 from blast_agent.tables.table import Column, Table, column_of, plain_name
 
-CHUNK_ROWS = 20_000
+CHUNK_CELLS = 200_000
 CLOCKS = ("frame", "time")
 _SUFFIX = re.compile(r"(time|timestamp|x|y|z|power|speed)[\s_./]+(?:in )?([^\W_].{0,12}?|%)[._]*", re.I)
+_PADDING = " \t\n\0\xa0"
 _OTHER_NAMES = {"timestamp": "time", "datetime": "time"}
 
 
@@ -63,18 +64,20 @@ class Rows:
             raise InputError(
                 f"{self.path} has no column {absent[0]!r}, which `context.columns` names; it has {titles}."
             )
-        # Only the cells that are used are kept, since a controller may log hundreds.
-        rows = (
-            (line, [cells[at] if at < len(cells) else "" for at in places.values()]) for line, cells in table.rows()
-        )
-        while chunk := list(islice(rows, CHUNK_ROWS)):
-            columns = zip(*(cells for _, cells in chunk), strict=True)
-            stripped = ([cell.strip(" \t\n\0\xa0") for cell in column] for column in columns)
-            yield Chunk([line for line, _ in chunk], dict(zip(places, stripped, strict=True)))
+        rows, width = table.rows(), len(table.columns)
+        while True:
+            # The cells go into one flat list, since a list for each row would keep the garbage collector busy.
+            lines, cells = [], []
+            for line, row in islice(rows, max(CHUNK_CELLS // width, 1)):
+                lines.append(line)
+                cells += row if len(row) == width else row + [""] * (width - len(row))
+            if not lines:
+                return
+            yield Chunk(lines, {key: [cell.strip(_PADDING) for cell in cells[at::width]] for key, at in places.items()})
 
     def _json_chunks(self, lines: Iterator[tuple[int, str]]) -> Iterator[Chunk]:
         titles: dict[str, None] = {}
-        while chunk := list(islice(lines, CHUNK_ROWS)):
+        while chunk := list(islice(lines, CHUNK_CELLS // 50 + 1)):
             rows = [self._object(line, text) for line, text in chunk]
             for row in rows:
                 titles |= dict.fromkeys(row)

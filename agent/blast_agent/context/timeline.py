@@ -107,9 +107,9 @@ class Timeline:
             if self._derive_speed and "speed" not in context:
                 # Frames that just outrun the samples take the speed of the last ones.
                 if beyond <= 0 or (self._reports_changes and beyond > reach_s):
-                    self._add_speed(context, time_s)
+                    self._add_speed(context, time_s, is_now=True)
                 elif beyond <= max(reach_s, RAMP_S):
-                    self._add_speed(context, self._moves[-1])
+                    self._add_speed(context, self._moves[-1], is_now=False)
         return context
 
     def _look_afresh(self) -> None:
@@ -141,7 +141,7 @@ class Timeline:
         if key not in AXES:
             switched = key == "power" and not (value and following)
             return end if switched or end - start > RAMP_S else start
-        if end - start > 3 * TOGETHER_S:
+        if end - start > 10 * TOGETHER_S:
             # An axis that was left out while the others were sampled again and again has stood still.
             last = bisect_left(self._moves, end - TOGETHER_S) - 1
             if last >= 2 and self._moves[last - 2] > start + TOGETHER_S:
@@ -156,26 +156,24 @@ class Timeline:
                 continue
             # Over several samples where they come fast, since the jitter of one step would swamp its slope.
             earlier = last - min(time_s - last + 0.02, SPEED_WINDOW_S)
-            start, _, value, slope = self._piece(axis, track, earlier)
-            if value is not None:
-                then = value + slope * (earlier - start) if slope else value
+            if (then := _value(self._piece(axis, track, earlier), earlier)) is not None:
                 context[axis] += (context[axis] - then) * (time_s - last) / (last - earlier)
 
-    def _add_speed(self, context: dict[str, Any], time_s: float) -> None:
-        first = self._moves[0]
-        if time_s - first < SPEED_WINDOW_S:  # There is no looking back from the first sample.
-            time_s = min(first + SPEED_WINDOW_S, self._moves[-1])
-        earlier = max(time_s - SPEED_WINDOW_S, first)
+    def _add_speed(self, context: dict[str, Any], time_s: float, is_now: bool) -> None:
+        """From the window that ends at `time_s`. `is_now` says that `context` has the position at that time."""
+        first, earlier = self._moves[0], time_s - SPEED_WINDOW_S
+        if earlier < first:  # There is no looking back from the first sample.
+            earlier, time_s, is_now = first, min(first + SPEED_WINDOW_S, self._moves[-1]), False
         squares, known = 0.0, False
-        for axis in AXES:
-            if axis in context and time_s > earlier:
+        for axis in AXES if time_s > earlier else ():
+            if axis in context:
                 track = self._tracks[axis]
-                if not track.earlier_piece[0] <= earlier < track.earlier_piece[1]:
-                    track.earlier_piece = self._piece(axis, track, earlier)
-                piece = track.piece if track.piece[0] <= time_s < track.piece[1] else self._piece(axis, track, time_s)
-                then, now = _value(track.earlier_piece, earlier), _value(piece, time_s)
+                start, end, then, slope = track.earlier_piece
+                if not start <= earlier < end:
+                    start, end, then, slope = track.earlier_piece = self._piece(axis, track, earlier)
+                now = context[axis] if is_now else _value(self._piece(axis, track, time_s), time_s)
                 if then is not None and now is not None:
-                    squares, known = squares + (now - then) ** 2, True
+                    squares, known = squares + (now - then - (slope and slope * (earlier - start))) ** 2, True
         if not known:
             self._speed = None
             return
