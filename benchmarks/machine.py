@@ -106,12 +106,15 @@ def opcua(folder):
             if (alarm := next((each for each in alarms if each["frame"] >= part.truth.change_frame), None)) is None:
                 print(f"{kind} {size:+g}: missed; {rig.edges}")
                 continue
-            true = [shots[part.truth.change_frame].context[axis] for axis in "xyz"]
+            off_mm, aligned_mm = (
+                math.dist(alarm["position"], [shots[frame].context[axis] for axis in "xyz"])
+                for frame in (part.truth.change_frame, alarm["change_frame"])
+            )
             held = next(
                 w["time"] for w in controller.writes if w["node"] == "Hold" and w["value"] and w["time"] > unix(alarm)
             )
             print(
-                f"{kind} {size:+g}: placed within {math.dist(alarm['position'], true):.2f} mm; alarm "
+                f"{kind} {size:+g}: placed within {off_mm:.2f} mm ({aligned_mm:.2f} at its own change_frame); alarm "
                 f"{unix(alarm) - began:.2f} s after the fault, hold {1000 * (held - unix(alarm)):.0f} ms after the "
                 f"alarm; {alarms.index(alarm)} earlier alarms; {rig.edges.count('blind raised')} blind"
             )
