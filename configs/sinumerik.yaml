@@ -1,8 +1,8 @@
 # A cell with a Siemens SINUMERIK 840D sl or ONE. NOT TRIED on a real controller.
 # docs/opcua.md has the steps. Find your own nodes with: blast-agent probe opc.tcp://HOST:4840 --config FILE
-device_id: cell-1
+device_id: cell-5
 bundle: wall.npz
-state_dir: /var/lib/blast-monitor/cell-1
+state_dir: /var/lib/blast-monitor/cell-5
 source: {uri: /dev/video0}
 
 opcua:
@@ -30,4 +30,4 @@ opcua:
     heartbeat: "ns=2;s=/Plc/DB100.DBW4"
     state: "ns=2;s=/Plc/DB100.DBW6" # 0 idle, 1 watching, 2 alarm, 3 blind
 
-web: {}
+web: {port: 8754}

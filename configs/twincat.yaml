@@ -1,8 +1,8 @@
 # A cell with Beckhoff TwinCAT 3 and its OPC UA server. NOT TRIED on a real controller.
 # docs/opcua.md has the steps. Find your own nodes with: blast-agent probe opc.tcp://HOST:4840 --config FILE
-device_id: cell-1
+device_id: cell-6
 bundle: wall.npz
-state_dir: /var/lib/blast-monitor/cell-1
+state_dir: /var/lib/blast-monitor/cell-6
 source: {uri: /dev/video0}
 
 opcua:
@@ -32,4 +32,4 @@ opcua:
 context:
   full_power_w: 2000 # What 100% is.
 
-web: {}
+web: {port: 8755}

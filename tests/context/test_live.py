@@ -44,11 +44,13 @@ class Network:
         while self._next <= self.now:
             self.context.hear(self._messages.pop())
 
-    def frames(self, backlog_s):
+    def frames(self, backlog_s, slack_s=1):
         """The context of each of 50 frames a second, and how long after its capture it was ready."""
         for number in range(250):
             self.go_to(number / 50 + backlog_s)
-            yield self.context.align(Frame(number, 0, PIXELS), number / 50).context, self.now - number / 50
+            if backlog_s:
+                self.context.without_frame()  # The loop may look round before a late frame is handed to it.
+            yield self.context.align(Frame(number, 0, PIXELS), number / 50, slack_s).context, self.now - number / 50
 
 
 def sent(rate, delays, timed=True):
@@ -80,6 +82,13 @@ def test_at_100_hz_a_frame_hardly_waits_and_the_position_is_no_staircase(monkeyp
     assert np.quantile(errors, 0.9) < 0.015 and max(errors) < 0.15  # One step is 0.08, and it turns at once.
 
 
+@pytest.mark.parametrize(("rate", "slack_s"), [(10, 0.02), (4, 1)])
+def test_a_slow_position_that_cannot_be_waited_for_is_extrapolated(monkeypatch, rate, slack_s):
+    contexts, lags = zip(*Network(monkeypatch, sent(rate, (0.001, 0.002))).frames(0, slack_s), strict=True)
+    assert max(lags) < 0.021
+    assert np.diff([context["x"] for context in contexts[170:200]]) == pytest.approx(0.16)
+
+
 def test_frames_stop_waiting_for_a_machine_that_has_fallen_silent(monkeypatch):
     network = Network(monkeypatch, [each for each in sent(10, (0.01, 0.02)) if each.arrived < 2])
     network.context.configure(1.0, 0.0)
@@ -91,7 +100,7 @@ def test_frames_stop_waiting_for_a_machine_that_has_fallen_silent(monkeypatch):
 def test_the_machine_s_word_lies_over_a_recording_s_and_that_over_the_last_run_s():
     context = LiveContext()
     context.remember({"recipe": "old", "build": "old", "layer": None})
-    context.hear(Message({"build": None, "layer": 2}, time.monotonic() - 1))
+    context.hear(Message({"build": None, "layer": 2}, time.monotonic() - 2))
     assert context.without_frame() == {"recipe": "old", "layer": 2}
     assert context.align(Frame(0, 0, PIXELS, {"x": 1, "layer": 1}), time.monotonic()).context == {"x": 1, "layer": 2}
 

@@ -3,12 +3,14 @@
 import json
 import signal
 import stat
+import subprocess
 import time
 
+import numpy as np
 import pytest
 import yaml
 
-from blast_agent import InputError
+from blast_agent import InputError, open_source
 from blast_agent.context.live import LiveContext
 from blast_agent.context.settings import ContextSettings
 from blast_agent.links.opcua.certificates import make_certificate, read_identity
@@ -18,7 +20,7 @@ from blast_agent.links.opcua.survey import check_server, probe_server
 from blast_agent.settings import read_settings
 from tests.opcua.controller import node
 from tests.support.broker import wait_for
-from tests.support.commands import run
+from tests.support.commands import BIN, run
 from tests.support.plc import pause_acknowledge_and_resume
 
 pytestmark = pytest.mark.xdist_group("opcua")
@@ -162,6 +164,27 @@ def test_context_flows_by_source_times_through_a_bad_value_a_freeze_and_a_restar
     finally:
         controller.thaw()
         link.stop()
+
+
+def test_record_stores_the_controller_s_position_at_the_camera_s_full_rate(controller, rig):
+    rig.configure(opcua=controller.secure | {"read": {"x": node("Axes.X.ActPos")}, "write": {"hold": node("Hold")}})
+    path, written = rig.folder / "a.blast", len(controller.writes)
+
+    def recorded_in_motion():
+        controller.set(time=(now := time.time()), **{"Axes.X.ActPos": 8 * (now % 1e5)})
+        time.sleep(0.1)
+        frames = open_source(path) if path.exists() and path.stat().st_size > 9999 else []
+        moving = [frame for frame in frames if 7 < frame.context.get("speed", 0) < 9]
+        return len(moving) > 50 and moving[-30:]
+
+    with subprocess.Popen([BIN / "blast-agent", "record", "--config", rig.config, "-o", path]) as recorder:
+        try:
+            frames = wait_for(recorded_in_motion)
+        finally:
+            recorder.terminate()
+    assert np.median(np.diff([frame.time_s for frame in frames])) < 0.07
+    assert len({frame.context["x"] for frame in frames}) == 30
+    assert len(controller.writes) == written
 
 
 class OpcUaPlc:

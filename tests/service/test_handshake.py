@@ -46,7 +46,8 @@ def test_a_test_alarm_and_shadow_mode_set_no_hold_and_a_blind_alarm_is_placed(ri
     rig.fault()
     beats(plc, 2)
     assert set(scada.payloads("blast/cell/tags/hold")) == {b"0"}
-    scada.publish("blast/cell/context", {"x": 3})
+    scada.publish("blast/cell/context", {"x": 3, "y": 2, "z": 0.25})
+    beats(plc, 3)
     rig.camera.showing = None
     rig.reload(blind_after_s=1, context_timeout_s=600)
     assert rig.event("blind raised")["position"] == [3, 2, 0.25]

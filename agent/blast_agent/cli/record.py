@@ -3,18 +3,21 @@
 import logging
 import shutil
 import time
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from itertools import chain
+from itertools import chain, starmap
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from blast_agent.cli.shell import progress
+from blast_agent.context.live import LiveContext
 from blast_agent.errors import InputError
 from blast_agent.files import check_writable
 from blast_agent.settings import read_settings
-from blast_agent.sources import SourceSettings
+from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture.session import Session
 from blast_agent.sources.recording import RecordingWriter
 
@@ -78,13 +81,13 @@ def record(
         log.info("Recording %s; Ctrl-C stops.", session.name)
         advance = stack.enter_context(progress("Recording", None if seconds else session.length))
         ending, next_check = "", 0
-        for frame in chain([first], frames):
+        for frame in _aligned(chain([first], frames), session, context):
             if writer.size >= next_check:
                 next_check = writer.size + 16 * MB
                 if _free(output) <= KEEP_FREE:
                     ending = f" Stopped to keep {KEEP_FREE // MB} MB of the disk free."
                     break
-            if not writer.write(context.align(frame, session.captured)):
+            if not writer.write(frame):
                 ending = f" Stopped at the cap of {max_mb:g} MB; --max-mb raises it."
                 break
             advance(1)
@@ -95,6 +98,20 @@ def record(
         f"{output}: {writer.frames:,} frames, {writer.size / MB:,.1f} MB, "
         f"{session.dropped:,} dropped, {session.skipped:,} corrupt.{ending}"
     )
+
+
+def _aligned(frames: Iterable[Frame], session: Session, context: LiveContext) -> Iterator[Frame]:
+    """Frames wait here for their context while more are read, since a pipe's are timed as they are read."""
+    waiting: deque[tuple[Frame, float]] = deque()
+    try:
+        for frame in frames:
+            waiting.append((frame, session.captured))
+            while waiting and context.is_ready(waiting[0][1]):
+                yield context.align(*waiting.popleft())
+    except InputError:
+        yield from starmap(context.align, waiting)
+        raise
+    yield from starmap(context.align, waiting)
 
 
 def _free(output: Path) -> int:

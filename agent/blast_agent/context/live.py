@@ -1,5 +1,6 @@
 """The context of live frames: messages come from the links' threads, and frames are aligned by their capture time."""
 
+import logging
 import math
 import threading
 import time
@@ -9,10 +10,12 @@ from statistics import median
 from typing import Any
 
 from blast_agent.context.clock import MachineClock
-from blast_agent.context.fields import AXES, NO_CONTEXT, SIGNALS
+from blast_agent.context.fields import AXES, LABELS, NO_CONTEXT, SIGNALS
 from blast_agent.context.messages import Message
 from blast_agent.context.timeline import TOGETHER_S, Timeline
 from blast_agent.sources.base import Frame
+
+log = logging.getLogger(__name__)
 
 FAST_S = 0.025
 """Between samples this close a frame does not wait for the next one: the position is extrapolated."""
@@ -22,6 +25,8 @@ SLOW_S = 0.22
 """Nor does it wait for samples that are further apart than this."""
 STALL_S, GRACE_S = 0.15, 0.1
 """After this process has stood still for the first, the links get the second to read what came meanwhile."""
+BACKLOG_S = 1.1
+"""A frame that has waited longer is dropped."""
 KEEP_S, KEEP_SAMPLES = 15.0, 30_000
 INBOX = 50_000
 STEPS = 9
@@ -34,7 +39,8 @@ class LiveContext:
     def __init__(self) -> None:
         self.timeline = Timeline()
         self._offset_s = 0.0
-        self._recorded = NO_CONTEXT
+        self._recorded = self._last = NO_CONTEXT
+        self._heard = False
         self._clocks: dict[str | None, MachineClock] = {}
         self._inbox: deque[Message] = deque(maxlen=INBOX)
         self._news = threading.Event()
@@ -44,8 +50,8 @@ class LiveContext:
         self._steps: deque[float] = deque(maxlen=STEPS)  # From each sample of a signal to its next.
         self._sampled: dict[str, float] = {}
         self._period_s, self._delay_s = math.inf, 0.0
-        self._newest = self._newest_signal = self._newest_timed = self._complete = -math.inf
-        self._asked = self._tidied = self._grace_ends = -math.inf
+        self._newest_signal = self._newest_timed = self._complete = -math.inf
+        self._asked = self._tidied = self._warned = self._grace_ends = -math.inf
         self._awake = math.inf
 
     @property
@@ -65,45 +71,51 @@ class LiveContext:
         """Start from the labels of an earlier run, until the machine or a recording gives its own."""
         self._remembered = {key: value for key, value in labels.items() if value is not None}
 
-    def align(self, frame: Frame, captured: float) -> Frame:
+    def is_ready(self, captured: float) -> bool:
+        """Whether `align` would not have to wait."""
+        self._take()
+        return self._due(captured, LONGEST_WAIT_S) <= time.monotonic()
+
+    def align(self, frame: Frame, captured: float, slack_s: float = LONGEST_WAIT_S) -> Frame:
         """The frame with the context of its capture, laid over any that it was recorded with.
 
-        This waits, for `LONGEST_WAIT_S` after the capture at most, for the samples that are on their way.
+        This waits for the samples that are on their way, but not past `slack_s` or `LONGEST_WAIT_S` after the capture.
         """
         self._take()
-        deadline = max(captured + self._patience_s(captured), self._grace_ends if self._delays else 0)
-        while (left := self._due(captured, deadline) - time.monotonic()) > 0:
+        while (left := self._due(captured, slack_s) - time.monotonic()) > 0:
             self._news.wait(left)
             self._awake = math.inf
             self._take()
         self._recorded = frame.context
         if frame.context:
             self._remembered = {}
-        return Frame(frame.number, frame.time_s, frame.pixels, self._at(captured))
+        return Frame(frame.number, frame.time_s, frame.pixels, self._at(captured, self._reach_s(slack_s)))
 
     def without_frame(self) -> Mapping[str, Any]:
-        """The context now that no frame has come for a moment."""
+        """The context while no frames come. It is a little old, so as not to overtake a frame that is only late."""
         self._take()
-        return self._at(time.monotonic() - LONGEST_WAIT_S)
+        time_s = time.monotonic() - BACKLOG_S
+        return self._at(time_s, 0.0) if time_s > self._asked else self._last
 
-    def _at(self, time_s: float) -> Mapping[str, Any]:
+    def _at(self, time_s: float, reach_s: float) -> Mapping[str, Any]:
         self._asked = max(self._asked, time_s)  # So that a recipe never goes back to the one before.
-        beneath = self._recorded or self._remembered
-        if self._newest == -math.inf:
-            return beneath
-        context = self.timeline.at(self._asked, self._reach_s())
-        if beneath:
-            return {key: value for key, value in beneath.items() if key not in self._forgotten} | context
-        return context
+        self._last = beneath = self._recorded or self._remembered
+        if self._heard:
+            self._last = self.timeline.at(self._asked, reach_s)
+            if beneath:
+                self._last = {**{key: beneath[key] for key in beneath if key not in self._forgotten}, **self._last}
+        return self._last
 
-    def _reach_s(self) -> float:
+    def _reach_s(self, slack_s: float) -> float:
         """How far to extrapolate a position whose next sample is not waited for. Only a steady stream has a next."""
         if len(self._steps) < STEPS:
             return 0.0
         if self._period_s <= FAST_S:
             return 3 * FAST_S + min(self._delay_s, LONGEST_WAIT_S)
-        steady = SLOW_S < self._period_s < 2 and max(self._steps) < 1.5 * min(self._steps)
-        return 1.25 * self._period_s + self._delay_s if steady else 0.0
+        waited_for = self._period_s <= SLOW_S and self._period_s + self._delay_s < min(slack_s, LONGEST_WAIT_S)
+        if waited_for or self._period_s > 2 or max(self._steps) > 2 * min(self._steps):
+            return 0.0
+        return 1.25 * self._period_s + self._delay_s
 
     def _patience_s(self, captured: float) -> float:
         """How long after its capture a frame waits at most: for a message's journey, and for a slow signal's next."""
@@ -115,8 +127,11 @@ class LiveContext:
                 patience_s = max(patience_s, FAST_WAIT_S)
         return min(patience_s, LONGEST_WAIT_S)
 
-    def _due(self, captured: float, deadline: float) -> float:
+    def _due(self, captured: float, slack_s: float) -> float:
         """When to stop waiting: once a later sample has come, and with it the axes that are sent apart."""
+        if not self._heard:
+            return -math.inf
+        deadline = max(captured + min(self._patience_s(captured), slack_s), self._grace_ends if self._delays else 0)
         flowing = captured - self._newest_signal < 2 * min(self._period_s, SLOW_S)
         newest = self._newest_signal if flowing else self._newest_timed
         if newest < captured:
@@ -145,8 +160,11 @@ class LiveContext:
             if (delay_s := message.arrived - held) < self.timeline.timeout_s:
                 self._delays.append(delay_s)
                 self._newest_timed = max(self._newest_timed, held)
+            elif values.keys() - LABELS and message.arrived > self._warned + 60:
+                self._warned = message.arrived
+                log.warning("Context came %.1f s after the time that it states, so it is stale already.", delay_s)
         self.timeline.tell(values, held, sender)
-        self._newest = max(self._newest, held)
+        self._heard = True
         for key, value in values.items():
             if value is None:
                 self._forgotten.add(key)

@@ -119,7 +119,9 @@ class Rows:
         """Our key for a column, and the column with any unit that its name ends in, as `x_mm` does."""
         whole = plain_name(column.title)
         if key := self._keys.get(whole) or self._keys.get(column.name):
-            return key, column
+            by_chance = key not in self._settings.columns and whole != "layer"
+            is_thickness = key == "layer" and by_chance and self._settings.knows_unit("z", column.unit)
+            return None if is_thickness else (key, column)
         if whole == "frame" and not self._settings.columns.keys() & CLOCKS:
             return "frame", column
         if (match := _SUFFIX.fullmatch(column.title)) and (key := self._keys.get(match[1].lower())) in (
