@@ -73,6 +73,7 @@ def test_every_topic_follows_the_schema(broker, store, start):
         "tags/bundle_id": "b1",
         "tags/recipe": "wall",
         "tags/shadow": "0",
+        "tags/hold": "0",
         "tags/score": "1.500",
     }
     assert publisher.health().protocol == "MQTT 5"

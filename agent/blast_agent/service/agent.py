@@ -114,8 +114,9 @@ class Agent:
     def _loop(self) -> None:
         next_tick = 0.0
         while not self._signals.stop and not self._setup.camera.capture.ended:
-            if frame := self._setup.camera.read():
-                frame = self._context.align(frame, self._setup.camera.capture.captured)
+            camera = self._setup.camera
+            if frame := camera.read():
+                frame = self._context.align(frame, camera.capture.captured, camera.slack_s(frame))
             else:
                 self._dispatcher.emit(self._supervisor.tell(self._context.without_frame()))
             now = time.monotonic()

@@ -66,6 +66,10 @@ class Camera:
             self.pixels, self._last = frame.pixels, frame
         return frame
 
+    def slack_s(self, frame: Frame) -> float:
+        """How long after its capture such a frame may be kept waiting, before those behind it might be dropped."""
+        return self.capture.max_bytes / 2 / frame.pixels.nbytes / (self.fps or self.capture.fps or 1)
+
     def judged(self, now: float, misfit: str | None = None) -> None:
         """Say what became of the frame just read."""
         self._came, self._misfit = now, misfit

@@ -57,7 +57,7 @@ class Capture:
         """When the frame last read was captured, by `time.monotonic`."""
         self._settings = settings
         self._default_fps = default_fps
-        self._max_lag_s, self._max_bytes = max_lag_s, max_bytes
+        self._max_lag_s, self.max_bytes = max_lag_s, max_bytes
         address, options = parse_uri(settings.uri, settings)
         self._stdin = address in (*STANDARD_INPUT, "/dev/stdin")
         self._has_an_end = self._stdin or bool(options.frames and options.frames[1])
@@ -105,7 +105,7 @@ class Capture:
 
     def _trim(self) -> None:
         oldest = time.monotonic() - self._max_lag_s
-        while len(self._waiting) > 1 and (self._waiting[0].captured < oldest or self._bytes > self._max_bytes):
+        while len(self._waiting) > 1 and (self._waiting[0].captured < oldest or self._bytes > self.max_bytes):
             self._bytes -= self._waiting.popleft().frame.pixels.nbytes
             self.dropped += 1
 
