@@ -13,6 +13,7 @@ week's gaps each second. With --chromium a viewer is the page itself, whose draw
 import argparse
 import fcntl
 import json
+import multiprocessing
 import os
 import shutil
 import signal
@@ -24,6 +25,7 @@ import termios
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection
 from itertools import cycle
@@ -35,6 +37,7 @@ import numpy as np
 import psutil
 
 from blast_agent.store.records.reader import Records
+from blast_agent.web.site import SERVER
 from tests.support.broker import Broker, Subscriber, free_port, listening, wait_for
 from tests.support.commands import BIN
 from tests.web.month import make_month
@@ -93,9 +96,11 @@ def past_paths(state: Path) -> list[str]:
     return [f"/api/{path}" for path in (*paths, f"unwatched?since={time.time() - 7 * 86_400}")]
 
 
-def view(port: int, done: threading.Event, answers: list[int], looks_back_at: list[str]) -> None:
+def view(port: int, until: float, looks_back_at: list[str]) -> list[int]:
+    answers = []
     tick, revision, past_due, look_due, looks = 0, None, 0.0, 0.0, cycle(looks_back_at)
-    while not done.wait(0.2):
+    while time.monotonic() < until:
+        time.sleep(0.2)
         live = get(port, f"/api/live?since={tick}")
         tick = live["trend"][-1]["tick"] if live["trend"] else tick
         if live["revision"] != revision or time.monotonic() > past_due:
@@ -105,6 +110,15 @@ def view(port: int, done: threading.Event, answers: list[int], looks_back_at: li
             get(port, next(looks))
             look_due = time.monotonic() + 1
         answers.append(tick)
+    return answers
+
+
+def view_all(port: int, count: int, seconds: float, paths: list[str]) -> list[int]:
+    """In a process of its own and at a low priority, as on other machines, so that the camera keeps its schedule."""
+    os.nice(10)
+    until, looks = time.monotonic() + seconds, [(paths[n:] + paths[:n]) * (n % 2) for n in range(count)]
+    with ThreadPoolExecutor(max(1, count)) as viewers:
+        return [tick for ticks in viewers.map(lambda each: view(port, until, each), looks) for tick in ticks]
 
 
 @contextmanager
@@ -132,6 +146,8 @@ def sample(agent: psutil.Process, done: threading.Event, samples: list[dict[str,
             {
                 "time": time.monotonic(),
                 "pss_mb": sum(each.pss for each in memory) / 1e6,
+                "page_pss_mb": sum(m.pss for m, p in zip(memory, family, strict=True) if SERVER[-1] in p.cmdline())
+                / 1e6,
                 "rss_mb": sum(each.rss for each in memory) / 1e6,
                 "descriptors": sum(process.num_fds() for process in family),
                 "cpu_s": sum(sum(process.cpu_times()[:2]) for process in family),
@@ -150,7 +166,7 @@ def by_quarter(samples: list[dict[str, float]], fps: float) -> dict[str, list[fl
     quarters = [samples[edges[index] : edges[index + 1] + 1] for index in range(4)]
     peaks = {
         f"most_{key}": [round(max(each[key] for each in quarter), 1) for quarter in quarters]
-        for key in ("pss_mb", "rss_mb", "descriptors")
+        for key in ("pss_mb", "page_pss_mb", "rss_mb", "descriptors")
     }
     cpu = [(q[-1]["cpu_s"] - q[0]["cpu_s"]) / (q[-1]["time"] - q[0]["time"]) / fps for q in quarters]
     return peaks | {"cpu_us_per_frame": [round(1e6 * each) for each in cpu]}
@@ -185,17 +201,18 @@ def measure(folder: Path, bundle: Path, recording: Path, asked: argparse.Namespa
         wait_for(lambda: get(port, "/api/live")["broker_connected"])
         pipe = stack.enter_context((folder / "camera").open("wb", buffering=0))
 
-        threads = [threading.Thread(target=sample, args=(agent, done, samples))]
         if asked.chromium:
             stack.enter_context(chromium_viewers(port, asked.viewers, answers))
         else:
-            looks = [(paths[n:] + paths[:n]) * (n % 2) for n in range(asked.viewers)]
-            threads += [threading.Thread(target=view, args=(port, done, answers, each)) for each in looks]
+            elsewhere = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            elsewhere.submit(past_paths, folder / "state").result()  # So that it has started.
+            viewing = elsewhere.submit(view_all, port, asked.viewers, asked.seconds, paths)
         stack.callback(done.set)
-        for thread in threads:
-            thread.start()
+        threading.Thread(target=sample, args=(agent, done, samples)).start()
         written, lost = play(pipe.fileno(), frames, asked.fps, asked.seconds)
         done.set()
+        if not asked.chromium:
+            answers += viewing.result()
         time.sleep(1.5)
         live = get(port, "/api/live")
         scada.sync()
