@@ -115,3 +115,15 @@ def test_limits_that_cannot_work_are_refused(tmp_path, section, message):
 
     with pytest.raises(InputError, match=message):
         read_settings(path)
+
+
+def test_recipes_that_take_turns_each_gather_their_own_time():
+    limits = {"recipes": {"7.0": {"peak": {"max": 1000}, "hold_s": 1}, "infill": {"peak": {"max": 5000}}}}
+    supervisor = Supervisor({}, limits=LimitCheck(limits=LimitSettings.model_validate(limits)))
+
+    events = []
+    for number, pixels in enumerate(widths((14, 200))):
+        frame = Frame(number, number / 50, pixels, {"recipe": ("7", "infill")[number // 20 % 2]})
+        events += [event for event in supervisor.see(frame, frame.time_s) if event["kind"] == "process"]
+
+    assert [(event["event"], event["frame"]) for event in events] == [("raised", pytest.approx(90, abs=1))]

@@ -122,9 +122,10 @@ class LimitCheck:
 
     def _timers_of(self, recipe: str | None) -> list[_Timer]:
         """Each recipe keeps its own, since contour and infill may take turns more quickly than `hold_s`."""
-        recipe = recipe if recipe in self.settings.recipes else None
+        limits = self.settings.of(recipe)
+        recipe = None if limits is self.settings else recipe
         if recipe not in self._timers:
-            limits, pixel_mm = self.settings.of(recipe), self.pool.pixel_mm or 1.0
+            pixel_mm = self.pool.pixel_mm or 1.0
             self._timers[recipe] = [
                 _Timer(
                     measure,

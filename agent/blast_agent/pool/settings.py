@@ -61,7 +61,8 @@ class LimitSettings(Limits):
         return {parse_context({"recipe": name})["recipe"]: limits or {} for name, limits in recipes.items()}
 
     def of(self, recipe: str | None) -> Limits:
-        return self.recipes.get(recipe or "", self)
+        # The settings may list as 7.0 the recipe that every machine's 7.0 becomes: 7.
+        return (recipe is not None and (self.recipes.get(recipe) or self.recipes.get(f"{recipe}.0"))) or self
 
     @property
     def given(self) -> bool:
