@@ -1,6 +1,5 @@
 """Reading the small text files that people write: any usual encoding, and every mistake named at once."""
 
-import codecs
 import difflib
 import logging
 import os
@@ -15,6 +14,7 @@ import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from blast_agent.errors import InputError
+from blast_agent.tables.lines import encoding_of
 
 log = logging.getLogger(__name__)
 
@@ -62,14 +62,10 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
+    # UTF-16 with many letters that are not Latin shows only in its first character.
+    wide = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"
+    found = encoding_of(data) or wide
+    encodings = [found, "cp1252"] if found.startswith("utf-8") else [found]
     for encoding in encodings:
         try:
             return re.sub(r"\r+\n?", "\n", data.decode(encoding)).rstrip("\x1a")

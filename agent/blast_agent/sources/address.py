@@ -15,10 +15,12 @@ def is_url(address: str) -> bool:
 
 
 def is_path(address: str) -> bool:
+    """Whether it names something in the file system, which may be a device or a named pipe."""
     return not (is_url(address) or address in STANDARD_INPUT or address.startswith("genicam:"))
 
 
 def is_pipe(address: str) -> bool:
+    """Whether it is standard input or a named pipe."""
     return address in STANDARD_INPUT or stat.S_ISFIFO(_mode(address))
 
 

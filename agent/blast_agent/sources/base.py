@@ -10,10 +10,12 @@ from blast_agent.context.fields import NO_CONTEXT
 
 
 class Frame(NamedTuple):
+    """One image of a source, with its place in it."""
+
     number: int
     """Counts every frame of the source from 0, also those skipped, dropped or outside the range."""
     time_s: float
-    """Seconds on the source's own clock; never decreases."""
+    """Seconds on the source's own clock; never decreases. `blast_agent.open_source` gives None without a rate."""
     pixels: np.ndarray
     """H×W, or H×W×3 in RGB order, at the stored bit depth; °C where the file is radiometric."""
     context: Mapping[str, Any] = NO_CONTEXT

@@ -169,15 +169,15 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
         about = _json_body(file, first) if first and first.kind == _ABOUT else None
         if about is None:
             log.warning("%s: the description is damaged, so the unit and the stated rate are lost.", path)
-        frames = (header for header in _headers(file, size) if header.kind in _FRAMES)
-        times = [header.time_s for header in islice(frames, 1000)]
+        headers = (header for header in _headers(file, size) if header.kind in _FRAMES)
+        times = [header.time_s for header in islice(headers, 1000)]
         last = _header_at(file, max(size - _HEADER_SIZE, 0))
     about = about or {}
     closed = last is not None and last.kind == _END and 0 <= last.number <= size
     if not closed:
         log.warning("%s was not closed by its recorder; reading the frames that are whole.", path)
 
-    def pictures(start: int) -> Iterator[DecodedFrame]:
+    def frames(start: int) -> Iterator[DecodedFrame]:
         context = NO_CONTEXT
         with path.open("rb") as file:
             for header in _headers(file, size):
@@ -192,7 +192,7 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
                     yield DecodedFrame(header.number, pixels, header.time_s, context=whole)
 
     return Reader(
-        pictures,
+        frames,
         length=last.number if last and closed else None,
         fps=true_rate(path, plausible_rate(about.get("fps")), times),
         unit=str(about.get("unit", "")),

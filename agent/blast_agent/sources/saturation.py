@@ -21,6 +21,8 @@ _SMEARS = np.array([0.01, 0.02, 0.04, 0.08])
 
 
 class Saturation(NamedTuple):
+    """The clipped pixels of one frame."""
+
     mask: np.ndarray
     """Height × width, over the whole frame: True where any channel is clipped."""
     share: float
@@ -52,7 +54,7 @@ def saturation(
 def _ceiling(plane: np.ndarray, earlier: np.ndarray | None) -> np.float64 | None:
     """The value from which on the pixels of one channel are clipped, if any are."""
     eight_bits = plane.dtype == np.uint8
-    # Compression flattens the top of a dim picture too, so in 8 bits only a pile near white counts.
+    # Compression flattens the top of a dim frame too, so in 8 bits only a pile near white counts.
     if eight_bits and plane.max() < _NEAR_FULL * 255:
         return None
     values = np.sort(

@@ -1,4 +1,4 @@
-"""One line of frame numbers and times through loops and reopenings."""
+"""Keeps frame numbers and times rising when a recording loops or a camera is opened again."""
 
 from blast_agent.sources.base import Frame
 from blast_agent.sources.capture.wire import CapturedFrame
@@ -21,7 +21,7 @@ class Splice:
         self.fresh, self._period = True, period
 
     def place(self, arrived: CapturedFrame) -> tuple[CapturedFrame, int]:
-        """The frame on the joined line, and how many frames the source lost before it."""
+        """The frame with its joined number and time, and how many frames the source lost before it."""
         (number, time_s, pixels, context), captured = arrived
         last = self._last
         if last is None:

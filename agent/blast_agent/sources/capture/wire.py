@@ -19,6 +19,8 @@ _CHUNK = 2**16
 
 
 class CapturedFrame(NamedTuple):
+    """A frame, and when the capture process got it."""
+
     frame: Frame
     captured: float
     """By `time.monotonic`, which all processes share."""
@@ -42,6 +44,7 @@ def send_frame(link: socket.socket, frame: Frame, captured: float, before: Mappi
 
 
 def send_note(link: socket.socket, **note: Any) -> None:
+    """Send anything that is not a frame. An empty note only shows that the process is alive."""
     body = json.dumps(note).encode()
     link.sendall(_HEADER.pack(len(body), b"", 0, 0, 0, 0, 0, 0, *_NO_SIGNALS) + body)
 

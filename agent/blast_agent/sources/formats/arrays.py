@@ -44,6 +44,8 @@ class Array:
 
 
 class Bytes(Protocol):
+    """What `Packed` needs of a file."""
+
     def read(self, size: int, /) -> bytes: ...
     def seek(self, offset: int, /) -> object: ...
 

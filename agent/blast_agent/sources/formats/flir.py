@@ -46,6 +46,7 @@ class _Info(NamedTuple):
 
 
 def read_seq(path: Path, options: SourceOptions) -> Reader:
+    """A file of one FFF frame or many. The rate comes from their times, or else from the first one's header."""
     return _read(path, None)
 
 

@@ -15,6 +15,7 @@ from blast_agent.sources.reader import DecodedFrame, Reader, corrupt
 
 
 def read_folder(folder: Path, options: SourceOptions) -> Reader:
+    """The folder's one series of files, each a single frame or a part of a long recording."""
     series = find_series(folder, options)
     names, numbers, times = arrange(folder, series.stems, by_numbers=series.family is not None)
 

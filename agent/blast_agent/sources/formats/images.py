@@ -27,6 +27,7 @@ def read_png(path: Path, options: SourceOptions) -> Reader:
 
 
 def decode_png(path: Path, data: bytes) -> np.ndarray:
+    """The pixels of the PNG in `data`, at their own depth. `path` is for messages."""
     # Pillow would cut 16-bit colour to 8 bits.
     from imagecodecs import png_decode
 
@@ -39,7 +40,7 @@ def decode_png(path: Path, data: bytes) -> np.ndarray:
 
 
 def read_pgm(path: Path, options: SourceOptions) -> Reader:
-    """Read here because the libraries stretch a 12-bit PGM to 16 bits."""
+    """A PGM, binary or as text. It is read here because the libraries stretch a 12-bit one to 16 bits."""
     data = image_bytes(path)
     if not (match := _PGM.match(data[:4096])):
         raise InputError(f"{path} has a damaged PGM header; export it again.")
@@ -53,6 +54,7 @@ def read_pgm(path: Path, options: SourceOptions) -> Reader:
 
 
 def read_image(path: Path, options: SourceOptions) -> Reader:
+    """JPEG, JPEG 2000, BMP, WebP or PPM."""
     from PIL import Image
 
     with decoding(path, "an image"), warnings.catch_warnings():

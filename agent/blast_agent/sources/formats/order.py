@@ -24,6 +24,8 @@ _Row = tuple[int, ...]
 
 
 class Order(NamedTuple):
+    """The files of a series in their true order, with a frame number and perhaps a time for each."""
+
     names: list[str]
     numbers: list[int]
     """From 0, and with the gaps that the files' own counter has."""

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RawLayout:
+    """Where the pixels lie among raw bytes. The headers, of the file and of each frame, are in bytes."""
+
     shape: tuple[int, int]
     dtype: np.dtype
     header: int = 0
@@ -39,6 +41,7 @@ _CLAMIR = RawLayout((64, 64), np.dtype("<i2"), frame_header=60)
 
 
 def read_raw(path: Path, options: SourceOptions) -> Reader:
+    """A file laid out as the options say, or else as a NIT Clamir camera writes it."""
     size = path.stat().st_size
     layout = RawLayout.given(options)
     if layout is None:

@@ -24,6 +24,8 @@ _MICRO_MANAGER = 51123
 
 @dataclass
 class Stack:
+    """How the pages of a TIFF are arranged and timed."""
+
     axes: list[tuple[str, int]] = field(default_factory=list)
     """The axes along which the pages run, slowest first: a letter, such as T or C, and a length."""
     fps: float | None = None
@@ -49,6 +51,7 @@ class Stack:
 
 
 def describe(path: Path, tiff: tifffile.TiffFile) -> Stack:
+    """What the first page says of the stack; an empty `Stack` if it says nothing."""
     page = tiff.pages.first
     if page.is_ome and (stack := _ome(path, page.description)):
         return stack

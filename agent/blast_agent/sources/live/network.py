@@ -22,6 +22,7 @@ _DEBIAN_AUTHORITIES = "/etc/ssl/certs/ca-certificates.crt"
 
 
 def read_url(url: str, options: SourceOptions) -> Reader:
+    """An RTSP or HTTP stream. No message shows its password."""
     name = redact(url)
     scheme, _, rest = url.partition("://")
     if (scheme := scheme.lower()) not in _SCHEMES:
@@ -82,6 +83,7 @@ def read_container(container: InputContainer, name: str, options: SourceOptions)
 
 
 def check_shape(name: str, shape: tuple[int, ...], options: SourceOptions) -> None:
+    """Refuse frames of another height and width than the option `shape` asked for."""
     if options.shape and shape != options.shape:
         raise InputError(f"{name} gives frames of {shape[0]}x{shape[1]}; set shape to that, or drop it.")
 

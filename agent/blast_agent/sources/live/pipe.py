@@ -15,6 +15,7 @@ from blast_agent.sources.reader import IDLE, DecodedFrame, Reader, corrupt
 
 
 def read_pipe(address: str, options: SourceOptions) -> Reader:
+    """Frames laid out as the options say, until the writer closes the pipe. Only one reader is allowed."""
     layout = RawLayout.given(options)
     if layout is None:
         raise InputError(

@@ -23,6 +23,8 @@ _TYPE = struct.Struct("I")
 
 
 class Format(NamedTuple):
+    """The pixel format and frame size that a driver has granted."""
+
     fourcc: bytes
     height: int
     width: int
@@ -31,6 +33,8 @@ class Format(NamedTuple):
 
 
 class Buffer(NamedTuple):
+    """One frame as the driver hands it over, with its time on the driver's clock."""
+
     data: bytes | None
     """None if the driver marks it as damaged."""
     sequence: int

@@ -47,6 +47,7 @@ class _File:
 
 
 def read_watched(folder: Path, options: SourceOptions) -> Reader:
+    """The files that appear in `folder` from now on, as frames."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder, so it cannot be watched; create it or mount it.")
     return _Watcher(folder, options).reader
