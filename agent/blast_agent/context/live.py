@@ -19,7 +19,6 @@ log = logging.getLogger(__name__)
 
 FAST_S = 0.025
 """Between samples this close a frame does not wait for the next one: the position is extrapolated."""
-FAST_WAIT_S = 0.004
 LONGEST_WAIT_S = 0.3
 SLOW_S = 0.22
 """Nor does it wait for samples that are further apart than this."""
@@ -120,11 +119,8 @@ class LiveContext:
     def _patience_s(self, captured: float) -> float:
         """How long after its capture a frame waits at most: for a message's journey, and for a slow signal's next."""
         patience_s = 1.5 * self._delay_s + 0.002 if captured - self._newest_timed < self.timeline.timeout_s else 0.0
-        if captured - self._newest_signal < 2 * self._period_s and self._period_s <= SLOW_S:
-            if self._period_s > FAST_S:
-                patience_s += 1.5 * self._period_s
-            elif patience_s:
-                patience_s = max(patience_s, FAST_WAIT_S)
+        if FAST_S < self._period_s <= SLOW_S and captured - self._newest_signal < 2 * self._period_s + self._delay_s:
+            patience_s += 1.5 * self._period_s
         return min(patience_s, LONGEST_WAIT_S)
 
     def _due(self, captured: float, slack_s: float) -> float:
@@ -132,7 +128,7 @@ class LiveContext:
         if not self._heard:
             return -math.inf
         deadline = max(captured + min(self._patience_s(captured), slack_s), self._grace_ends if self._delays else 0)
-        flowing = captured - self._newest_signal < 2 * min(self._period_s, SLOW_S)
+        flowing = captured - self._newest_signal < 2 * min(self._period_s, SLOW_S) + self._delay_s
         newest = self._newest_signal if flowing else self._newest_timed
         if newest < captured:
             return deadline
