@@ -88,9 +88,9 @@ def test_a_long_builds_map_is_thinned_to_its_worst_points(tmp_path, monkeypatch)
     script.stop()
     monkeypatch.setattr(part_map, "_BATCH", 300)
     with Records(tmp_path) as records:
-        whole = part_map.points(records, "B", None)
+        whole = json.loads(part_map.points(records, "B", None))
         monkeypatch.setattr(part_map, "MOST_POINTS", 100)
-        thinned, layer = (part_map.points(records, "B", layers) for layers in (None, [4]))
+        thinned, layer = (json.loads(part_map.points(records, "B", layers)) for layers in (None, [4]))
 
     assert [each["every"] for each in (whole, thinned, layer)] == [1, 10, 1]
     assert len(whole["points"]["x"]) == pytest.approx(910, abs=2) and len(thinned["points"]["x"]) <= 110

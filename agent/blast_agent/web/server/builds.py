@@ -57,12 +57,12 @@ def record(state_dir: Path, query: Query) -> dict[str, Any]:
         }
 
 
-def points(state_dir: Path, query: Query) -> dict[str, Any]:
+def points(state_dir: Path, query: Query) -> Response:
     """The map of the whole part, or with `layer` of one layer; "none" is the time without one."""
     layer = query.text("layer")
     layers = None if layer is None else [None if layer == "none" else query.whole("layer")]
     with Records(state_dir) as records:
-        return part_map.points(records, _build(records, query)["id"], layers)
+        return Response(part_map.points(records, _build(records, query)["id"], layers), media_type="application/json")
 
 
 def report(state_dir: Path, query: Query) -> Response:

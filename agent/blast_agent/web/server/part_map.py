@@ -1,9 +1,9 @@
 """A build's samples as a bounded number of points, read a piece at a time so that a long build takes little memory."""
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from blast_agent.store.records.samples import TIMES
 MOST_POINTS = 12_000
 SAMPLES_PER_S = 10
 WATCHED, BLIND, ALARM = range(3)
-_BATCH = 20_000
+_BATCH = 10_000
 
 Columns = dict[str, np.ndarray]
 
 
-def points(records: Records, build: str, layers: Sequence[int | None] | None) -> dict[str, Any]:
-    """Columns with a value for each place where metal was laid, or may have been. Null is unknown.
+def points(records: Records, build: str, layers: Sequence[int | None] | None) -> str:
+    """JSON whose `points` has columns, with a value for each place where metal was or may have been laid.
 
     `t` is the seconds since its layer began, `score` a share of the threshold, and `joined` 1 where the bead runs on
     to the next point. Where `every` is above 1, each point is the worst of that many samples, which together
@@ -31,7 +31,8 @@ def points(records: Records, build: str, layers: Sequence[int | None] | None) ->
     every = max(1, math.ceil(laid_s * SAMPLES_PER_S / MOST_POINTS))
     parts = [_thinned(_laid(*batch), every) for batch in _batches(records, build, layers, starts)]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
-    return {"every": every, "points": {name: _listed(column) for name, column in columns.items()}}
+    listed = ",".join(f'"{name}":{_as_json(column)}' for name, column in columns.items())
+    return f'{{"every":{every},"points":{{{listed}}}}}'
 
 
 def _batches(
@@ -96,7 +97,7 @@ def _thinned(columns: Columns, every: int) -> Columns:
     return thinned
 
 
-def _listed(column: np.ndarray) -> list[Any]:
-    if column.dtype.kind != "f":
-        return column.astype(int).tolist()
-    return [value if math.isfinite(value) else None for value in column.astype(float).round(3).tolist()]
+def _as_json(column: np.ndarray) -> str:
+    """What is unknown is null."""
+    values = (column.astype(float).round(3) if column.dtype.kind == "f" else column.astype(int)).tolist()
+    return json.dumps([value if math.isfinite(value) else None for value in values], separators=(",", ":"))

@@ -35,7 +35,6 @@ TYPES = {
     ".svg": "image/svg+xml",
     ".png": "image/png",
 }
-QUERIES_AT_ONCE = 2
 ACKNOWLEDGE_S = 10.0
 
 Endpoint = Callable[[Request], Awaitable[Response]]
@@ -105,9 +104,10 @@ def _live_routes(mirror: Mirror) -> list[Route]:
 
 
 def _stored_routes(state_dir: Path, evidence_mb: float, mirror: Mirror) -> list[Route]:
-    turns = asyncio.Semaphore(QUERIES_AT_ONCE)
+    # Two queries at once bound the memory, and a list never waits behind a large one.
+    small, large = asyncio.Lock(), asyncio.Lock()
 
-    def reading(read: Callable[[Query], Any]) -> Endpoint:
+    def reading(read: Callable[[Query], Any], turns: asyncio.Lock = small) -> Endpoint:
         def answer(query: Query) -> Response:
             content = read(query)
             return content if isinstance(content, Response) else _json(content)
@@ -154,11 +154,11 @@ def _stored_routes(state_dir: Path, evidence_mb: float, mirror: Mirror) -> list[
         Route("/api/incidents/{id}", reading(lambda q: incidents.one(state_dir, q.text("id") or "", evidence_mb))),
         Route("/api/incidents/{incident}/clip", clip),
         Route("/api/notices", reading(lambda query: incidents.notices(state_dir, query))),
-        Route("/api/unwatched", reading(lambda query: coverage.unwatched(state_dir, query))),
+        Route("/api/unwatched", reading(lambda query: coverage.unwatched(state_dir, query), large)),
         Route("/api/builds", reading(lambda query: builds.listing(state_dir, query))),
         Route("/api/build", reading(lambda query: builds.record(state_dir, query))),
-        Route("/api/build/map", reading(lambda query: builds.points(state_dir, query))),
-        Route("/api/build/report", reading(lambda query: builds.report(state_dir, query))),
+        Route("/api/build/map", reading(lambda query: builds.points(state_dir, query), large)),
+        Route("/api/build/report", reading(lambda query: builds.report(state_dir, query), large)),
         Route("/api/verdicts", verdict, methods=["POST"]),
         Route("/evidence/{incident}/{name}", file),
     ]
