@@ -53,10 +53,7 @@ def installers(tmp_path_factory):
         archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
         old = build_installer(source, CACHE / "first-release")
-    extras = [
-        f"--extra={name}" for name in ("genicam", "opcua") if f"\n{name} = " in (ROOT / "pyproject.toml").read_text()
-    ]
-    new = build_installer(ROOT, tmp_path_factory.mktemp("dist"), *extras)
+    new = build_installer(ROOT, tmp_path_factory.mktemp("dist"), "--extra=genicam", "--extra=opcua")
     yield {"old": old, "new": new}
     new.unlink()
 
@@ -116,7 +113,7 @@ def cell(installers, tmp_path):
         try:
             yield Cell(container, installers)
         finally:
-            print(container.run(f"journalctl --no-pager -n 150 -u {UNIT}", None))
+            print(container.run(f"journalctl --no-pager -n 150 -u {UNIT} -u blast-fleet", None))
 
 
 def test_from_a_clean_system_to_uninstalling(cell):
@@ -156,7 +153,7 @@ def test_from_a_clean_system_to_uninstalling(cell):
     cell.run("mkdir /etc/blast-monitor/fleet; echo 'mqtt: {host: 127.0.0.1}' > /etc/blast-monitor/fleet/fleet.yaml")
     cell.run("cp /opt/blast-monitor/current/share/systemd/blast-fleet.service /etc/systemd/system/")
     cell.run("systemctl enable --now blast-fleet")
-    wait_for(lambda: '"condition":"watching"' in cell.get("http://127.0.0.1:8760/api/cells"))
+    wait_for(lambda: '"condition":"hold"' in cell.get("http://127.0.0.1:8760/api/cells"))  # Nobody acknowledged.
     assert '"ok":true' in cell.get("http://127.0.0.1:8750/healthz")
 
     cell.run("sh /opt/blast-monitor/current/install.sh --uninstall")
@@ -173,7 +170,8 @@ def test_an_upgrade_from_the_first_release_and_rollouts_by_the_playbook(cell):
     cell.reaches("watching")
     cell.agent(f"check --test-alarm {CONFIG}")
     (delivered,) = wait_for(lambda: cell.alarms("test"))
-    bundle_id = cell.agent(f"bundle install --activate /etc/blast-monitor/wall.npz {CONFIG}").split()[0]
+    cell.agent(f"bundle install --activate /etc/blast-monitor/wall.npz {CONFIG}")
+    bundle_id = cell.state()["bundle_id"]
     wait_for(lambda: cell.state()["alarm"] is None)
     cell.edit("127.0.0.1", "127.0.0.1, port: 1884")  # No broker is there, so the next alarm stays in the outbox.
     cell.run(f"systemctl restart {UNIT}")
