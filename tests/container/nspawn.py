@@ -82,7 +82,7 @@ class Container:
 
     def __exit__(self, *_):
         self._process.send_signal(signal.SIGTERM)  # systemd-nspawn powers the container off.
-        self._process.wait(120)
+        self._process.wait(600)
         for group in self._cgroups:
             for folder, _, _ in os.walk(group, topdown=False):
                 with suppress(OSError):
