@@ -142,10 +142,11 @@ def test_a_log_that_covers_only_a_part_says_so(contexts, caplog):
         ("build,time_s\n#7,0\n", "build", ([0], ["#7"])),
         ("time_s,layer\n" + "0,1\n" * 2000 + "1,2\nEnd of log\n", "layer", ([0, 1], [1, 2])),
         ("time_s,Layer (mm),build\n0,0.5,a\n", "build", ([0], ["a"])),
+        ("Time;14:03\n2025-01-31 export\ntime_s;layer\n0;1\n", "layer", ([0], [1])),
         ("frame,time_s,layer\n,0.5,1\n", "layer", ([0.5], [1])),
         (b"time_s,build\n" + b"0,a\n" * 2000 + b"1,D\xfcse\n", "build", ([0, 1], ["a", "Düse"])),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_cells_that_are_easily_misread(tmp_path, text, key, expected):
     (tmp_path / "log").write_bytes(text if isinstance(text, bytes) else text.encode())

@@ -20,9 +20,10 @@ NO_CONTEXT: Mapping[str, Any] = MappingProxyType({})
 MAX_TEXT = 128
 MAX_SIGNAL = 1e9
 # Spreadsheets save a switch in their own language.
-_TRUE = "true on yes t wahr vrai vero verdadero verdadeiro waar sant sand tosi prawda pravda igaz doğru истина ja ein"
-_FALSE = "false off no f falsch faux falso onwaar falskt falsk usann epätosi fałsz nepravda hamis yanlış ложь nein aus"
-_SWITCH = dict.fromkeys([*_TRUE.split(), "sann"], True) | dict.fromkeys([*_FALSE.split(), "yanliş"], False)
+_PAIRS = """true/false on/off yes/no t/f ja/nein ein/aus wahr/falsch vrai/faux vero/falso verdadero/falso
+    verdadeiro/falso waar/onwaar sant/falskt sand/falsk sann/usann tosi/epätosi prawda/fałsz pravda/nepravda
+    igaz/hamis истина/ложь"""
+_SWITCH = {word: not place for pair in _PAIRS.split() for place, word in enumerate(pair.split("/"))}
 PADDING = " \t\r\n\0"  # PLC strings have a fixed length
 
 
@@ -32,7 +33,8 @@ def _number(value: Any) -> float:
     return float(value)
 
 
-def _switch(value: Any) -> bool:
+def read_switch(value: Any) -> bool:
+    """Raises `ValueError` for what is neither on nor off."""
     if (word := str(value).lower()) in _SWITCH:
         return _SWITCH[word]
     if _number(value) not in (0, 1, -1):  # true is −1 in OPC Classic and Visual Basic
@@ -62,7 +64,7 @@ def _signal(value: Any) -> float:
 
 
 FIELDS: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "laser_on": (_switch, "true, false, 1 or 0"),
+    "laser_on": (read_switch, "true, false, 1 or 0"),
     "recipe": (_name, f"a number or up to {MAX_TEXT} printable characters"),
     "build": (_name, f"a number or up to {MAX_TEXT} printable characters"),
     "layer": (_count, "a whole number"),

@@ -63,7 +63,7 @@ class Table:
         """The first lines, with their numbers."""
         best = header = 0
         for line, text in self.head:
-            if best and _NUMERIC.match(text):
+            if best > 1 and _NUMERIC.match(text):  # One name alone may be a preamble's `Time: 14:03`.
                 break
             for separator, wrapped, columns in _readings(text):
                 if (score := worth(columns)) > best:

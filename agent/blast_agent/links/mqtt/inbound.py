@@ -7,7 +7,7 @@ import reprlib
 import time
 from typing import Any
 
-from blast_agent.context.fields import FIELDS, KEYS, PADDING
+from blast_agent.context.fields import KEYS, PADDING, read_switch
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
 from blast_agent.hold import Acknowledgement
@@ -75,7 +75,7 @@ class AcknowledgeBit:
     def acknowledges(self, payload: bytes, *, retained: bool, hold: bool) -> bool:
         _refuse_retained(retained)
         try:
-            is_set = FIELDS["laser_on"][0](_single(payload, "bit")["bit"])
+            is_set = read_switch(_single(payload, "bit")["bit"])
         except (ValueError, OverflowError):
             raise InputError("it must be 1, 0, true or false") from None
         now = time.monotonic()
