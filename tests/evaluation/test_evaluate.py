@@ -201,6 +201,19 @@ def test_workers_give_what_one_process_gives(results):
     assert alone | {"created": ""} == together | {"created": ""}
 
 
+def test_each_frame_comes_with_its_context(results, monkeypatch):
+    Path("log.csv").write_text("time_s,power\n" + "".join(f"{n / 10},{500 + n}\n" for n in range(82)))
+    powers, update_many = [], Monitor.update_many
+
+    def note(monitor, shots):
+        powers.extend(shot.context["power"] for shot in shots)
+        return update_many(monitor, shots)
+
+    monkeypatch.setattr(Monitor, "update_many", note)
+    results(good=["good.npy#context=log.csv"])
+    assert powers[::100] == pytest.approx([500, 520, 540, 560])
+
+
 def test_bundles_of_one_name_stay_apart(results):
     Path("old").mkdir()
     small_bundle(Path("old/a.npz"), seed=1)

@@ -11,9 +11,9 @@ from blast_agent.report import SUFFIXES, render
 from blast_agent.store.records.reader import Records
 from blast_agent.store.records.verdicts import add_verdict
 from tests.records.scripted import Script
-from tests.web.conftest import browser, page
+from tests.web.conftest import browser, open_page, page
 
-__all__ = ["browser", "page"]
+__all__ = ["browser", "open_page", "page"]
 
 MARKUP = '=HYPERLINK("x")<script>document.title="run"</script><img src=x>{{ 7*7 }}</style>'
 

@@ -78,12 +78,14 @@ def test_it_keeps_the_old_settings_and_references_with_their_cuts(trainer):
 
 
 @pytest.mark.parametrize(("frames", "words"), [(None, "was not found"), (90, "it had 100 frames")])
+@pytest.mark.slow
 def test_an_old_reference_that_is_gone_or_changed_is_named(trainer, caplog, frames, words):
     np.save("good.npy", scene(frames)) if frames else Path("good.npy").unlink()
     run("more.npy")
     assert trainer.learnt == [("more.npy", 120)] and words in caplog.text
 
 
+@pytest.mark.slow
 def test_only_what_was_marked_good_is_learnt(old, trainer, caplog, capsys):
     alarm = {"id": "inside", "cause": "", "change_frame": 0, "frame": 0, "cleared_frame": None}
     reviewed = pack(

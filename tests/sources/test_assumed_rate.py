@@ -9,6 +9,7 @@ from tests.support.bundles import scene
 from tests.support.commands import run
 
 
+@pytest.mark.slow
 def test_every_command_that_shows_it_says_so(tmp_path):
     pytest.importorskip("torch")
     np.save(tmp_path / "good.npy", scene(300))

@@ -81,6 +81,7 @@ def test_numpy_values_and_nan_become_plain_json(store):
     assert (event["frame"], event["region"], event["probability"]) == (3, [0, 1, 2, 3], None)
 
 
+@pytest.mark.slow
 def test_the_cap_drops_the_oldest_whole_incidents(tmp_path):
     with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
         store.commit(still_open := alarm())
@@ -95,6 +96,7 @@ def test_the_cap_drops_the_oldest_whole_incidents(tmp_path):
     assert store.alarm_count == 301
 
 
+@pytest.mark.slow
 def test_the_cap_never_drops_an_undelivered_alarm(tmp_path):
     with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
         waiting = commit_incidents(store, 300)
@@ -105,6 +107,7 @@ def test_the_cap_never_drops_an_undelivered_alarm(tmp_path):
         assert store.problem is None
 
 
+@pytest.mark.slow
 def test_the_cap_keeps_what_sparkplug_has_yet_to_replay(tmp_path):
     with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
         store.set_counter(SPARKPLUG, 0)
@@ -114,6 +117,7 @@ def test_the_cap_keeps_what_sparkplug_has_yet_to_replay(tmp_path):
         assert len(incidents(store)) == 200
 
 
+@pytest.mark.slow
 def test_the_record_of_watching_stays_under_the_cap_too(tmp_path):
     with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
         for turn in range(3000):
@@ -322,6 +326,7 @@ def refusing(monkeypatch):
     return disk
 
 
+@pytest.mark.slow
 def test_a_backlog_is_tried_only_now_and_then_and_in_batches(store, refusing, monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: now)
     now, refusing.full = 1.0, True

@@ -11,7 +11,7 @@ import threading
 import pytest
 
 SLOW_MARKERS = {"slow", "hypothesis"}
-SLOW_FIXTURES = {"broker", "browser", "data", "rig"}
+SLOW_FIXTURES = {"broker", "browser", "data", "rig", "served"}
 LONG_S = 1.0
 _long = []
 _running = False

@@ -22,6 +22,7 @@ def test_the_temperature_equals_the_integral_taken_slowly(x, y):
     assert eagar_tsai.rise_per_watt(np.array(x), np.array(y), 0.01, 5e-4) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_good_build_is_unsteady_in_the_ways_that_real_ones_are():
     build = simulate_build(90, 0)
     frames, steady = build.array(), np.ones(4500, bool)
