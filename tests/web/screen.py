@@ -2,7 +2,7 @@
 
 PANEL = {"viewport": {"width": 1024, "height": 768}}
 PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
-ALARM, BLIND, DOWN, CLIPPED, OUTLINE = [255, 138, 61], [108, 188, 240], [240, 228, 66], [0, 229, 255], [86, 216, 255]
+ALARM, BLIND, DOWN, CLIPPED, OUTLINE = [255, 138, 61], [108, 188, 240], [156, 148, 40], [0, 229, 255], [86, 216, 255]
 
 _PIXELS = """([id, rgb]) => {
   const canvas = document.getElementById(id);

@@ -35,7 +35,7 @@ def describe(pixels, region=None, shape=None):
 def test_any_frame_makes_a_small_picture_in_strict_json(pixels):
     picture = describe(pixels, [5000, 0, 1, 1])
     assert picture["shape"] == list(pixels.shape[:2])
-    assert len(base64.b64decode(picture["levels"])) == picture["width"] * picture["height"] <= 400 * 400
+    assert len(base64.b64decode(picture["levels"])) == picture["width"] * picture["height"] <= 480 * 480
 
 
 def test_saturation_is_the_share_of_clipped_pixels_in_the_frame_and_in_the_region():

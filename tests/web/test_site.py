@@ -83,7 +83,7 @@ def served(tmp_path, monkeypatch):
 
 def test_only_known_host_names_are_answered_and_only_evidence_can_be_fetched(served, tmp_path):
     (folder := tmp_path / "evidence" / served.incident).mkdir(parents=True)
-    for path in (folder / "after.png", folder / "notes.txt", tmp_path / "after.png"):
+    for path in (folder / "after.png", folder / "clip.blast", folder / "notes.txt", tmp_path / "after.png"):
         path.write_text("content")
     served.start(names=("Panel.plant.example",))
     hosts = {"localhost:1": 200, "[::1]:8750": 200, "panel.plant.example": 200, "": 403, "[": 403}
@@ -91,6 +91,7 @@ def test_only_known_host_names_are_answered_and_only_evidence_can_be_fetched(ser
     assert {host: served.ask("/api/live", Host=host).status for host in hosts} == hosts
 
     assert served.ask(f"/evidence/{served.incident}/after.png").body == b"content"
+    assert served.ask(f"/api/incidents/{served.incident}/clip").body == b""  # It is no recording.
     assert served.ask("/", "HEAD").body == b""
     for path in (f"/evidence/{served.incident}/notes.txt", "/evidence/../after.png", "/../site.py", "/api/live/"):
         assert served.ask(path).status == 404
@@ -98,7 +99,7 @@ def test_only_known_host_names_are_answered_and_only_evidence_can_be_fetched(ser
 
     # What the first release's page asked for is still there.
     past, live = (json.loads(served.ask(f"/api/{name}").body) for name in ("past", "live"))
-    assert [(row["id"], row["files"]) for row in past["incidents"]] == [(served.incident, ["after.png"])]
+    assert [(row["id"], row["files"]) for row in past["incidents"]] == [(served.incident, ["after.png", "clip.blast"])]
     assert past["strip"]["shares"].keys() >= {"watching", "idle", "alarm", "blind"}
     assert live.keys() >= {"run", "time", "stalled", "trend", "picture", "change", "open", "health", "revision"}
 

@@ -34,8 +34,8 @@ POLL_S = 0.04
 SEND_S = 15.0
 """A server that takes nothing for this long has hung."""
 BACK_OFF_S = (0.25, 30.0)
-MOST_PIXELS = 2**21
-"""A larger frame is thinned before it is sent."""
+MOST_PIXELS = 2**19
+"""A larger frame is thinned before it is sent, which keeps the search for saturated pixels short."""
 
 
 def listen(settings: WebSettings) -> socket.socket:

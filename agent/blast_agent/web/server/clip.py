@@ -3,8 +3,10 @@
 import json
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+from blast_agent.errors import InputError
 from blast_agent.sources.opener import open_source
 from blast_agent.support import pictures
 from blast_agent.web.server.picture import PICTURE_SIDE, encode
@@ -16,9 +18,10 @@ PIECE_BYTES = 2**16
 
 def clip_lines(path: Path) -> Iterator[bytes]:
     """Lines of JSON, one a frame. Each frame's levels span its own `low` to `high`, and the player rescales them."""
-    with open_source(path) as source:
+    piece = ""
+    # Of a clip that is damaged, or is deleted meanwhile, the player gets what could be read.
+    with suppress(InputError, OSError), open_source(path) as source:
         side = min(PICTURE_SIDE, math.isqrt(MOST_PIXELS // max(1, source.length or 1500)))
-        piece = ""
         for frame in source:
             plane = pictures.grey(frame.pixels, side)
             low, high = pictures.extent(plane)
@@ -28,4 +31,4 @@ def clip_lines(path: Path) -> Iterator[bytes]:
             if len(piece) > PIECE_BYTES:
                 yield piece.encode()
                 piece = ""
-        yield piece.encode()
+    yield piece.encode()

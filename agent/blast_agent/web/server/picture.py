@@ -13,7 +13,7 @@ from blast_agent.pool.gauge import pool_centre
 from blast_agent.sources.saturation import saturation
 from blast_agent.support import pictures
 
-PICTURE_SIDE = 400
+PICTURE_SIDE = 480
 CHANGE_SIGMAS = 8.0
 CLIPPED = 255
 POOL_S = 1.5

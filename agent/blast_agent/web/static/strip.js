@@ -23,7 +23,7 @@ export function showStrip(id, { start, end, shares }, endsNow) {
     let top = bottom - tall;
     for (const state of ["down", "blind"].filter((state) => shares[state][index] > 0)) {
       const part = Math.min(Math.max(LEAST, tall * shares[state][index]), bottom - top);
-      bar(state === "down" ? "lost" : "blind", left, top, wide, part);
+      bar(state, left, top, wide, part);
       if (state === "blind") for (let y = 3; y < part; y += 4) bar("well", left, top + y, wide, 1);
       top += part;
     }
