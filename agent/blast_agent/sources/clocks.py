@@ -164,7 +164,7 @@ class LiveClock:
         """Call this as each frame arrives. `stamp` is its time on the camera's clock."""
         now = time.monotonic()
         if self._last is not None:
-            frames, waited = number - self._last[0], now - self._last[2]
+            frames, waited = max(number - self._last[0], 1), now - self._last[2]
             if stamp is not None and self._last[1] is not None:
                 step = stamp - self._last[1]
                 if not 0 < step < waited + _MAX_LEAD_S + frames / (self._fps or math.inf):  # It wrapped, or was set.
@@ -178,7 +178,7 @@ class LiveClock:
                 self._lag_s = min(lag, _MAX_LAG_S)
                 step += lag - self._lag_s
             self._time_s += step
-            self._compare(seen / max(frames, 1))
+            self._compare(seen / frames)
         self._last = number, stamp, now
         return self._time_s
 
