@@ -137,14 +137,14 @@ class Site:
                 if self._closing.is_set():
                     return
                 order = self._order
-                # In a session of its own, so that Ctrl-C does not reach it. It ends when the link closes.
+                # A group of its own keeps Ctrl-C from it. In a session of its own, Linux may ignore its low priority.
                 self._process = subprocess.Popen(
                     [*SERVER, str(theirs.fileno())],
                     pass_fds=[theirs.fileno()],
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     env=os.environ | _ENVIRONMENT,
-                    start_new_session=True,
+                    process_group=0,
                 )
             try:
                 # A server that is still starting must not hold the port: the agent may be killed and started again.

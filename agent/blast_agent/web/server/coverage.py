@@ -18,7 +18,8 @@ RECENT_S = 12 * 3600
 PAGE = 50
 CAUSES = 8
 LONGEST_DAYS = 100
-READ_S = 4 * 86_400
+DAY_S = 86_400
+MOST_READS = 25
 
 
 class Strip:
@@ -101,15 +102,16 @@ def _period(query: Query) -> tuple[float, float]:
     since = until - RECENT_S if since is None else since
     if until - since < 1:
         raise BadRequestError("The period must begin before it ends, and before now.")
-    if until - since > LONGEST_DAYS * 86_400:
+    if until - since > LONGEST_DAYS * DAY_S:
         raise BadRequestError(f"A period may have up to {LONGEST_DAYS} days. `blast-agent history` has no limit.")
     return since, until
 
 
 def _spans(history: History, since: float, until: float) -> Iterator[Span]:
-    """Cut to the period, and read some days at a time so that a long one takes little memory."""
+    """Cut to the period, and read a piece at a time so that a long one takes little memory."""
+    step = max(DAY_S, (until - since) / MOST_READS)
     while since < until:
-        stop = min(since + READ_S, until)
+        stop = min(since + step, until)
         for span in history.spans(since=since, until=stop):
             if (end := min(span.end, stop)) > (start := max(span.start, since)):
                 kept = (end - start) / span.length_s

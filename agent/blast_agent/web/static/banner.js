@@ -38,7 +38,7 @@ export function showState() {
     const note = [blind && `Not watched ${since(blind)}`, process && "An alarm is still open."].filter(Boolean);
     banner("blind", "Blind", live.cause || blind?.cause || live.health.camera?.[1] || "starting", note.join(" "), process);
   } else if (process) {
-    const like = deviation(process.deviation);
+    const like = deviation(process);
     banner("alarm", "Alarm", cause(process), `${like ? `Looks like ${like}. ` : ""}Open ${since(process)}`, process);
   } else if (test) {
     banner("test", "Test alarm", "Somebody asked for a test. It clears by itself.", `Open ${since(test)}`);

@@ -6,7 +6,7 @@ import { $, fill, swatch, write } from "./dom.js";
 import { number, signedPercent, unitOf } from "./words.js";
 
 const GUTTER = 44;
-const DEVIATIONS = { power: "Power", speed: "Speed", focus: "Focus" };
+const DEVIATIONS = { power: "Power", speed: "Speed", focus: "Beam" };
 const LEAST_DEVIATION = 0.12;
 
 // Both charts span the same ticks, which end with the newest.

@@ -60,10 +60,11 @@ export function cause({ kind, cause: text }) {
   return sentence(text.replace(TOOK, "").replace(/(\d) (brighter|darker)/, "$1 counts $2"));
 }
 
-// An incident's deviation in the machine's terms, or null.
-export function deviation(found) {
+// An incident's deviation in the machine's terms; null if it has none, or if its cause says it already.
+export function deviation({ deviation: found, cause: text }) {
+  if (/looks like/i.test(text)) return null;
   if (found?.quantity === "local") return "a change in one part of the pool";
-  const name = { power: "laser power", speed: "travel speed", focus: "focus" }[found?.quantity];
+  const name = { power: "laser power", speed: "travel speed", focus: "beam width" }[found?.quantity];
   if (!name) return null;
   return found.share == null ? `a change of ${name}` : `${name} ${signedPercent(found.share)}`;
 }

@@ -59,7 +59,7 @@ function showEvidence() {
 export function draw() {
   if (!incident) return;
   const { kind, region, cleared } = incident;
-  const [like, process] = [deviation(incident.deviation), kind === "process"];
+  const [like, process] = [deviation(incident), kind === "process"];
   fill($("incident-kind"), [tag(incident)]);
   write("incident-cause", cause(incident));
   write("incident-summary", [
