@@ -46,10 +46,10 @@ def gather(
 ) -> Material:
     """The old bundle's references are looked for in `folders`, unless they are given again."""
     added, stored = Material(), old.manifest.provenance.get("references", [])
-    known = {(Path(each["name"]).name, each["frames"]) for each in stored}
+    lengths = {Path(each["name"]).name: each["frames"] for each in stored}
     again = []
     for recording in map(opener, dict.fromkeys(given)):
-        if (Path(recording.name).name, _length(recording)) in known:
+        if (length := lengths.get(Path(recording.name).name)) and _length(recording, length) == length:
             again.append(recording)
         else:
             added.add_good(recording.name, [recording])
@@ -67,8 +67,9 @@ def gather(
     return replace(added, references=[*again, *added.references])
 
 
-def _length(recording: Recording) -> int:
-    return recording.length or sum(1 for _ in recording.play())
+def _length(recording: Recording, expected: int) -> int:
+    """Counted where the stated length differs, since a video may state it wrongly or hold corrupt frames."""
+    return expected if recording.length == expected else sum(1 for _ in recording.play())
 
 
 def _find(entry: dict[str, Any], folders: Sequence[Path], opener: Opener) -> Recording:
@@ -77,7 +78,7 @@ def _find(entry: dict[str, Any], folders: Sequence[Path], opener: Opener) -> Rec
     if (path := next((place for place in places if place.exists()), None)) is None:
         raise InputError("it was not found. Name it, or its pack, among the references.")
     recording = opener(str(path) + entry.get("options", ""))
-    if (length := _length(recording)) != entry["frames"]:
+    if (length := _length(recording, entry["frames"])) != entry["frames"]:
         raise InputError(f"it had {entry['frames']:,} frames, and {path} has {length:,}. Name it with its #frames.")
     return recording
 
