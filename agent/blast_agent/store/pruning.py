@@ -9,6 +9,8 @@ from blast_agent.store.totals import ALARMS_BY_BUILD, COLUMNS, Totals, add_alarm
 
 BATCH = 500
 """Rows dropped by one call, so that lowering the cap does not stall the main loop."""
+SPARE_PAGES = 2
+"""Kept free under the cap, for what is written before the next call."""
 BYTES_A_ROW = {"spans": 512, "notices": 4096, "pruned": 2048}
 """Each of these tables may keep one row for so many bytes of the cap: a quarter of the file or less."""
 
@@ -20,7 +22,7 @@ def prune(db: sqlite3.Connection, max_bytes: int, finished: int) -> tuple[bool, 
     the file fits or is shrinking, and the steady time up to which even totals were dropped, or 0.
     """
     (pages,), (page_size,) = (db.execute(f"PRAGMA {name}").fetchone() for name in ("page_count", "page_size"))
-    if (excess := pages * page_size - max_bytes) <= 0:
+    if (excess := (pages + SPARE_PAGES) * page_size - max_bytes) <= 0:
         return True, 0.0
     before, dropped = db.total_changes, dict[str | None, Totals]()
     with db:
