@@ -15,7 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from blast_agent import events
 from blast_agent.bundle import Bundle, read_bundle
+from blast_agent.bundle.manifest import ManifestV1
 from blast_agent.detection.base import Detector, Judgement, Moment, Sight
+from blast_agent.detection.calibrated.detector import CalibratedDetector
 from blast_agent.detection.frames.clock import FrameClock
 from blast_agent.detection.frames.crosscheck import CrossCheck
 from blast_agent.detection.frames.prepare import Preparer, Quality
@@ -105,7 +107,11 @@ class Monitor:
         manifest, arrays = self._bundle.manifest, self._bundle.arrays
         self._frame = Preparer(manifest.preparation, arrays.get("mask"), arrays["mu0"].dtype)
         project = self._bundle.projection or numpy_projection(arrays)
-        self._detector: Detector = DetectorV1(manifest, arrays, self._frame, project, self._hazard)
+        self._detector: Detector = (
+            DetectorV1(manifest, arrays, self._frame, project, self._hazard)
+            if isinstance(manifest, ManifestV1)
+            else CalibratedDetector(manifest, arrays, project, float(self._hazard[0]))
+        )
         self._detector.run_lengths.flags.writeable = False
         self._clock, self._positions, self._blind = FrameClock(self.fps), Positions(), BlindPolicy()
         self._crosscheck = CrossCheck(manifest.preparation, self._detector.longest_pause_s)
@@ -199,6 +205,7 @@ class Monitor:
 
     def _off_rate(self, judgement: Judgement) -> Judgement:
         cause = f"the camera gives {self._clock.off_rate:.3g} frames/s, but the bundle was trained at {self.fps:g}"
+        cause += self._bundle.rate_note
         return judgement._replace(sight=Sight.UNTRAINED, cause=cause)
 
     def _incidents(self, judgement: Judgement, number: int) -> list[Event]:

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV1, ManifestV2
+
+_NO_GATE = "none: the reference has no laser-off frames, so going dark is a fault"
 
 
 def _duration(seconds: float) -> str:
@@ -13,8 +16,49 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.3g} min" if seconds < 7200 else f"{seconds / 3600:.3g} h"
 
 
-def _trust(bundle: Bundle, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    manifest, gate = bundle.manifest, bundle.manifest.gate
+def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    gate, pose, rule, unit = manifest.gate, manifest.pose, manifest.machine, f" {manifest.unit}".rstrip()
+    if gate:
+        idle = f"{found['idle_share']:.0%} of the reference was idle"
+        yield "Laser gate", f"off while the level is cooling or below {gate.cold:.5g}{unit}; {idle}"
+    else:
+        yield "Laser gate", _NO_GATE
+    if pose:
+        where = (
+            "followed through the picture"
+            if pose.travels
+            else "found near x={:.0f}, y={:.0f} of the roi".format(*pose.centre)
+        )
+        yield "Pool", where + (", and turned to its heading" if pose.tail_px else "")
+    if rule:
+        signals = (("power", rule.power, "W"), ("speed", rule.speed, "mm/s"))
+        ranges = ", ".join(f"{name} {span[0]:.3g} to {span[2]:.3g} {of}" for name, span, of in signals if span)
+        yield "Machine's log", f"{ranges}; it is {abs(rule.lag_s):.2g} s {'early' if rule.lag_s < 0 else 'late'}"
+    elif manifest.scene.pool:
+        yield "Machine's log", "none with a power or a speed, so the operating mode is inferred from the picture"
+
+    threshold = manifest.limits["machine" if rule else "picture"].threshold
+    target = f"target one per {found['hours_per_false_alarm']:g} watched hours, at threshold {threshold:.1f}."
+    measured = "The references are too short to hold any out, so nothing was measured. The target is"
+    if found["held_out_s"]:
+        measured = (
+            f"Measured: {found['held_out_alarms']} in the {_duration(found['held_out_s'])} of a "
+            f"{found['held_out_by']} that was held out of a whole second fit, which supports a bound of "
+            f"{found['false_alarms_per_hour_below']:,.1f} per hour and no better. The rest is"
+        )
+    yield "False alarms", f"{target} {measured} extrapolated: check it on other good builds with `blast-train evaluate`"
+    sizes = ", ".join(
+        f"{kind} {'none' if size is None else format(size, '.1%')}" for kind, size in found["smallest"].items()
+    )
+    caught = f"added to the references and caught within {_duration(found['within_s'])} more often than not: {sizes}"
+    yield (
+        "Smallest fault",
+        caught if sizes else "not measured: the references hold no quiet stretch that is long enough",
+    )
+
+
+def _trust_v1(manifest: ManifestV1, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    gate = manifest.gate
     unit = f" {manifest.unit}".rstrip()
     if gate:
         yield (
@@ -23,7 +67,7 @@ def _trust(bundle: Bundle, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"start and {gate.trail_s:.2g} s before an end; {found['idle_share']:.0%} of the reference was idle",
         )
     else:
-        yield "Laser gate", "none: the reference has no laser-off frames, so going dark is a fault"
+        yield "Laser gate", _NO_GATE
     yield (
         "False alarms",
         f"target one per {found['hours_per_false_alarm']:g} watched hours, at threshold "
@@ -59,7 +103,7 @@ def describe(bundle: Bundle) -> str:
         ("Grid", "{}x{}".format(*preparation.grid) + f", {len(bundle.arrays['D'])} modes in a {basis} basis"),
     ]
     if "held_out_s" in found:
-        rows += _trust(bundle, found)
+        rows += _trust_v1(manifest, found) if isinstance(manifest, ManifestV1) else _trust(manifest, found)
     rows += [("Warning", each) for each in found.get("warnings", [])]
     return "\n".join(
         textwrap.fill(

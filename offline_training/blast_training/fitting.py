@@ -4,7 +4,8 @@ from importlib.metadata import version
 
 from blast_agent.bundle import Bundle
 from blast_agent.errors import InputError
-from blast_training.calibration.findings import Findings
+from blast_agent.sources.options import TELEMETRY_ROWS
+from blast_training.calibration.findings import Findings, gather_findings
 from blast_training.calibration.model import fit_calibrated
 from blast_training.paper_models import fit_paper_model
 from blast_training.recordings import Recording
@@ -27,6 +28,13 @@ def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
             f"The reference is saturated: {survey.saturated:.0%} of the picture sits at {survey.preparation.high:g}, "
             "where nothing hotter can show. Shorten the exposure or choose a higher range."
         )
+    if rows := TELEMETRY_ROWS.get(survey.preparation.frame_shape):
+        warnings.append(
+            "Frames of {}x{} suggest a thermal core that adds rows of telemetry, ".format(
+                *survey.preparation.frame_shape
+            )
+            + f"whose counters would be learnt as picture. If so, give #telemetry_rows={rows}, here and to the agent."
+        )
     if survey.unusable:
         warnings.append(f"{survey.unusable} of {total} frames held NaN, infinite or absurd values and were left out.")
     if survey.repeated > 0.2 * total:
@@ -46,7 +54,8 @@ def fit(recordings: list[Recording], settings: TrainSettings, *, white_prior: bo
     survey = take_survey(recordings, settings)
     findings: Findings
     if settings.model == "calibrated":
-        bundle, findings = fit_calibrated(recordings, survey, settings, white_prior)
+        fitted = fit_calibrated(recordings, survey, settings, white_prior)
+        bundle, findings = fitted.bundle, gather_findings(fitted, recordings, survey, settings)
     else:
         bundle = fit_paper_model(recordings, survey, settings)
         findings = {"warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]}

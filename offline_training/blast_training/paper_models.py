@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from blast_agent.bundle import Bundle, Manifest
+from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV1
 from blast_agent.detection.hazard import hazard_table
 from blast_agent.detection.parameters import AlarmRule
 from blast_agent.events import utc_now
@@ -72,7 +73,7 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
     arrays["hazard"] = hazard_table(HAZARD if settings.hazard is None else settings.hazard, settings.window + 1)
     if survey.mask is not None:
         arrays["mask"] = survey.mask
-    manifest = Manifest(
+    manifest = ManifestV1(
         model=settings.model,
         fps=recordings[0].fps,
         unit=recordings[0].unit,

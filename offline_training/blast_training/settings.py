@@ -25,6 +25,8 @@ class TrainSettings(PriorSettings):
     fps: float | None = Field(None, gt=0, le=100_000)
     grid: Literal["auto", "native"] | tuple[PositiveInt, PositiveInt] = "auto"
     basis: Literal["auto", "dense", "cosine"] = "auto"
+    pose: Literal["auto", "none", "shift", "turn"] = "auto"
+    """Whether a pool is centred, and also turned to its heading, before it is compared."""
     roi: tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None = None
     mask: Path | None = None
     """A picture of the frame's size; black pixels are not watched."""

@@ -13,11 +13,11 @@ import blast_training
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.store.records.pack import Pack
+from blast_training import injection
 from blast_training.cli.refit import refit
 from blast_training.export import write_bundle
+from blast_training.injection import smallest_faults
 from blast_training.recordings import Recording
-from blast_training.refit import injection
-from blast_training.refit.injection import smallest_faults
 from tests.support.bundles import scene, small_bundle
 
 

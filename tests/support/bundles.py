@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from blast_agent.bundle import Bundle, Manifest
+from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV1
 from blast_agent.bundle.npz import write_npz
 from blast_agent.detection import measures
 from blast_agent.detection.parameters import AlarmRule, Preparation, Scene
@@ -52,7 +53,7 @@ def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0):
         "temper": np.full((len(ladder), len(features.families) + 3), 2.0),
         "hazard": np.array([1 / (600 * fps)]),
     }
-    manifest = Manifest(
+    manifest = ManifestV1(
         model="calibrated",
         fps=fps,
         preparation=Preparation(shape, (0, 0, shape[1], shape[0]), shape, 480.0, 1520.0),

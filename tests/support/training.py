@@ -6,13 +6,28 @@ import numpy as np
 
 from blast_agent import Monitor
 from blast_agent.bundle import Bundle
+from blast_training.calibration.model import fit_calibrated
 from blast_training.fitting import fit
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
+from blast_training.survey import take_survey
 
 
-def train(*recordings, fps=50, **settings):
-    return fit([Recording.of(f"good-{n}", fps, each) for n, each in enumerate(recordings)], TrainSettings(**settings))
+def train(*recordings, fps=50, checked=False, **settings):
+    """Each is an array, a function that makes frames, or a `Recording`. Only a `checked` bundle has findings."""
+    named = [x if isinstance(x, Recording) else Recording.of(f"good-{n}", fps, x) for n, x in enumerate(recordings)]
+    asked = TrainSettings(**settings)
+    if checked or asked.model != "calibrated":
+        return fit(named, asked)
+    return fit_calibrated(named, take_survey(named, asked), asked).bundle
+
+
+def played(bundle, recording):
+    return list(Monitor(bundle).update_many(recording.play()))
+
+
+def raised(seen):
+    return [event for each in seen for event in each.events if event["event"] == "raised"]
 
 
 def monitor_in_float64(bundle):

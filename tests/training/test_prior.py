@@ -6,7 +6,6 @@ import scipy.fft
 import scipy.linalg
 import torch
 
-from blast_training.calibration.normal import dense_modes
 from blast_training.prior import elbo
 from blast_training.prior.dgmrf import cosine_waves
 from blast_training.prior.layers import Layer
@@ -56,22 +55,6 @@ def test_only_the_mirrored_prior_is_diagonal_in_the_cosine_basis(dgmrf):
     np.testing.assert_allclose(cosine_waves(6, 6), scipy.fft.dct(np.eye(6), axis=0, norm="ortho"), atol=1e-12)
     turned = waves @ g.T @ g @ waves.T
     assert np.allclose(turned, np.diag(dgmrf.cosine_spectrum().ravel()), atol=1e-10) == dgmrf.mirrored
-
-
-def test_the_modes_solve_the_generalised_eigenproblem(dgmrf):
-    rng = np.random.default_rng(1)
-    weight, values, vectors = (
-        rng.uniform(1, 2, SIZE),
-        np.array([50.0, 9.0]),
-        np.linalg.qr(rng.normal(size=(SIZE, 2)))[0],
-    )
-    sigma = (vectors * values @ vectors.T + np.eye(SIZE)) / np.outer(weight, weight)
-    prior = np.linalg.inv(dense_g(dgmrf).T @ dense_g(dgmrf))
-    p, d = dense_modes(dgmrf, weight, values, vectors)
-    expected = scipy.linalg.eigvalsh(prior, sigma)[::-1]
-    np.testing.assert_allclose(1 / d, expected / expected[0], rtol=1e-4)
-    np.testing.assert_allclose(p.T @ sigma @ p, np.eye(SIZE), atol=1e-6)
-    np.testing.assert_allclose(p.T @ prior @ p, np.diag(expected), atol=1e-6 * expected[0])
 
 
 def test_training_converges_learns_the_noise_and_prefers_smooth_images(dgmrf):

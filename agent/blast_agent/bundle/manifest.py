@@ -3,11 +3,12 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from blast_agent.detection.calibrated import rules
 from blast_agent.detection.parameters import AlarmRule, Arrays, GateLevels, Preparation, Sampling, Scene
 from blast_agent.detection.projection import Projection
 from blast_agent.userfiles import Strict
@@ -16,7 +17,16 @@ FORMAT = "blast-monitor bundle"
 MAX_BYTES = 1 << 30
 
 
-class ManifestV1(Strict):
+class _Manifest(Strict):
+    if TYPE_CHECKING:
+        preparation: Preparation
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.preparation.frame_shape
+
+
+class ManifestV1(_Manifest):
     """Format 1, which is frozen. The paper's two models are still written in it."""
 
     format_version: ClassVar[int] = 1
@@ -32,13 +42,30 @@ class ManifestV1(Strict):
     provenance: dict[str, Any] = Field(default_factory=dict)
     """The references, the training settings and what `fit` reported. It changes nothing that the agent does."""
 
-    @property
-    def frame_shape(self) -> tuple[int, int]:
-        return self.preparation.frame_shape
+
+class ManifestV2(_Manifest):
+    """Format 2: the calibrated model."""
+
+    format_version: ClassVar[int] = 2
+    model: Literal["calibrated"]
+    fps: float = Field(gt=0)
+    unit: str = ""
+    preparation: Preparation
+    scene: Scene
+    intake: rules.IntakeRule
+    gate: rules.GateRule | None
+    pose: rules.PoseRule | None
+    machine: rules.MachineRule | None
+    recursion: rules.RecursionRule
+    limits: dict[Literal["picture", "machine"], rules.Limits]
+    """Of the model that goes by the picture alone, and of the one that uses the machine's log."""
+    alarm: rules.AlarmRule
+    created: str
+    provenance: dict[str, Any] = Field(default_factory=dict)
 
 
-Manifest = ManifestV1
-MANIFESTS: dict[int, type[Manifest]] = {1: ManifestV1}
+Manifest = ManifestV1 | ManifestV2
+MANIFESTS: dict[int, type[Manifest]] = {1: ManifestV1, 2: ManifestV2}
 """By format version."""
 
 

@@ -14,10 +14,10 @@ from blast_agent.sources import SourceSettings
 from blast_agent.sources.address import is_pipe, split_options
 from blast_agent.sources.capture.session import Session
 from blast_agent.sources.opener import is_live
+from blast_agent.sources.options import TELEMETRY_ROWS
 from blast_agent.sources.survey import Survey
 
 _CAMERA_S = 5.0
-_TELEMETRY_SIZES = {(122, 160): 2, (61, 80): 1, (63, 80): 3, (258, 320): 2, (514, 640): 2}
 
 
 def probe(
@@ -106,6 +106,6 @@ def _describe(name: str, report: dict[str, Any]) -> str:
         notes.append(f"{report['non_finite']:,} frames hold NaN or infinite values, which the figures leave out.")
     if report["resized"]:
         notes.append(f"{report['resized']:,} frames differ in size from the first, and cannot be watched.")
-    if rows := _TELEMETRY_SIZES.get((report["height"], report["width"])):
+    if rows := TELEMETRY_ROWS.get((report["height"], report["width"])):
         notes.append(f"This size suggests a thermal core with telemetry; try #telemetry_rows={rows}.")
     return "\n".join([*(f"{key:<11}{value}" for key, value in lines.items()), *notes])

@@ -13,6 +13,9 @@ from blast_agent.sources.address import is_path, is_url, redact, split_options
 from blast_agent.sources.reader import MAX_PIXELS
 from blast_agent.userfiles import Strict, anchored, validate
 
+TELEMETRY_ROWS = {(122, 160): 2, (61, 80): 1, (63, 80): 3, (258, 320): 2, (514, 640): 2}
+"""Frame sizes at which Lepton and Boson cores add rows of telemetry, and how many."""
+
 
 class SourceOptions(Strict):
     """docs/sources.md explains each key."""

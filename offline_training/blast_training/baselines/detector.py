@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -11,13 +12,9 @@ from blast_agent.detection.base import Sight
 from blast_agent.events import State
 from blast_training.baselines import BASELINES
 from blast_training.baselines.calibration import Baseline, calibrate, in_blocks
-from blast_training.baselines.steps import intake_of, reference_steps, spatter_filter, spatter_steps
+from blast_training.baselines.steps import intake_of, reference_steps, spatter_filter, spatter_steps, step_seconds
 from blast_training.evaluation.detectors import Alarm, FrameResult, Method, Run, trained_with
 from blast_training.recordings import Recording, Shot
-
-
-def _step_s(bundle: Bundle) -> float:
-    return bundle.manifest.sampling.stride / bundle.manifest.fps
 
 
 class BaselineDetector:
@@ -27,8 +24,8 @@ class BaselineDetector:
         self, bundle: Bundle, references: Sequence[Recording], names: Iterable[str] = tuple(BASELINES)
     ) -> None:
         self._bundle = bundle
-        builds, step_s = reference_steps(bundle, references), _step_s(bundle)
-        self._spatter = partial(spatter_filter, spatter_steps(builds, step_s), bundle.arrays["typical"])
+        builds, step_s = reference_steps(bundle, references), step_seconds(bundle)
+        self._spatter = partial(spatter_filter, spatter_steps(builds, step_s), np.median(builds[0][:500], axis=0))
         builds = [in_blocks(self._spatter(), build) for build in builds]
         grid, hours = bundle.manifest.preparation.grid, trained_with(bundle, "hours_per_false_alarm")
         self._baselines = {name: calibrate(BASELINES[name], builds, grid, step_s, hours) for name in names}
@@ -37,18 +34,17 @@ class BaselineDetector:
         ]
 
     def start(self) -> Run:
-        intake, cells = intake_of(self._bundle), self._bundle.arrays["mu0"].size
-        clear_steps = max(math.ceil(self._bundle.manifest.alarm.clear_s / _step_s(self._bundle)), 5)
+        intake, cells = intake_of(self._bundle), math.prod(self._bundle.manifest.preparation.grid)
+        clear_steps = max(math.ceil(self._bundle.manifest.alarm.clear_s / step_seconds(self._bundle)), 5)
         runs = [_BaselineRun(each, clear_steps) for each in self._baselines.values()]
         remove_spatter = self._spatter()
 
         def watch(shots: Sequence[Shot]) -> list[Iterator[FrameResult]]:
             seen, steps = [], []
             for shot in shots:
-                taken = intake.take(*shot[:4])
-                seen.append((shot, taken.sight, taken.step is not None))
-                if taken.step is not None:
-                    steps.append(taken.step[:cells].astype(np.float32))
+                sight, taken = intake(shot)
+                seen.append((shot, sight, len(taken)))
+                steps += taken
             block = remove_spatter(np.array(steps)) if steps else np.empty((0, cells))
             return [run.results(seen, block) for run in runs]
 
@@ -65,10 +61,10 @@ class _BaselineRun:
         self._until_clear = 0
         self._idle = False
 
-    def results(self, seen: list[tuple[Shot, Sight, bool]], steps: np.ndarray) -> Iterator[FrameResult]:
+    def results(self, seen: list[tuple[Shot, Sight, int]], steps: np.ndarray) -> Iterator[FrameResult]:
         scores = iter(self._score(steps).tolist() if len(steps) else [])
         for shot, sight, stepped in seen:
-            score, alarm = next(scores) if stepped else None, None
+            score, alarm = max(islice(scores, stepped), default=None), None
             if score is not None and self._until_clear:
                 self._until_clear = self._clear_steps if score > self._calm else self._until_clear - 1
             elif score is not None and score > self._threshold:

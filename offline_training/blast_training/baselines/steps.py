@@ -1,27 +1,66 @@
 """The steps that a bundle's own intake makes of a recording: cropped, binned and gated."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV1
+from blast_agent.detection.base import Moment, Sight
+from blast_agent.detection.calibrated.intake import Intake
 from blast_agent.detection.frames.prepare import Preparer
-from blast_agent.detection.v1.intake import Intake
+from blast_agent.detection.v1.intake import Intake as IntakeV1
 from blast_agent.errors import FrameShapeError, InputError
 from blast_training.baselines.base import Past, Stream
 from blast_training.baselines.calibration import FEW_STEPS
-from blast_training.recordings import Recording
+from blast_training.recordings import Recording, Shot
 
 MOST_STEPS, MOST_VALUES = 50_000, 1 << 26
 """Of all references together, which the baselines hold in memory."""
 SPATTER_STEPS, SPATTER_S = 3, 0.1
 
 
-def intake_of(bundle: Bundle) -> Intake:
+Taking = Callable[[Shot], tuple[Sight, list[np.ndarray]]]
+"""From a frame to what it was good for, and the steps that it completes."""
+
+
+def step_seconds(bundle: Bundle) -> float:
+    manifest = bundle.manifest
+    return manifest.sampling.stride / manifest.fps if isinstance(manifest, ManifestV1) else manifest.intake.step_s
+
+
+def intake_of(bundle: Bundle) -> Taking:
+    """The steps lie on the plain grid: registering the pool is the calibrated model's own doing."""
     manifest, arrays = bundle.manifest, bundle.arrays
-    preparer = Preparer(manifest.preparation, arrays.get("mask"))
-    return Intake(preparer, manifest.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"])
+    frame, cells = Preparer(manifest.preparation, arrays.get("mask")), math.prod(manifest.preparation.grid)
+    if isinstance(manifest, ManifestV1):
+        first = IntakeV1(
+            frame, manifest.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"]
+        )
+
+        def take_first(shot: Shot) -> tuple[Sight, list[np.ndarray]]:
+            sight, step, _ = first.take(*shot[:4])
+            return sight, [] if step is None else [step[:cells].astype(np.float32)]
+
+        return take_first
+    intake = Intake(
+        manifest.preparation,
+        manifest.scene,
+        manifest.intake,
+        manifest.gate,
+        None,
+        np.zeros(cells),
+        arrays.get("static"),
+    )
+
+    def take(shot: Shot) -> tuple[Sight, list[np.ndarray]]:
+        moment = Moment(shot.number, shot.time_s, 1 / manifest.fps, False, shot.laser_on, {})
+        sight, steps = intake.take(frame, frame.take(shot.pixels), moment)
+        return sight, [each.view for each in steps if not each.edge]
+
+    return take
 
 
 def spatter_steps(builds: Sequence[np.ndarray], step_s: float) -> int:
@@ -42,20 +81,18 @@ def spatter_filter(longest: int, typical: np.ndarray) -> Stream:
 
 def reference_steps(bundle: Bundle, references: Sequence[Recording]) -> list[np.ndarray]:
     """Steps × cells for each reference that has any, from its start up to its share of the memory."""
-    cells = bundle.arrays["mu0"].size
+    cells = math.prod(bundle.manifest.preparation.grid)
     room, pieces = min(MOST_STEPS, MOST_VALUES // cells), []
     for done, recording in enumerate(references):
         share = room // (len(references) - done)
         intake, steps = intake_of(bundle), []
         for shot in recording.play():
             try:
-                step = intake.take(*shot[:4]).step
+                steps += intake(shot)[1]
             except FrameShapeError as error:
                 raise InputError(f"The reference {recording.name} does not fit: {error}") from None
-            if step is not None:
-                steps.append(step[:cells].astype(np.float32))
-                if len(steps) >= share:
-                    break
+            if len(steps) >= share:
+                break
         if steps:
             pieces.append(np.array(steps))
             room -= len(steps)

@@ -1,15 +1,24 @@
-"""Learning the laser gate: whether the reference has laser-off frames, their level, and a track's edges."""
+"""Learning the laser gate, from real darkness alone: the machine's word, or a level that cools away."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.parameters import GateLevels
+from blast_agent.detection.calibrated.rules import GateRule
 
-SEPARATION = 5.0
-"""Dark must lie this many of lit's standard deviations below it..."""
-CONTRAST = 0.2
-"""...and this share of its height above the picture's floor."""
-SHORTEST_GAP_S = 0.08
-MAX_EDGE_S = 0.2
+DARK_SHARE = 0.15
+"""Of the lit level's height above the floor: below this a picture is dark."""
+COOLING_STEPS, COOLED_SHARE = 5, 0.6
+"""Or it has fallen at each of this many steps, to this share of where it began."""
+SHORTEST_GAP_S, DIP_S, MAX_LEAD_S = 0.06, 1.0, 0.2
+
+
+class Levels(NamedTuple):
+    """One recording, a value a step."""
+
+    level: np.ndarray
+    laser_on: np.ndarray
+    """1, 0, or NaN where the machine said nothing."""
 
 
 def runs(flags: np.ndarray) -> np.ndarray:
@@ -17,56 +26,71 @@ def runs(flags: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _spread(values: np.ndarray) -> float:
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
-
-
-def _split(values: np.ndarray) -> float:
-    """Otsu's threshold."""
-    ordered = np.sort(values).astype(float)
+def lit_level(levels: np.ndarray) -> float:
+    """The median of the upper class by Otsu's threshold, so that long pauses do not lower it."""
+    ordered = np.sort(levels).astype(float)
     below = np.arange(1, len(ordered))
     sums = np.cumsum(ordered - ordered.mean())[:-1]
-    best = int(np.argmax(sums**2 / (below * below[::-1])))
-    return float(ordered[best : best + 2].mean())
+    return float(np.median(ordered[int(np.argmax(sums**2 / (below * below[::-1]))) + 1 :]))
 
 
-def _edge_frames(profiles: list[np.ndarray], spread: float) -> int:
-    """How many frames from an edge inwards the typical track departs from its own plateau."""
-    if not profiles:
-        return 0
-    departures = np.abs(np.median(profiles, axis=0))
-    settled = departures <= spread * (0.5 + 2 / np.sqrt(len(profiles)))
-    return int(settled.argmax()) if settled.any() else len(settled)
+def _gaps(height: np.ndarray, laser_on: np.ndarray, step_s: float) -> np.ndarray:
+    """True for each step of a gap. `height` is 1 when lit and 0 at the floor."""
+    gaps, dark = np.zeros(len(height), bool), height < DARK_SHARE
+    for start, stop in runs((np.diff(height, prepend=height[0]) < 0) | dark).tolist():
+        began = height[max(start - 1, 0)]
+        cooled = stop - start >= COOLING_STEPS and height[stop - 1] < COOLED_SHARE * min(began, 1)
+        said = (laser_on[start:stop] == 0).any() and height[stop - 1] < 0.8 * began
+        if cooled or said or dark[start:stop].sum() >= max(2, SHORTEST_GAP_S / step_s):
+            gaps[start:stop] = True
+    return gaps | ((laser_on == 0) & (height < COOLED_SHARE))
 
 
-def learn_gate(levels: list[np.ndarray], floor: float, fps: float) -> GateLevels | None:
-    """`levels` holds each recording's peak and mean, a row a frame. None if the laser is never seen off."""
-    peaks = np.concatenate([each[:, 0] for each in levels])
-    split = _split(peaks)
-    if not (peaks > split).any() or not (peaks < split).any():
+def learn_gate(recordings: list[Levels], floor: float, cells: int, step_s: float) -> GateRule | None:
+    """None if the laser is never seen off."""
+    recordings = [each for each in recordings if len(each.level) > 1]
+    span = lit_level(np.concatenate([each.level for each in recordings])) - floor if recordings else 0.0
+    if span <= 0:
         return None
-    lit, dark = float(np.median(peaks[peaks > split])), float(np.median(peaks[peaks < split]))
-    if lit - dark < max(SEPARATION * _spread(peaks[peaks > split]), CONTRAST * (lit - floor)):
+    heights = [(each.level - floor) / span for each in recordings]
+    gaps = [_gaps(height, each.laser_on, step_s) for height, each in zip(heights, recordings, strict=True)]
+    spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
+    dips = sum(
+        stop - start
+        for height, gap in zip(heights, gaps, strict=True)
+        for start, stop in runs(height < COOLED_SHARE).tolist()
+        if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
+    )
+    # Flicker can pass for cooling now and then; then most of the low steps are in no gap.
+    if not spells or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) <= dips:
         return None
 
-    on, off = dark + 0.7 * (lit - dark), dark + 0.6 * (lit - dark)
-    gaps = [each[a:b, 0] for each in levels if each[:, 0].max(initial=off) > on for a, b in runs(each[:, 0] < off)]
-    long_gaps = [gap for gap in gaps if len(gap) >= SHORTEST_GAP_S * fps]
-    # Brief dips, sparks over a dim picture, or one recording dimmer than the rest, are no laser switching.
-    tracks = [each[a:b, 1] for each in levels for a, b in runs(each[:, 0] >= off)]
-    in_tracks = sum(len(track) for track in tracks if len(track) > max(SHORTEST_GAP_S * fps, 4))
-    switches = 2 * sum(map(len, long_gaps)) > sum(map(len, gaps)) or dark - floor < 0.2 * (lit - floor)
-    if not switches or 2 * in_tracks < sum(map(len, tracks)):
+    reach = max(1, round(MAX_LEAD_S / step_s))
+    starts = [height[b : b + reach + 2] for height, _, b in spells if b + reach + 2 <= len(height)]
+    lead = 1
+    if starts:
+        rising = np.median([np.diff(each) / each.max() for each in starts], axis=0) > 0.02
+        lead = min(1 + int(np.append(rising, False).argmin()), reach)
+    settled = [height[a + lead : b] for height, gap in zip(heights, gaps, strict=True) for a, b in runs(~gap).tolist()]
+    if not (lit := np.concatenate([np.empty(0), *settled])).size:
         return None
-
-    reach = max(1, round(MAX_EDGE_S * fps))
-    tracks = [track - np.median(track) for track in tracks if len(track) >= 2 * reach]
-    spread = _spread(np.concatenate(tracks)) if tracks else 0.0
-    # At least one frame, for an edge that falls within an exposure.
-    lead = max(_edge_frames([track[:reach] for track in tracks], spread), 1)
-    trail = max(_edge_frames([track[::-1][:reach] for track in tracks], spread), int(fps > 1 / MAX_EDGE_S))
-
-    warmest = max((float(gap.min()) for gap in long_gaps), default=dark)
-    cold = min(max(warmest + 0.15 * (lit - warmest), dark), off)
-    cooling = max((int((gap > cold).sum()) for gap in gaps), default=0)
-    return GateLevels(on, off, cold, max(1.0, 3 * cooling / fps), lead / fps, trail / fps)
+    dark = max(float(min(height[a:b].min() for height, a, b in spells)), 0.0)
+    weakest = float(np.quantile(lit, 0.02)) - dark
+    if weakest <= 0:
+        return None
+    # Two steps into a gap the level is falling plainly, also where the pool was saturated.
+    kept = [(height[a + 1 : b] - dark) / np.maximum(height[a : b - 1] - dark, 1e-6) for height, a, b in spells]
+    plain = [each[: max(len(each) // 2, 1)] for each in kept if len(each)]
+    keep = float(np.clip(np.median(np.concatenate(plain)), 0.5, 0.98)) if plain else 0.5
+    between = [(b - a) * step_s for height, a, b in spells if a > 0 and b < len(height)]
+    return GateRule(
+        cells=cells,
+        dark=floor + span * dark,
+        cold=floor + span * (dark + min(DARK_SHARE * (1 - dark), 0.5 * weakest)),
+        lit=floor + span * (dark + 0.8 * weakest),
+        rise=span * 0.2 * weakest,
+        keep=(1 + keep) / 2,
+        cooling_s=max(0.5, 3 * step_s, 0.3 * step_s / (1 - keep)),
+        lead_steps=lead,
+        longest_pause_s=max(between, default=0.0),
+    )

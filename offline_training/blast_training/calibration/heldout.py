@@ -1,143 +1,194 @@
-"""Cross-validation on contiguous footage: how much heavier real tails are than the model's.
+"""One model of the good picture with its variances and limits, each fold of steps judged by a fit to the others."""
 
-Each fold is scored by a model learnt without it. A test's temper is the factor on its variance that makes the
-Gaussian model expect the highest values that were seen. The Gaussian tail then carries that
-on to the false-alarm target, with a margin for what the references cannot have shown.
-"""
-
-from collections.abc import Iterator
-from itertools import pairwise
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainccinv, ndtri
 
-from blast_agent.detection import measures
-from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.v1.evidence import DIFFUSE_SIZES, Evidence
-from blast_agent.detection.v1.features import CHANNELS, Features
-from blast_training.calibration.steps import Setting, projected
-from blast_training.calibration.tolerances import MANY_BUILDS, RESTLESS
-from blast_training.sample import Stretch
+from blast_agent.detection.calibrated.modes import ModeFilter, Modes
+from blast_agent.detection.calibrated.recursion import Recursion, run_lengths
+from blast_agent.detection.calibrated.rules import (
+    FOCUS,
+    MISFIT,
+    OFFSET,
+    POWER,
+    SPEED,
+    AlarmRule,
+    Limits,
+    Model,
+    RecursionRule,
+    X,
+)
+from blast_agent.detection.parameters import Preparation
+from blast_training.calibration import limits
+from blast_training.calibration.allowances import allow
+from blast_training.calibration.linear import spaced
+from blast_training.calibration.modes import learn_modes
+from blast_training.calibration.picture import FITTED_STEPS, FITTED_VALUES, Picture, Setting, fit_picture, unclipped
+from blast_training.calibration.steps import Steps, make_folds
+from blast_training.calibration.variances import measure_variances
 
-MAX_FOLDS, SLICES = 5, 4
-PATCH_MARGIN, DIFFUSE_MARGIN = 2.0, 3.0
-"""On the variance. A new build may differ along directions that no reference did, and these tests see them all."""
-POOL_SHAPE_TEMPER, POOL_PATCH_TEMPER, POOL_DIFFUSE_TEMPER = 2.0, (2.0, 2.5, 4.0, 6.0), 2.5
-"""The least for a pool, whose edges move: what the components miss of that is alike over neighbouring cells."""
-STILL_SHARE, SURPRISE = 0.2, 0.3
-LEAST_CHANNEL_TEMPER = 0.5
-"""Builds at settings that someone chose spread over a bounded range, with lighter tails than a Gaussian's.
-It takes several to show that."""
-LINEAR_SPREAD, TARGET_Z = 0.1, 5.0
-BRIEF_S, BRIEF_MARGIN = (0.16, 0.3), 1.5
-"""Dips and corners that coincide are too rare for a few builds to show. Faults last, so longer windows find them."""
-THIN_STEPS = 40
-"""Held-out footage of this length doubles every margin."""
-
-
-class Fold(NamedTuple):
-    learn: list[Stretch]
-    held_out: list[Stretch]
-
-
-def _cut(stretches: list[Stretch], start: int, stop: int) -> Iterator[Stretch]:
-    """Rows `start` to `stop`, counted through all the stretches."""
-    for each in stretches:
-        if len(rows := each.rows[max(start, 0) : max(stop, 0)]):
-            yield each._replace(rows=rows)
-        start, stop = start - len(each.rows), stop - len(each.rows)
+UNLIKE = 3.0
+"""Builds that differ by more than is allowed for anyway are of several kinds, and the next may be another."""
+ODD_SDS = 5.0
+MISFIT_SDS = 5.0
+"""A step whose whole residual is this far above the usual is an outlier, even if no one channel is."""
 
 
-def make_folds(stretches: list[Stretch]) -> tuple[list[Fold], bool]:
-    """Whole builds where there are several, and whether there were; else slices."""
-    sizes = np.bincount([each.recording for each in stretches], [len(each.rows) for each in stretches])
-    total = int(sizes.sum())
-    if sizes.max() <= 0.75 * total:
-        builds = np.flatnonzero(sizes)
-        groups = [builds[first::MAX_FOLDS] for first in range(min(MAX_FOLDS, len(builds)))]
-        return [
-            Fold([s for s in stretches if s.recording not in group], [s for s in stretches if s.recording in group])
-            for group in groups
-        ], True
-    edges = np.linspace(0, total, SLICES + 1).round().astype(int).tolist()
-    return [
-        Fold([*_cut(stretches, 0, a), *_cut(stretches, b, total)], list(_cut(stretches, a, b)))
-        for a, b in pairwise(edges)
-    ], False
+class Task(NamedTuple):
+    """What both models of a bundle share."""
+
+    setting: Setting
+    preparation: Preparation
+    precision: np.ndarray
+    recursion: RecursionRule
+    alarm: AlarmRule
+    target_steps: float
+    advance: Callable[[int], None]
 
 
-def held_out_statistics(stretches: list[Stretch], arrays: Arrays, final: Arrays, setting: Setting) -> np.ndarray:
-    """Steps × rungs × tests; NaN where a window is not yet full.
-
-    A pool's channels are put in terms of the `final` variances. Those already hold this build's difference from the
-    others, which the temper would otherwise count a second time.
-    """
-    features, rows = Features(arrays, setting.grid), []
-    for stretch in stretches:
-        evidence = Evidence(arrays, features)
-        admitted = (each for each in projected(stretch.rows, arrays) if features.compute(*each))
-        for age, _ in enumerate(admitted, 1):
-            evidence.update(features.values)
-            rows.append(evidence.statistics.copy())
-            rows[-1][evidence.ladder > age] = np.nan
-    statistics, channels = np.array(rows).reshape(-1, *arrays["temper"].shape), features.channels
-    if setting.scene.pool and setting.builds > 1:
-        statistics[:, :, channels] *= np.minimum(arrays["variance"][:, channels] / final["variance"][:, channels], 1)
-    return statistics
+class Calibrated(NamedTuple):
+    model: Model
+    limits: Limits
+    modes: Modes | None
+    by_build: bool
+    odd_builds: list[int]
+    """Those that stand far from the others throughout."""
+    faulty: list[tuple[int, float]]
+    """The recording and the time of each alarm in the held-out references."""
 
 
-def learn_temper(statistics: np.ndarray, arrays: Arrays, setting: Setting, measurable: int) -> np.ndarray:
-    """Rungs × tests: the factor that the held-out footage asks for, which may be below 1."""
-    features = Features(arrays, setting.grid)
-    evidence = Evidence(arrays, features)
-    channels, sparse = features.channels.stop, len(evidence.members)
-    temper = np.zeros(statistics.shape[1:])
-    for rung, steps in enumerate(evidence.ladder):
-        seen = statistics[~np.isnan(statistics[:, rung, 0]), rung]
-        if rung >= measurable or not len(seen):
-            temper[rung] = temper[max(rung - 1, 0)]
-            continue
-        weights = evidence.mode_weights[rung].astype(float)
-        mean, scale = weights.sum(axis=1), 2 * (weights**2).sum(axis=1) / weights.sum(axis=1)
-        sides = np.where(np.arange(sparse) < channels, 1, 2)
-        # The second highest of several parts' peaks: one odd moment in the reference must not deafen the monitor.
-        peaks = np.sort([part.max(axis=0) for part in np.array_split(seen, max(min(len(seen) // 200, 30), 1))], axis=0)
-        rank = 2 if len(peaks) >= 8 else 1
-        looks = max(len(seen) / max(steps / 3, 1), 4)
-        levels = [((rank - 0.7) / looks, peaks[-rank])] + [(0.1, np.quantile(seen, 0.9, axis=0))] * (rank == 1)
-        for chance, observed in levels:
-            # The value that the model passes with this chance; a weighted χ² is close to a gamma.
-            expected = np.concatenate(
-                [ndtri(chance / (sides * evidence.members)) ** 2, scale * gammainccinv(mean / scale, chance)]
-            )
-            temper[rung] = np.maximum(temper[rung], observed / expected)
-    return temper
+def _chances(modes: Modes, steps: Steps, mu0: np.ndarray) -> np.ndarray:
+    if len(modes.bias) == 1:
+        return np.ones((len(steps), 1), np.float32)
+    return np.array(list(map(ModeFilter(modes, mu0).update, steps.views)))
 
 
-def with_margins(needed: np.ndarray, features: Features, steps: int, setting: Setting, restless: float) -> np.ndarray:
-    """The temper to use. A still picture in fresh noise holds few surprises, and needs little margin."""
-    counts = [features.channels.stop, 2 + len(features.patches), len(DIFFUSE_SIZES)]
-    margins = np.repeat([1, PATCH_MARGIN, DIFFUSE_MARGIN], counts) * (1 + THIN_STEPS / steps)
-    # Where the pixels of held-out footage have already surprised the model, the next build's may do so more.
-    margins = margins * np.maximum(needed, 1) ** np.repeat([0, SURPRISE, SURPRISE], counts)
-    least = np.repeat([LEAST_CHANNEL_TEMPER if setting.builds >= MANY_BUILDS else 1.0, 1, 1], counts)
-    if setting.scene.pool and restless > RESTLESS:
-        patches = POOL_PATCH_TEMPER[: len(features.patches)]
-        least[counts[0] :] = [POOL_SHAPE_TEMPER] * 2 + [*patches] + [POOL_DIFFUSE_TEMPER] * counts[2]
-    return np.maximum(needed * margins ** (STILL_SHARE + (1 - STILL_SHARE) * restless), least)
+def _odd_builds(series: list[np.ndarray], allowed: np.ndarray) -> list[int]:
+    """Judged from the builds' median level, in the allowance or the robust spread of the levels."""
+    if len(series) < 3:
+        return []
+    levels = np.array([np.median(each, axis=0) for each in series])
+    off = np.abs(levels - np.median(levels, axis=0))
+    within = np.median([each.var(axis=0) for each in series], axis=0) / 4
+    spread = np.sqrt(allowed + within + (1.5 * np.median(off, axis=0)) ** 2)
+    return np.flatnonzero((off / spread).max(axis=1) > ODD_SDS).tolist()
 
 
-def temper_for_a_pool(arrays: Arrays, builds: int, steps_per_s: float) -> np.ndarray:
-    """The temper, with room for brief dips where the references are few, and for growth where they differ widely.
+def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibrated:
+    """With `log_terms`, a row a step, the model that uses the machine's log; without, the one that infers modes."""
+    setting, step_s = task.setting, task.setting.intake.step_s
+    folds, by_build = make_folds(steps)
+    inner = np.flatnonzero(~steps.edge)
+    fitted = spaced(inner, min(FITTED_STEPS, max(FITTED_VALUES // setting.mu0.size, 24)))
+    continued = unclipped(steps.views[fitted], setting)
 
-    Sizes differ by factors. With a relative spread s, z deviations upwards reach exp(z·s) − 1 ≈ z·s·(1 + z·s/2).
-    """
-    area, temper = CHANNELS.index("area"), arrays["temper"].copy()
-    spread = np.sqrt(arrays["variance"][-1, area]) / arrays["measure_centre"][measures.NAMES.index("area")]
-    temper[:, [CHANNELS.index("brightness"), area]] *= (1 + TARGET_Z * np.clip(spread - LINEAR_SPREAD, 0, 0.5) / 2) ** 2
-    if builds < MANY_BUILDS:
-        brief = np.interp(arrays["ladder"] / steps_per_s, BRIEF_S, (BRIEF_MARGIN, 1))[:, None]
-        temper[:, : 2 * len(CHANNELS) + 1] *= brief  # The channels and the shape.
-        temper[:, -len(DIFFUSE_SIZES) :] *= brief**2
-    return temper
+    def fit(rows: np.ndarray) -> tuple[Picture, np.ndarray, Modes | None]:
+        modes, terms = None, log_terms
+        if terms is None:
+            modes = learn_modes(steps.views[inner[rows[inner]]], setting.mu0, setting.inner, setting.scene.floor)
+            terms = _chances(modes, steps, setting.mu0)
+        terms = np.column_stack([terms, steps.poses[:, 3], np.abs(steps.poses[:, 3])])
+        used = fitted[rows[fitted]]
+        picture = fit_picture(steps[used], continued[rows[fitted]], terms[used], log_terms is not None, setting)
+        task.advance(1)
+        return picture, terms, modes
+
+    held = np.zeros((len(steps), setting.layout.size), np.float32)
+    for fold in np.unique(folds):
+        picture, terms, _ = fit(folds != fold)
+        held[folds == fold] = picture.values(steps[folds == fold], terms[folds == fold])
+    picture, terms, modes = fit(np.ones(len(steps), bool))
+    allowances = allow(steps[inner], terms[inner], picture, setting, task.preparation)
+
+    unblended = slice(setting.layout.blends.start)
+    values, builds, kept = held[inner, unblended], steps.build[inner], np.ones(len(inner), bool)
+    for build in np.unique(builds):
+        values[builds == build] -= np.median(spaced(values[builds == build], 300), axis=0)
+    for _ in range(3):
+        variance = spaced(values[kept], 4000).var(axis=0)
+        # From a quantile, so that a few wild frames cannot hide among the variance that they make.
+        variance[setting.layout.scalars] = (
+            np.quantile(np.abs(values[kept, setting.layout.scalars]), 0.85, axis=0) / 1.44
+        ) ** 2
+        for part in (*setting.layout.patches, setting.layout.modes):
+            variance[part] = np.maximum(variance[part], np.median(variance[part]))
+        outlier = np.sqrt(variance * (1 + 10 / kept.sum()) + allowances.always[unblended] + 1e-30).astype(np.float32)
+        misfit_limit = MISFIT_SDS * outlier[MISFIT]
+        for part in (setting.layout.scalars, slice(setting.layout.scalars.stop, None)):
+            outlier[part] *= limits.outlier_limit((np.abs(values[:, part]) / outlier[part]).max(axis=1))
+        outlier[MISFIT] = misfit_limit
+        kept = (np.abs(values) <= outlier).all(axis=1)
+    patience = max(
+        limits.patience(~kept, step_s, task.target_steps),
+        task.alarm.hold_steps,
+    )
+
+    # The fitted centre is that of footage which the fit has seen, outliers and all.
+    middle = held[inner[kept], setting.layout.scalars].mean(axis=0)
+    held[:, setting.layout.scalars] -= middle
+    picture.centre[setting.layout.scalars] += middle
+    blends = setting.layout.blends
+    covariance = np.cov(values[kept, :X].T) + np.diag(allowances.always[:X] + 1e-4 * allowances.build[:X])
+    # Power comes last, so that the blends before it are free of flicker.
+    order = [OFFSET, FOCUS, SPEED, POWER]
+    blend = np.zeros((X, X))
+    blend[order] = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)])).T
+    held[:, blends] = held[:, :X] @ blend
+    for allowed in (allowances.always, allowances.build):
+        allowed[blends] = allowed[:X] @ blend**2
+
+    names = [build for build in np.unique(builds) if (kept & (builds == build)).sum() > 1]
+    rows = [inner[kept & (builds == build)] for build in names]
+    series = [held[each] for each in rows]
+    lengths = run_lengths(task.recursion)
+    variance, build_variance, inflation = measure_variances(series, setting.layout, lengths, allowances.always)
+    unlike = np.maximum(build_variance - allowances.build, 0) * (UNLIKE if len(series) > 1 else 1)
+    build_variance = allowances.build + unlike + 1e-20
+    model = Model(
+        pictures=picture.pictures,
+        speed_pictures=picture.speed_pictures,
+        lead=picture.lead,
+        weight=picture.weight,
+        components=picture.components,
+        leak=picture.leak,
+        blend=blend,
+        centre=picture.centre,
+        variance=variance,
+        build_variance=build_variance,
+        outlier=np.append(outlier, np.full(X, 1e30)),
+        inflation=inflation,
+        offset_response=allowances.offset_response,
+    )
+    model = Model.read(model.stored("model"), "model")
+
+    bound = math.log(max(task.target_steps, 100))
+    scores = [
+        limits.held_out_scores(
+            Recursion(model, setting.layout, task.precision, task.recursion, step_s),
+            each,
+            task.alarm.hold_steps,
+            bound / 2,
+        )
+        for each in series
+    ]
+    apart = max(round(task.alarm.clear_s / step_s), 5)
+    threshold = limits.threshold(limits.peaks_of(scores, apart), sum(map(len, scores)), task.target_steps)
+    usual = float(np.median(np.concatenate(scores)))
+    edges = held[steps.edge, MISFIT]
+    indication = limits.indication_limit(held[inner, MISFIT])
+    found = Limits(
+        threshold=threshold,
+        clear_score=min(usual + 0.4 * (threshold - usual), threshold),
+        patience=patience,
+        indication=indication,
+        edge_indication=max(limits.indication_limit(edges) if len(edges) > 3 else indication + 1, indication),
+        usual_residual=picture.channels.usual_residual,
+        restless=picture.channels.restless,
+        speed_known=picture.speed_known,
+    )
+    firsts = [each[score > threshold][0] for each, score in zip(rows, scores, strict=True) if score.max() > threshold]
+    faulty = [(int(steps.recording[row]), float(steps.time_s[row])) for row in firsts]
+    odd = [int(names[each]) for each in _odd_builds(series, allowances.build)]
+    return Calibrated(model, found, modes, by_build, odd, faulty)

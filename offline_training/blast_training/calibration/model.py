@@ -1,184 +1,143 @@
-"""Fitting the calibrated model, from the survey of the references to a bundle that has shown it can alarm."""
+"""Fitting the calibrated model, from the survey of the references to a bundle."""
 
 import math
-from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.ndimage import center_of_mass
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-from blast_agent.bundle import Bundle, Manifest
-from blast_agent.detection import measures
-from blast_agent.detection.frames.prepare import Preparer
+from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV2
+from blast_agent.detection.calibrated import machine
+from blast_agent.detection.calibrated.channels import Layout
+from blast_agent.detection.calibrated.intake import view_preparation
+from blast_agent.detection.calibrated.rules import AlarmRule, RecursionRule
 from blast_agent.detection.hazard import hazard_table
-from blast_agent.detection.parameters import AlarmRule, GateLevels, Sampling, Scene
-from blast_agent.detection.v1.evidence import DIFFUSE_SIZES
-from blast_agent.detection.v1.features import Features
-from blast_agent.detection.v1.intake import EXTRAS, Intake
+from blast_agent.detection.projection import numpy_projection
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
-from blast_training.calibration import heldout
-from blast_training.calibration.channels import learn_channels
-from blast_training.calibration.findings import Findings, gather_findings
-from blast_training.calibration.gate import learn_gate, runs
-from blast_training.calibration.normal import Prior, learn_normal
-from blast_training.calibration.proof import prove
-from blast_training.calibration.rehearsal import rehearse
-from blast_training.calibration.scene import describe_scene, jitter, restlessness
-from blast_training.calibration.spatter import extremes, flash_level, residuals, spatter_patience
-from blast_training.calibration.steps import Setting
-from blast_training.calibration.tolerances import GUSTS, POOL_SHIFT, RESTLESS, SHIFT, lies_on_floor
-from blast_training.calibration.variances import measure_variances
+from blast_training.calibration.camera import learn_camera
+from blast_training.calibration.heldout import Calibrated, Task, calibrate
+from blast_training.calibration.linear import filled, principal_components, spaced
+from blast_training.calibration.log import learn_log
+from blast_training.calibration.picture import Setting
+from blast_training.calibration.pool import beam_width
+from blast_training.calibration.steps import FOLDS, Reading, read_steps
 from blast_training.geometry import choose_basis
+from blast_training.prior.dgmrf import cosine_waves
 from blast_training.prior.elbo import fit_dgmrf
-from blast_training.prior.layers import Kind
 from blast_training.progress import progress
 from blast_training.recordings import Recording
-from blast_training.sample import Sample, Stretch, spaced_rows
 from blast_training.settings import TrainSettings
-from blast_training.survey import Survey, play
+from blast_training.survey import Survey
 
-STEPS_PER_S = 50
-"""Faster cameras are averaged down to about this: the on-delay makes finer steps worthless."""
-SLOW_LADDER, FAST_LADDER, FINE_GRID_LADDER = ((1, 2, 3, 4, 8, 16, 32, 64), (1, 4, 8, 14, 20, 26, 36, 64), (1, 4, 16))
-"""Rungs stand closest where alarms are decided: in the first few steps, or round half a second."""
-FAST_STEPS_PER_S, FINE_GRID_CELLS = 20, 50_000
-MIN_STEPS, MAX_STEPS = 12, 24_000
+_LONG = (3, 4, 6, 8, 12, 16, 24, 32)
+LADDERS = ((1, 2, 3, 4, 6, 8, 11, 14, 18, 22, 27, 32), _LONG, _LONG, _LONG)
+FINE_LADDERS, FINE_CELLS = ((1, 4, 16), (4, 16)), 20_000
+MODES, COSINE_WAVES = 64, 8
+MIN_STEPS = 12
 FAULT_EVERY_S = 600
 """The prior behind `p_change`."""
 
 
-def _tracks(survey: Survey, gate: GateLevels | None, fps: float) -> list[Stretch]:
-    """The survey's laser-on frames, without their tracks' edges."""
-    if gate is None:
-        return survey.sample
-    lead, trail = round(gate.lead_s * fps), round(gate.trail_s * fps)
-    tracks = [
-        each._replace(rows=each.rows[start + lead : stop - trail])
-        for each in survey.sample
-        for start, stop in runs(each.rows.max(axis=1) > gate.on)
-        if stop - start > lead + trail + 1
-    ]
-    return tracks or survey.sample
+class Fit(NamedTuple):
+    bundle: Bundle
+    reading: Reading
+    models: dict[Literal["picture", "machine"], Calibrated]
 
 
-def _wander(stretches: list[Stretch], grid: tuple[int, int], scene: Scene) -> float:
-    """The shift to allow for, in cells: the tolerance, or twice as far as the references' pools sit apart."""
-    if not scene.pool:
-        return SHIFT
-    centres = []
-    for recording in {each.recording for each in stretches}:
-        rows = spaced_rows([each for each in stretches if each.recording == recording], 500)
-        core = np.maximum(rows[:, : grid[0] * grid[1]] - scene.floor - 0.7 * scene.span, 0).sum(axis=0)
-        if core.any():
-            centres.append(center_of_mass(core.reshape(grid)))
-    apart = math.sqrt(np.var(centres, axis=0, ddof=1).mean()) if len(centres) > 1 else 0.0
-    return min(max(POOL_SHIFT, 2 * apart), 1.5)
+def _prior(
+    views: np.ndarray, grid: tuple[int, int], span: float, settings: TrainSettings, white: bool
+) -> dict[str, np.ndarray]:
+    """μ₀, and the DGMRF's smoothest modes as P and D. A white prior has the same modes, all equally likely."""
+    mean, variance = views.mean(axis=0, dtype=float), float(views.var(axis=0).mean()) + (1e-4 * span) ** 2
+    dgmrf = fit_dgmrf(mean.reshape(grid), variance, "mirrored" if settings.filter == "plus" else "seq", settings)
+    size = mean.size
+    if settings.filter == "plus":
+        spectrum = dgmrf.cosine_spectrum()
+        if choose_basis(grid, settings) == "cosine":
+            down, across = (cosine_waves(min(COSINE_WAVES, n), n) for n in grid)
+            arrays = {
+                "cosine_rows": down,
+                "cosine_columns": across.T,
+                "D": spectrum[: len(down), : len(across)].ravel(),
+            }
+        else:
+            rows, columns = np.unravel_index(np.argsort(spectrum, None, "stable")[:MODES], grid)
+            down, across = (cosine_waves(n, n) for n in grid)
+            waves = down[rows, :, None] * across[columns, None, :]
+            arrays = {"P": waves.reshape(len(rows), size).T, "D": spectrum[rows, columns]}
+    elif size <= 4 * MODES:
+        d, p = dgmrf.eigenpairs()
+        arrays = {"P": p[:, :MODES], "D": d[:MODES]}
+    else:
+        variances, p = eigsh(LinearOperator((size, size), dgmrf.covariance_times), MODES, v0=np.ones(size))
+        arrays = {"P": p[:, ::-1], "D": 1 / variances[::-1]}
+    if white:
+        arrays["D"] = np.ones_like(arrays["D"])
+    return {name: np.ascontiguousarray(each, np.float32) for name, each in (arrays | {"mu0": mean}).items()}
 
 
 def fit_calibrated(
-    recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool
-) -> tuple[Bundle, Findings]:
-    fps, preparation, grid = recordings[0].fps, survey.preparation, survey.preparation.grid
-    size, names = grid[0] * grid[1], ", ".join(each.name for each in recordings)
-    gate = learn_gate(survey.levels, float(np.median(spaced_rows(survey.sample, 500).min(axis=1))), fps)
-    lit = _tracks(survey, gate, fps)
-    rows = spaced_rows(lit, 1000)
-    scene = describe_scene(rows, grid)
-    scene = replace(scene, pool=scene.pool or gate is not None)
-    typical, usual_change = np.median(rows, axis=0), jitter(lit, scene)
-    restless = restlessness(lit, rows)
-    sampling = Sampling(max(1, min(round(fps / STEPS_PER_S), sum(survey.frames) // 200)))
-    jitter_weight = (math.sqrt(sampling.stride) / usual_change).astype(np.float32)
-    offsets = np.abs(np.median(rows - typical, axis=1))
-    limit = max(0.05 * scene.span, 5 * float(np.median(usual_change)))
-    sampling = replace(sampling, offset_normal=float(np.quantile(offsets, 0.99)), offset_limit=limit)
-
-    sample = Sample(size + EXTRAS + measures.COUNT, MAX_STEPS, 400 << 20, 500)
-    measurer = measures.Measurer(preparation, scene)
-    for index, recording in enumerate(recordings):
-        intake = Intake(Preparer(preparation, survey.mask), fps, gate, sampling, typical, jitter_weight)
-        for shot in play(recording, "Reading"):
-            if (step := intake.take(*shot[:4]).step) is not None:
-                sample.add(index, np.concatenate([step, measurer.measure(step)]))
-    if sample.seen < MIN_STEPS:
+    recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool = False
+) -> Fit:
+    """`white_prior` leaves the DGMRF's spectrum out, to measure what it earns."""
+    camera = learn_camera(recordings, survey, settings)
+    scene, step_s, view = camera.scene, camera.rule.step_s, view_preparation(camera.preparation, camera.pose)
+    reading = read_steps(recordings, survey, camera.intake, camera.typical.size, step_s)
+    steps = reading.steps
+    if (count := int((~steps.edge).sum())) < MIN_STEPS:
         raise InputError(
-            f"{names}: the reference is too short: only {sample.seen} steps are left once laser-off frames and "
-            "track edges are set aside. Give a longer recording, and check --fps."
+            f"{', '.join(each.name for each in recordings)}: the reference is too short: only {count} steps are "
+            "left once laser-off frames and track edges are set aside. Give a longer recording, and check --fps."
         )
-    stretches, rate = sample.stretches(), fps / sampling.stride
-    gusts = GUSTS * restless / math.sqrt(max(sample.seen / rate, 1))
-    clipped_at = (
-        scene.floor if lies_on_floor(rows, scene) else -math.inf,
-        preparation.high if survey.saturated else math.inf,
-    )
-    folds, by_build = heldout.make_folds(stretches)
-    builds = len({each.recording for each in stretches}) if by_build else 1
-    setting = Setting(preparation, scene, _wander(stretches, grid, scene), gusts, builds, clipped_at)
-    hold_steps = math.floor(settings.on_delay_s * rate + 0.5) + 1
 
-    rows = spaced_rows(stretches, 1000)[:, :size]
-    mean, variance = rows.mean(axis=0, dtype=float).reshape(grid), float(rows.var(axis=0).mean())
-    kind: Kind = "mirrored" if settings.filter == "plus" else "seq"
-    dgmrf = None if white_prior else fit_dgmrf(mean, variance + (1e-4 * scene.span) ** 2, kind, settings)
-    prior = Prior(dgmrf, choose_basis(grid, settings) == "cosine")
-    del rows
+    some = filled(steps.views[spaced(np.flatnonzero(~steps.edge), 1000)], camera.typical)
+    arrays = _prior(some, view.grid, scene.span, settings, white_prior)
+    mu0, cell_px = arrays["mu0"], view.roi[2] / view.grid[1]
+    beam = beam_width(mu0.reshape(view.grid), scene.floor) if scene.pool else 2.0
+    hold_steps = (
+        math.ceil(0.98 * settings.on_delay_s / step_s) + 1
+    )  # However slow the camera, one frame has not lasted.
+    alarm = AlarmRule(hold_steps, settings.clear_s, beam * cell_px)
+    recursion = RecursionRule(FINE_LADDERS if mu0.size > FINE_CELLS else LADDERS)
+    layout = Layout(view.grid, len(arrays["D"]))
+    setting = Setting(view.grid, scene, camera.rule, camera.pose, mu0, layout, numpy_projection(arrays), beam**-2)
+    log = None
+    if any(len(each) for each in reading.activity):
+        basis = principal_components(some - mu0, 4)[1]
+        scores = np.concatenate([(filled(each, mu0) - mu0) @ basis.T for each in np.array_split(steps.views, 8)])
+        log = learn_log(reading, scores, step_s)
+    if log and (log.usable & ~steps.edge).sum() < MIN_STEPS:
+        log = None
 
-    ladder = np.array(
-        FINE_GRID_LADDER if size > FINE_GRID_CELLS else FAST_LADDER if rate >= FAST_STEPS_PER_S else SLOW_LADDER
-    )
-    reach = min(max(len(each.rows) for fold in folds for each in fold.held_out) * 2 / 3, sample.seen / 6)
-    measurable = max(1, int((ladder <= reach).sum()))
-
-    def learn(good: list[Stretch]) -> dict[str, np.ndarray]:
-        disturbed = setting.disturb(good)
-        arrays = learn_normal(good, disturbed, setting, prior)
-        if restless > RESTLESS and not scene.pool:
-            arrays["calm"] = np.array(np.median(np.abs(residuals(spaced_rows(good, 200), arrays)).mean(axis=1)))
-        worst = [extremes(each.rows, arrays) for each in good]
-        level = flash_level(np.concatenate(worst))
-        patience = max(
-            hold_steps - 1, spatter_patience(np.concatenate(worst), level, rate, settings.hours_per_false_alarm)
-        )
-        arrays |= {"ladder": ladder, "flash_level": np.array(level), "flash_patience": np.array(patience)}
-        clean = [each._replace(rows=each.rows[np.abs(w) <= level]) for each, w in zip(good, worst, strict=True)]
-        arrays |= learn_channels([each for each in clean if len(each.rows)], disturbed, setting)
-        arrays["variance"] = measure_variances(good, disturbed, arrays, setting, measurable)
-        arrays["temper"] = np.ones((len(ladder), len(Features(arrays, grid).families) + len(DIFFUSE_SIZES)))
-        advance(1)
-        return arrays
-
-    with progress("Calibrating on held-out footage", len(folds) + 1) as advance:
-        arrays = learn(stretches)
-        held = [heldout.held_out_statistics(fold.held_out, learn(fold.learn), arrays, setting) for fold in folds]
-    needed = heldout.learn_temper(np.concatenate(held), arrays, setting, measurable)
-    arrays["temper"] = heldout.with_margins(needed, Features(arrays, grid), sum(map(len, held)), setting, restless)
-    if scene.pool:
-        arrays["temper"] = heldout.temper_for_a_pool(arrays, builds, rate)
-    hazard = min(1 / (FAULT_EVERY_S * rate), 0.05) if settings.hazard is None else settings.hazard
-    arrays |= {"typical": typical, "jitter_weight": jitter_weight, "hazard": hazard_table(hazard, 1)}
-    if survey.mask is not None:
-        arrays["mask"] = survey.mask
-
-    # A Shiryaev-Roberts statistic passes A at most once in A steps, on average, while its model holds.
-    threshold = math.log(max(settings.hours_per_false_alarm * 3600 * rate, 100))
-    manifest = Manifest(
+    with progress("Calibrating on held-out footage", (FOLDS + 1) * (2 if log else 1)) as advance:
+        target_steps = settings.hours_per_false_alarm * 3600 / step_s
+        task = Task(setting, camera.preparation, arrays["D"], recursion, alarm, target_steps, advance)
+        models: dict[Literal["picture", "machine"], Calibrated] = {"picture": calibrate(steps, None, task)}
+        if log:
+            models["machine"] = calibrate(steps[log.usable], log.terms[log.usable], task)
+            settings_seen = [machine.setting_of(each) for each in log.terms[log.usable & ~steps.edge].tolist()]
+            seen, counts = np.unique(settings_seen, axis=0, return_counts=True)
+            arrays["settings"] = seen[counts >= min(5, counts.max())].astype(np.float32)
+    for name, each in models.items():
+        arrays |= each.model.stored(name) | (each.modes.stored() if each.modes else {})
+    hazard = min(step_s / FAULT_EVERY_S, 0.05) if settings.hazard is None else settings.hazard
+    arrays |= {"typical": camera.typical, "hazard": hazard_table(hazard, 1)}
+    arrays |= {name: each for name, each in (("mask", survey.mask), ("static", camera.static)) if each is not None}
+    manifest = ManifestV2(
         model="calibrated",
-        fps=fps,
+        fps=recordings[0].fps,
         unit=recordings[0].unit,
-        preparation=preparation,
-        gate=gate,
-        sampling=sampling,
+        preparation=camera.preparation,
         scene=scene,
-        alarm=AlarmRule(threshold, hold_steps, settings.clear_s),
+        intake=camera.rule,
+        gate=camera.gate,
+        pose=camera.pose,
+        machine=log.rule if log else None,
+        recursion=recursion,
+        limits={name: each.limits for name, each in models.items()},
+        alarm=alarm,
         created=utc_now(),
     )
-    rehearsal = rehearse(Bundle.of(manifest, arrays), recordings, settings.hours_per_false_alarm)
-    manifest = manifest.model_copy(update={"alarm": replace(manifest.alarm, threshold=rehearsal.threshold)})
-    sensitivity = prove(stretches, arrays, setting, manifest.alarm, survey.ceiling)
-    if sensitivity.spot is None and sensitivity.gain is None and (gate or not sensitivity.blackout):
-        raise InputError(
-            f"{names}: this bundle could never alarm: the reference varies so much that no injected fault stood "
-            "out. Train on good footage of one recipe, and leave restless parts out with --roi or a mask."
-        )
-    bundle = Bundle.of(manifest, arrays)
-    return bundle, gather_findings(bundle, recordings, folds, held, by_build, rehearsal, sensitivity, settings)
+    return Fit(Bundle.of(manifest, arrays), reading, models)

@@ -1,9 +1,8 @@
-"""What kind of picture this is: its good level, whether it shows a pool, and how restless it is."""
+"""What kind of picture this is: its good level, and whether it shows a pool."""
 
 import numpy as np
 
 from blast_agent.detection.parameters import Scene
-from blast_training.calibration.tolerances import CELL
 from blast_training.sample import Stretch
 
 
@@ -26,10 +25,4 @@ def jitter(stretches: list[Stretch], scene: Scene) -> np.ndarray:
     """Each cell's usual change from one frame to the next."""
     changes = np.concatenate([np.abs(np.diff(each.rows, axis=0)) for each in stretches])
     usual = 1.25 * changes.mean(axis=0)
-    return np.hypot(np.maximum(usual, np.median(usual)), CELL * scene.span / 4)
-
-
-def restlessness(stretches: list[Stretch], rows: np.ndarray) -> float:
-    """From 0 for a still picture in fresh noise, as the paper has it, to 1 where much of the variation lingers."""
-    quick = np.concatenate([np.diff(each.rows, axis=0).var(axis=1) for each in stretches]).mean() / 2
-    return float(np.clip(rows.var(axis=0, ddof=1).mean() / max(quick, 1e-30) * 5 - 5, 0, 1))
+    return np.hypot(np.maximum(usual, np.median(usual)), scene.span / 1600)

@@ -1,79 +1,111 @@
-"""Sampled steps, put through the agent's own projection and measures."""
+"""The references as steps, made by the agent's own intake, and their division into folds."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from blast_agent.detection import measures
-from blast_agent.detection.parameters import Arrays, Preparation, Scene
-from blast_agent.detection.projection import numpy_projection
-from blast_training.calibration.tolerances import POOL_TIMES, disturb, measure_tolerances
-from blast_training.sample import Stretch
+from blast_agent.detection.base import Moment, Sight
+from blast_agent.detection.calibrated.intake import Intake
+from blast_agent.detection.calibrated.machine import Activity, MachineTracker
+from blast_agent.detection.calibrated.rules import MEASURES, MachineRule
+from blast_agent.detection.frames.clock import FrameClock
+from blast_agent.detection.frames.prepare import Preparer, Quality
+from blast_training.recordings import Recording
+from blast_training.sample import Sample
+from blast_training.survey import Survey, play
 
-MEASURED = slice(-measures.COUNT, None)
-"""A row of the sample is a step and then its measures."""
-
-
-class Disturbed(NamedTuple):
-    """A few rows as they are, and as the tolerances for pixels and for measures would leave them."""
-
-    rows: np.ndarray
-    pixels: np.ndarray
-    measures: np.ndarray
+MAX_STEPS, MAX_BYTES, BLOCK_STEPS = 24_000, 250 << 20, 500
+FOLDS, DOMINANT = 4, 0.75
+"""Where one build has more than this share of the steps, the folds are stretches of time instead of builds."""
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What is known before any model is."""
+class Steps:
+    """A row for each step, in the order of time within each recording."""
 
-    preparation: Preparation
-    scene: Scene
-    shift: float
-    """How far, in cells, one good recording may sit from another."""
-    gusts: float
-    """The share by which its activity may differ."""
-    builds: int
-    """How many recordings can be held out in turn; 1 where one dominates."""
-    clipped_at: tuple[float, float]
-    """The ends of the camera's range; infinite where the picture does not lie against them."""
+    views: np.ndarray
+    poses: np.ndarray
+    measured: np.ndarray
+    time_s: np.ndarray
+    edge: np.ndarray
+    recording: np.ndarray
+    build: np.ndarray
+    """Cuts of one file are one build."""
 
-    @property
-    def grid(self) -> tuple[int, int]:
-        return self.preparation.grid
+    def __len__(self) -> int:
+        return len(self.views)
 
-    @property
-    def saturated_pool(self) -> bool:
-        return self.scene.pool and self.clipped_at[1] < np.inf
-
-    def tolerances(self, usual: np.ndarray) -> np.ndarray:
-        return measure_tolerances(usual, self.preparation, self.scene, self.gusts, self.saturated_pool)
-
-    def remeasure(self, rows: np.ndarray) -> np.ndarray:
-        """Bring the measures of altered rows up to date, in place."""
-        rows[:, MEASURED] = list(map(measures.Measurer(self.preparation, self.scene).measure, rows))
-        return rows
-
-    def disturb(self, stretches: list[Stretch]) -> Disturbed:
-        count, width = sum(len(each.rows) for each in stretches), stretches[0].rows.shape[1]
-        every = max(count // max(8, min(200, 2_000_000 // width)), 1)
-        # Of each few neighbours the smoothest, so that no spark is among them.
-        detail = MEASURED.start + measures.NAMES.index("detail")
-        groups = [
-            each.rows[start : start + min(every, 5)] for each in stretches for start in range(0, len(each.rows), every)
-        ]
-        rows = np.array([group[group[:, detail].argmin()] for group in groups])
-        pixels = disturb(rows, self.grid, self.scene, self.shift, POOL_TIMES if self.scene.pool else 1.0)
-        # A shift cannot move the measures; interpolating one would.
-        return Disturbed(rows, pixels, self.remeasure(disturb(rows, self.grid, self.scene, 0.0, 1.0)))
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
+        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
-def projected(rows: np.ndarray, arrays: Arrays) -> Iterator[tuple[np.ndarray, np.ndarray, list[float]]]:
-    """The arguments of a model's `update` for each row, projected in batches."""
-    project, mu0 = numpy_projection(arrays), arrays["mu0"]
-    batch = max(1, (1 << 20) // mu0.size)
-    for start in range(0, len(rows), batch):
-        steps = rows[start : start + batch]
-        centred = steps[:, : mu0.size] - mu0
-        yield from zip(project(centred), centred, steps[:, MEASURED].tolist(), strict=True)
+class Reading(NamedTuple):
+    steps: Steps
+    activity: list[np.ndarray]
+    """For each recording, an `Activity` a row; none if it has no context."""
+    seen: int
+    """How many steps there were before sampling."""
+    idle_share: float
+
+
+def build_numbers(recordings: list[Recording]) -> list[int]:
+    files = [each.name.partition("#")[0] for each in recordings]
+    return [files.index(each) for each in files]
+
+
+def moments(recording: Recording, survey: Survey, label: str) -> Iterator[tuple[Preparer, Quality, Moment]]:
+    """Each frame as `Monitor` hands it to a detector."""
+    frame, clock = Preparer(survey.preparation, survey.mask), FrameClock(recording.fps)
+    for shot in play(recording, label):
+        clock.advance(shot.time_s, shot.number)
+        moment = Moment(shot.number, clock.time_s, clock.period_s, clock.after_gap, shot.laser_on, shot.context or {})
+        yield frame, frame.take(shot.pixels), moment
+
+
+def read_steps(
+    recordings: list[Recording], survey: Survey, new_intake: Callable[[], Intake], cells: int, step_s: float
+) -> Reading:
+    sample, activity = Sample(cells + 4 + len(MEASURES) + 2, MAX_STEPS, MAX_BYTES, BLOCK_STEPS), []
+    frames = idle = 0
+    for index, recording in enumerate(recordings):
+        intake, tracker = new_intake(), MachineTracker(MachineRule.recent_s)
+        states: list[Activity] = []
+        began = math.nan
+        for frame, quality, moment in moments(recording, survey, "Reading"):
+            began = moment.time_s if began != began else began
+            sight, taken = intake.take(frame, quality, moment)
+            frames, idle = frames + 1, idle + (sight in (Sight.DARK, Sight.EDGE))
+            time_s = moment.time_s - began
+            if (moment.context or states) and (not states or time_s - states[-1].time_s > 0.7 * step_s):
+                states.append(tracker.update(time_s, moment.context, moment.laser_on))
+            for step in taken:
+                sample.add(
+                    index, np.concatenate([step.view, step.pose, step.measured, (step.time_s - began, step.edge)])
+                )
+        activity.append(np.array(states).reshape(-1, len(Activity._fields)))
+    stretches = sample.stretches()
+    rows = np.concatenate([each.rows for each in stretches]) if stretches else np.empty((0, cells + 17), np.float32)
+    source = np.repeat([each.recording for each in stretches], [len(each.rows) for each in stretches]).astype(int)
+    views, poses, measured, (time_s, edge) = (
+        rows[:, :cells],
+        rows[:, cells : cells + 4],
+        rows[:, cells + 4 : -2],
+        rows[:, -2:].T,
+    )
+    steps = Steps(views, poses, measured, time_s, edge > 0, source, np.array(build_numbers(recordings))[source])
+    return Reading(steps, activity, sample.seen, idle / max(frames, 1))
+
+
+def make_folds(steps: Steps) -> tuple[np.ndarray, bool]:
+    """Each step's fold, and whether the folds are whole builds."""
+    builds, counts = np.unique(steps.build, return_counts=True)
+    if counts.max() > DOMINANT * len(steps):
+        return np.arange(len(steps)) * FOLDS // len(steps), False
+    sizes, fold_of = np.zeros(min(FOLDS, len(builds))), np.zeros(builds.max() + 1, int)
+    for index in np.argsort(-counts, kind="stable"):
+        fold_of[builds[index]] = smallest = int(sizes.argmin())
+        sizes[smallest] += counts[index]
+    return fold_of[steps.build], True

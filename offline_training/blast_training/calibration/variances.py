@@ -1,76 +1,118 @@
-"""The variance of each feature's n-step mean, measured rather than taken as σ²/n."""
+"""How far each channel's mean over a run strays in good builds, measured on held-out footage."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import chi2, norm
+from scipy.stats import t as student
 
-from blast_agent.detection.parameters import Arrays
-from blast_agent.detection.v1.features import Features
-from blast_agent.detection.v1.windows import WindowSums
-from blast_training.calibration.steps import Disturbed, Setting, projected
-from blast_training.calibration.tolerances import CELL, FEW_BUILDS_TIMES, MANY_BUILDS
-from blast_training.sample import Stretch
+from blast_agent.detection.calibrated.channels import Layout
+from blast_agent.detection.calibrated.rules import SCALARS
 
-LEAST_SIDE = 0.8
-"""The quieter side of a channel keeps this share of the variance of both."""
+POOLED_RUNS = 8.0
+"""A channel's own variance counts as much as its family's once this many independent runs have been seen."""
+FEW_RUNS = 5.0
+"""A variance from ν independent runs is raised by 1 + this / ν."""
+PATCH_CHANCE = 1e-10
+CHANCE_EXCESS = 1.35
+"""Normal noise itself often passes its expected peak by this factor, in z²."""
+TAIL_POWER = 1.5
+"""Tails that are heavier than normal as far as they were seen are taken to grow heavier still."""
 
 
-def _allowance(disturbed: Disturbed, arrays: Arrays, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
-    """The variance that the tolerances add to each feature, however long the window, and the least that it has."""
-    features = Features({**arrays, "flash_level": np.array(np.inf)}, setting.grid)
+class Variances(NamedTuple):
+    variance: np.ndarray
+    build_variance: np.ndarray
+    inflation: np.ndarray
 
-    def values(rows: np.ndarray) -> np.ndarray:
-        return np.array([features.values.copy() for each in projected(rows, arrays) if features.compute(*each)])
 
-    unmoved = values(disturbed.rows)
-    together, physical = (
-        np.square(values(moved) - unmoved).mean(axis=0, dtype=float) for moved in (disturbed.pixels, disturbed.measures)
+def _run_means(totals: list[np.ndarray], length: int) -> np.ndarray:
+    """Of runs that start every quarter of their length. `totals` are running sums that begin with 0."""
+    every = max(length // 4, 1)
+    return np.concatenate(
+        [(each[length::every] - each[:-length:every]) / length for each in totals if len(each) > length]
     )
-    together[features.physical] = physical[features.physical]
-    least = np.zeros_like(together)
-    if setting.scene.pool and setting.builds < MANY_BUILDS:
-        least[features.physical] = FEW_BUILDS_TIMES**2 * physical[features.physical]
 
-    cell, rank = (CELL * setting.scene.span) ** 2, len(arrays["components"])
-    features.values[features.patches[0]] = cell * arrays["cell_weight"] ** 2
-    features.pool()
-    apart = features.values.astype(float)
-    columns = cell * np.einsum("ij,ij->j", arrays["P"], arrays["P"], dtype=float)
-    apart[features.components] = columns[:rank]
-    apart[features.modes] = columns[rank:] if len(columns) > rank else cell
-    tolerances = setting.tolerances(arrays["measure_centre"])
-    apart[features.physical] = arrays["measure_blend"] ** 2 @ tolerances**2
-    return together + apart, least
+
+def _excess(statistic: np.ndarray, length: int, expected: Callable[..., float]) -> float:
+    """The second highest separate peak of a statistic, over what normal noise would give with that chance."""
+    width = 8 if length < 4 else 8 * length // max(length // 4, 1) // 2
+    count = len(statistic) // width
+    if count < 4:
+        return 1.0
+    peaks = np.sort(statistic[: count * width].reshape(count, width).max(axis=1))
+    runs = len(statistic) * max(length // 4, 1) / max(length / 2, 1)
+    return max(float(peaks[-2] / expected(min(2 / runs, 0.2))) / CHANCE_EXCESS, 1.0) ** TAIL_POWER
 
 
 def measure_variances(
-    stretches: list[Stretch], disturbed: Disturbed, arrays: Arrays, setting: Setting, measurable: int
-) -> np.ndarray:
-    """A row a rung. Rungs past the first `measurable` are credited with no more averaging than was seen."""
-    ladder = arrays["ladder"]
-    features, rungs = Features(arrays, setting.grid), ladder[:measurable]
-    squares, counts = np.zeros((measurable, features.values.size)), np.zeros(measurable)
-    for stretch in stretches:
-        windows, every = WindowSums(rungs, features.values.size), 1 if len(stretch.rows) < 400 else 3
-        admitted = (each for each in projected(stretch.rows, arrays) if features.compute(*each))
-        for age, _ in enumerate(admitted, 1):
-            sums = windows.add(features.values)
-            if not age % every:
-                full = int(np.searchsorted(rungs, age, side="right"))
-                # Each side of a channel has the variance of its own half: dips must not dull it to a rise.
-                sums[:, features.channels] = np.sqrt(2) * np.maximum(sums[:, features.channels], 0)
-                squares[:full] += np.square(sums[:full], dtype=float)
-                counts[:full] += 1
-    variance = squares / (np.maximum(counts, 1) * rungs**2)[:, None]
-    for rung in range(1, measurable):
-        # No mean averages better than that of independent steps; one that seems to was measured too briefly.
-        least = variance[rung - 1] * (rungs[rung - 1] / rungs[rung] if counts[rung] else 1)
-        variance[rung] = np.maximum(variance[rung], least)
-    sides = variance[:, features.channels].reshape(measurable, 2, -1)
-    variance[:, features.channels] = np.maximum(sides, LEAST_SIDE * sides.mean(axis=1, keepdims=True)).reshape(
-        measurable, -1
-    )
-    # Among thousands of like features, some look quiet by chance.
-    for part in (*features.patches, features.modes):
-        variance[:, part] = np.maximum(variance[:, part], np.median(variance[:, part], axis=1, keepdims=True))
-    allowance, least = _allowance(disturbed, arrays, setting)
-    variance = np.maximum(variance + allowance, least)
-    return np.pad(variance, ((0, len(ladder) - measurable), (0, 0)), mode="edge").astype(np.float32)
+    series: list[np.ndarray], layout: Layout, lengths: np.ndarray, tolerance: np.ndarray
+) -> Variances:
+    """`series` holds each build's held-out channels, a row a step. `tolerance` is added to every variance."""
+    levels = np.array([each.mean(axis=0) for each in series])
+    sizes = np.array([len(each) for each in series])
+    totals = [
+        np.cumsum(np.vstack([0 * level, each - level]), axis=0, dtype=np.float32)
+        for each, level in zip(series, levels, strict=True)
+    ]
+    steps, usual = int(sizes.sum()), float((sizes**2).sum() / sizes.sum())
+    measurable = max(1, int((lengths <= usual / 4).sum()))
+    families, scalars = layout.groups[:-1], len(SCALARS)
+    variance = np.zeros((len(lengths), layout.size), np.float32)
+    inflation = np.ones((len(lengths), 2 * scalars + len(layout.groups)), np.float32)
+
+    for rung, length in enumerate(lengths[:measurable].tolist()):
+        means = _run_means(totals, length)
+        own = (means**2).mean(axis=0) / (1 - length / usual) + 1e-30
+        for part in families:
+            pooled, runs = float(np.quantile(own[part], 0.5)), steps / length
+            own[part] = np.maximum((runs * own[part] + POOLED_RUNS * own[part].mean()) / (runs + POOLED_RUNS), pooled)
+        variance[rung] = own
+        z = means / np.sqrt(own + tolerance)
+        for index in range(2 * scalars):
+            side = np.maximum(z[:, index % scalars] * (1 if index < scalars else -1), 0) ** 2
+            inflation[rung, index] = _excess(side, length, lambda chance: norm.isf(chance) ** 2)
+        for index, part in enumerate(layout.patches, 2 * scalars):
+            members = part.stop - part.start
+            inflation[rung, index] = _excess(
+                (z[:, part] ** 2).max(axis=1), length, lambda chance, n=members: chi2.isf(chance / n, 1)
+            )
+        # The modes are added up as if independent. Where they move together, they must count as that much fewer.
+        for index, part in ((-2, layout.modes), (-1, layout.blends)):
+            modes = z[:, part]
+            together = (
+                np.linalg.eigvalsh(modes.T @ modes / len(modes))[-1]
+                / (1 + math.sqrt(modes.shape[1] * length / steps)) ** 2
+            )
+            sums = np.cumsum(modes**2, axis=1)  # The first, smoothest modes weigh most in a small fault.
+            counts = {min(each, modes.shape[1]) for each in (4, 16, 64)}
+            tails = [_excess(sums[:, n - 1], length, lambda chance, n=n: chi2.isf(chance, n)) for n in counts]
+            inflation[rung, index] = max(together, *tails)
+
+    # Past the longest run that was measured, the variance goes on falling as it last did, if it did.
+    last, earlier = measurable - 1, int(np.searchsorted(lengths, lengths[measurable - 1] / 6))
+    slope = np.zeros(layout.size)
+    if earlier < last:
+        slope = np.clip(np.log(variance[earlier] / variance[last]) / math.log(lengths[last] / lengths[earlier]), 0, 1)
+        for part in families:
+            slope[part] = np.median(slope[part])
+    variance[measurable:] = variance[last] * (lengths[last] / lengths[measurable:, None]) ** (slope**2)
+    inflation[measurable:] = inflation[last]
+    for rung in range(len(lengths) - 2, -1, -1):  # A mean over more steps strays no further.
+        variance[rung] = np.maximum(variance[rung], variance[rung + 1])
+
+    # How many independent steps the references hold, by how slowly each channel's mean settles.
+    lasting = np.maximum(lengths[last] * variance[last] / variance[0], 1)
+    independent = steps / np.maximum(lasting, lengths[:, None].clip(max=lengths[last]) / 2)
+    whole = np.array([np.interp(usual, lengths, np.arange(len(lengths)))]).astype(int)[0]
+    between = (sizes @ levels**2) / steps if len(series) > 1 else levels[0] ** 2
+    for part in families:
+        between[part] = np.maximum((between[part] + between[part].mean()) / 2, between[part])
+    build_variance = np.maximum(between, variance[whole]) * (1 + 2 / (len(series) + 1))
+    doubt = 1 + FEW_RUNS / independent
+    for part in layout.patches:  # Among many, some were quiet by chance: Student's t, at the tail that matters.
+        freedom = np.median(independent[:, part], axis=1, keepdims=True) + POOLED_RUNS
+        doubt[:, part] = (student.isf(PATCH_CHANCE, freedom) / norm.isf(PATCH_CHANCE)) ** 2
+    return Variances(variance * doubt + tolerance, build_variance, inflation)

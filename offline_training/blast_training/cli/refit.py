@@ -48,9 +48,9 @@ def refit(
 
     from blast_agent.store.records.pack import is_pack, open_pack
     from blast_training.evaluation.inputs import check_fit, open_trials
+    from blast_training.injection import smallest_faults
     from blast_training.progress import reporting_to
     from blast_training.refit.balance import Balance, replay_cases, weigh_smallest
-    from blast_training.refit.injection import smallest_faults
     from blast_training.refit.material import Case, gather
 
     old = read_bundle(old_bundle)

@@ -4,7 +4,7 @@ Every bundle gets the same footage and the same faults, whatever its model or fo
 """
 
 import bisect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -15,7 +15,7 @@ from blast_agent.bundle import Bundle
 from blast_training.recordings import Recording, Shot
 
 PLACES = 5
-LEAD_S, FAULT_S = 3.0, 1.5
+LEAD_S, FAULT_S = 1.0, 1.0
 """Of good footage before each fault, and the time in which the fault must be caught."""
 LEAST_FRAMES, PLACE_BYTES = 12, 100 << 20
 SIZES = 2 ** (np.arange(-42, 1) / 4)
@@ -39,8 +39,20 @@ class _Place:
     """The camera's range. A fault that left it would be caught for that alone."""
 
 
-Fault = Callable[[np.ndarray, _Place, float], np.ndarray]
-"""What a fault of some size adds to a frame."""
+Fault = Callable[[Shot, _Place, float], Shot]
+"""A frame and its context as they would be with a fault of some size."""
+
+
+def adding(change: Callable[[np.ndarray, _Place, float], np.ndarray]) -> Fault:
+    """The fault that adds `change(pixels, place, size)` to each frame, as far as the camera could show it."""
+
+    def faulty(shot: Shot, place: _Place, size: float) -> Shot:
+        pixels = shot.pixels.astype(np.float32)
+        pixels += change(pixels, place, size)
+        pixels = np.clip(pixels.round() if shot.pixels.dtype.kind in "iu" else pixels, *place.limits)
+        return shot._replace(pixels=pixels.astype(shot.pixels.dtype))
+
+    return faulty
 
 
 def _hot_spot(pixels: np.ndarray, place: _Place, size: float) -> np.ndarray:
@@ -50,9 +62,9 @@ def _hot_spot(pixels: np.ndarray, place: _Place, size: float) -> np.ndarray:
 
 
 FAULTS: dict[str, Fault] = {
-    "brighter": lambda pixels, place, size: size * (pixels - place.floor),
-    "dimmer": lambda pixels, place, size: -size * (pixels - place.floor),
-    "hot spot": _hot_spot,
+    "brighter": adding(lambda pixels, place, size: size * (pixels - place.floor)),
+    "dimmer": adding(lambda pixels, place, size: -size * (pixels - place.floor)),
+    "hot spot": adding(_hot_spot),
 }
 
 
@@ -82,10 +94,10 @@ def _is_quietly_watched(bundle: Bundle, shots: list[Shot]) -> bool:
     return "alarm" not in states and tail.count("watching") > 0.8 * len(tail)
 
 
-def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording]) -> Iterator[_Place]:
-    """Up to `PLACES`, spread over the recordings, that every bundle watches without an alarm."""
+def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording], wanted: int) -> Iterator[_Place]:
+    """Up to `wanted`, spread over the recordings, that every bundle watches without an alarm."""
     rng, roi = np.random.default_rng(0), Monitor(bundles[0]).roi
-    each = -(-PLACES // len(recordings))
+    each = -(-wanted // len(recordings))
     for recording in recordings:
         first, length = next(recording.play()), recording.length or 0
         count = min(round((LEAD_S + FAULT_S) * recording.fps), PLACE_BYTES // first.pixels.nbytes, length or 1 << 30)
@@ -100,13 +112,7 @@ def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording]) -> Itera
 
 
 def _catches(bundle: Bundle, place: _Place, fault: Fault, size: float) -> bool:
-    def faulty(shot: Shot) -> Shot:
-        pixels = shot.pixels.astype(np.float32)
-        pixels += fault(pixels, place, float(size))
-        pixels = np.clip(pixels.round() if shot.pixels.dtype.kind in "iu" else pixels, *place.limits)
-        return shot._replace(pixels=pixels.astype(shot.pixels.dtype))
-
-    readings = Monitor(bundle).update_many(chain(place.lead, map(faulty, place.rest)))
+    readings = Monitor(bundle).update_many(chain(place.lead, (fault(each, place, float(size)) for each in place.rest)))
     return any(reading.state == "alarm" for reading in readings)
 
 
@@ -129,10 +135,16 @@ def _smallest(bundle: Bundle, places: Sequence[_Place], fault: Fault) -> float |
     return None
 
 
-def smallest_faults(bundles: Sequence[Bundle], recordings: Sequence[Recording]) -> list[dict[str, float | None]]:
-    """For each bundle and each of `FAULTS`, the least size that is caught at most places; None if none is.
+def smallest_faults(
+    bundles: Sequence[Bundle],
+    recordings: Sequence[Recording],
+    faults: Mapping[str, Fault] | None = None,
+    count: int = PLACES,
+) -> list[dict[str, float | None]]:
+    """For each bundle and fault, the least size that is caught at most of `count` places; None if no size is.
 
-    A size is a share of the picture's height above its floor. The results are empty if no place was found.
+    The faults are by default `FAULTS`, whose sizes are shares of the picture's height above its floor. The results
+    are empty if no place was found.
     """
-    places = list(islice(_places(bundles, recordings), PLACES))
-    return [{kind: _smallest(bundle, places, FAULTS[kind]) for kind in FAULTS if places} for bundle in bundles]
+    places, faults = list(islice(_places(bundles, recordings, count), count)), faults or FAULTS
+    return [{kind: _smallest(bundle, places, faults[kind]) for kind in faults if places} for bundle in bundles]

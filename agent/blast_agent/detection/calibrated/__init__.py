@@ -1,0 +1,1 @@
+"""The default detector, of bundle format 2. docs/method.md gives the model."""

@@ -1,0 +1,116 @@
+"""One model of the good picture at work: a step goes in, and its run-length posterior moves."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from blast_agent.detection.calibrated.channels import Channels, Layout, centred
+from blast_agent.detection.calibrated.innovation import Innovation, Innovator
+from blast_agent.detection.calibrated.intake import Step
+from blast_agent.detection.calibrated.policy import OnDelay
+from blast_agent.detection.calibrated.recursion import Recursion
+from blast_agent.detection.calibrated.rules import MISFIT, OFFSET, SCALARS, Limits, Model, RecursionRule, X
+
+RECALLED_STEPS = 256
+"""How far back a fault is dated to the step. An older one is dated from the ladder."""
+
+
+class Evidence(NamedTuple):
+    step: Step
+    innovation: Innovation
+    values: np.ndarray
+    widening: float
+    """By which `values` were divided, at a setting that was not trained."""
+    outlying: bool = False
+
+
+class Outliers:
+    """Holds back steps that are wildly off, such as spatter, unless they keep coming.
+
+    `pressure` rises with each such step and falls with each other one. When it reaches `patience` the steps
+    that were held are evidence after all, so a gross fault is delayed but loses none of its start.
+    """
+
+    def __init__(self, patience: int) -> None:
+        self._patience, self._pressure = patience, 0
+        self._held: deque[Evidence] = deque(maxlen=4 * patience + 1)
+
+    def admit(self, evidence: Evidence) -> list[Evidence]:
+        if not evidence.outlying:
+            self._pressure = max(self._pressure - 1, 0)
+            if not self._pressure:
+                self._held.clear()
+            return [evidence]
+        self._pressure = min(self._pressure + 1, 2 * self._patience)
+        self._held.append(evidence)
+        if self._pressure < self._patience:
+            return []
+        released = list(self._held)
+        self._held.clear()
+        return released
+
+
+class Watcher:
+    def __init__(
+        self,
+        model: Model,
+        limits: Limits,
+        innovator: Innovator,
+        channels: Channels,
+        layout: Layout,
+        precision: np.ndarray,
+        rule: RecursionRule,
+        step_s: float,
+        shutter_offset: float,
+        pool: bool,
+        hold_steps: int,
+    ) -> None:
+        self.pool, self._on_delay, self.sustained = pool, OnDelay(hold_steps), -math.inf
+        self.model, self.limits, self.innovator, self._channels = model, limits, innovator, channels
+        channels.usual_residual, channels.restless = limits.usual_residual, limits.restless
+        self._blends = layout.blends
+        self._settings = (model, layout, precision, rule, step_s)
+        self.recursion = Recursion(*self._settings)
+        self.recent: deque[Evidence] = deque(maxlen=RECALLED_STEPS if layout.size < 20_000 else 16)
+        self._outliers, self._per_limit = Outliers(limits.patience), 1 / model.outlier
+        self._shutter_offset, self._forgiven = shutter_offset, (0.0, 0.0)
+
+    def new_build(self) -> None:
+        self.recursion = Recursion(*self._settings, self.recursion.baseline.level)
+        self.recent.clear()
+
+    def judge(self, step: Step, terms: np.ndarray, widening: float) -> tuple[Evidence, bool]:
+        """The step's evidence, and whether it is an indication."""
+        innovation = self.innovator.update(step.view, terms)
+        values, scale = self._channels.update(innovation, step.pose, float(terms.dot(self.model.lead)), step.measured)
+        centred(values, self.model.centre, scale, self.pool)
+        limit = self.limits.edge_indication if step.edge else self.limits.indication
+        indication = values.item(MISFIT) > limit + math.log(widening)
+        if widening > 1:
+            values /= widening
+        if step.after_shutter or self._forgiven != (0.0, 0.0):
+            self._forgive(values, step.after_shutter)
+        values[self._blends] = values[:X].dot(self.model.blend)
+        return Evidence(step, innovation, values, widening), indication
+
+    def weigh(self, evidence: Evidence) -> int:
+        """Move the posterior, and return by how many steps."""
+        off = evidence.values - self.recursion.baseline.level
+        off *= self._per_limit
+        worst = max(off.item(off.argmax()), -off.item(off.argmin()))
+        admitted = self._outliers.admit(evidence._replace(outlying=True) if worst > 1 else evidence)
+        for each in admitted:
+            self.recursion.update(each.values, self.limits.clear_score)
+            self.sustained = self._on_delay.update(self.recursion)
+        self.recent.extend(admitted)
+        return len(admitted)
+
+    def _forgive(self, values: np.ndarray, first: bool) -> None:
+        """Take out any offset between none and the one that a shutter correction left, since that may fade."""
+        offset = values.item(OFFSET) - self.recursion.baseline.level.item(OFFSET)
+        if first:
+            left = min(max(1.2 * offset, -self._shutter_offset), self._shutter_offset)
+            self._forgiven = (min(left, 0.0), max(left, 0.0))
+        values[: len(SCALARS)] -= min(max(offset, self._forgiven[0]), self._forgiven[1]) * self.model.offset_response
