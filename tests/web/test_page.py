@@ -37,6 +37,8 @@ def test_a_night_with_an_alarm(rig, broker, scada, page):
     for chart in ("score", "drift", "strip"):
         rig.until(lambda chart=chart: pixels(page, chart, ALARM))
     assert overflow(page) == [0, 0]
+    page.get_by_role("link", name="Aim").click()
+    expect(page.locator("#aim-figures")).to_contain_text("Pool is off byIn place")
 
     page.get_by_role("link", name="Open incident").click()
     incident = page.locator("#incident")

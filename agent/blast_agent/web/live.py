@@ -69,11 +69,13 @@ class LiveView:
 
 
 def _drift(lit: Sequence["Reading"]) -> dict[str, float | None]:
-    """The newest deviations, and the middle of the pool's width and the picture's mean."""
+    """The newest deviations and offset, and the middle of the pool's width and the picture's mean."""
     if not lit:
         return {}
     few = lit[:: 1 + len(lit) // 16]
     drift = {name: finite(median(each.measures.get(name, math.nan) for each in few)) for name in ("width", "mean")}
+    if lit[-1].offset:
+        drift |= {"offset_x": finite(lit[-1].offset[0]), "offset_y": finite(lit[-1].offset[1])}
     return drift | {name: finite(share) for name, share in lit[-1].deviations.items()}
 
 

@@ -65,11 +65,18 @@ function markPool(expected, found) {
   }
 }
 
-function offset(expected, found) {
-  if (!expected) return null;
-  if (!found) return "No pool in view";
+function offsetRows(expected, found) {
+  if (!expected) return [];
+  const now = found ? inWords(found.map((at, axis) => at - expected[axis])) : "No pool in view";
+  // The detector's figure is slow, but allows for the direction of travel.
+  const drift = agent.trend.findLast((column) => column.drift?.offset_x != null)?.drift;
+  const lately = drift ? inWords([drift.offset_x, drift.offset_y]) : null;
+  return [["Pool is off by", now, "offset"], ["On average", lately, "offset"]];
+}
+
+function inWords(offset) {
   const ways = [["left", "right"], ["up", "down"]].flatMap((words, axis) => {
-    const pixels = found[axis] - expected[axis];
+    const pixels = offset[axis];
     return Math.abs(pixels) < 0.5 ? [] : `${Math.abs(pixels).toFixed(1)} px ${words[+(pixels > 0)]}`;
   });
   return ways.join(", ") || "In place";
@@ -84,7 +91,7 @@ function showFigures(live) {
     ["Saturated in the region", saturated == null ? "–" : `${(100 * saturated).toFixed(1)}%`, saturated > SATURATED ? "bad" : ""],
     [`Picture${picture ? `, ${picture.dtype}` : ""}`, picture ? size(picture.shape) : "–"],
     ["Brightest", picture ? `${number(picture.brightest)} ${unitOf(live.unit)}` : "–"],
-    ["Pool, from where the bundle expects it", offset(live.expected_pool, picture?.pool), "wide"],
+    ...offsetRows(live.expected_pool, picture?.pool),
   ]);
   const advice = [
     saturated > SATURATED && "Saturated pixels cannot show a change. Shorten the exposure or choose a hotter range.",
