@@ -108,7 +108,9 @@ def test_replay_reports_a_recording(tmp_path, part):
     (incident,) = found["incidents"]
     assert incident["layer"] == 1 and incident["position"] == pytest.approx([12, 0, 0.5], abs=0.5)
     assert [sum(layer[name] for name in TIMES) for layer in found["layers"]] == pytest.approx([2, 2, 2])
-    assert found["build"]["start"] is None and incident["began_s"] == pytest.approx(3.2, abs=0.11)
+    assert found["build"]["start"] is None and incident["began_s"] == pytest.approx(
+        incident["change_frame"] / 50, abs=0.002
+    )
     assert (tmp_path / "part.html").read_text().count("data:image/jpeg") == 3
 
 

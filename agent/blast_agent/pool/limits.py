@@ -99,7 +99,7 @@ class LimitCheck:
         step_s = step_s if 0 < step_s < math.inf else 1e-9
         timers = self._timers_of(frame.context.get("recipe"))
         for timer in timers:
-            value = measures[timer.measure] * timer.scale
+            value = measures.get(timer.measure, math.nan) * timer.scale
             if not (value < timer.low or value > timer.high):
                 timer.outside_s = max(0.0, timer.outside_s - step_s)
                 continue

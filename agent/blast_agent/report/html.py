@@ -54,7 +54,7 @@ def as_html(report: Row, track: Track, evidence: Path) -> bytes:
         others=_first(others, MAX_INCIDENTS, [row["verdict"] is None for row in others]),
         other_count=len(others),
         longest_gaps=_first(report["gaps"], MAX_ROWS, [-row["duration_s"] for row in report["gaps"]]),
-        first_indications=report["indications"][:MAX_INDICATIONS],
+        listed_indications=_first(report["indications"], MAX_INDICATIONS, track.in_alarm(report["indications"])),
         listed_layers=_picked({row["layer"]: row for row in layers}, noted, MAX_ROWS),
         part=maps.part(),
         by_time=maps.by_time(),

@@ -49,8 +49,8 @@ class Track:
         onset = np.zeros(len(duration), bool)
         for incident in report["incidents"]:
             if incident["kind"] == "process":
-                began, raised = np.searchsorted(columns["time"], [incident["began_s"] - 2e-3, incident["raised_s"]])
-                onset[began:raised] = True
+                began, raised = np.searchsorted(columns["time"], [incident["began_s"] + 2e-3, incident["raised_s"]])
+                onset[max(began - 1, 0) : raised] = True
         states = {Shown.BLIND: blind, Shown.ALARM: alarm, Shown.ONSET: watched & onset, Shown.WATCHED: watched}
         self.shown = np.select(list(states.values()), list(states), Shown.IDLE)
         self.laid = pool | watched | blind
@@ -74,6 +74,10 @@ class Track:
     def usual_s(self) -> float:
         return float(np.median(self["duration"][self.laid])) if self.laid.any() else 0.1
 
+    def in_alarm(self, indications: Sequence[Row]) -> list[bool]:
+        at = np.searchsorted(self["time"], [each["time_s"] - 2e-3 for each in indications], "right") - 1
+        return (self["alarm_s"][np.maximum(at, 0)] > 0).tolist() if len(self) else [False] * len(indications)
+
     def locate(self, things: Sequence[Row], time_key: str) -> dict[str, np.ndarray]:
         """The columns `x`, `y`, `z`, `row`, `in_layer` and `time` for incidents or indications."""
         places = np.array([thing["position"] or [None] * 3 for thing in things], float).reshape(-1, 3)
@@ -81,7 +85,7 @@ class Track:
         found = dict(zip(AXES, places.T, strict=True)) | {"time": times}
         if not len(self):
             return found | {"row": times * np.nan, "in_layer": times * np.nan}
-        # An incident begins with its sample, and an indication's time is the end of its frame.
+        # An incident's time is the start of its frame, and an indication's the end.
         nudge = 2e-3 if time_key == "began_s" else -2e-3
         at = np.maximum(np.searchsorted(self["time"], times + nudge, "right") - 1, 0)
         into = np.minimum(times - self["time"][at], self["duration"][at])

@@ -204,4 +204,5 @@ class Sampler:
             if found[0] <= frame or earlier[0] > found[0]:  # The numbers may have started again.
                 break
             found = earlier
-        return found[1:]
+        first, start, layer, place = found
+        return min(start + min(max(frame - first, 0) * self._frame_s, SAMPLE_S), self._time), layer, place
