@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEMO_REPORT ?= build/demo-report.html
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: help demo test test-fast test-deployment test-versions lint benchmarks installer clean
 
 help:
-	@echo "make demo       train on simulated builds, and see an alarm arrive over MQTT"
+	@echo "make demo       train on simulated parts, see an alarm arrive over MQTT, and get the part's report"
 	@echo "make test       install what the tests need, then run ruff, mypy and pytest"
 	@echo "make test-fast  the tests that need no torch, broker or browser, in under a minute"
 	@echo "make test-versions  the readers' tests on the newest Python and packages, and on the oldest allowed"
@@ -17,7 +18,7 @@ help:
 	@echo "make clean      remove the environment and all that was built"
 
 demo: $(VENV)/demo-installed
-	@$(BIN)/python -m blast_training.demo
+	@$(BIN)/python -m blast_training.demo $(DEMO_REPORT)
 
 test: lint
 	sh tests/install-tools.sh $(VENV)

@@ -1,5 +1,5 @@
 # A cell with Beckhoff TwinCAT 3 and its OPC UA server. NOT TRIED on a real controller.
-# docs/opcua.md has the steps. Find your own nodes with: blast-agent probe opc.tcp://HOST:4840 --config FILE
+# docs/context.md has the steps. Find your own nodes with: blast-agent probe opc.tcp://HOST:4840 --config FILE
 device_id: cell-6
 bundle: wall.npz
 state_dir: /var/lib/blast-monitor/cell-6

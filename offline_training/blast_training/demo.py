@@ -1,9 +1,11 @@
-"""`make demo`: the real commands, from simulated builds to an alarm in the hands of an MQTT subscriber."""
+"""`make demo`: the real commands, from simulated parts to an alarm delivered over MQTT, and the part's report."""
 
 import asyncio
 import json
 import logging
 import queue
+import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -12,17 +14,20 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from amqtt.broker import Broker
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from blast_training.simulate.lded import Fault, Machine, simulate_build
+from blast_agent.events import Event
+from blast_training.simulate.lded import Fault, Machine
+from blast_training.simulate.parts import simulate_part
 
 FPS = round(Machine().fps)
-FAULT_AT_S = 10
+GOOD_S, FAULTY_S = 25, 18
+FAULT = Fault("power", -0.15, start_s=9, stop_s=12)
 PATIENCE_S = 90
 TOPIC = "blast/demo/alarm"
 
@@ -82,7 +87,7 @@ def subscription(port: int) -> Iterator[queue.Queue[bytes]]:
 @contextmanager
 def started(command: str, folder: Path, stdout: int | None = None) -> Iterator[subprocess.Popen[bytes]]:
     print(f"$ {command}", flush=True)
-    program, *arguments = command.split()
+    program, *arguments = shlex.split(command)
     words = [str(Path(sys.executable).with_name(program)), *arguments]
     with subprocess.Popen(words, cwd=folder, stdout=stdout) as process:
         try:
@@ -91,59 +96,97 @@ def started(command: str, folder: Path, stdout: int | None = None) -> Iterator[s
             process.terminate()
 
 
+def run(command: str, folder: Path) -> None:
+    with started(command, folder) as process:
+        if process.wait():
+            sys.exit(f"error: `{command}` failed.")
+
+
+def simulate(folder: Path) -> None:
+    print("\n1. Simulate a disc, built as a contour and a zigzag infill: three times well, and once with a fault.\n")
+    parts = {f"good-{seed}": simulate_part(GOOD_S, seed) for seed in (1, 2, 3)}
+    parts["faulty"] = simulate_part(FAULTY_S, 4, fault=FAULT)
+    for name, part in parts.items():
+        part.save(folder / f"{name}.npy")
+        print(f"{name}.npy: {part.truth.frames:,} frames; {name}.log.csv: the commanded position, power and speed")
+
+
 def train(folder: Path) -> None:
-    print("\n1. Simulate three good builds, and one in which the beam suddenly widens by 20%.\n")
-    builds = {f"good-{seed}.npy": simulate_build(60, seed) for seed in (1, 2, 3)}
-    builds["faulty.npy"] = simulate_build(20, 4, Fault("beam", 0.2, FAULT_AT_S))
-    for name, build in builds.items():
-        build.save(folder / name)
-        print(f"{name}: {build.truth.frames:,} frames")
     print("\n2. Learn what good looks like.\n")
-    with started(f"blast-train fit good-1.npy good-2.npy good-3.npy --fps {FPS} -o wall.npz", folder) as fit:
-        if fit.wait():
-            sys.exit("error: the training failed.")
+    references = [f"good-{seed}.npy#context=good-{seed}.log.csv" for seed in (1, 2, 3)]
+    run(f"blast-train fit {shlex.join(references)} --fps {FPS} -o disc.npz", folder)
 
 
-def show_events(payloads: queue.Queue[bytes], agent: subprocess.Popen[bytes]) -> None:
-    """Print what the subscriber receives, up to the first process alarm."""
+@contextmanager
+def agent(folder: Path, broker_port: int, page_port: int, loop: bool) -> Iterator[subprocess.Popen[bytes]]:
+    """The service, with the faulty part played in real time in place of a camera."""
+    settings = (
+        "device_id: demo\nbundle: disc.npz\nstate_dir: state\n"
+        f"source: {{uri: faulty.npy, context: faulty.log.csv, fps: {FPS}, loop: {str(loop).lower()}}}\n"
+        f"mqtt: {{host: 127.0.0.1, port: {broker_port}, protocol: 3.1.1}}\n"
+        f"web: {{port: {page_port}}}\n"
+    )
+    (folder / "demo.yaml").write_text(settings)
+    print(f"$ cat demo.yaml\n{settings}", end="")
+    with started("blast-agent run --config demo.yaml", folder, subprocess.DEVNULL) as process:
+        yield process
+
+
+def first_alarm(payloads: queue.Queue[bytes], process: subprocess.Popen[bytes]) -> Event:
+    """Wait for the subscriber to receive a process alarm."""
     deadline = time.monotonic() + PATIENCE_S
-    while agent.poll() is None and time.monotonic() < deadline:
+    while (process.poll() is None or not payloads.empty()) and time.monotonic() < deadline:
         with suppress(queue.Empty):
-            event = json.loads(payloads.get(timeout=0.2))
-            print(f"\nAn MQTT subscriber received, on {TOPIC}:\n{json.dumps(event, indent=2)}", flush=True)
+            event: Event = json.loads(payloads.get(timeout=0.2))
             if event["kind"] == "process":
-                if (delay_s := event["frame"] / FPS - FAULT_AT_S) < 0:
-                    sys.exit("error: this alarm came before the fault.")
-                print(f"\nThe alarm came {delay_s:.2f} s after the fault began: {event['cause']}.")
-                return
+                return event
     sys.exit("error: no alarm arrived.")
 
 
-def watch(folder: Path, stay: bool) -> None:
-    print(f"\n3. Play the faulty build to the agent in real time. The fault starts at {FAULT_AT_S} s.\n")
-    with ExitStack() as stack:
-        stack.enter_context(embedded_broker(port := free_port()))
-        payloads = stack.enter_context(subscription(port))
-        settings = (
-            "device_id: demo\nbundle: wall.npz\nstate_dir: state\n"
-            f"source: {{uri: faulty.npy, fps: {FPS}, loop: true}}\n"
-            f"mqtt: {{host: 127.0.0.1, port: {port}, protocol: 3.1.1}}\n"
-            f"web: {{port: {(page_port := free_port())}}}\n"
-        )
-        (folder / "demo.yaml").write_text(settings)
-        print(f"$ cat demo.yaml\n{settings}", end="")
-        agent = stack.enter_context(started("blast-agent run --config demo.yaml", folder, subprocess.DEVNULL))
-        show_events(payloads, agent)
-        if stay:
-            print(f"\nThe build plays on in a loop. See it at http://127.0.0.1:{page_port}/ (Ctrl-C stops).")
-            agent.wait()
+def explain(alarm: Event) -> str:
+    """The alarm as it was delivered, and then beside what was simulated."""
+    if (delay_s := alarm["frame"] / FPS - FAULT.start_s) < 0:
+        sys.exit(f"error: an alarm came before the fault: {alarm['cause']}.")
+    place = ", ".join(f"{axis} = {mm:.1f}" for axis, mm in zip("xyz", alarm["position"] or (), strict=False))
+    return (
+        f"An MQTT subscriber received, on {TOPIC}:\n{json.dumps(alarm, indent=2)}\n\n"
+        f"The fault    {-FAULT.size:.0%} less {FAULT.kind} than commanded\n"
+        f"The alarm    {alarm['cause']}\n"
+        f"Delay        {delay_s:.2f} s\n"
+        f"On the part  layer {alarm['context'].get('layer')}, at {place} mm"
+    )
+
+
+def watch(folder: Path, report: Path, stay: bool) -> None:
+    print(f"\n3. Watch the faulty part for {FAULTY_S} s. Its laser weakens from {FAULT.start_s} to {FAULT.stop_s} s.\n")
+    with embedded_broker(broker_port := free_port()), subscription(broker_port) as payloads:
+        with agent(folder, broker_port, page_port := free_port(), loop=False) as process:
+            alarm = first_alarm(payloads, process)
+            process.wait()
+
+        print("\n4. Write the part's report.\n")
+        run("blast-agent report --config demo.yaml -o report.html", folder)
+        report.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(folder / "report.html", report)
+        result = f"\n{explain(alarm)}\nThe report   {report.resolve().as_uri()}"
+        if not stay:
+            print(result)
+            return
+
+        print("\n5. Play the part again, in a loop, for the operator's page.\n")
+        with agent(folder, broker_port, page_port, loop=True) as process:
+            print(f"{result}\nThe page     http://127.0.0.1:{page_port}/ (Ctrl-C stops)\n", flush=True)
+            process.wait()
 
 
 def main() -> None:
+    """The only argument, which may be left out, is where to keep the report."""
+    report = Path(sys.argv[1] if len(sys.argv) > 1 else "demo-report.html")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory(prefix="blast-demo-") as folder:
+        simulate(Path(folder))
         train(Path(folder))
-        watch(Path(folder), stay=sys.stdin is not None and sys.stdin.isatty() and sys.stdout.isatty())
+        watch(Path(folder), report, stay=sys.stdin is not None and sys.stdin.isatty() and sys.stdout.isatty())
 
 
 if __name__ == "__main__":

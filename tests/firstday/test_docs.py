@@ -1,17 +1,21 @@
-"""The commands of the README and the commissioning guide, run as they are written."""
+"""The commands of the README and the commissioning guide, and the Python examples, run as they are written."""
 
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
+import threading
+import time
 from contextlib import closing
 
 import numpy as np
 import pytest
 import yaml
 
+from blast_training.demo import FAULT, FPS
 from tests.service.rig import Rig
 from tests.sources.samples import video
 from tests.support.broker import Subscriber, any_broker, wait_for
@@ -23,7 +27,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```(sh|yaml)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```(sh|yaml|json|python)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
 
 
 def shell(script, folder, path=f"{BIN}:/usr/bin:/bin"):
@@ -38,19 +42,23 @@ def shell(script, folder, path=f"{BIN}:/usr/bin:/bin"):
         timeout=900,
     )
     assert done.returncode == 0 and "Traceback" not in done.stderr, f"{script}\n{done.stdout}{done.stderr}"
-    return done.stdout
+    return done.stdout + done.stderr
 
 
-def test_the_readme_shows_an_alarm_with_make_demo():
+def test_the_readme_shows_an_alarm_and_a_report_with_make_demo(tmp_path):
     demo, test = (line.partition("#")[0] for line in blocks("README.md")[0][1].splitlines())
-    installed = f"VENV={sys.prefix} --old-file={sys.prefix}/demo-installed"
+    report = tmp_path / "new" / "part.html"
+    here = f"VENV={sys.prefix} --old-file={sys.prefix}/demo-installed DEMO_REPORT={report}"
     make = program("make")
 
-    printed = shell(f"{demo.replace('make', make)} {installed}", ROOT)
+    printed = shell(f"{demo.replace('make', make)} {here}", ROOT)
 
-    alarms = [json.loads(text) for text in re.findall(r"blast/demo/alarm:\n(\{.*?\n\})", printed, re.DOTALL)]
-    assert (alarms[-1]["event"], alarms[-1]["kind"]) == ("raised", "process")
-    assert 500 <= alarms[-1]["frame"] < 600
+    (alarm,) = map(json.loads, re.findall(r"blast/demo/alarm:\n(\{.*?\n\})", printed, re.DOTALL))
+    assert (alarm["event"], alarm["kind"]) == ("raised", "process")
+    assert FAULT.start_s <= alarm["frame"] / FPS < FAULT.stop_s
+    assert alarm["deviation"] == {"quantity": "power", "share": pytest.approx(FAULT.size, abs=0.07)}
+    assert "layer 0, at x = {:.1f}, y = {:.1f}".format(*alarm["position"]) in printed
+    assert report.as_uri() in printed and alarm["cause"] in report.read_text()
     assert "pytest" in shell(f"{test.replace('make', make)} --dry-run", ROOT)  # It is what runs this test.
 
 
@@ -65,11 +73,29 @@ def test_the_readme_finds_the_fault_in_ones_own_recording(tmp_path):
     assert 200 <= int(frame) < 230
 
 
+class Machine:
+    """Publishes `context` 20 times a second, once there is one."""
+
+    def __init__(self, client):
+        self.context, self._client, self._closing = None, client, threading.Event()
+        self._thread = threading.Thread(target=self._send, daemon=True)
+        self._thread.start()
+
+    def _send(self):
+        while not self._closing.wait(0.05):
+            if self.context:
+                self._client.send("blast/cell-1/context", json.dumps(self.context))
+
+    def close(self):
+        self._closing.set()
+        self._thread.join()
+
+
 class Week:
     """Follows the guide. The camera is a pipe, and only addresses, sizes and lengths are changed."""
 
-    def __init__(self, rig, port):
-        self.rig, self.said = rig, {}
+    def __init__(self, rig, machine, port):
+        self.rig, self.machine, self.said = rig, machine, {}
         rig.settings = {"blind_after_s": 60}
         camera = "/dev/v4l/by-id/usb-camera-video-index0"
         self.changes = {
@@ -77,7 +103,9 @@ class Week:
             f"uri: {camera}": "uri: camera, shape: 24x32, dtype: uint16, fps: 50",
             "port: 8750": "port: 0",
             "host: broker.plant.example": f"host: 127.0.0.1, port: {port}",
-            "--seconds 600": "--seconds 3",
+            "--seconds 10": "--seconds 2",
+            "--seconds 600 -o spare": "--seconds 2 -o spare",
+            "--seconds 600": "--seconds 5",
             "--roi 4,4,56,56": "--roi 2,2,28,20 --grid 10x14 --layers 1",
             "@1200": "@100",
         }
@@ -86,45 +114,70 @@ class Week:
     def follow(self, kind, text):
         for written, here in self.changes.items():
             text = text.replace(written, here)
-        if kind == "yaml":
-            return self.rig.configure(**yaml.safe_load(text))
-        for line in text.splitlines():
-            if line.startswith("blast-agent run"):
-                self.start(line)
-                continue
-            if line.endswith("history --config cell-1.yaml"):
-                self.cause_an_alarm()
-            self.said[line] = shell(line, self.rig.folder)
-            if "--activate" in line:
-                self.rig.reaches(bundle_id=self.said[line].strip())
+        if kind == "json":
+            self.machine.context = json.loads(text)
+        elif kind == "yaml":
+            self.rig.configure(**yaml.safe_load(text))
+        else:
+            for line in text.splitlines():
+                self.type(line)
+
+    def type(self, line):
+        if line.startswith("blast-agent run"):
+            return self.start(line)
+        if line.endswith("history --config cell-1.yaml"):
+            self.build_a_good_part_and_a_bad_one()
+        if "--files-only" in line:
+            shutil.copy(self.rig.folder / "wall.npz", self.rig.folder / "bracket.npz")
+        self.said[line] = shell(line, self.rig.folder)
+        if "--activate" in line:
+            self.rig.reaches(bundle_id=self.said[line].split()[0])
 
     def start(self, line):
         rig = self.rig
-        assert rig.process is None or rig.stop(signal.SIGINT) == 0
         rig.start(program=("sh", "-c", f"cd '{rig.folder}' && exec {BIN}/{line}", "-"))
         rig.until(lambda: rig.live()["frames"] > 0)
         if "--aim" in line:
             assert rig.stop(signal.SIGINT) == 0
             rig.process = None
 
-    def cause_an_alarm(self):
-        self.alarm = self.rig.fault()
+    def build_a_good_part_and_a_bad_one(self):
+        rig = self.rig
+        self.build("B-1042", 200)
+        self.build("B-1043", 220)  # Long enough for the alarm's clip to hold none of the first.
+        self.alarm = rig.fault()
         self.changes["c2a93b80"] = self.alarm["id"][:8]
-        self.rig.until((self.rig.state / "evidence" / self.alarm["id"] / "clip.blast").exists)
+        rig.until((rig.state / "evidence" / self.alarm["id"] / "clip.blast").exists)
+
+    def build(self, name, frames):
+        rig = self.rig
+        self.machine.context = self.machine.context | {"build": name}
+        rig.until(lambda: name in json.dumps(rig.live()))
+        end = rig.live()["frames"] + frames
+        rig.until(lambda: time.sleep(0.2) or rig.live()["frames"] > end)
 
     def output(self, words):
         return next(said for line, said in self.said.items() if words in line)
 
 
-def test_the_commissioning_guide_from_aiming_to_the_audit(tmp_path):
+def test_the_commissioning_guide_from_connecting_to_the_report(tmp_path):
     np.save(tmp_path / "clog.npy", scene(200, faults=[(100, 200)], seed=2))
     run("blast-agent", "record", "clog.npy#fps=50", "-o", "clog.blast", cwd=tmp_path)
     with (
         closing(Rig(tmp_path)) as rig,
         any_broker(tmp_path) as broker,
         Subscriber(broker.port, "blast/cell-1/alarm") as scada,
+        closing(Machine(scada)) as machine,
     ):
-        week = Week(rig, broker.port)
+        week = Week(rig, machine, broker.port)
+        unconnected = {
+            "device_id": "a",
+            "source": rig.camera.settings,
+            "mqtt": {"host": "127.0.0.1", "port": broker.port},
+        }
+        (tmp_path / "a.yaml").write_text(yaml.safe_dump(unconnected))
+        assert "has no context" in shell("blast-agent record --config a.yaml --seconds 0.2 -o a.blast", tmp_path)
+
         for kind, text in blocks("docs/commissioning.md"):
             week.follow(kind, text)
 
@@ -132,12 +185,33 @@ def test_the_commissioning_guide_from_aiming_to_the_audit(tmp_path):
         wait_for(lambda: scada.messages)
     assert {event["kind"] for event in scada.json("#")} == {"test"}
     assert "24 high × 32 wide" in week.output("probe")
-    assert "Caught 1 of 1" in week.output("-o report.html")
-    assert "process raised" in week.output("replay")
+    assert "build, laser_on, layer, power, recipe, speed, x, y, z" in week.output("trial.blast")
+    assert "power 480" in week.output("train fit")
+    assert "Caught 1 of 1" in week.output("evaluate")
+    assert "process raised" in week.output("replay") and (tmp_path / "clog.html").exists()
+    assert week.alarm["position"] == [7, 0, 18.5]
     assert week.alarm["id"][:8] in week.output("history")
-    assert "false-alarm-1.blast" in week.output("-o wall-2.npz")
-    assert "wall-2.npz" in week.output("evaluate wall.npz wall-2.npz")
-    assert "agent not running" in (tmp_path / "not-watched.csv").read_text()
+    assert "build B-1042" in week.output("refit") and f"incident {week.alarm['id'][:8]}" in week.output("refit")
+    assert "passed CT" in (tmp_path / "B-1042.html").read_text()
+    assert "no frame yet" in (tmp_path / "not-watched.csv").read_text()
+    assert "recipes.bracket" in week.output("--files-only")
+
+
+def test_the_python_examples(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    video(tmp_path / "good-1.avi", scene(150))
+    np.save(tmp_path / "good-2.npy", scene(150, seed=2))
+    video(tmp_path / "today.avi", scene(200, faults=[(150, 200)], seed=3))
+    (tmp_path / "today.csv").write_text("time_s,x,y,z\n" + "".join(f"{n / 10},{n / 10},2,3\n" for n in range(100)))
+
+    for kind, example in blocks("docs/architecture.md"):
+        assert kind == "python"
+        exec(example, {})
+
+    printed = capsys.readouterr().out
+    assert "good-1.avi (150 frames), array 2 (150 frames)" in printed
+    ((frame, position),) = re.findall(r"raised process at frame (\d+), at (\[.*?\])", printed)
+    assert 150 <= int(frame) < 180 and json.loads(position)[1:] == [2, 3]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

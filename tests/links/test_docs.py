@@ -1,7 +1,6 @@
 import json
 import re
 
-from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TlsSettings
 from blast_agent.links.sparkplug.payload import METRICS
 from tests.support.commands import ROOT
 from tests.support.schema import DEFINITIONS, validate
@@ -16,7 +15,6 @@ def test_each_json_topic_has_an_example_that_fits_the_schema():
         validate(topic, json.loads(example))
 
 
-def test_every_setting_and_metric_is_described():
-    names = [key for model in (MqttSettings, TlsSettings, SparkplugSettings) for key in model.model_fields]
-    names += [name.rpartition("/")[2] for name in METRICS if name != "bdSeq"]
+def test_every_metric_is_described():
+    names = [name.rpartition("/")[2] for name in METRICS if name != "bdSeq"]
     assert [name for name in names if f"{name}`" not in PAGE] == []

@@ -1,5 +1,6 @@
 """The settings file, the examples, and `check`."""
 
+import re
 import socket
 
 import pytest
@@ -34,9 +35,11 @@ def test_the_examples_are_valid_and_can_run_side_by_side():
 
 def test_the_manual_names_every_key_and_its_example_is_valid(read):
     manual = (ROOT / "docs" / "settings.md").read_text()
-    settings = read(manual.split("```yaml\n")[1].split("```")[0])
-    keys = [*Settings.model_fields, *(f"web.{key}" for key, _ in settings.web)]
-    assert [key for key in keys if f"`{key}" not in manual] == []
+    read(manual.split("```yaml\n")[1].split("```")[0])
+    schema = Settings.model_json_schema()
+    keys = {key for section in (schema, *schema["$defs"].values()) for key in section.get("properties", ())}
+    assert {"device_id", "cert_file", "orientation", "hold_s"} <= keys
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", manual)] == []
 
 
 def test_paths_start_at_the_settings_file(read, tmp_path, monkeypatch):

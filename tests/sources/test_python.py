@@ -1,6 +1,5 @@
 """`blast_agent.open_source`, and what is said when the fault is not the file's."""
 
-import re
 import subprocess
 import sys
 
@@ -11,17 +10,6 @@ import tifffile
 
 import blast_agent
 from tests.sources.samples import pool, read, video
-from tests.support.bundles import scene, small_bundle
-from tests.support.commands import ROOT
-
-
-def test_the_example_in_the_manual(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    small_bundle(tmp_path / "wall.npz")
-    video(tmp_path / "today.avi", scene(200, faults=[(150, 200)]))
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/sources.md").read_text(), re.DOTALL)
-    exec(example, {})
-    assert re.fullmatch(r"raised process at frame 1[56]\d\n", capsys.readouterr().out)
 
 
 def test_a_recording_without_a_rate_has_no_times(tmp_path):

@@ -81,6 +81,7 @@ def record(
         log.info("Recording %s; Ctrl-C stops.", session.name)
         advance = stack.enter_context(progress("Recording", None if seconds else session.length))
         ending, next_check = "", 0
+        heard: set[str] = set()
         for frame in _aligned(chain([first], frames), session, context):
             if writer.size >= next_check:
                 next_check = writer.size + 16 * MB
@@ -90,10 +91,15 @@ def record(
             if not writer.write(frame):
                 ending = f" Stopped at the cap of {max_mb:g} MB; --max-mb raises it."
                 break
+            heard.update(frame.context)
             advance(1)
     if not writer.frames:
         output.unlink()
         raise InputError(f"Not one frame fits in {output}.{ending}")
+    if heard:
+        log.info("Context in the recording: %s.", ", ".join(sorted(heard)))
+    elif settings and (settings.mqtt or settings.opcua):
+        log.warning("The recording has no context: the machine sent none. See docs/context.md.")
     print(
         f"{output}: {writer.frames:,} frames, {writer.size / MB:,.1f} MB, "
         f"{session.dropped:,} dropped, {session.skipped:,} corrupt.{ending}"

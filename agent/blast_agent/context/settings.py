@@ -38,7 +38,7 @@ _USUAL = {"speed": "mm/s, mm/min, m/min or inch/min", "power": "W, kW or percent
 
 
 class ContextSettings(Strict):
-    """docs/context.md explains each key."""
+    """docs/settings.md explains each key."""
 
     columns: dict[str, str] = Field(default={})
     units: dict[str, str] = Field(default={})

@@ -46,7 +46,7 @@ class Outputs(Strict):
 
 
 class OpcUaSettings(Strict):
-    """docs/opcua.md explains each key."""
+    """docs/settings.md explains each key."""
 
     url: str
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
