@@ -1,6 +1,7 @@
 """What is kept: evidence, history, and the last hours."""
 
 import json
+import time
 
 import numpy as np
 import pytest
@@ -130,3 +131,18 @@ def test_an_old_damaged_or_newer_context_is_not_restored(tmp_path, note):
     recent.close({})
     assert recent.context == {}
     assert (json.loads(path.read_text()) == note) == (note == {"version": 2})
+
+
+def test_a_recipe_that_a_full_disk_kept_from_being_replaced_is_not_restored(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        tries.append(1)
+        raise OSError(28, "No space left on device")
+
+    Recent(path := tmp_path / "recent.json").close({"recipe": "cone"})
+    recent, tries, now = Recent(path), [], time.time()
+    with monkeypatch.context() as patch:
+        patch.setattr("blast_agent.store.recent.write_note", refuse)
+        wait_for(lambda: recent.sample({"recipe": "wall"}, now) or len(tries) > 1, 30)
+        assert Recent(path).context == {}
+    wait_for(lambda: recent.sample({"recipe": "wall"}, now) or Recent(path).context.get("recipe") == "wall")
+    recent.close({})

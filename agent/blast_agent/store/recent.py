@@ -37,7 +37,8 @@ class Recent:
         """Call several times a second, with Unix time."""
         due = (context.get("recipe"), context.get("build"), now // SAVE_S)
         if due != self._saved and (self._saving is None or self._saving.done()):
-            self._saved, self._saving = due, self._writer.submit(self._save, context)
+            self._saved = due
+            self._saving = self._writer.submit(self._save, context)
 
     def close(self, context: dict[str, Any]) -> None:
         self._writer.shutdown()
@@ -47,6 +48,11 @@ class Recent:
         # The layer changes too often to be saved each time, and a stale one would mislead.
         context = context | {"layer": None}
         if self._path:
-            with suppress(OSError):  # The store reports a full disk.
+            try:
                 # Version 1 of the note must have `seconds`, which nothing reads any more.
                 write_note(self._path, time=int(time.time()), context=context, seconds="")
+            except OSError:  # The store reports a full disk.
+                # A restart must not take up a recipe that the machine has left, so the old note goes.
+                self._saved = ()
+                with suppress(OSError):
+                    self._path.unlink()
