@@ -13,11 +13,19 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from comparison import footage, lded, paper, reliability
+import cv2
+from comparison import footage, lded, paper, parts, real_lded, reliability
 from comparison.bench import FULL, METHODS, QUICK, Bench
 from threadpoolctl import threadpool_limits
 
 CASES = {
+    "thin-wall": real_lded.thin_wall,
+    "in718": real_lded.in718,
+    "dim-weld": real_lded.dim_weld,
+    "parts": parts.with_log,
+    "no-log": parts.no_log,
+    "harder": parts.harder,
+    "ablation": parts.ablation,
     "lded": lded.builds,
     "probability": reliability.probability,
     "welds": footage.welds,
@@ -36,7 +44,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="few seeds, little footage, two of the welds")
     parser.add_argument("--hours", type=float, help=f"good LDED hours for the default model ({FULL.hours:g})")
-    parser.add_argument("--seed", type=int, default=300_000, help="the first seed; tune only below this default")
+    parser.add_argument("--seed", type=int, default=400_000, help="the first seed; tune only below this default")
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("BLAST_TEST_DATA"), help="real recordings (BLAST_TEST_DATA)"
     )
@@ -51,6 +59,7 @@ def main() -> None:
 
     logging.basicConfig(level=logging.WARNING)
     bench = Bench(scale, [name for name in METHODS if name in options.methods], options.seed, options.data)
+    cv2.setNumThreads(1)
     with threadpool_limits(1):
         for name, case in CASES.items():
             if name in options.cases:

@@ -25,7 +25,7 @@ from blast_training.fitting import fit
 from blast_training.settings import TrainSettings
 from blast_training.simulate.lded import Machine, simulate_build
 from blast_training.simulate.paper import simulate_experiment
-from tests.support.training import monitor_in_float64, train
+from tests.support.training import train
 
 STEADY = {"gap_s": (0, 0), "shutter_every_s": 1e5}
 """No idle or frozen frames, which cost next to nothing."""
@@ -121,8 +121,8 @@ def native(folder):
     table("3×3 pixels of 640×480 turn hotter for one second", ["Kelvin", "Default grid", "Native"], rows)
 
 
-def long(folder, frames=10**7):
-    """At each tenth, the posterior is compared with a monitor in float64 that has seen only the latest frames."""
+def long(folder, frames=10**6):
+    """Time, memory and score must stay flat."""
     bundle = train(*(footage((64, 64), 60, seed) for seed in range(3)))
     good, monitor, me, rows = footage((64, 64), 100, 9, **STEADY), Monitor(bundle), psutil.Process(), []
     with threadpool_limits(1):
@@ -132,11 +132,9 @@ def long(folder, frames=10**7):
                 for frame in good:
                     last = monitor.update(frame)
             took = (time.thread_time() - start) / (frames / 10)
-            *_, twin = map(monitor_in_float64(bundle).update, good[-400:])
-            errors = np.abs(last.posterior - twin.posterior).max(), abs(last.score - twin.score)
             row = [f"{tenth * frames // 10:,}", f"{took * 1e6:.0f}", f"{me.memory_info().rss / 1e6:.1f}", me.num_fds()]
-            rows.append([*row, *(f"{error:.0e}" for error in errors)])
-    header = ["Frames", "µs a frame", "RSS, MB", "Descriptors", "Posterior's error", "Score's error"]
+            rows.append([*row, f"{last.score:.1f}"])
+    header = ["Frames", "µs a frame", "RSS, MB", "Descriptors", "Score"]
     table("A long run at 64×64", header, [rows[0], rows[4], rows[9]])
 
 

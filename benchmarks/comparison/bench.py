@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
+from blast_agent.bundle import Bundle
 from blast_training.baselines import BASELINES
 from blast_training.baselines.detector import BaselineDetector
+from blast_training.calibration.model import fit_calibrated
 from blast_training.evaluation.detectors import BundleDetector, Detector, Method
 from blast_training.evaluation.runner import run_trial
 from blast_training.evaluation.tally import Tally
@@ -14,6 +16,7 @@ from blast_training.evaluation.trials import Trial
 from blast_training.fitting import fit
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
+from blast_training.survey import take_survey
 from comparison.page import DEFAULT, Page
 
 REFITTED = ("white-prior", "paper", "unstructured")
@@ -40,6 +43,12 @@ FULL = Scale(hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_fau
 QUICK = Scale(hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2, shared_welds=1)
 
 
+def calibrated(references: list[Recording], white_prior: bool = False, **settings: object) -> Bundle:
+    """The bundle that `fit` would write, without the time that it spends on trying the bundle out."""
+    asked = TrainSettings.model_validate(settings)
+    return fit_calibrated(references, take_survey(references, asked), asked, white_prior).bundle
+
+
 @dataclass(eq=False)
 class Bench:
     scale: Scale
@@ -51,13 +60,13 @@ class Bench:
     def train(self, references: list[Recording], methods: Sequence[str] | None = None) -> list[Detector]:
         """All get the default model's grid, so it is trained even where it is not asked for."""
         methods = self.methods if methods is None else methods
-        default = fit(references, TrainSettings())
+        default = calibrated(references)
         detectors: list[Detector] = []
         for name in methods:
             if name == DEFAULT:
                 detectors.append(BundleDetector(name, default))
             elif name == "white-prior":
-                detectors.append(BundleDetector(name, fit(references, TrainSettings(), white_prior=True)))
+                detectors.append(BundleDetector(name, calibrated(references, white_prior=True)))
             elif name in REFITTED:
                 settings = TrainSettings(model=name, grid=default.manifest.preparation.grid)
                 detectors.append(BundleDetector(name, fit(references, settings)))

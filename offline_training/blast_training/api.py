@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from blast_agent.errors import InputError
 from blast_agent.userfiles import validate
@@ -76,7 +77,8 @@ def fit_and_write(
 
     from blast_training import fitting
 
-    with reporting_to(progress):
+    # The matrices are small: more threads only wait for one another, and longest on a busy machine.
+    with reporting_to(progress), threadpool_limits(1):
         bundle = fitting.fit(recordings, settings)
     write_bundle(bundle, output)
     return describe(bundle)

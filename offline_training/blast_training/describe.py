@@ -16,6 +16,10 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.3g} min" if seconds < 7200 else f"{seconds / 3600:.3g} h"
 
 
+def _range(low: float, high: float) -> str:
+    return " to ".join(dict.fromkeys(f"{each:.3g}" for each in (low, high)))
+
+
 def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     gate, pose, rule, unit = manifest.gate, manifest.pose, manifest.machine, f" {manifest.unit}".rstrip()
     if gate:
@@ -32,7 +36,7 @@ def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, s
         yield "Pool", where + (", and turned to its heading" if pose.tail_px else "")
     if rule:
         signals = (("power", rule.power, "W"), ("speed", rule.speed, "mm/s"))
-        ranges = ", ".join(f"{name} {span[0]:.3g} to {span[2]:.3g} {of}" for name, span, of in signals if span)
+        ranges = ", ".join(f"{name} {_range(span[0], span[2])} {of}" for name, span, of in signals if span)
         yield "Machine's log", f"{ranges}; it is {abs(rule.lag_s):.2g} s {'early' if rule.lag_s < 0 else 'late'}"
     elif manifest.scene.pool:
         yield "Machine's log", "none with a power or a speed, so the operating mode is inferred from the picture"
@@ -48,7 +52,7 @@ def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, s
         )
     yield "False alarms", f"{target} {measured} extrapolated: check it on other good builds with `blast-train evaluate`"
     sizes = ", ".join(
-        f"{kind} {'none' if size is None else format(size, '.1%')}" for kind, size in found["smallest"].items()
+        f"{kind} {'not caught' if size is None else format(size, '.1%')}" for kind, size in found["smallest"].items()
     )
     caught = f"added to the references and caught within {_duration(found['within_s'])} more often than not: {sizes}"
     yield (

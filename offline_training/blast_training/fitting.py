@@ -42,8 +42,7 @@ def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
     return warnings
 
 
-def fit(recordings: list[Recording], settings: TrainSettings, *, white_prior: bool = False) -> Bundle:
-    """`white_prior` leaves the DGMRF out of the calibrated model, to measure what it earns."""
+def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
     first = recordings[0]
     for each in recordings:
         if abs(each.fps / first.fps - 1) > RATE_TOLERANCE:
@@ -54,7 +53,7 @@ def fit(recordings: list[Recording], settings: TrainSettings, *, white_prior: bo
     survey = take_survey(recordings, settings)
     findings: Findings
     if settings.model == "calibrated":
-        fitted = fit_calibrated(recordings, survey, settings, white_prior)
+        fitted = fit_calibrated(recordings, survey, settings)
         bundle, findings = fitted.bundle, gather_findings(fitted, recordings, survey, settings)
     else:
         bundle = fit_paper_model(recordings, survey, settings)

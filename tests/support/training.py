@@ -1,11 +1,6 @@
 """Fitting on arrays in memory, and playing them back."""
 
-from unittest import mock
-
-import numpy as np
-
 from blast_agent import Monitor
-from blast_agent.bundle import Bundle
 from blast_training.calibration.model import fit_calibrated
 from blast_training.fitting import fit
 from blast_training.recordings import Recording
@@ -28,13 +23,6 @@ def played(bundle, recording):
 
 def raised(seen):
     return [event for each in seen for event in each.events if event["event"] == "raised"]
-
-
-def monitor_in_float64(bundle):
-    """The same monitor with every array and buffer widened: all are made as it is built."""
-    arrays = {name: a.astype(float) if a.dtype == np.float32 else a for name, a in bundle.arrays.items()}
-    with mock.patch.object(np, "float32", np.float64):
-        return Monitor(Bundle.of(bundle.manifest, arrays))
 
 
 def readings(bundle, frames, laser_on=None):

@@ -1,18 +1,21 @@
 """What `fit` accepts, refuses and warns of."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from PIL import Image
 
+import blast_training
 from blast_agent import InputError
 from blast_agent.bundle import read_bundle
-from blast_training.calibration.gate import learn_gate
+from blast_training.calibration.gate import Levels, learn_gate
+from blast_training.recordings import Recording
 from blast_training.sample import Sample
 from tests.support.bundles import scene
 from tests.support.commands import json_lines, run
-from tests.support.training import alarms, events, train
+from tests.support.training import alarms, events, raised, readings, train
 
 SMALL = (12, 16)
 
@@ -111,22 +114,22 @@ def test_a_bundle_that_could_never_alarm_is_refused():
     scenes = (level + contrast * rng.normal(size=(12, 8, 8))).repeat(10, axis=0)
     wild = (scenes + rng.normal(size=scenes.shape)).clip(0, 255).astype(np.uint8)
     with pytest.raises(InputError, match="could never alarm"):
-        train(wild, fps=1)
+        train(wild, fps=1, checked=True)
 
 
 def test_corrupt_frames_and_dead_pixels_in_the_reference_are_left_out():
     reference, frames = (scene(200, SMALL, seed=0).astype(float), scene(100, SMALL, faults=[(60, 100)]).astype(float))
     reference[0], reference[50, 2, 2], reference[90], reference[120, 5, 5] = np.nan, np.inf, 1e30, 1e7
     reference[:, 11, 15] = frames[:, 11, 15] = np.nan
-    bundle = train(reference)
+    bundle = train(reference, checked=True)
     assert "4 of 200 frames held NaN" in warnings(bundle)
     assert [each["change_frame"] for each in events(bundle, frames)] == [60]
 
 
 def test_mixed_and_saturated_references_are_warned_of():
     good = [np.minimum(scene(200, SMALL, seed=seed), 1000) for seed in range(3)]
-    assert "saturated" in (plain := warnings(train(*good))) and "mixed" not in plain
-    assert "mixed: good-3 differs" in warnings(train(*good, np.roll(good[0], 4, axis=2)))
+    assert "saturated" in (plain := warnings(train(*good, checked=True))) and "mixed" not in plain
+    assert "mixed: good-3 differs" in warnings(train(*good, 500 + 1.3 * (good[0] - 500.0), checked=True))
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e4, 0), (0.25, 30_000), (-1, 0)])
@@ -141,18 +144,66 @@ def test_the_same_seed_gives_the_same_bundle():
     assert first == again != other
 
 
-def test_a_gate_is_learnt_from_gaps_but_not_from_dips_drift_or_a_dimmer_build():
+def test_a_gate_is_learnt_from_darkness_but_not_from_dips_drift_or_a_dimmer_build():
     lit = np.random.default_rng(0).normal(1000, 15, 2000)
     phase = np.arange(2000) % 100
 
-    def gate(*peaks):
-        return learn_gate([np.c_[each, each / 4] for each in peaks], 0.0, 50)
+    def gate(*levels, laser_on=np.nan):
+        return learn_gate([Levels(each, np.broadcast_to(laser_on, 2000)) for each in levels], 0.0, 4, 0.02)
 
-    learnt = gate(np.where(phase < 20, lit - 700, np.where(phase < 23, lit - 150, lit)))
-    assert 300 < learnt.cold < learnt.off < learnt.on < 900
-    assert (learnt.lead_s, learnt.trail_s) == (0.06, 0.02)
-    assert gate(lit) is gate(np.where(phase < 2, lit - 400, lit)) is gate(lit + np.arange(2000)) is None
-    assert gate(lit, lit - 300) is None
+    learnt = gate(np.where(phase < 20, lit * 0.85 ** (phase + 1), lit))
+    assert 0 < learnt.dark < learnt.cold < 300 and 600 < learnt.lit < 950 and 0.85 < learnt.keep < 1
+    assert learnt.longest_pause_s == pytest.approx(0.4, abs=0.1)
+    assert gate(lit) is gate(np.where(phase < 2, lit - 600, lit)) is gate(lit + np.arange(2000)) is None
+    assert gate(lit, lit - 600) is gate(glowing := np.where(phase < 20, lit - 550, lit)) is None
+    assert gate(glowing, laser_on=phase >= 20).dark > 300
+
+
+def test_the_false_alarm_bound_treats_cuts_of_one_file_as_one_build():
+    cuts = [Recording.of(f"one.avi#frames={n}", 50, scene(450, SMALL, seed=n)) for n in range(3)]
+    assert train(*cuts, checked=True).manifest.provenance["findings"]["held_out_by"] == "stretch"
+
+
+def test_on_the_models_own_null_the_time_to_a_false_alarm_is_near_a_low_target():
+    rng, target_s = np.random.default_rng(0), 100
+    picture = rng.uniform(80, 120, (8, 8))
+    bundle = train(*(picture + rng.normal(0, 2, (3, 800, 8, 8))), fps=1, hours_per_false_alarm=target_s / 3600)
+    seen = [each for frames in picture + rng.normal(0, 2, (5, 800, 8, 8)) for each in readings(bundle, frames)]
+    assert 0.5 < sum(each.state == "watching" for each in seen) / len(raised(seen)) / target_s < 2
+
+
+def test_fit_in_python_takes_files_and_arrays_and_reports_its_progress(tmp_path):
+    np.save(tmp_path / "good.npy", scene(60, SMALL, seed=0))
+    stages = []
+
+    def progress(stage, steps):
+        stages.append(stage)
+        return nullcontext(lambda steps: None)
+
+    told = blast_training.fit([tmp_path / "good.npy", scene(60, SMALL)], tmp_path / "b.npz", fps=50, progress=progress)
+    assert "array 2 (60 frames)" in told and "Training the prior" in stages
+    assert read_bundle(tmp_path / "b.npz").manifest.format_version == 2
+    for references, settings, words in (([], {}, "No reference"), ([scene(60)], {}, "fps"), ([], {"fsp": 5}, "fps")):
+        with pytest.raises(InputError, match=words):
+            blast_training.fit(references, tmp_path / "c.npz", **settings)
+
+
+def test_a_known_length_past_the_limit_is_refused_before_reading():
+    def unread():
+        raise AssertionError("read")
+
+    with pytest.raises(InputError, match="past the limit"):
+        train(Recording("long", 50, unread, length=10**9))
+
+
+def test_a_frame_size_that_suggests_telemetry_rows_is_warned_of():
+    assert "#telemetry_rows=3" in warnings(train(scene(30, (63, 80)), model="unstructured"))
+
+
+def test_frames_that_each_come_three_times_are_trained_at_their_true_rate():
+    bundle = train(scene(100, SMALL, seed=0).repeat(3, axis=0), fps=30)
+    (alarm,) = alarms(bundle, scene(60, SMALL, faults=[(50, 60)]).repeat(3, axis=0))
+    assert bundle.manifest.intake.step_s == pytest.approx(0.1) and alarm["frame"] <= 150 + 6
 
 
 def test_the_sample_is_bounded_contiguous_and_spread_over_every_recording():

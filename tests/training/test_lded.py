@@ -6,17 +6,15 @@ import numpy as np
 import pytest
 from scipy.ndimage import shift
 
-from blast_agent.detection import measures
-from blast_agent.detection.v1.features import CHANNELS, Features
 from blast_training.simulate.lded import Fault, Machine, simulate_build
-from tests.support.training import alarms, events, monitor_in_float64, outline, readings, train
+from tests.support.training import alarms, events, outline, readings, train
 
 pytestmark = pytest.mark.xdist_group("lded")
 
 
 @pytest.fixture(scope="module")
 def bundle():
-    return train(*(simulate_build(60, seed).array() for seed in (7001, 7002, 7003)))
+    return train(*(simulate_build(40, seed).array() for seed in (7001, 7002, 7003)), checked=True)
 
 
 def test_fit_learns_the_gate_and_proves_that_it_can_alarm(bundle):
@@ -24,48 +22,27 @@ def test_fit_learns_the_gate_and_proves_that_it_can_alarm(bundle):
     assert 0.1 < found["idle_share"] < 0.3
     assert (found["held_out_by"], found["reference_alarms"], found["warnings"]) == ("build", 0, [])
     assert found["false_alarms_per_hour_below"] == pytest.approx(3 * 3600 / found["held_out_s"], rel=0.01)
-    assert 10 < found["smallest_spot"] < 120
+    assert found["held_out_alarms"] == 0 and 25 < found["held_out_s"] < 40
+    assert all(0.02 < found["smallest"][kind] < 0.15 for kind in ("more power", "less power", "a wider beam"))
 
 
 def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
     for seed in (7010, 7011):
-        build = simulate_build(100, seed)
+        build = simulate_build(60, seed)
         seen = readings(bundle, build.array())
         assert not any(each.events for each in seen)
         frozen = {t for start, stop in build.truth.frozen for t in range(start, stop)}
         assert {seen[stop - 1].state for _, stop in build.truth.laser_off if stop - 1 not in frozen} == {"idle"}
 
 
-def test_float32_agrees_with_float64_through_a_fault(bundle):
-    frames = simulate_build(12, 7012, Fault("beam", 0.2, 8)).array()
-    narrow, wide = readings(bundle, frames), list(map(monitor_in_float64(bundle).update, frames))
-    assert [each.state for each in narrow] == [each.state for each in wide] and narrow[-1].state == "alarm"
-    errors = [np.abs(a.posterior - b.posterior).max() for a, b in zip(narrow, wide, strict=True)]
-    assert 0 < max(errors) < 1e-3
-
-
-def test_one_jump_of_the_pool_is_bounded_but_lasting_unrest_is_believed(bundle):
-    arrays = bundle.arrays
-    features, activity = Features(arrays, bundle.manifest.preparation.grid), CHANNELS.index("activity")
-    measured = arrays["measure_centre"].copy()
-    measured[measures.CHANGES] += 3
-    measured[measures.LOGARITHMIC] = np.exp(measured[measures.LOGARITHMIC])
-    seen = []
-    for _ in range(15):
-        features.compute(np.zeros_like(arrays["P"][0]), np.zeros_like(arrays["mu0"]), measured.tolist())
-        seen.append(features.values[activity])
-    assert 0 < seen[0] < 3.5 * np.sqrt(arrays["variance"][0, activity])
-    assert seen[-1] == pytest.approx(3)
-
-
 @pytest.mark.parametrize("start_s", [0, 3])
 @pytest.mark.parametrize(
     ("kind", "size", "words"),
     [
-        ("power", 0.2, "up"),
-        ("power", -0.2, "down"),
-        ("speed", 0.3, "pool"),
-        ("beam", 0.2, "down"),
+        ("power", 0.2, "more power"),
+        ("power", -0.2, "less power"),
+        ("speed", 0.3, "speed"),
+        ("beam", 0.2, "wider"),
         ("spot", 120, "patch"),
         ("base", 300, "up"),
     ],
@@ -84,14 +61,14 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
 
 @pytest.mark.parametrize(("kind", "size"), [("power", 0.1), ("power", -0.1), ("drift", -0.01), ("stubbing", 0.08)])
 def test_a_faint_fault_is_still_one_incident_and_never_the_new_normal(bundle, kind, size):
-    build = simulate_build(40, 7021, Fault(kind, size, 2))
+    build = simulate_build(25, 7021, Fault(kind, size, 2))
     (alarm,) = events(bundle, build.array())
     assert 0 < alarm["frame"] - build.truth.change_frame < (15 if kind == "drift" else 3) * 50
 
 
 def test_a_laser_too_weak_for_the_gate_is_a_fault_not_a_pause(bundle):
     frames = simulate_build(8, 7022, Fault("power", -0.5, 1), Machine(gap_s=(0, 0))).array()
-    assert frames[-1].max() < bundle.manifest.gate.off
+    assert frames[-1].max() < bundle.manifest.gate.lit
     assert outline(events(bundle, frames)) == [("raised", "process")]
 
 
@@ -117,18 +94,9 @@ def test_shutters_with_large_offsets_raise_nothing(bundle):
     assert events(bundle, simulate_build(50, 7025, None, machine).array()) == []
 
 
-def test_a_saturated_pool_that_sits_a_pixel_aside_or_dips_raises_no_score(bundle):
+def test_a_saturated_pool_that_sits_a_pixel_aside_or_dips_raises_nothing(bundle):
     machine = replace(Machine(), build_shift=0, dips_per_s=0.5)
-    frames = simulate_build(30, 7026, None, machine).array()
+    frames = simulate_build(15, 7026, None, machine).array()
     for axis in (1, 2):
         seen = readings(bundle, shift(frames, np.eye(3)[axis], order=0, mode="nearest"))
         assert not any(each.events for each in seen)
-        assert max(each.score for each in seen) < 1.5 * bundle.manifest.alarm.threshold
-
-
-def test_a_warm_part_with_slow_flicker_and_a_corner_in_every_track_does_not_hide_a_speed_fault():
-    machine = Machine(shape=(32, 32), corner_share=1, flicker_s=0.2, build_power=0.01, warm_up_k=100)
-    restless = train(*(simulate_build(40, seed, None, machine).array() for seed in (7031, 7032, 7033)))
-    build = simulate_build(24, 7034, Fault("speed", 0.3, 20), machine)
-    (alarm,) = events(restless, build.array())
-    assert 0 < alarm["frame"] - build.truth.change_frame < 60

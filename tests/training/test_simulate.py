@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
+from blast_agent import open_source
 from blast_training.simulate import eagar_tsai
 from blast_training.simulate.lded import Fault, Machine, simulate_build
+from blast_training.simulate.parts import simulate_part
 from blast_training.simulate.truth import Truth
 from tests.support.commands import run
 
@@ -60,3 +62,16 @@ def test_the_command_writes_frames_and_their_truth(tmp_path):
     assert (
         "power, speed" in run("blast-train", "simulate", "--fault", "pwer", "-o", tmp_path / "y.npy", status=2).stderr
     )
+
+
+def test_a_part_is_saved_with_a_late_log_that_reads_back_as_its_frames_context(tmp_path):
+    part = simulate_part(7, 1, "square")
+    part.save(tmp_path / "part.npy")
+    with open_source(f"{tmp_path}/part.npy#fps=50&context={tmp_path}/part.log.csv") as source:
+        read = [frame.context for frame in source]
+    made = [shot.context for shot in part.recording.play()]
+    assert [each["x"] for each in read[:200]] == pytest.approx([each["x"] for each in made[:200]], abs=0.01)
+    off = part.truth.laser_off[0][0]
+    assert [made[off + late]["laser_on"] for late in (2, 5)] == [True, False]
+    speeds = [each["speed"] for each in made[:off]]
+    assert max(speeds) == 8 and min(speeds[20:]) < 6

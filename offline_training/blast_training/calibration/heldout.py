@@ -31,6 +31,8 @@ from blast_training.calibration.variances import measure_variances
 
 UNLIKE = 3.0
 """Builds that differ by more than is allowed for anyway are of several kinds, and the next may be another."""
+ALIKE = 2.5
+"""The named changes err together, not independently, so a blend of them needs this much more allowance."""
 ODD_SDS = 5.0
 MISFIT_SDS = 5.0
 """A step whose whole residual is this far above the usual is an outlier, even if no one channel is."""
@@ -69,10 +71,10 @@ def _odd_builds(series: list[np.ndarray], allowed: np.ndarray) -> list[int]:
     """Judged from the builds' median level, in the allowance or the robust spread of the levels."""
     if len(series) < 3:
         return []
-    levels = np.array([np.median(each, axis=0) for each in series])
+    levels = np.array([each.mean(axis=0) for each in series])
     off = np.abs(levels - np.median(levels, axis=0))
     within = np.median([each.var(axis=0) for each in series], axis=0) / 4
-    spread = np.sqrt(allowed + within + (1.5 * np.median(off, axis=0)) ** 2)
+    spread = np.sqrt(allowed + within + (1.5 * np.median(off, axis=0)) ** 2) + 1e-30
     return np.flatnonzero((off / spread).max(axis=1) > ODD_SDS).tolist()
 
 
@@ -136,8 +138,8 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
     blend = np.zeros((X, X))
     blend[order] = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)])).T
     held[:, blends] = held[:, :X] @ blend
-    for allowed in (allowances.always, allowances.build):
-        allowed[blends] = allowed[:X] @ blend**2
+    allowances.build[blends] = allowances.build[:X] @ blend**2
+    allowances.always[blends] = ALIKE * allowances.always[:X] @ blend**2
 
     names = [build for build in np.unique(builds) if (kept & (builds == build)).sum() > 1]
     rows = [inner[kept & (builds == build)] for build in names]

@@ -112,7 +112,9 @@ def choose_pose(
         if pool.ring is not None:
             room = min(room, np.hypot(*((np.argwhere(pool.ring) + 0.5) * cell_px - (y, x)).T).min())
         side = min(max(round(0.75 * max(view)), min(TURNING_SIDES[0], max(view))), TURNING_SIDES[1])
-        turned = replace(shifted, view=(side, side), cell_px=max(width, height) / side, tail_px=max(0.85 * room, 2.0))
+        turned = replace(
+            shifted, view=(side, side), cell_px=max(width, height) / side, tail_px=max(0.85 * float(room), 2.0)
+        )
     if asked != "auto":
         return {"shift": shifted, "turn": turned}[asked]
 

@@ -123,7 +123,7 @@ class CalibratedDetector:
     def looks_lit(self, frame: Preparer) -> bool:
         gate, scene = self._manifest.gate, self._manifest.scene
         if gate:
-            return self._intake.level(frame.cells) > gate.lit
+            return self._intake.gate.lit
         return scene.pool and float(frame.cells.max()) > scene.floor + LIT_SHARE * scene.span
 
     def change_map(self) -> np.ndarray:

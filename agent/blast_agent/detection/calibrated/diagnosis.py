@@ -14,6 +14,8 @@ from blast_agent.events import Deviation
 
 TELLING = 3.5
 """Standard deviations from which a channel is worth naming."""
+LEAKS_INTO_POWER = 6.0
+"""A wider or faster pool is also dimmer, while a dimmer one keeps its shape. So power must explain this much more."""
 PLAINLY_OFF = 5.0
 RAMP_MARGIN = 2.0
 """How much better, in χ², a drift must fit than a step."""
@@ -96,6 +98,8 @@ def diagnose(
         telling.pop()  # The offset is much like each of the others, and takes up what they fit badly.
     fitted = np.mean([each.innovation.named for each in steps], axis=0)
     energies = {each: float(fitted[each] * lengths[each]) ** 2 for each in telling}
+    if POWER in energies:
+        energies[POWER] /= LEAKS_INTO_POWER
     left = float(((residual * model.weight)[np.abs(standard) > TELLING] ** 2).sum())
     strongest = max(energies, key=lambda each: energies[each], default=None)
     moved = math.hypot(z[X], z[Y]) > 2 * TELLING
@@ -110,7 +114,7 @@ def diagnose(
         change = np.mean([np.nan_to_num(each.step.view - each.innovation.expected) for each in steps], axis=0)
         change = np.where(np.mean([each.innovation.seen for each in steps], axis=0) > 0.5, change, residual)
         levels, scores = to_camera(np.asarray(change), steps[-1]), to_camera(change * model.weight, steps[-1])
-    shares = shifts[MEASURED] / np.maximum(np.abs(model.centre[MEASURED]), 1e-30)
+    shares = shifts[MEASURED] / np.maximum(np.abs(model.centre[MEASURED] + level[MEASURED]), 1e-30)
     shares[LOGARITHMIC] = np.expm1(shifts[MEASURED][LOGARITHMIC])
     by_name = dict(zip(MEASURES, zip(z[MEASURED].tolist(), shares.tolist(), strict=True), strict=True))
     by_name["area"] = max(by_name["area"], by_name.pop("melt"), key=lambda each: abs(each[0]))

@@ -30,7 +30,7 @@ class Gate:
     def __init__(self, rule: GateRule | None, intake: IntakeRule) -> None:
         self._rule, self._skew_s = rule, intake.skew_s
         self._lead_steps = rule.lead_steps if rule else round(intake.lead_s / intake.step_s)
-        self._lit, self._steps = rule is None, 0 if rule else self._lead_steps
+        self.lit, self._steps = rule is None, 0 if rule else self._lead_steps
         self._level = self._lowest = self._held = -math.inf
         self._held_since = self._missing_since = math.inf
         self._falls = 0
@@ -38,7 +38,7 @@ class Gate:
     def resume(self) -> None:
         """Start again after a freeze, in which a track may have ended or begun."""
         if self._rule:
-            self._steps, self._lit, self._falls = 0, False, 0
+            self._steps, self.lit, self._falls = 0, False, 0
             self._level, self._lowest, self._missing_since = -math.inf, math.inf, math.inf
 
     def update(self, level: float, time_s: float, laser_on: bool | None) -> Phase:
@@ -46,7 +46,7 @@ class Gate:
             self._steps = 0 if laser_on is False else self._steps + 1
             return Phase.ON if self._steps > self._lead_steps else Phase.STARTING if self._steps else Phase.OFF
         falling = self._follow(rule, level, time_s)
-        if not self._lit:
+        if not self.lit:
             self._steps = 0
             self._missing_since = min(self._missing_since, time_s) if laser_on else math.inf
             if time_s - self._missing_since < self._skew_s:
@@ -61,11 +61,11 @@ class Gate:
         return Phase.STARTING if laser_on is False else Phase.ON
 
     def _follow(self, rule: GateRule, level: float, time_s: float) -> bool:
-        """Bring `_lit` up to date, and say whether the level is falling."""
+        """Bring `lit` up to date, and say whether the level is falling."""
         falling = level - rule.dark < rule.keep * (self._level - rule.dark)
         self._level, self._falls = level, self._falls + 1 if falling else 0
-        if self._lit:
-            self._lit = level >= rule.cold and (level >= rule.lit or self._falls < 3)
+        if self.lit:
+            self.lit = level >= rule.cold and (level >= rule.lit or self._falls < 3)
             self._lowest, self._held = level, math.inf
             return falling
         self._lowest = min(self._lowest, level)
@@ -73,5 +73,5 @@ class Gate:
             self._held, self._held_since = level, time_s  # Glowing metal keeps cooling.
         if level >= rule.cold and not falling:
             rose = level >= rule.lit or level > self._lowest + rule.rise
-            self._lit = rose or time_s - self._held_since > rule.cooling_s
+            self.lit = rose or time_s - self._held_since > rule.cooling_s
         return falling

@@ -9,6 +9,7 @@ not clipped. Both μ and J are linear in the terms, so one product gives them al
 import math
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from blast_agent.detection.calibrated.rules import NAMED, OFFSET, IntakeRule
@@ -95,7 +96,9 @@ class Innovator:
         departure = np.where(seen, view - expected, 0) * self._weight
         visible = ways * seen[..., None, :]
         normal = visible @ ways.swapaxes(-1, -2) + self._ridge
-        sizes = np.linalg.solve(normal, ways @ departure[..., None])
+        along = ways @ departure[..., None]
+        # For one small system, NumPy spends most of its time on checking the arguments.
+        sizes = cv2.solve(normal, along)[1] if view.ndim == 1 else np.linalg.solve(normal, along)
         fitted = (sizes.swapaxes(-1, -2) @ ways)[..., 0, :] * self._spread + expected
         residual = view - np.minimum(np.maximum(fitted, self._low), self._high)
         residual[residual != residual] = 0

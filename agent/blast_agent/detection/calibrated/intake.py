@@ -54,7 +54,7 @@ class Intake:
         typical: np.ndarray,
         static: np.ndarray | None,
     ) -> None:
-        self._rule, self._gate_rule, self._gate, self._typical = rule, gate, Gate(gate, rule), typical
+        self._rule, self._gate_rule, self.gate, self._typical = rule, gate, Gate(gate, rule), typical
         shape = preparation.roi[3], preparation.roi[2]
         self.registrar = Registrar(pose, shape, scene.floor, static) if pose else None
         self._moving = moving_cells(static, preparation.grid)
@@ -71,7 +71,7 @@ class Intake:
         self._frozen_since: float | None = None
         self._after_shutter = self._follows = False
 
-    def level(self, cells: np.ndarray) -> float:
+    def _level(self, cells: np.ndarray) -> float:
         if self._gate_rule is None:
             return 0.0
         return level_of(cells if self._moving is None else cells[self._moving], self._gate_rule.cells)
@@ -87,13 +87,13 @@ class Intake:
         if self._frozen_since is not None:
             if moment.time_s - self._frozen_since >= max(self._rule.shutter_s, 2 * self._rule.step_s):
                 self._after_shutter, self._follows, self._falling, self._summed = True, False, [], 0
-                self._gate.resume()
+                self.gate.resume()
             self._frozen_since = None
         self._follows &= not moment.after_gap
         if (pictures := self._average(frame, moment.number)) is None:
             return self._sight, []
 
-        phase = self._gate.update(self.level(pictures[0]), moment.time_s, moment.laser_on)
+        phase = self.gate.update(self._level(pictures[0]), moment.time_s, moment.laser_on)
         self._sight = _SIGHTS.get(phase, Sight.WATCHED)
         if phase is Phase.OFF:
             self._follows = False

@@ -139,9 +139,8 @@ class Recursion:
         counts = [each.stop - each.start for each in layout.patches]
         patches = np.repeat(rule.patch_share / len(counts) / np.array(counts), counts)
         self._log_shares = np.log(
-            [*rule.scalar_shares, *patches, *[rule.image_share / (images - 1)] * (images - 1), rule.blend_share],
-            dtype=np.float32,
-        )
+            [*rule.scalar_shares, *patches, *[rule.image_share / (images - 1)] * (images - 1), rule.blend_share]
+        ).astype(np.float32)
         one_step = model.variance[0] + model.build_variance
         self._prior = (rule.size**2 * one_step)[: layout.modes.start]
         image_prior = 1 / precision / (1 / precision / one_step[layout.modes]).sum()

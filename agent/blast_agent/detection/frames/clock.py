@@ -44,10 +44,9 @@ class FrameClock:
         self._measure((now - self.time_s) / max(number - self._number, 1), now)
         self.time_s, self._number = now, number
         if THINNED_FROM < trained_s / self._camera_s <= RATE_RANGE[1]:
-            self._due = max(self._due, now - trained_s / 2)
             if now < self._due + trained_s - self._camera_s / 2:
                 return False
-            self._due += trained_s
+            self._due = max(self._due + trained_s, now - trained_s / 2)
         if self._interval < max(2.0, 4 * trained_s):  # A pause is no interval.
             self.period_s += 0.1 * (self._interval - self.period_s)
         self._interval = interval = now - self._used_at

@@ -47,7 +47,7 @@ class DetectorV1:
         scene = manifest.scene
         self._lit_level = scene.floor + LIT_SHARE * scene.span if scene.pool else math.inf
         if manifest.gate:
-            self._lit_level = manifest.gate.on
+            self._lit_level = manifest.gate.off
 
         self.run_lengths = self._model.run_lengths * self._stride
         self.threshold = manifest.alarm.threshold

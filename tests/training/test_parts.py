@@ -1,0 +1,122 @@
+"""The default model on simulated parts. The long runs, with other seeds, are in benchmarks/detection.py."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from blast_training.simulate.lded import Fault, Machine
+from blast_training.simulate.parts import Cell, simulate_part
+from blast_training.simulate.toolpath import Process
+from tests.support.training import played, raised, train
+
+pytestmark = pytest.mark.xdist_group("parts")
+
+
+def references(cell, seconds=30):
+    made = (simulate_part(seconds, 8000 + n, ("disc", "square")[n % 2], cell=cell).recording for n in range(3))
+    return [replace(each, play=list(each.play()).__iter__) for each in made]
+
+
+def changed(recording, change):
+    return replace(recording, play=lambda: map(change, recording.play()))
+
+
+def without_log(recording):
+    return changed(recording, lambda shot: shot._replace(laser_on=None, context=None))
+
+
+@pytest.fixture(scope="module")
+def bundle():
+    return train(*references(Cell(ring=True)))
+
+
+def part(seconds, seed, fault=None, **cell):
+    return simulate_part(seconds, seed, "hexagon", fault, Cell(ring=True, **cell))
+
+
+def test_fit_learns_the_logs_lag_and_range_the_ring_and_the_turning(bundle):
+    manifest = bundle.manifest
+    assert 0.03 < manifest.machine.lag_s < 0.09 and manifest.machine.power[::2] == (480, 700)
+    assert manifest.pose.tail_px and not manifest.pose.travels and manifest.gate
+    assert bundle.arrays["static"][32, [2, 32]].tolist() == [True, False]
+
+
+def test_another_shape_and_a_new_nozzle_give_a_notice_and_no_alarm_also_when_the_log_comes_and_goes(bundle):
+    good = part(30, 8010, nozzle_px=(3, -2.5)).recording
+    seen = played(bundle, changed(good, lambda shot: shot._replace(context=None) if shot.number % 500 > 350 else shot))
+    assert raised(seen) == [] and {notice["subject"] for each in seen for notice in each.notices} == {"pose"}
+    assert seen[340].offset == pytest.approx((3, -2.5), abs=1)
+    assert seen[-1].map_run_length == seen[-1].run_lengths[-1]
+
+
+@pytest.mark.parametrize("start_s", [0, 7.5])
+@pytest.mark.parametrize(
+    ("kind", "size", "quantity", "words"),
+    [
+        ("power", -0.2, "power", "less power than commanded"),
+        ("speed", 0.3, "speed", "more speed than commanded"),
+        ("beam", 0.2, "focus", "wider"),
+        ("spot", 200, "local", "hotter"),
+    ],
+)
+def test_a_fault_is_one_incident_named_sized_and_placed(bundle, kind, size, quantity, words, start_s):
+    made = part(start_s + 7, 8011, Fault(kind, size, start_s))
+    seen, truth = played(bundle, made.recording), made.truth
+    (alarm,) = [event for each in seen for event in each.events]
+    hidden = 45 * (kind == "spot")  # Beside the ring, the spot is out of view at some headings.
+    assert 0 <= alarm["frame"] - truth.change_frame <= 30 + hidden
+    assert abs(alarm["change_frame"] - truth.change_frame) <= 8 + hidden
+    assert (alarm["deviation"]["quantity"], words in alarm["cause"]) == (quantity, True)
+    logged = next(shot.context for shot in made.recording.play() if shot.number == alarm["change_frame"])
+    assert alarm["position"] == pytest.approx([logged[axis] for axis in "xyz"], abs=0.01)
+    if kind == "spot":
+        x, y, width, height = alarm["region"]
+        assert x <= truth.region[0] + 2 <= x + width and y <= truth.region[1] + 2 <= y + height and width * height < 400
+    else:
+        assert alarm["deviation"]["share"] == pytest.approx(size, rel=0.5)
+        assert seen[-1].p_change > 0.99 and seen[-1].map_run_length < seen[-1].run_lengths[-1]
+
+
+def test_a_fault_that_ends_clears(bundle):
+    events = [e for each in played(bundle, part(10, 8012, Fault("power", 0.2, 1, 3)).recording) for e in each.events]
+    assert [each["event"] for each in events] == ["raised", "cleared"] and 250 <= events[1]["frame"] < 400
+
+
+def test_a_drift_is_dated_nearer_its_start_than_its_alarm(bundle):
+    (alarm,) = raised(played(bundle, part(22, 8013, Fault("drift", -0.01, 6)).recording))
+    assert abs(alarm["change_frame"] - 300) < (alarm["frame"] - 300) / 2
+
+
+def test_slow_dimming_is_a_notice(bundle):
+    seen = played(bundle, part(100, 8014, Fault("fouling", 0.0005)).recording)
+    assert raised(seen) == [] and "dimmed" in next(notice["text"] for each in seen for notice in each.notices)
+
+
+def test_a_sudden_jump_of_the_pool_is_a_fault(bundle):
+    before, after = (list(part(5, 8015, nozzle_px=aside).recording.play()) for aside in ((0, 0), (4, 0)))
+    (alarm,) = raised(played(bundle, replace(part(5, 8015).recording, play=(before[:150] + after[150:]).__iter__)))
+    assert 150 <= alarm["frame"] < 190 and "has moved" in alarm["cause"]
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"), [((1000.0, 8.0), "power of 1000 W"), ((480.0, 20.0), "speed of 20 mm/s")]
+)
+def test_a_setting_well_outside_the_trained_range_is_blind_and_named(bundle, setting, words):
+    (event,) = raised(played(bundle, part(6, 8016, process=Process(contour=setting, infill=setting)).recording))
+    assert (event["kind"], words in event["cause"]) == ("blind", True)
+
+
+def test_a_setting_between_the_trained_ones_and_a_taller_hotter_part_are_watched(bundle):
+    between = part(8, 8017, process=Process(contour=(590.0, 10.0))).recording
+    tall = part(20, 8018, machine=Machine(warm_up_k=200), process=Process(layer_mm=50)).recording
+    for seen in (played(bundle, each) for each in (between, tall)):
+        assert raised(seen) == [] and np.mean([each.watched for each in seen]) > 0.7
+
+
+def test_a_fixed_camera_with_no_log_follows_the_pool():
+    cell = Cell(fixed_camera=True)
+    fixed = train(*map(without_log, references(cell, 20)))
+    made = simulate_part(14, 8020, "hexagon", Fault("beam", 0.2, 12), cell)
+    (alarm,) = raised(played(fixed, without_log(made.recording)))
+    assert fixed.manifest.pose.travels and 0 <= alarm["frame"] - made.truth.change_frame <= 50
