@@ -175,7 +175,9 @@ def backlog(folder):
 
 def latency(folder):
     """From sending the frame that raises an alarm to the alarm's arrival at a subscriber."""
-    frames = scene(1500, faults=[(start, start + 12) for start in range(100, 1500, 50)])
+    frames = scene(
+        1500, faults=[(start, start + 12) for start in range(100, 1480, 51)]
+    )  # At every phase of the context.
     for rate in (0, 100, 10):
         with Broker(folder) as broker, Subscriber(broker.port, "blast/cell/alarm") as machine:
             settings = {"mqtt": {"host": "127.0.0.1", "port": broker.port}, "evidence": {"max_mb": 0}}
