@@ -149,6 +149,8 @@ class Agent:
         camera, supervisor = self._setup.camera, self._supervisor
         events = supervisor.see(frame, now)
         self._dispatcher.emit(events)
+        if events:  # The hold goes out before anything more is written to the disk.
+            self._dispatcher.show(self._status())
         camera.judged(now, supervisor.misfit)
         if supervisor.misfit:
             return
