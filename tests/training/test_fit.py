@@ -165,10 +165,10 @@ def test_the_false_alarm_bound_treats_cuts_of_one_file_as_one_build():
 
 
 def test_on_the_models_own_null_the_time_to_a_false_alarm_is_near_a_low_target():
-    rng, target_s = np.random.default_rng(0), 100
+    rng, target_s = np.random.default_rng(0), 500
     picture = rng.uniform(80, 120, (8, 8))
-    bundle = train(*(picture + rng.normal(0, 2, (3, 800, 8, 8))), fps=1, hours_per_false_alarm=target_s / 3600)
-    seen = [each for frames in picture + rng.normal(0, 2, (5, 800, 8, 8)) for each in readings(bundle, frames)]
+    bundle = train(*(picture + rng.normal(0, 2, (3, 2500, 8, 8))), fps=1, hours_per_false_alarm=target_s / 3600)
+    seen = [each for frames in picture + rng.normal(0, 2, (5, 2500, 8, 8)) for each in readings(bundle, frames)]
     assert 0.5 < sum(each.state == "watching" for each in seen) / len(raised(seen)) / target_s < 2
 
 

@@ -40,6 +40,8 @@ UNEXPLAINED = (0.03, 0.03)
 CELL = 0.0025
 """Of the picture's range: what a codec may do to a still picture."""
 _SIZES = [MEASURES.index(each) for each in ("area", "width", "length", "melt")]
+CUT_OFF = (0.3, 0.06)
+"""Where this share of the view is missing, as within a ring, a new nozzle cuts the tail that tells the speed."""
 RIM = 1.0
 CONTEXT_SDS = 3.0
 """The plain measures ignore what the machine is doing, so any state that it kept up counts as this many at most."""
@@ -93,6 +95,8 @@ def allow(steps: Steps, terms: np.ndarray, picture: Picture, setting: Setting, p
     sds[:, POWER], sds[:, SPEED], sds[:, FOCUS], sds[:, OFFSET] = gain, SPEED_SHARE, FOCUS_SHARE, offset
     if scene.pool:  # The fit errs by a part of what it has to follow; a pool that never varies gives it no cause.
         sds[1, SPEED : OFFSET + 1] *= _liveliness(filled(steps.views[:2000], setting.mu0))
+    if not picture.speed_known and np.isnan(spaced(steps.views, 500)).mean() > CUT_OFF[0]:
+        sds[1, SPEED] = CUT_OFF[1]
     sds[:, MISFIT] = MISFIT_SHARE
     sds[:, X] = sds[:, Y] = np.array(NOZZLE_SHARE) * max(preparation.roi[2:]) if setting.pose else SHIFT_CELLS
 

@@ -89,7 +89,9 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
     def fit(rows: np.ndarray) -> tuple[Picture, np.ndarray, Modes | None]:
         modes, terms = None, log_terms
         if terms is None:
-            modes = learn_modes(steps.views[inner[rows[inner]]], setting.mu0, setting.inner, setting.scene.floor)
+            modes = learn_modes(
+                steps.views[inner[rows[inner]]], setting.mu0, setting.grid, setting.inner, setting.scene.floor
+            )
             terms = _chances(modes, steps, setting.mu0)
         terms = np.column_stack([terms, steps.poses[:, 3], np.abs(steps.poses[:, 3])])
         used = fitted[rows[fitted]]
@@ -185,7 +187,7 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
         clear_score=min(usual + 0.4 * (threshold - usual), threshold),
         patience=patience,
         indication=indication,
-        edge_indication=max(limits.indication_limit(edges) if len(edges) > 3 else indication + 1, indication),
+        edge_indication=max(limits.indication_limit(edges) if len(edges) > 3 else indication, indication),
         usual_residual=picture.channels.usual_residual,
         restless=picture.channels.restless,
         speed_known=picture.speed_known,

@@ -5,6 +5,7 @@ Sharing it keeps flicker, which every mode has, from being split into modes of i
 
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2
+from scipy.ndimage import binary_dilation
 from scipy.special import logsumexp
 
 from blast_agent.detection.calibrated.modes import Modes
@@ -15,6 +16,7 @@ WORTH_NATS = 0.15
 """What each step must gain for more modes to be taken."""
 SAME_GAIN, SAME_SHAPE = 0.25, 0.35
 """A mode within this gain of a commoner one is dropped, if gain and offset leave under this share of the gap."""
+RIM_CELLS = 2
 LEAK = 0.02
 """Of each row of transitions, spread over all modes."""
 
@@ -63,12 +65,19 @@ def _distinct(chances: np.ndarray, views: np.ndarray, inner: tuple[float, float]
     return kept
 
 
-def learn_modes(views: np.ndarray, mu0: np.ndarray, inner: tuple[float, float], floor: float) -> Modes:
+def learn_modes(
+    views: np.ndarray, mu0: np.ndarray, grid: tuple[int, int], inner: tuple[float, float], floor: float
+) -> Modes:
     """`views` are in the order of time. `inner` is the range within which a cell is not clipped."""
     single = Modes(np.zeros((1, mu0.size), np.float32), np.zeros(1, np.float32), np.ones((1, 1), np.float32))
     if len(views) < STEPS_A_MODE * COUNTS[0] * 2:
         return single
-    some = filled(spaced(views, 3000), mu0)
+    # A cell that goes missing would look like another mode, so only those are used that a new nozzle leaves in view.
+    missing = (np.isnan(spaced(views, 1000)).mean(axis=0) > 0.02).reshape(grid)
+    trusted = ~binary_dilation(missing, iterations=RIM_CELLS).ravel()
+    if trusted.sum() < 4 * DIMENSIONS:
+        return single
+    some = np.where(trusted, filled(spaced(views, 3000), mu0), mu0)
     basis = principal_components(some - mu0, DIMENSIONS)[1]
     left = ((some - mu0 - (some - mu0) @ basis.T @ basis) ** 2).sum(axis=1)
     some = some[left <= np.quantile(left, 0.97)]
@@ -88,7 +97,7 @@ def learn_modes(views: np.ndarray, mu0: np.ndarray, inner: tuple[float, float], 
     chances = np.exp((joint := scores @ slopes[kept].T + bias[kept]) - logsumexp(joint, axis=1, keepdims=True))
     slopes, bias, *_ = _maximise(scores, chances)
 
-    weights = (slopes @ basis).astype(np.float32)
+    weights = (slopes @ basis * trusted).astype(np.float32)
     labels = np.concatenate(
         [((filled(each, mu0) - mu0) @ weights.T + bias).argmax(axis=1) for each in np.array_split(views, 8)]
     )

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from blast_agent.detection.calibrated import machine
-from blast_agent.detection.calibrated.channels import Channels, Layout, centred
+from blast_agent.detection.calibrated.channels import Channels, Layout, centred, residual_size
 from blast_agent.detection.calibrated.innovation import TURN_TERMS, Innovator, constant_terms
 from blast_agent.detection.calibrated.pose import Pose
 from blast_agent.detection.calibrated.rules import POWER, IntakeRule, PoseRule
@@ -195,9 +195,11 @@ def fit_picture(steps: Steps, continued: np.ndarray, terms: np.ndarray, by_log: 
         x, y, heading, _ = steps.poses[kept].T
         ahead = (x - setting.pose.centre[0]) * np.cos(heading) + (y - setting.pose.centre[1]) * np.sin(heading)
         lead = _regress(ahead[:, None], terms[kept], penalty)[:, 0]
-    channels = Channels(setting.layout, weight, components, leak, setting.project, setting.pose, setting.focus_per_blur)
+    channels = Channels(
+        setting.layout, weight, components, leak, setting.project, setting.pose, setting.focus_per_blur, scene.pool
+    )
     white -= white @ components.T @ components
-    sizes = np.abs(white).mean(axis=1)
+    sizes = [residual_size(each, scene.pool) for each in white]
     channels.usual_residual = max(float(np.median(sizes)), 1e-6)
     channels.restless = max(float(np.quantile(sizes, RESTLESS_QUANTILE)) / channels.usual_residual, 1.0) + 0.05
     rows = spaced(np.flatnonzero(kept), 1500)

@@ -15,7 +15,7 @@ POOLED_RUNS = 8.0
 """A channel's own variance counts as much as its family's once this many independent runs have been seen."""
 FEW_RUNS = 5.0
 """A variance from ν independent runs is raised by 1 + this / ν."""
-PATCH_CHANCE = 1e-10
+PATCH_CHANCE = 1e-12
 CHANCE_EXCESS = 1.35
 """Normal noise itself often passes its expected peak by this factor, in z²."""
 TAIL_POWER = 1.5

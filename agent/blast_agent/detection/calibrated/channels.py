@@ -17,6 +17,7 @@ from blast_agent.detection.calibrated.rules import FOCUS, MEASURED, MISFIT, SCAL
 from blast_agent.detection.projection import Projection
 
 PATCH_SIZES = 4
+CAP = 3.0
 _FIRST_LOGARITHM = measures.LOGARITHMIC.start
 
 
@@ -32,6 +33,11 @@ class Layout:
         self.size = self.blends.stop
         self.groups = [*self.patches, self.modes, self.blends]
         """Each shares one inflation of its variances."""
+
+
+def residual_size(white: np.ndarray, pool: bool) -> float:
+    """The mean absolute value. Round a pool it is capped in each cell, so that a hot spot does not scale itself down."""
+    return float(np.add.reduce(np.minimum(np.abs(white), CAP) if pool else np.abs(white))) / white.size
 
 
 class Channels:
@@ -50,7 +56,9 @@ class Channels:
         project: Projection,
         pose: PoseRule | None,
         focus_per_blur: float,
+        pool: bool,
     ) -> None:
+        self._pool = pool
         self._layout, self._weight, self._components, self._project = layout, weight, components, project
         self._pose, self._focus_per_blur = pose, focus_per_blur
         self._least_residual = 0.1 * math.sqrt(weight.size) / float(weight.max())
@@ -65,9 +73,9 @@ class Channels:
         white = np.multiply(innovation.residual, self._weight, out=values[layout.patches[0]])
         scores = self._components.dot(white)
         white -= scores.dot(self._components)
-        size = cv2.norm(white, cv2.NORM_L1) / white.size / self.usual_residual
+        size = residual_size(white, self._pool) / self.usual_residual
         misfit = math.log(cv2.norm(innovation.residual, cv2.NORM_L2) + self._least_residual)
-        self._pool(values)
+        self._fill_patches(values)
         values[layout.modes] = self._project(white[None])[0]
 
         scalars = (innovation.named - scores.dot(self._leak)).tolist()
@@ -84,11 +92,11 @@ class Channels:
         """How far the patches and modes stray, if each cell does by `cells`, and its near neighbours with it."""
         values = np.zeros(self._layout.size, np.float32)
         values[self._layout.patches[0]] = cells
-        self._pool(values)
+        self._fill_patches(values)
         values[self._layout.modes] = np.sqrt(np.mean(cells**2))
         return values[len(SCALARS) :]
 
-    def _pool(self, values: np.ndarray) -> None:
+    def _fill_patches(self, values: np.ndarray) -> None:
         """Fill the larger patches, each a smoothed and halved copy of the one before."""
         layout = self._layout
         finer = values[layout.patches[0]].reshape(layout.shapes[0])

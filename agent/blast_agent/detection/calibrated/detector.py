@@ -24,6 +24,7 @@ from blast_agent.detection.explain import explain
 from blast_agent.detection.frames.binning import Binner
 from blast_agent.detection.frames.prepare import Preparer, Quality
 from blast_agent.detection.parameters import Arrays
+from blast_agent.detection.policy import Edge
 from blast_agent.detection.projection import Projection
 
 LIT_SHARE = 0.7
@@ -80,7 +81,16 @@ class CalibratedDetector:
             pictures, model.speed_pictures, ones, model.weight, grid, manifest.scene.floor, manifest.intake
         )
         focus_per_blur = (self._view.roi[2] / grid[1] / manifest.alarm.beam_px) ** 2
-        channels = Channels(layout, model.weight, model.components, model.leak, project, manifest.pose, focus_per_blur)
+        channels = Channels(
+            layout,
+            model.weight,
+            model.components,
+            model.leak,
+            project,
+            manifest.pose,
+            focus_per_blur,
+            manifest.scene.pool,
+        )
         return Watcher(
             model,
             manifest.limits[name],
@@ -115,7 +125,8 @@ class CalibratedDetector:
 
         watcher = self._watcher
         edge = self._policy.update(watcher.recursion, watcher.limits, watcher.sustained, weighed, self._step_s(moment))
-        watcher.recursion.learning = not self._policy.active
+        if edge:
+            self._share(edge)
         self._believe()
         alarm = self._alarm(sight, moment) if edge == "raised" else None
         return Judgement(sight, alarm, edge == "cleared", indication, None, self._advise())
@@ -170,6 +181,13 @@ class CalibratedDetector:
         self._watcher, self.threshold = watcher, watcher.limits.threshold
         self._numbers.append(step.number)
         return indication, watcher.weigh(evidence)
+
+    def _share(self, edge: Edge) -> None:
+        """Tell both models of an incident, since the log may come or go while it lasts."""
+        for each in self._watchers.values():
+            each.recursion.learning = edge == "cleared"
+            if edge == "cleared" and each is not self._watcher:
+                each.recursion.forget(0)
 
     def _activity_at(self, time_s: float) -> machine.Activity:
         activity = self._activity

@@ -155,7 +155,7 @@ class Recursion:
         self._offset = np.zeros((len(lengths), sparse + images), np.float32)
         self.factors = np.zeros_like(self._offset)
         """log(share · BF), by run length and by channel or size of image."""
-        self._by_rung = np.full(len(lengths), -np.inf)
+        self._by_rung = np.full(len(lengths), _FLOOR)
 
         lasting = rule.lasting_s / step_s
         self._log_starts = np.log(np.diff(lasting * np.log1p(lengths / lasting), prepend=0))
@@ -189,6 +189,7 @@ class Recursion:
         """Begin a good segment `steps` ago. Runs from before it no longer count."""
         self._good_steps, self._from_start = min(steps, self._good_steps), False
         self._admit()
+        self._total(self._valid)
 
     def rewind(self) -> None:
         """Take the baseline back to where it was before the likeliest fault, which it may have begun to follow."""
