@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 DEMO_REPORT ?= build/demo-report.html
 BIN := $(VENV)/bin
+# One more than the cores, since many tests wait for the programs that they start.
+WORKERS ?= $(shell cores=$$(nproc); echo $$((cores < 7 ? cores + 1 : 8)))
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: help demo test test-fast test-deployment test-versions lint benchmarks installer clean
@@ -22,7 +24,7 @@ demo: $(VENV)/demo-installed
 
 test: lint
 	sh tests/install-tools.sh $(VENV)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup --quiet $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup --quiet $(PYTEST_ARGS)
 
 test-fast: $(VENV)/test-installed
 	$(BIN)/pytest -p tests.support.fast --numprocesses auto --maxprocesses 4 --quiet -rfE $(PYTEST_ARGS)

@@ -36,7 +36,7 @@ class Layout:
 
 
 def residual_size(white: np.ndarray, pool: bool) -> float:
-    """The mean absolute value. Round a pool it is capped in each cell, so that a hot spot does not scale itself down."""
+    """The mean absolute value. Round a pool each cell is capped, so that a hot spot does not scale itself down."""
     return float(np.add.reduce(np.minimum(np.abs(white), CAP) if pool else np.abs(white))) / white.size
 
 

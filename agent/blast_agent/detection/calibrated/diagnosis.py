@@ -16,6 +16,7 @@ TELLING = 3.5
 """Standard deviations from which a channel is worth naming."""
 LEAKS_INTO_POWER = 6.0
 """A wider or faster pool is also dimmer, while a dimmer one keeps its shape. So power must explain this much more."""
+ALIKE = math.cos(0.2)
 PLAINLY_OFF = 5.0
 RAMP_MARGIN = 2.0
 """How much better, in χ², a drift must fit than a step."""
@@ -107,8 +108,13 @@ def diagnose(
     local &= np.abs(z[cells.start : -X]).max() > TELLING and left > max(energies.values(), default=0.0)
 
     if local:
-        levels = to_camera(residual, steps[-1])
-        scores = _strongest_place(to_camera(standard, steps[-1]))
+        # The place may be fixed to the pool or to the camera. At any one heading it is both.
+        fault = recursion.fault()
+        clearest = max(steps, key=lambda each: float(each.values[fault.channels].dot(fault.direction)))
+        alike = [each for each in steps if math.cos(each.step.pose.heading - clearest.step.pose.heading) > ALIKE]
+        white = np.mean([each.values[cells] for each in alike], axis=0) - level[cells]
+        levels = to_camera(np.mean([each.innovation.residual for each in alike], axis=0), clearest)
+        scores = _strongest_place(to_camera(white / np.sqrt(recursion.variance[rung, cells]), clearest))
         local = np.count_nonzero(scores) < scores.size / 4
     if not local:
         change = np.mean([np.nan_to_num(each.step.view - each.innovation.expected) for each in steps], axis=0)
