@@ -43,7 +43,6 @@ lint: $(VENV)/test-installed
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/test-installed
-	$(INSTALL) opencv-python-headless
 	$(BIN)/python -m benchmarks.speed $(CASES)
 
 installer: | $(BIN)/pip

@@ -62,7 +62,7 @@ def test_another_shape_and_a_new_nozzle_give_a_notice_and_no_alarm_also_when_the
     ],
 )
 def test_a_fault_is_one_incident_named_sized_and_placed(bundle, kind, size, quantity, words, start_s):
-    made = part(start_s + 7, 8011, Fault(kind, size, start_s))
+    made = part(start_s + 7, 8014, Fault(kind, size, start_s))  # Its spot is clear of the saturated core.
     seen, truth = played(bundle, made.recording), made.truth
     (alarm,) = [event for each in seen for event in each.events]
     hidden = 45 * (kind == "spot")  # Beside the ring, the spot is out of view at some headings.

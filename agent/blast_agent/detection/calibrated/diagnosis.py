@@ -99,10 +99,10 @@ def diagnose(
         telling.pop()  # The offset is much like each of the others, and takes up what they fit badly.
     fitted = np.mean([each.innovation.named for each in steps], axis=0)
     energies = {each: float(fitted[each] * lengths[each]) ** 2 for each in telling}
-    if POWER in energies:
-        energies[POWER] /= LEAKS_INTO_POWER
     left = float(((residual * model.weight)[np.abs(standard) > TELLING] ** 2).sum())
-    strongest = max(energies, key=lambda each: energies[each], default=None)
+    strongest = max(
+        energies, key=lambda each: energies[each] / (LEAKS_INTO_POWER if each == POWER else 1), default=None
+    )
     moved = math.hypot(z[X], z[Y]) > 2 * TELLING
     local = found.start >= cells.start or strongest is not None
     local &= np.abs(z[cells.start : -X]).max() > TELLING and left > max(energies.values(), default=0.0)
@@ -117,9 +117,10 @@ def diagnose(
         scores = _strongest_place(to_camera(white / np.sqrt(recursion.variance[rung, cells]), clearest))
         local = np.count_nonzero(scores) < scores.size / 4
     if not local:
-        change = np.mean([np.nan_to_num(each.step.view - each.innovation.expected) for each in steps], axis=0)
-        change = np.where(np.mean([each.innovation.seen for each in steps], axis=0) > 0.5, change, residual)
-        levels, scores = to_camera(np.asarray(change), steps[-1]), to_camera(change * model.weight, steps[-1])
+        whole = np.mean([np.nan_to_num(each.step.view - each.innovation.expected) for each in steps], axis=0)
+        seen = np.array([each.innovation.seen for each in steps]).mean(axis=0) > 0.5
+        change = seen * whole + ~seen * residual
+        levels, scores = to_camera(change, steps[-1]), to_camera(change * model.weight, steps[-1])
     shares = shifts[MEASURED] / np.maximum(np.abs(model.centre[MEASURED] + level[MEASURED]), 1e-30)
     shares[LOGARITHMIC] = np.expm1(shifts[MEASURED][LOGARITHMIC])
     by_name = dict(zip(MEASURES, zip(z[MEASURED].tolist(), shares.tolist(), strict=True), strict=True))

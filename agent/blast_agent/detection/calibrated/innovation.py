@@ -45,7 +45,7 @@ def directions(pictures: np.ndarray, speed: np.ndarray, ones: np.ndarray, grid: 
     `ones` weights the terms to the constant 1.
     """
     images = pictures.reshape(-1, *grid)
-    down, across = np.gradient(images, axis=1), np.gradient(images, axis=2)
+    down, across = (np.asarray(np.gradient(images, axis=axis)) for axis in (1, 2))
     padded = np.pad(images, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd")
     laplacian = padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:] - 4 * images
     y, x = np.indices(grid) - (np.array(grid)[:, None, None] - 1) / 2
