@@ -136,3 +136,15 @@ def test_the_named_changes_are_plain_weighted_least_squares_on_the_cells_that_ca
         np.testing.assert_allclose(named, sizes[:6], rtol=0.02, atol=1e-3)
         np.testing.assert_allclose(left, residual, atol=0.05)
     assert single.named[:2] == pytest.approx([0.05, 0.02], abs=0.005)
+
+
+@pytest.mark.parametrize("fault_steps", [17, 18, 19, 20])
+def test_a_forgotten_fault_does_not_come_back_with_a_long_run_that_moves_in_blocks(fault_steps):
+    rng, recursion = np.random.default_rng(0), Recursion(white_model(RULE, 1e-12), LAYOUT, PRECISION, RULE, STEP_S)
+    scores = []
+    for t in range(fault_steps + 100):
+        recursion.update((rng.normal(size=LAYOUT.size) + 50 * (t < fault_steps)).astype("f4"), np.inf)
+        if t == fault_steps:
+            recursion.forget(1)
+        scores.append(recursion.score)
+    assert max(scores[fault_steps:]) < 12

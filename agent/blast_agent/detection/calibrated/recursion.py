@@ -123,6 +123,8 @@ class Recursion:
         for index, ladder in enumerate(rule.ladders):
             rows = slice(first, first := first + len(ladder))
             self._tiers.append(Tier(ladder, rows, rule.block**index, self.baseline.origin))
+        self._reaches = lengths + np.repeat([each.unit - 1 for each in self._tiers], list(map(len, rule.ladders)))
+        """How far back each run can reach, since it moves only when its block is full."""
         self._pending_levels = [(self.baseline.level, 0)] * len(self._tiers)
         self._wander = (lengths * step_s / rule.wander_s)[:, None].astype(np.float32) * model.build_variance
         self.means = np.zeros((len(lengths), layout.size), np.float32)
@@ -220,8 +222,10 @@ class Recursion:
         return means.dot(fault.direction), variance.dot(fault.direction**2)
 
     def _admit(self) -> None:
-        """Run lengths count up to the first that reaches the segment's start."""
-        valid = int(np.searchsorted(self.lengths, self._good_steps, "left" if self._from_start else "right"))
+        """Run lengths count up to the first that reaches the build's start, or the last that is clear of a fault."""
+        valid = int(np.searchsorted(self.lengths, self._good_steps))
+        if not self._from_start:
+            valid = int(np.searchsorted(self._reaches, self._good_steps, "right"))
         self._valid = min(max(valid + self._from_start, 1), len(self.lengths))
         self._log_prior[:] = self._log_starts
         if self._from_start and valid < len(self.lengths):
