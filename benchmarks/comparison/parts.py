@@ -25,6 +25,7 @@ FAULTS = {
     "spot +120 K": ("spot", 120.0, "local"),
 }
 FAINT = {"power +5%": ("power", 0.05, "power"), "power −5%": ("power", -0.05, "power")}
+CAMERAS = {"coaxial": Cell(), "fixed camera": Cell(fixed_camera=True)}
 STARTS_S = (0.0, 2.0, 7.5)
 """The first frame, the first contour and the first infill of a hexagon."""
 
@@ -128,7 +129,7 @@ def with_log(bench: Bench) -> None:
 
 def no_log(bench: Bench) -> None:
     results, hours = {}, bench.scale.hours / 4
-    for name, cell in {"coaxial": Cell(), "fixed camera": Cell(fixed_camera=True)}.items():
+    for name, cell in CAMERAS.items():
         bundle = calibrated(_references(bench, cell, False))
         results[name] = found = _measure(bench, bundle, cell, False, hours, bench.scale.fault_seeds)
         bench.page.target(

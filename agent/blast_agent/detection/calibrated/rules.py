@@ -103,6 +103,8 @@ class RecursionRule:
     reach: float = 10.0
     """It is followed up to this many of the builds' standard deviations."""
     recovery_nats: float = 6.0
+    aside: float = 0.6
+    """A pool this many of the builds' standard deviations aside adds as much again to the speed's variance."""
 
 
 @dataclass(frozen=True)

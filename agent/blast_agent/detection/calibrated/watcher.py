@@ -11,7 +11,7 @@ from blast_agent.detection.calibrated.innovation import Innovation, Innovator
 from blast_agent.detection.calibrated.intake import Step
 from blast_agent.detection.calibrated.policy import OnDelay
 from blast_agent.detection.calibrated.recursion import Recursion
-from blast_agent.detection.calibrated.rules import MISFIT, OFFSET, SCALARS, Limits, Model, RecursionRule, X
+from blast_agent.detection.calibrated.rules import MISFIT, OFFSET, SCALARS, SPEED, Limits, Model, RecursionRule, X, Y
 
 RECALLED_STEPS = 256
 """How far back a fault is dated to the step. An older one is dated from the ladder."""
@@ -70,6 +70,7 @@ class Watcher:
         self.pool, self._on_delay, self.sustained = pool, OnDelay(hold_steps), -math.inf
         self.model, self.limits, self.innovator, self._channels = model, limits, innovator, channels
         channels.usual_residual, channels.restless = limits.usual_residual, limits.restless
+        self._aside = rule.aside * math.sqrt(model.build_variance.item(X))
         self._blends = layout.blends
         self._settings = (model, layout, precision, rule, step_s)
         self.recursion = Recursion(*self._settings)
@@ -90,6 +91,9 @@ class Watcher:
         indication = values.item(MISFIT) > limit + math.log(widening)
         if widening > 1:
             values /= widening
+        if not self.limits.speed_known:
+            # With no log the speed is read from the tail, which the picture's edge cuts if the pool sits aside.
+            values[SPEED] /= math.hypot(1, math.hypot(values.item(X), values.item(Y)) / self._aside)
         if step.after_shutter or self._forgiven != (0.0, 0.0):
             self._forgive(values, step.after_shutter)
         values[self._blends] = values[:X].dot(self.model.blend)
