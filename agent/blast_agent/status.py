@@ -63,6 +63,10 @@ class Status:
     bundle_id: str | None = None
     roi: list[int] | None = None
     trained_fps: float | None = None
+    fps_note: str = ""
+    """What to show after `fps`: " (assumed)" for a recording that states no rate, else nothing."""
+    trained_fps_note: str = ""
+    """What to show after `trained_fps`: " (assumed)" if the references stated no rate, else nothing."""
     score: float | None = None
     threshold: float | None = None
     run_length: int | None = None

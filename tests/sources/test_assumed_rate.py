@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.support.bundles import scene
+from tests.support.bundles import scene, small_bundle
 from tests.support.commands import run
 
 
@@ -24,3 +24,11 @@ def test_every_command_that_shows_it_says_so(tmp_path):
     assert "trained at 30 (assumed)" in said("blast-agent", "replay", "b.npz", "good.npy#fps=50&frames=0:5")
     done = run("blast-train", "evaluate", "b.npz", "--good", "good.npy", "--json", cwd=tmp_path)
     assert json.loads(done.stdout)["recordings"][0]["fps_assumed"]
+
+
+@pytest.mark.parametrize(("assumed", "note"), [(True, "trained at 30 (assumed)."), (False, "trained at 30.")])
+def test_check_marks_the_trained_rate_beside_a_faster_camera(tmp_path, assumed, note):
+    np.save(tmp_path / "good.npy", scene(300))
+    small_bundle(tmp_path / "b.npz", fps=30, rate_assumed=assumed)
+    (tmp_path / "a.yaml").write_text("device_id: cell\nbundle: b.npz\nsource: {uri: good.npy, fps: 60}\n")
+    assert note in run("blast-agent", "check", "--config", "a.yaml", cwd=tmp_path).stdout

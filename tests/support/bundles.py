@@ -27,7 +27,7 @@ def scene(n, shape=(24, 32), faults=(), seed=1):
     return frames.round().astype(np.uint16)
 
 
-def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0):
+def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0, rate_assumed=False):
     size, rng = shape[0] * shape[1], np.random.default_rng(seed)
     directions = np.linalg.qr(rng.normal(size=(size, 10)))[0]
     ladder = np.array([1, 2, 4, 8, 16])
@@ -60,6 +60,7 @@ def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0):
         scene=Scene(500.0, 1000.0, True),
         alarm=AlarmRule(math.log(8 * 3600 * fps), round(0.1 * fps) + 1, clear_s),
         created="2026-01-01T00:00:00Z",
+        provenance={"findings": [f"{fps} frames/s was assumed."]} if rate_assumed else {},
     )
     with path.open("wb") as file:
         write_npz(Bundle.of(manifest, arrays), file)

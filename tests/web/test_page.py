@@ -5,11 +5,13 @@ import re
 import signal
 import time
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 from blast_agent.sources import open_source
 from tests.support.broker import free_port
+from tests.support.bundles import scene, small_bundle
 from tests.web.month import MARKUP
 from tests.web.screen import ALARM, CLIPPED, DOWN, PHONE, overflow, pixels
 
@@ -138,6 +140,20 @@ def test_a_crowded_header_a_frozen_camera_and_a_list_that_keeps_still(rig, scada
     expect(page.locator("#latest li")).to_have_count(6)
     expect(oldest).to_be_focused()
     assert oldest.bounding_box()["y"] == pytest.approx(before, abs=1)
+
+
+@pytest.mark.parametrize("flags", [(), ("--aim",)], ids=["watching", "aiming"])
+def test_the_aim_view_marks_an_assumed_rate(rig, page, flags):
+    np.save(rig.folder / "untimed.npy", scene(300))
+    small_bundle(rig.folder / "assumed.npz", fps=30, rate_assumed=True)
+    source = {"uri": "untimed.npy", "loop": True}
+    page.goto(rig.start(*flags, bundle="assumed.npz", source=source).url + "#aim")
+    expect(page.locator("#aim-figures")).to_contain_text("/s (assumed)")
+    assert rig.stop() == 0
+
+    page.goto(rig.start(*flags, source=source | {"fps": 60}).url + "#aim")
+    expect(page.locator("#aim-advice")).to_contain_text(re.compile(r"trained at 30\S* frames/s \(assumed\)"))
+    expect(page.locator("#aim-figures")).not_to_contain_text("assumed")
 
 
 def test_aiming_needs_no_bundle_and_keeps_the_region_of_interest(rig, page):

@@ -7,6 +7,7 @@ from collections import deque
 
 import numpy as np
 
+from blast_agent import Monitor
 from blast_agent.events import Event, State
 from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
@@ -25,6 +26,11 @@ ABSENT_SHARE = 0.5
 LAPSE_S, LAPSE_FRAMES = 0.5, 4
 """A longer time without a usable frame was not watched, even if it ends before it raises an incident."""
 STAMP_S = 0.05
+
+
+def trained_rate_note(monitor: Monitor) -> str:
+    """What to add wherever the monitor's trained rate is shown: " (assumed)" if `fit` had to assume it."""
+    return monitor._bundle.rate_note
 
 
 class Camera:
@@ -128,7 +134,9 @@ class Camera:
             steady = self._came - self._dropped_at > DROPPING_S
             health = Condition(steady, f"{text}, {skipped:,} corrupt" if skipped else text)
         unit = self.capture.unit
-        return Status(device_id, state, {"camera": health}, self.fps, unit, self.frames, dropped, skipped)
+        return Status(
+            device_id, state, {"camera": health}, self.fps, unit, self.frames, dropped, skipped, fps_note=self.rate_note
+        )
 
     def _measure_rate(self) -> None:
         """By the times of capture, which a delay in the main loop does not disturb."""

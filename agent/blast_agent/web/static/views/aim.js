@@ -87,7 +87,7 @@ function showFigures(live) {
   const saturated = picture?.saturated_in_region;
   const offRate = live.trained_fps && live.fps && Math.abs(live.fps / live.trained_fps - 1) > OFF_RATE;
   list("aim-figures", [
-    ["Frame rate", `${number(live.fps)} /s`, offRate ? "bad" : ""],
+    ["Frame rate", `${number(live.fps)} /s${live.fps_note}`, offRate ? "bad" : ""],
     ["Saturated in the region", saturated == null ? "–" : `${(100 * saturated).toFixed(1)}%`, saturated > SATURATED ? "bad" : ""],
     [`Picture${picture ? `, ${picture.dtype}` : ""}`, picture ? size(picture.shape) : "–"],
     ["Brightest", picture ? `${number(picture.brightest)} ${unitOf(live.unit)}` : "–"],
@@ -95,7 +95,7 @@ function showFigures(live) {
   ]);
   const advice = [
     saturated > SATURATED && "Saturated pixels cannot show a change. Shorten the exposure or choose a hotter range.",
-    offRate && `The bundle was trained at ${number(live.trained_fps)} frames/s.`,
+    offRate && `The bundle was trained at ${number(live.trained_fps)} frames/s${live.trained_fps_note}.`,
   ].filter(Boolean);
   write("aim-advice", advice.join(" ") || "Judge saturation with the laser on, at the highest power in use.");
   $("aim-advice").className = advice.length ? "bad" : "";
