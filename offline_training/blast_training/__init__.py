@@ -9,7 +9,7 @@ __all__ = ["fit"]
 
 
 def __getattr__(name: str) -> Any:
-    # On demand, so that the command can name a missing library.
+    # Imported on first use, so that `blast-train` can start without the training libraries and name the missing one.
     if name == "fit":
         from blast_training.api import fit
 

@@ -1,4 +1,4 @@
-"""`fit` for Python programs, and the part of it that the command shares."""
+"""Training from Python: `fit`, and the steps that it shares with `blast-train fit`."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -28,10 +28,10 @@ def fit(
     progress: Progress | None = None,
     **settings: Any,
 ) -> str:
-    """Learn from recordings of good builds, write a bundle, and return what `blast-train fit` would print of it.
+    """Learn from recordings of good builds, write a bundle, and return the summary that `blast-train fit` prints.
 
-    A reference is a recording's name, with any `#options`, or an array of frames. `settings` are any keys of
-    the command's settings file. `progress(stage, steps)` returns a context manager that yields `advance(steps)`.
+    A reference is a recording's name, with any `#options`, or an array of frames. `settings` are any keys of the
+    command's settings file. `progress(stage, steps)` returns a context manager that yields `advance(steps)`.
     """
     if isinstance(references, str | os.PathLike) or (isinstance(references, np.ndarray) and references.ndim == 3):
         references = [references]
@@ -39,7 +39,10 @@ def fit(
 
 
 def open_references(references: Sequence[Reference], settings: TrainSettings) -> list[Recording]:
-    """Arrays take the given rate, else that of the first file."""
+    """Open each reference as a `Recording`.
+
+    An array states no frame rate, so it takes that of the settings, else that of the first file that states one.
+    """
     if not references:
         raise InputError("No reference was given. Name at least one recording of a good build.")
     options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
@@ -68,6 +71,7 @@ def _from_array(reference: Any, index: int, fps: float | None) -> Recording:
 def fit_and_write(
     references: Sequence[Reference], output: Path, settings: TrainSettings, progress: Progress | None
 ) -> str:
+    """`fit` with validated settings. The output path and the grid are checked before training starts."""
     check_bundle_path(output)
     named = [os.fspath(each) for each in references if isinstance(each, str | os.PathLike)]
     if output.exists() and any(output.resolve() == Path(each.partition("#")[0]).resolve() for each in named):
@@ -77,7 +81,7 @@ def fit_and_write(
 
     from blast_training import fitting
 
-    # The matrices are small: more threads only wait for one another, and longest on a busy machine.
+    # One BLAS thread: the matrices are small, so more threads only add waiting, above all on a busy machine.
     with reporting_to(progress), threadpool_limits(1):
         bundle = fitting.fit(recordings, settings)
     write_bundle(bundle, output)

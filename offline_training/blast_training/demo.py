@@ -29,6 +29,7 @@ FPS = round(Machine().fps)
 GOOD_S, FAULTY_S = 25, 18
 FAULT = Fault("power", -0.15, start_s=9, stop_s=12)
 PATIENCE_S = 90
+"""How long to wait for the broker or the alarm before giving up."""
 TOPIC = "blast/demo/alarm"
 
 
@@ -41,7 +42,7 @@ def free_port() -> int:
 @contextmanager
 def embedded_broker(port: int) -> Iterator[None]:
     """An MQTT 3.1.1 broker on loopback, in a thread of this process."""
-    # amqtt answers a client that tries MQTT 5 with a traceback.
+    # Silence amqtt, which logs a traceback for each client that tries MQTT 5.
     for noisy in ("amqtt", "asyncio", "transitions"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
 
@@ -67,6 +68,7 @@ def embedded_broker(port: int) -> Iterator[None]:
 
 @contextmanager
 def subscription(port: int) -> Iterator[queue.Queue[bytes]]:
+    """Subscribe to the demo's alarm topic, and yield a queue of the payloads that arrive."""
     payloads: queue.Queue[bytes] = queue.Queue()
     subscribed = threading.Event()
     client = Client(CallbackAPIVersion.VERSION2, "demo-subscriber")
@@ -86,6 +88,7 @@ def subscription(port: int) -> Iterator[queue.Queue[bytes]]:
 
 @contextmanager
 def started(command: str, folder: Path, stdout: int | None = None) -> Iterator[subprocess.Popen[bytes]]:
+    """Print one of the project's commands and start it in `folder`. It is terminated when the block ends."""
     print(f"$ {command}", flush=True)
     program, *arguments = shlex.split(command)
     words = [str(Path(sys.executable).with_name(program)), *arguments]
@@ -119,7 +122,7 @@ def train(folder: Path) -> None:
 
 @contextmanager
 def agent(folder: Path, broker_port: int, page_port: int, loop: bool) -> Iterator[subprocess.Popen[bytes]]:
-    """The service, with the faulty part played in real time in place of a camera."""
+    """Run `blast-agent run`, with the faulty part played in real time in place of a camera."""
     settings = (
         "device_id: demo\nbundle: disc.npz\nstate_dir: state\n"
         f"source: {{uri: faulty.npy, context: faulty.log.csv, fps: {FPS}, loop: {str(loop).lower()}}}\n"
@@ -144,7 +147,7 @@ def first_alarm(payloads: queue.Queue[bytes], process: subprocess.Popen[bytes]) 
 
 
 def explain(alarm: Event) -> str:
-    """The alarm as it was delivered, and then beside what was simulated."""
+    """The alarm's JSON, then a comparison of its cause, delay and place with the simulated fault."""
     if (delay_s := alarm["frame"] / FPS - FAULT.start_s) < 0:
         sys.exit(f"error: an alarm came before the fault: {alarm['cause']}.")
     place = ", ".join(f"{axis} = {mm:.1f}" for axis, mm in zip("xyz", alarm["position"] or (), strict=False))
@@ -158,6 +161,7 @@ def explain(alarm: Event) -> str:
 
 
 def watch(folder: Path, report: Path, stay: bool) -> None:
+    """Play the faulty part to the agent and write its report. With `stay`, then serve the page until Ctrl-C."""
     print(f"\n3. Watch the faulty part for {FAULTY_S} s. Its laser weakens from {FAULT.start_s} to {FAULT.stop_s} s.\n")
     with embedded_broker(broker_port := free_port()), subscription(broker_port) as payloads:
         with agent(folder, broker_port, page_port := free_port(), loop=False) as process:
@@ -180,7 +184,7 @@ def watch(folder: Path, report: Path, stay: bool) -> None:
 
 
 def main() -> None:
-    """The only argument, which may be left out, is where to keep the report."""
+    """Run the demo. The one optional argument is the path of the report."""
     report = Path(sys.argv[1] if len(sys.argv) > 1 else "demo-report.html")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory(prefix="blast-demo-") as folder:

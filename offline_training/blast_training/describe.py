@@ -1,4 +1,4 @@
-"""A bundle in plain words, for the end of `fit` and for `inspect`."""
+"""The summary of a bundle that `fit`, `refit` and `inspect` print."""
 
 import textwrap
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ def _range(low: float, high: float) -> str:
 
 
 def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Label and text of the summary's rows on what training found and measured, for a bundle of format 2."""
     gate, pose, rule, unit = manifest.gate, manifest.pose, manifest.machine, f" {manifest.unit}".rstrip()
     if gate:
         idle = f"{found['idle_share']:.0%} of the reference was idle"
@@ -62,6 +63,7 @@ def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, s
 
 
 def _trust_v1(manifest: ManifestV1, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """As `_trust`, for a bundle of format 1."""
     gate = manifest.gate
     unit = f" {manifest.unit}".rstrip()
     if gate:
@@ -91,6 +93,7 @@ def _trust_v1(manifest: ManifestV1, found: dict[str, Any]) -> Iterator[tuple[str
 
 
 def describe(bundle: Bundle) -> str:
+    """The summary as text in two columns. docs/training.md explains its lines."""
     manifest, preparation = bundle.manifest, bundle.manifest.preparation
     provenance, found = manifest.provenance, manifest.provenance.get("findings", {})
     basis = "cosine" if "cosine_rows" in bundle.arrays else "dense" if "P" in bundle.arrays else "pixel"

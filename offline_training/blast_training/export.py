@@ -15,6 +15,7 @@ _OPSET, _IR_VERSION = 17, 8
 
 
 def check_bundle_path(path: Path) -> None:
+    """Raise `InputError` unless `path` has a bundle's suffix and can be written."""
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: a bundle's name must end in .npz or .onnx.")
     check_writable(path)
@@ -30,7 +31,11 @@ def write_bundle(bundle: Bundle, path: Path) -> None:
 
 
 def _onnx_bytes(bundle: Bundle) -> bytes:
-    """The graph is the twin of `numpy_projection`."""
+    """The bundle as a serialised ONNX model.
+
+    Its graph computes the same projection as `numpy_projection`. The bundle's arrays are further outputs of the graph,
+    and its header is in the model's metadata.
+    """
     from onnx import helper, numpy_helper
 
     arrays = bundle.arrays

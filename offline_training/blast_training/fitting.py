@@ -13,7 +13,9 @@ from blast_training.settings import TrainSettings
 from blast_training.survey import Survey, take_survey
 
 SATURATED_SHARE = 0.02
+"""The share of saturated pixels above which `fit` warns."""
 RATE_TOLERANCE = 0.2
+"""The share by which a reference's frame rate may differ from the first one's."""
 
 
 def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
@@ -43,6 +45,7 @@ def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
 
 
 def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
+    """Train the model that `settings` names, and return a bundle that records its references, settings and findings."""
     first = recordings[0]
     for each in recordings:
         if abs(each.fps / first.fps - 1) > RATE_TOLERANCE:

@@ -1,4 +1,8 @@
-"""Choosing what is watched, and on which grid and basis, before any long work starts."""
+"""The region of interest, mask, grid and basis. They are chosen first, so that a bad request is refused at once.
+
+The grid is the cells that the region's pixels are binned to. The basis is the eigenvectors of the prior's precision: a
+stored matrix P (`dense`), or the 2-D cosine transform (`cosine`).
+"""
 
 import math
 from itertools import islice
@@ -15,13 +19,19 @@ from blast_training.settings import TrainSettings
 MIN_SIDE = 2
 MAX_CELLS = 1280 * 1024
 MAX_DENSE_CELLS = {"calibrated": 128 * 128, "paper": 80 * 80, "unstructured": MAX_CELLS}
+"""The largest grid that each model can fit without the cosine basis."""
 MAX_WINDOW_CELLS = 40_000_000
-"""R × p for the paper's models, whose state is several arrays of that size."""
+"""The limit on `window` × cells for the paper's models, whose state is several arrays of that size."""
 _ANY_VALUE = 1e12
+"""Stands in for the range of pixel values until the survey has measured it."""
 
 
 def choose_grid(height: int, width: int, settings: TrainSettings) -> tuple[int, int]:
-    """By default, whole-pixel binning to at most 64×64 cells for the paper's models, and to 1,100 to 3,100 else."""
+    """The grid's rows and columns for a region of `height` × `width` pixels.
+
+    `auto` bins both sides by the smallest whole factor that meets a budget of cells. The budget is fixed for the
+    paper's models, and grows with the region, within limits, for the calibrated one.
+    """
     if settings.grid == "native":
         return height, width
     if settings.grid != "auto":
@@ -37,7 +47,7 @@ def choose_grid(height: int, width: int, settings: TrainSettings) -> tuple[int, 
 
 
 def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
-    """`dense` or `cosine`; a request that cannot be met is refused."""
+    """Return `dense` or `cosine`. Raise `InputError` if the model cannot be fitted on this grid as asked."""
     cells, named, limit = grid[0] * grid[1], f"grid {grid[0]}x{grid[1]}", MAX_DENSE_CELLS[settings.model]
     if min(grid) < MIN_SIDE or cells > MAX_CELLS:
         raise InputError(f"{named} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all.")
@@ -62,7 +72,11 @@ def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
 
 
 def first_look(recording: Recording, settings: TrainSettings) -> tuple[Preparation, np.ndarray | None]:
-    """The preparation, as yet without a range of values, and the mask over the region of interest."""
+    """Settle the region, grid and mask from a recording's first frames.
+
+    Returns the `Preparation`, whose range of values is still a placeholder, and a mask over the region of interest that
+    is true where a pixel is watched. The mask is None if all are.
+    """
     first = [np.array(shot.pixels) for shot in islice(recording.play(), 5)]
     if not first:
         raise InputError(f"{recording.name} holds no frames. Give a recording of a good build.")

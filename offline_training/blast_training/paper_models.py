@@ -20,17 +20,21 @@ from blast_training.settings import TrainSettings
 from blast_training.survey import Survey
 
 HAZARD = 1 / 20
+"""The default prior probability of a change at each frame."""
 ALARM_PROBABILITY = 0.99
+"""The posterior probability of a recent change above which these models alarm."""
 FLOAT64_CELLS = 1024
-"""Up to here double precision costs nothing that matters."""
+"""The largest grid whose arrays are stored as float64. Up to this size the extra time is negligible."""
 RESTART_NATS, RESTART_NATS_A_CELL = 60.0, 1.0
+"""The target of `_balance`, in nats: in all, and for each cell. The smaller applies."""
 
 
 def _balance(precision: np.ndarray, sigma2: float) -> np.ndarray:
-    """Scale a centred prior until an unchanged frame argues `RESTART_NATS` against a restart, or fewer on a tiny grid.
+    """Rescale the prior's eigenvalues d so that an unchanged frame gives a set log Bayes factor against a restart.
 
-    A restart must relearn the image, which costs ½·Σ(log(1 + ρ) − ρ/(1 + ρ)) nats on average, with ρ = 1/(dσ²).
-    Much less and noise restarts the run; much more and a real change takes many frames to pay for it.
+    A restart is a run length of 0. It must relearn the image from the prior, which costs ½·Σ(log(1 + ρ) − ρ/(1 + ρ))
+    nats on average, with ρ = 1/(dσ²). If that cost is too low, noise restarts the run; if too high, a real change takes
+    many frames to outweigh it.
     """
 
     def surplus(log_factor: float) -> float:
@@ -41,6 +45,7 @@ def _balance(precision: np.ndarray, sigma2: float) -> np.ndarray:
 
 
 def fit_paper_model(recordings: list[Recording], survey: Survey, settings: TrainSettings) -> Bundle:
+    """Fit the `paper` or the `unstructured` model to the survey's sample. The bundle has format 1."""
     grid, rows = survey.preparation.grid, spaced_rows(survey.sample, 6000)
     scene = describe_scene(rows, grid)
     mean = rows.mean(axis=0, dtype=float)
@@ -52,7 +57,7 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
         )
         sigma2, centred = dgmrf.noise_variance, settings.intercept == "centred"
         if centred:
-            # The ELBO's σ² also holds the variational spread, and is up to three times the noise about the mean.
+            # Re-estimate σ² about the mean: the ELBO's includes the variational variance, and overstates the noise.
             sigma2 = float(variances.mean()) * (len(rows) + 1) / (len(rows) - 1)
         if cosine:
             down, across = (cosine_waves(n, n) for n in grid)
@@ -63,8 +68,8 @@ def fit_paper_model(recordings: list[Recording], survey: Survey, settings: Train
             arrays = {"P": p}
         arrays |= {"mu0": mean if centred else dgmrf.mean(), "D": _balance(d, sigma2) if centred else d}
     else:
-        # The likelihood fixes only σ² + 1/d for each pixel. σ² is what the pixels share; 1/d is the rest, and
-        # at least what is not known of the mean.
+        # Only each pixel's total variance, σ² + 1/d, can be identified. Take σ² as the average over pixels, and the
+        # prior variance 1/d as the pixel's excess, but no less than the variance of its estimated mean.
         sigma2 = float(variances.mean())
         arrays = {"mu0": mean, "D": 1 / np.maximum(variances - sigma2, sigma2 / len(rows))}
     arrays |= {"typical": mean, "jitter_weight": 1 / jitter(survey.sample, scene)}

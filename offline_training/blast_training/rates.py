@@ -1,4 +1,4 @@
-"""What a count of false alarms says of their rate: none in T hours supports three per T."""
+"""Confidence bounds on a false-alarm rate, from a count of alarms and the time watched."""
 
 from scipy.special import gammaincinv
 
@@ -6,6 +6,6 @@ CONFIDENCE = 0.95
 
 
 def rate_bounds(count: int, hours: float) -> tuple[float, float]:
-    """The lower and the upper one-sided bound on a Poisson rate."""
+    """The lower and the upper bound on a Poisson rate, per hour, each one-sided at `CONFIDENCE`."""
     lower = gammaincinv(count, 1 - CONFIDENCE) if count else 0.0
     return float(lower / hours), float(gammaincinv(count + 1, CONFIDENCE) / hours)

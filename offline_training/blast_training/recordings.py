@@ -1,4 +1,4 @@
-"""A recording as training sees it: something that can be played from its start, again and again."""
+"""Recordings as training and evaluation read them: from a file or an array, and replayable."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -11,10 +11,11 @@ from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
 
 ASSUMED_FPS = 30.0
+"""The frame rate that `fit` takes when neither the recording nor the settings give one."""
 
 
 class Shot(NamedTuple):
-    """The arguments of `Monitor.update`."""
+    """One frame with its time, number and context: the arguments of `Monitor.update`."""
 
     pixels: np.ndarray
     time_s: float
@@ -25,14 +26,19 @@ class Shot(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
+    """A sequence of frames that can be read many times. Each call of `play()` starts from the first."""
+
     name: str
     fps: float
     play: Callable[[], Iterator[Shot]]
     length: int | None = None
+    """The number of frames, where it is known without reading them."""
     unit: str = ""
+    """The unit of the pixel values, such as °C."""
     fps_assumed: bool = False
+    """Whether `fps` is a fallback, because no rate was given or stated."""
     options: str = ""
-    """What followed its name, from the `#` on."""
+    """The options that followed its name, from the `#` on."""
 
     @classmethod
     def of(

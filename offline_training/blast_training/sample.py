@@ -1,4 +1,8 @@
-"""A bounded sample of long recordings that keeps neighbours together, since their correlation matters."""
+"""A sample of long recordings in bounded memory.
+
+It keeps blocks of consecutive rows, so that their correlation in time can still be measured. A row is one frame's
+cells, flattened.
+"""
 
 import heapq
 from typing import NamedTuple
@@ -14,7 +18,11 @@ class Stretch(NamedTuple):
 
 
 def _spread_out(index: int) -> float:
-    """The van der Corput sequence: those below any bound are evenly spaced among the indices."""
+    """A block's rank in [0, 1), from the van der Corput sequence.
+
+    The indices whose rank is below any bound are evenly spaced. So dropping the highest ranks thins a recording evenly,
+    without knowing its length in advance.
+    """
     return int(f"{index:032b}"[::-1], 2) / 2**32
 
 
@@ -52,7 +60,7 @@ class Sample:
         self._index, self._filled = self._index + 1, 0
 
     def stretches(self) -> list[Stretch]:
-        """End the sample. Blocks that follow one another are joined."""
+        """Return the rows that were kept, with adjacent blocks joined, and empty the sample."""
         self._close_block()
         groups: list[tuple[int, list[np.ndarray]]] = []
         expected = None

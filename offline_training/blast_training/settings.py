@@ -1,4 +1,4 @@
-"""The settings of `blast-train fit`. None is needed; flags override a settings file."""
+"""The settings of `blast-train fit`, which docs/training.md lists. Each has a default."""
 
 import re
 from pathlib import Path
@@ -13,29 +13,40 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 
 
 class PriorSettings(Strict):
+    """The settings of the DGMRF prior."""
+
     filter: Literal["plus", "seq"] = "plus"
     layers: int = Field(3, ge=1, le=8)
     intercept: Literal["centred", "scalar", "image"] = "centred"
-    """`image` is the paper's. `centred` trains as `scalar`, then fits μ₀, σ² and the scale of D to the reference."""
+    """The form of each layer's bias: one number (`scalar`), or one for each cell (`image`, as in the paper).
+
+    `centred` trains as `scalar`. For the `paper` model it then refits μ₀, σ² and the scale of D to the references.
+    """
     seed: int = Field(0, ge=0, lt=2**63)
 
 
 class TrainSettings(PriorSettings):
+    """All the settings of `fit`. They come from a YAML file, and flags override it."""
+
     model: Literal["calibrated", "paper", "unstructured"] = "calibrated"
     fps: float | None = Field(None, gt=0, le=100_000)
     grid: Literal["auto", "native"] | tuple[PositiveInt, PositiveInt] = "auto"
     basis: Literal["auto", "dense", "cosine"] = "auto"
     pose: Literal["auto", "none", "shift", "turn"] = "auto"
-    """Whether a pool is centred, and also turned to its heading, before it is compared."""
+    """Whether the view is centred on the pool (`shift`), and also rotated to its direction of travel (`turn`)."""
     roi: tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None = None
+    """The region of interest: x, y, width and height in source pixels."""
     mask: Path | None = None
     """A picture of the frame's size; black pixels are not watched."""
     hours_per_false_alarm: float = Field(8.0, ge=0.001, le=1e6)
     on_delay_s: float = Field(0.1, ge=0, le=60)
+    """How long a change must have lasted before it raises an alarm."""
     clear_s: float = Field(2.0, ge=0, le=86_400)
+    """How long the process must be good again before the alarm clears."""
     hazard: Probability | Annotated[list[Probability], Field(min_length=1)] | None = None
+    """The prior probability of a change at a step. The paper's models also take a list, by run length."""
     window: int = Field(100, ge=2, le=10_000)
-    """R, for the paper's models."""
+    """The longest run length, in frames, that the paper's models track: the paper's R."""
     source: SourceOptions = SourceOptions()
 
     @field_validator("grid", mode="before")

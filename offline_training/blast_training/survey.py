@@ -17,27 +17,32 @@ from blast_training.settings import TrainSettings
 
 MIN_FRAMES, MAX_FRAMES = 20, 20_000_000
 SPANS = (1e-12, 1e12)
-"""Squares of a picture's values must stay within float32."""
+"""The least and the greatest range of pixel values that can be learnt. Their squares must fit in float32."""
 
 
 @dataclass(frozen=True)
 class Survey:
+    """What the first pass found. Values are in the frames' own unit."""
+
     preparation: Preparation
     mask: np.ndarray | None
     frames: list[int]
-    """How many each recording has."""
+    """The number of frames in each recording."""
     repeated: int
+    """The number of frames, in all recordings, that repeat an earlier one."""
     unusable: int
+    """The number of frames, in all recordings, with NaN, infinite or absurd values."""
     levels: list[np.ndarray]
-    """For each recording, the brightest and the mean cell of each usable frame."""
+    """For each recording, usable frames × 2: the value of the brightest cell, and the mean of all cells."""
     sample: list[Stretch]
     saturated: float
-    """The share of pixels at the very top of the range, in the frames that reach it."""
+    """The median share of pixels at the top of the range, in the frames that reach it; 0 if few frames or pixels do."""
     ceiling: float
-    """The highest value that a pixel could believably take."""
+    """The highest plausible pixel value: the limit of the integer type, or a margin above the references' range."""
 
 
 def play(recording: Recording, label: str) -> Iterator[Shot]:
+    """`recording.play()` with a progress report under `label`."""
     with progress(f"{label} {recording.name}", recording.length) as advance:
         for shot in recording.play():
             yield shot
@@ -45,6 +50,7 @@ def play(recording: Recording, label: str) -> Iterator[Shot]:
 
 
 def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
+    """Read every reference once. Raise `InputError` if they are too short, too long, constant or of mixed sizes."""
     if (known := sum(each.length or 0 for each in recordings)) > MAX_FRAMES:
         raise InputError(f"The references have {known:,} frames, past the limit of {MAX_FRAMES:,}. Give fewer.")
     preparation, mask = first_look(recordings[0], settings)

@@ -1,4 +1,8 @@
-"""Other detectors to compare with. They see the steps that a bundle sees, and share one calibration."""
+"""Baselines: other detectors to compare a bundle with. docs/comparison.md describes them.
+
+They get the bundle's own cropping, binning and laser gate, and all set their thresholds by one procedure. Their input
+is *steps*: binned frames, or means of a few, each flattened to a row of cells.
+"""
 
 from blast_training.baselines.area import AreaBand
 from blast_training.baselines.base import Statistic

@@ -1,4 +1,4 @@
-"""What industry does: keep the melt pool's area, averaged over a short time, inside a band."""
+"""The usual industrial monitor: control limits on a moving average of the melt pool's area."""
 
 from collections.abc import Sequence
 
@@ -7,21 +7,26 @@ import numpy as np
 from blast_training.baselines.base import Layout, Statistic, Stream, running_mean, sample
 
 LEVEL, EDGE = 0.6, 0.1
-"""Shares of the good picture's range: the pool's isotherm, and its softness, which undoes the binning."""
+"""The isotherm at the pool's edge and the width of a ramp across it, as shares of the good picture's range.
+
+The ramp lets a cell count in part, so that binning does not make the area jump.
+"""
 
 
 class BrightRegion:
+    """The part of a picture that is above an isotherm. The isotherm is set from the good `picture`."""
+
     def __init__(self, picture: np.ndarray) -> None:
         span = float(np.ptp(picture)) or 1.0
         self._start, self._edge = float(picture.min()) + (LEVEL - EDGE / 2) * span, EDGE * span
 
     def share(self, steps: np.ndarray) -> np.ndarray:
-        """How much of each cell lies inside."""
+        """The share of each cell that lies inside the region, from 0 to 1."""
         return np.clip((steps - self._start) / self._edge, 0, 1)
 
 
 class AreaBand(Statistic):
-    """One band for each window: a wide, quick one and narrower, slower ones."""
+    """The area's departure from its usual value, in cells, averaged over each window: a channel for each sign."""
 
     least_spread = 0.01
 

@@ -1,4 +1,4 @@
-"""One calibration for all baselines: hold out each contiguous part of the reference in turn, and score it."""
+"""Setting a baseline's threshold by cross-validation: each part of the references is held out in turn, and scored."""
 
 import math
 from collections.abc import Sequence
@@ -12,19 +12,24 @@ from blast_training.baselines.base import Layout, Statistic, Stream, sample
 
 FOLDS = 5
 LEAST_STEPS, FEW_STEPS = 20, 2000
+"""The fewest steps that can be calibrated on, and the number up to which the references count as short."""
 WINDOWS_S = (0.1, 0.4, 1.6)
 COMPONENTS = 15
 DRIFT_QUANTILE = 0.99
-"""A CUSUM gains only from evidence above this quantile of the held-out evidence."""
+"""The least reference value of a CUSUM, as a quantile of the held-out evidence. The sum grows only above it."""
 SOFT_GAIN = 4.0
-"""Past this many standard deviations a step's gain grows as a logarithm, lest a dip set the threshold."""
+"""The scale, in standard deviations, past which a CUSUM's increment grows only logarithmically.
+
+Otherwise one brief dip in the references would set the threshold.
+"""
 PEAK_S = 2.0
-"""Scores further apart than this count as separate chances of a false alarm."""
+"""The length of the blocks whose highest scores are taken as independent chances of a false alarm."""
 BLOCK = 256
+"""The number of steps passed to a stream at once, which bounds its memory."""
 
 
 class Levels(NamedTuple):
-    """Of each channel's evidence on good footage."""
+    """Each channel's centre and standard deviation on good footage. For a CUSUM, the centre is its reference value."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -37,6 +42,8 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True)
 class Baseline:
+    """A trained statistic with its calibration."""
+
     statistic: Statistic
     levels: Levels
     threshold: float
@@ -44,12 +51,13 @@ class Baseline:
     """The median score of good footage."""
 
     def start(self) -> Stream:
-        """Gives a score for each step: that of the worst channel."""
+        """Begin a recording. The stream returns a score for each step: that of the highest channel."""
         evidence, gather = self.statistic.start(), gatherer(self.statistic.cumulative)
         return lambda steps: gather(self.levels.standardise(evidence(steps)))
 
 
 def gatherer(cumulative: bool) -> Stream:
+    """A stream from standardised evidence to scores: the highest channel, after a CUSUM of each if `cumulative`."""
     carried: np.ndarray | float = 0.0
 
     def cusum(z: np.ndarray) -> np.ndarray:
@@ -65,22 +73,29 @@ def gatherer(cumulative: bool) -> Stream:
 
 
 def _level(statistic: Statistic, evidence: Sequence[np.ndarray]) -> Levels:
+    """Estimate the `Levels` from held-out evidence, given as steps × channels for each piece."""
     pieces = [each[~np.isnan(each[:, 0])] for each in evidence]
     known = sample(pieces, 4000)
     centre, spread = known.mean(axis=0), np.maximum(known.std(axis=0), statistic.least_spread)
     if statistic.cumulative:
-        # A CUSUM would gather a build's own offset for ever, so it forgives the largest seen in any channel.
+        # A good build's constant offset would make the CUSUM grow without end. So the reference value is at least
+        # one standard deviation above the largest offset that any piece has in any channel.
         offset = max(float(np.abs((each.mean(axis=0) - centre) / spread).max()) for each in pieces)
         centre = np.maximum(np.quantile(known, DRIFT_QUANTILE, axis=0), centre + (1 + offset) * spread)
     return Levels(centre, spread)
 
 
 def in_blocks(stream: Stream, rows: np.ndarray) -> np.ndarray:
+    """Pass `rows` through `stream` a block at a time, and join the results."""
     return np.concatenate([stream(rows[at : at + BLOCK]) for at in range(0, len(rows), BLOCK)])
 
 
 def tail_threshold(scores: Sequence[np.ndarray], peak_steps: int, steps_per_alarm: float) -> float:
-    """The level passed once in `steps_per_alarm`, from an exponential tail fitted to the highest peaks."""
+    """The score that good footage is expected to pass once in `steps_per_alarm` steps.
+
+    It comes from the maxima of blocks of up to `peak_steps`: directly if there are enough of them, else by
+    extrapolating an exponential tail that is fitted to the highest.
+    """
     steps = sum(map(len, scores))
     peak_steps = int(np.clip(steps // 40, 1, peak_steps))
     blocks = [np.maximum.reduceat(each, np.arange(0, len(each), peak_steps)) for each in scores]
@@ -100,7 +115,11 @@ def calibrate(
     step_s: float,
     hours_per_false_alarm: float,
 ) -> Baseline:
-    """`builds` holds steps × cells for each good recording. Whole builds are held out where they can be."""
+    """Train a statistic of `kind`, and set its threshold for the false-alarm target.
+
+    `builds` holds steps × cells for each good recording. Whole builds are held out, unless one dominates; then
+    contiguous parts of each are.
+    """
     total = sum(map(len, builds))
     if total < LEAST_STEPS:
         raise InputError(
@@ -123,7 +142,8 @@ def calibrate(
 
     statistic = kind(builds, layout)
     levels = _level(statistic, list(evidence.values()))
-    # With few steps the levels are held out too: of hundreds of channels, some look steadier than they are.
+    # With short references, each fold is standardised by the other folds' levels. Among hundreds of channels some
+    # have too low a sample variance by chance, and scoring the same steps would hide that.
     levelled = [
         levels if total > FEW_STEPS else _level(statistic, [e for at, e in evidence.items() if at % FOLDS != fold])
         for fold in folds

@@ -18,7 +18,7 @@ from blast_training.recordings import Recording, Shot
 
 
 class BaselineDetector:
-    """Baselines that share one bundle's intake and its false-alarm target."""
+    """The baselines in `names`, trained on `references` with `bundle`'s preprocessing and false-alarm target."""
 
     def __init__(
         self, bundle: Bundle, references: Sequence[Recording], names: Iterable[str] = tuple(BASELINES)
@@ -52,7 +52,11 @@ class BaselineDetector:
 
 
 class _BaselineRun:
-    """Raises at once, with no on-delay. Clears when the score has stayed half-way back to its usual level."""
+    """One baseline's alarm state over one recording.
+
+    The alarm is raised as soon as the score passes the threshold, with no on-delay. It clears after `clear_steps` in a
+    row in which the score is at least half-way back to its usual level.
+    """
 
     def __init__(self, baseline: Baseline, clear_steps: int) -> None:
         self._score = baseline.start()
@@ -62,6 +66,7 @@ class _BaselineRun:
         self._idle = False
 
     def results(self, seen: list[tuple[Shot, Sight, int]], steps: np.ndarray) -> Iterator[FrameResult]:
+        """A result for each frame. `seen` gives each frame, its `Sight`, and how many of `steps` it completed."""
         scores = iter(self._score(steps).tolist() if len(steps) else [])
         for shot, sight, stepped in seen:
             score, alarm = max(islice(scores, stepped), default=None), None

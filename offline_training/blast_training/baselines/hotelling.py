@@ -1,7 +1,7 @@
-"""Hotelling's T² of a short mean on the leading principal components, gathered by a CUSUM.
+"""Hotelling's T² of a short moving average on the leading principal components, summed by a CUSUM.
 
-Departure: the squared residual Q is a second channel, as is usual in PCA monitoring. T² alone cannot see
-a change that is orthogonal to the reference's variation.
+Unlike in the BLAST paper, the squared residual Q is a second channel, as is usual in PCA monitoring. T² alone cannot
+see a change that is orthogonal to the references' variation.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,8 @@ from blast_training.baselines.base import Layout, Statistic, Stream, principal_a
 
 
 class Hotelling(Statistic):
+    """Two channels: T² and Q."""
+
     cumulative = True
 
     def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:

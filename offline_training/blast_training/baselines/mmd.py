@@ -2,10 +2,13 @@
 
     MMD² = mean k(window, window) − 2·mean k(window, reference) + mean k(reference, reference)
 
-Departures: the latest steps are compared with the reference, not with the steps before them as in the paper,
-so that slow drifts and a build that is bad from its start show too. A second kernel is a quarter as wide,
-because on a build the median distance is that between two directions of travel, far more than a fault's.
-A CUSUM gathers the result: MMD² is bounded, and a threshold on it alone can lie out of reach.
+It departs from the BLAST paper's baseline in three ways:
+
+- The latest steps are compared with the reference, not with the steps before them, so that slow drifts and a build
+  that is bad from its start show too.
+- A second kernel is a quarter as wide. On a build the median distance is that between two directions of travel,
+  which is far larger than a fault.
+- A CUSUM sums the result. MMD² is bounded, so a threshold on it alone can lie out of reach.
 """
 
 from collections.abc import Sequence
@@ -16,6 +19,8 @@ from blast_training.baselines.base import Layout, Past, Statistic, Stream, sampl
 
 
 class MMD(Statistic):
+    """MMD² as a channel for each kernel width and each of the two shortest windows."""
+
     cumulative = True
     least_spread = 1e-6
 
@@ -30,7 +35,7 @@ class MMD(Statistic):
 
     def start(self) -> Stream:
         longest = self._windows[-1]
-        # Steps from all over the reference stand for the time before the start.
+        # The window starts full of steps from all over the reference, so that MMD² starts low.
         past = Past(self._reference[np.linspace(0, len(self._reference) - 1, longest).astype(int)])
 
         def update(steps: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""MONAD's decision stage, a CUSUM of the distance to the nearest good feature vectors, on our own features.
+"""A detector after MONAD, a video anomaly detector: a CUSUM of the distance to the nearest good feature vectors.
 
-MONAD's features are a GAN's prediction error and the output of an object detector. Here a linear predictor
-of the next step stands for the first, and the bright region's size, place and peak for the second.
+MONAD's features are a GAN's prediction error and the output of an object detector. Here the error of a linear predictor
+of the next step replaces the first, and the bright region's area, centre and peak replace the second.
 """
 
 from collections.abc import Sequence
@@ -12,14 +12,17 @@ from blast_training.baselines.area import BrightRegion
 from blast_training.baselines.base import Layout, Past, Statistic, Stream, principal_axes, sample, squared_distances
 
 LAGS = 2
+"""The number of earlier steps that the predictor uses."""
 NEIGHBOURS = 5
 
 
 class MonadStyle(Statistic):
+    """One channel: the distance from a step's standardised features to the `NEIGHBOURS`-th nearest good ones."""
+
     cumulative = True
 
     def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:
-        # Alternate stretches train the predictor and supply the good features, whose errors are thus honest.
+        # Alternate stretches train the predictor and supply the good features, so those errors are out of sample.
         length = int(np.clip(sum(map(len, pieces)) // 8, LAGS + 1, 200))
         stretches = [piece[at : at + length] for piece in pieces for at in range(0, len(piece), length)]
         training, others = stretches[::2], stretches[1::2]
@@ -42,10 +45,12 @@ class MonadStyle(Statistic):
 
     @staticmethod
     def _lagged(weights: np.ndarray) -> np.ndarray:
+        """The predictor's inputs: the `LAGS` rows before each row of `weights` that has so many, side by side."""
         count = max(len(weights) - LAGS, 0)
         return np.hstack([weights[lag : lag + count] for lag in range(LAGS)])
 
     def _features(self) -> Stream:
+        """A stream of features: the log squared prediction error, the region's area, row and column, and the peak."""
         past: Past | None = None
 
         def update(steps: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A two-sided CUSUM on the mean of every patch, at three sizes and for the whole picture.
 
-Where the pool's tail turns, a small patch varies by more than any fault. So the small patches are taken from
-what the leading principal components leave unexplained.
+When the pool's tail swings round, a small patch varies by more than any fault would change it. So the small patches are
+taken from the residual that the leading principal components leave.
 """
 
 from collections.abc import Sequence
@@ -11,10 +11,11 @@ import numpy as np
 from blast_training.baselines.base import Layout, Statistic, Stream, principal_axes, sample
 
 TILINGS = ((16, 1, True), (8, 2, True), (8, 1, False), (4, 2, False), (1, 1, False))
-"""Patches that fit along a side, how many begin within one patch's length, and whether of the residual."""
+"""For each tiling: the patches that fit along a side, the overlap factor, and whether it is laid on the residual."""
 
 
 def _averages(cells: int, parts: int, overlap: int) -> np.ndarray:
+    """A patches × cells matrix that averages along one axis. `overlap` patches begin within each patch's length."""
     size = max(round(cells / parts), 1)
     starts = np.unique(np.linspace(0, cells - size, (parts - 1) * overlap + 1).round())[:, None]
     places = np.arange(cells)
@@ -22,6 +23,8 @@ def _averages(cells: int, parts: int, overlap: int) -> np.ndarray:
 
 
 class PatchCusum(Statistic):
+    """Two channels for each patch: its mean departure from the good picture, and the negative of that."""
+
     cumulative = True
 
     def __init__(self, pieces: Sequence[np.ndarray], layout: Layout) -> None:

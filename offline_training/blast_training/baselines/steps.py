@@ -1,4 +1,4 @@
-"""The steps that a bundle's own intake makes of a recording: cropped, binned and gated."""
+"""The baselines' input: frames cropped, binned, averaged and gated into steps by a bundle's own preprocessing."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,21 +18,27 @@ from blast_training.baselines.calibration import FEW_STEPS
 from blast_training.recordings import Recording, Shot
 
 MOST_STEPS, MOST_VALUES = 50_000, 1 << 26
-"""Of all references together, which the baselines hold in memory."""
+"""The limits on steps, and on steps × cells, of all references together. The baselines hold them in memory."""
 SPATTER_STEPS, SPATTER_S = 3, 0.1
+"""The longest flash that the spatter filter removes, in steps and in seconds. The shorter applies."""
 
 
 Taking = Callable[[Shot], tuple[Sight, list[np.ndarray]]]
-"""From a frame to what it was good for, and the steps that it completes."""
+"""Takes the next frame. Returns its `Sight` (watched, dark, repeated and so on) and the steps that it completes."""
 
 
 def step_seconds(bundle: Bundle) -> float:
+    """The time from one of the bundle's steps to the next."""
     manifest = bundle.manifest
     return manifest.sampling.stride / manifest.fps if isinstance(manifest, ManifestV1) else manifest.intake.step_s
 
 
 def intake_of(bundle: Bundle) -> Taking:
-    """The steps lie on the plain grid: registering the pool is the calibrated model's own doing."""
+    """The bundle's preprocessing, started afresh for one recording.
+
+    The steps are not centred on the pool or rotated with it: that is part of the calibrated model, which the baselines
+    are compared with.
+    """
     manifest, arrays = bundle.manifest, bundle.arrays
     frame, cells = Preparer(manifest.preparation, arrays.get("mask")), math.prod(manifest.preparation.grid)
     if isinstance(manifest, ManifestV1):
@@ -64,7 +70,10 @@ def intake_of(bundle: Bundle) -> Taking:
 
 
 def spatter_steps(builds: Sequence[np.ndarray], step_s: float) -> int:
-    """How long a flash to remove. A median makes steps alike, which a short reference cannot afford."""
+    """The longest flash to filter out, in steps.
+
+    It is 0 for short references, since a running median correlates the steps and leaves too few independent ones.
+    """
     return min(SPATTER_STEPS, int(SPATTER_S / step_s)) if sum(map(len, builds)) > FEW_STEPS else 0
 
 
@@ -80,7 +89,7 @@ def spatter_filter(longest: int, typical: np.ndarray) -> Stream:
 
 
 def reference_steps(bundle: Bundle, references: Sequence[Recording]) -> list[np.ndarray]:
-    """Steps × cells for each reference that has any, from its start up to its share of the memory."""
+    """Steps × cells for each reference that has any, read from its start until its share of the memory is full."""
     cells = math.prod(bundle.manifest.preparation.grid)
     room, pieces = min(MOST_STEPS, MOST_VALUES // cells), []
     for done, recording in enumerate(references):

@@ -1,4 +1,4 @@
-"""`fit`, `export` and `inspect`."""
+"""`blast-train fit`, `export` and `inspect`."""
 
 import json
 from pathlib import Path
@@ -18,7 +18,7 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="BUNDLE", help="
 
 
 def read_settings_file(config: Path) -> dict[str, Any]:
-    """Only the keys that the file sets."""
+    """The keys that a YAML settings file sets, validated. A relative `mask` is taken from the file's folder."""
     from_file = read_yaml_model(config, TrainSettings)
     return from_file.model_dump(exclude_unset=True) | (
         {"mask": config.parent / from_file.mask} if from_file.mask else {}

@@ -102,7 +102,7 @@ def evaluate(
         log.warning("%s", warning)
     try:
         print(json.dumps(summary, indent=1, allow_nan=False) if as_json else text_report(summary), flush=True)
-    finally:  # Behind `| head`, an old report must not pass for the new one.
+    finally:  # Write the report even if stdout is closed, as by `| head`, or an old one would pass for the new.
         if output:
             from blast_training.evaluation.report import render
 
@@ -112,7 +112,7 @@ def evaluate(
 
 
 def _read_bundles(paths: Sequence[Path]) -> dict[str, Bundle]:
-    """By file name or, where two share one, by path."""
+    """Load the bundles, keyed by file name; by path where the name is also another bundle's or a baseline's."""
     from blast_training.baselines import BASELINES
 
     names = [path.name for path in set(paths)] + list(BASELINES)
@@ -128,6 +128,7 @@ def _read_bundles(paths: Sequence[Path]) -> dict[str, Bundle]:
 
 
 def _cautions(trials: Sequence["Trial"], bundles: dict[str, Bundle], references: set[str]) -> Iterator[str]:
+    """Warnings of what would distort the results: a doubtful label, footage that was trained on, another frame rate."""
     flattery = "If these are the same frames, the false-alarm rate is too low."
     for trial in trials:
         recording = trial.recording

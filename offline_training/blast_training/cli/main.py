@@ -8,6 +8,7 @@ _TRAIN_EXTRA = ("torch", "onnx", "scipy", "matplotlib", "jinja2")
 
 
 def main() -> None:
+    """Run the command. If a library of the `train` extra is missing, say how to install it and exit with status 2."""
     try:
         from blast_training.cli.bundles import export, fit, inspect
         from blast_training.cli.evaluate import evaluate

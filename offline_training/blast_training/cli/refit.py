@@ -93,6 +93,7 @@ def refit(
 
 
 def _settings(old: Bundle, path: Path, config: Path | None) -> TrainSettings:
+    """The old bundle's settings, overridden by `config`. A mask that has moved is looked for beside the bundle."""
     values = {"model": old.manifest.model} | old.manifest.provenance.get("settings", {})
     settings = validate(values | (read_settings_file(config) if config else {}), TrainSettings, f"Settings of {path}")
     if settings.mask is None or settings.mask.exists():

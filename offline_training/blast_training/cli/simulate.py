@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""`blast-train simulate`."""
 
 import math
 from dataclasses import replace
@@ -22,6 +22,8 @@ MAX_FRAMES = {"lded": 2_000_000, "part": 2_000_000, "foliage": 10_000}
 
 
 class _Request(Strict):
+    """The command's options, with their valid ranges."""
+
     scenario: Literal["lded", "part", "foliage", "correlation", "edge", "intensity", "melt-pool"]
     seconds: float = Field(gt=0)
     fps: float = Field(ge=1, le=10_000)
@@ -38,6 +40,7 @@ class _Request(Strict):
 
 
 def _build(asked: _Request) -> Simulated:
+    """Check that the options suit the scenario, and simulate it."""
     faults = {"lded": list(FAULT_SIZES), "part": list(FAULT_SIZES), "foliage": ["entering"]}.get(asked.scenario, [])
     if asked.fault is not None and asked.fault not in faults:
         raise InputError(f"--fault {asked.fault}: {asked.scenario} has {', '.join(faults) or 'only its own change'}.")

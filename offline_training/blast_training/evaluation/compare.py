@@ -1,4 +1,4 @@
-"""How each further bundle differs from the first: in how it was made, and in what it did on each recording."""
+"""Comparing each further bundle with the first: its settings, its references, and its result on each recording."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +21,7 @@ def _references(bundle: Bundle) -> list[str]:
 
 
 def _is_worse(result: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """In any one respect, so that a gain does not hide a loss."""
+    """Whether `result` is worse than `other` in any one respect, so that a gain does not hide a loss."""
     hits = ("caught", "alarmed", "quiet")
     delay, other_delay = result["delay_s"], other["delay_s"]
     return (
@@ -33,7 +33,7 @@ def _is_worse(result: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 
 
 def compare(bundles: Mapping[str, Bundle], recordings: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """`recordings` is as in the JSON."""
+    """The `comparisons` of the evaluation's JSON, from its `recordings`: one for each bundle after the first."""
     (first_name, first), *others = bundles.items()
     before, comparisons = _settings(first), []
     for name, bundle in others:

@@ -1,4 +1,4 @@
-"""What can be evaluated: anything that takes frames, and gives a result for each. A bundle is one such detector."""
+"""The interface through which bundles and baselines are evaluated, and its implementation for a bundle."""
 
 import math
 from collections import deque
@@ -15,6 +15,7 @@ from blast_training.recordings import Shot
 from blast_training.settings import TrainSettings
 
 THUMBNAIL = 256
+"""The longest side, in pixels, of the frame that is kept with an alarm."""
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,14 @@ class Method:
     """A bundle's model, or "baseline"."""
     threshold: float
     step_s: float
+    """The time from one score to the next."""
     target_hours: float | None
     """The watched hours per false alarm that it was calibrated for."""
     bundle_id: str | None = None
 
 
 class Snapshot(NamedTuple):
-    """What a bundle saw when it raised an alarm."""
+    """The frame, reduced in size, and the change map at the moment when a bundle raised an alarm."""
 
     picture: np.ndarray
     frame_shape: tuple[int, int]
@@ -41,9 +43,12 @@ class Snapshot(NamedTuple):
 
 
 class Alarm(NamedTuple):
+    """A process alarm as it was raised. A baseline gives only `frame` and `time_s`."""
+
     frame: int
     time_s: float
     change_frame: int | None = None
+    """The detector's estimate of the frame at which the change began."""
     probability: float | None = None
     region: list[int] | None = None
     cause: str | None = None
@@ -51,6 +56,8 @@ class Alarm(NamedTuple):
 
 
 class Belief(NamedTuple):
+    """A bundle's run-length posterior after one frame. The fields are those of `Reading`."""
+
     run_lengths: np.ndarray
     posterior: np.ndarray
     map_run_length: int
@@ -58,21 +65,21 @@ class Belief(NamedTuple):
 
 
 class FrameResult(NamedTuple):
-    """What one method made of one frame."""
+    """One method's output for one frame."""
 
     frame: int
     time_s: float
     state: State
     score: float | None
-    """None if the frame was no evidence."""
+    """None if the frame was not scored, as when the laser was off or the picture frozen."""
     sustained: float
-    """The highest threshold at which the method would alarm now, given its on-delay."""
+    """The score with the on-delay applied: the highest threshold at which the method would alarm at this frame."""
     alarm: Alarm | None = None
     belief: Belief | None = None
 
 
 Run = Callable[[Sequence[Shot]], Sequence[Iterable[FrameResult]]]
-"""Takes the next frames of one recording, and gives the results of each method."""
+"""Takes the next frames of one recording. Returns their results, for each of the detector's methods in turn."""
 
 
 class Detector(Protocol):
@@ -84,7 +91,7 @@ class Detector(Protocol):
 
 
 def trained_with(bundle: Bundle, key: str) -> Any:
-    """One of the settings of `fit`. A bundle records only those that were changed."""
+    """The value that the setting `key` had in `fit`. A bundle stores only those that differ from the default."""
     return bundle.manifest.provenance.get("settings", {}).get(key, TrainSettings.model_fields[key].default)
 
 
@@ -106,10 +113,12 @@ class BundleDetector:
 
 
 class _BundleRun:
+    """One bundle's monitor over one recording."""
+
     def __init__(self, monitor: Monitor, on_delay_frames: int) -> None:
         self._monitor, self._on_delay_frames = monitor, on_delay_frames
         self._scores = deque([-math.inf], maxlen=on_delay_frames + 1)
-        """The score at each of the last watched frames."""
+        """The scores of the latest watched frames, as far back as the on-delay."""
 
     def results(self, shots: Sequence[Shot]) -> Iterator[FrameResult]:
         for shot, reading in zip(shots, self._monitor.update_many(shots), strict=True):

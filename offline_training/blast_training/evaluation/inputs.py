@@ -15,7 +15,10 @@ from blast_training.recordings import Recording
 
 
 def expand(arguments: Sequence[str] | None) -> Iterator[str]:
-    """A shell would put only a pattern's first match behind the option, so patterns come quoted."""
+    """Expand glob patterns, keeping any `#options` and `@FRAME` and leaving out truth files.
+
+    Patterns are given in quotes, because a shell would pass only the first match to the option.
+    """
     for argument in dict.fromkeys(arguments or ()):
         address = split_options(split_mark(argument)[0])[0]
         matches = [] if os.path.lexists(address) else sorted(glob.glob(address))  # noqa: PTH207
@@ -26,7 +29,7 @@ def expand(arguments: Sequence[str] | None) -> Iterator[str]:
 def open_trials(
     good: Sequence[str] | None, faulty: Sequence[str] | None, fps: float | None, assumed_fps: float
 ) -> tuple[list[Trial], list[str]]:
-    """The trials, each once, and warnings about those that were repeated."""
+    """Open the recordings of `--good` and `--faulty`. Returns the trials without repeats, and warnings of overlaps."""
     given = [
         (argument, is_faulty) for is_faulty, names in ((False, good), (True, faulty)) for argument in expand(names)
     ]
@@ -34,7 +37,10 @@ def open_trials(
 
 
 def check_fit(recordings: Iterable[Recording], bundles: Mapping[str, Bundle]) -> None:
-    """Refuse now what would otherwise fail after hours of footage."""
+    """Raise `InputError` if a recording is empty, has an ambiguous frame rate, or does not fit a bundle.
+
+    Only first frames are read, so that this fails at once and not after hours of other footage.
+    """
     monitors = {name: Monitor(bundle) for name, bundle in bundles.items()}
     rates = {bundle.manifest.fps for bundle in bundles.values()}
     for recording in recordings:

@@ -1,4 +1,4 @@
-"""Where a recording's fault is said to be: a mark after its name, or a truth file beside it."""
+"""Reading a recording's first bad frame: from a *mark*, the `@FRAME` after its name, or from a truth file beside it."""
 
 import glob
 import json
@@ -17,7 +17,7 @@ _GROUPED = re.compile(r"""(change_frame|end_frame)\W{1,40}?(\d{1,3}(?:[.,']\d{3}
 
 
 class Labels(Truth):
-    """A truth file as it is read. One that a person wrote needs only `change_frame`."""
+    """The content of a truth file. The simulator's fields are optional, so a person need give only `change_frame`."""
 
     scenario: str | None = None  # type: ignore[assignment]
     seed: int | None = None  # type: ignore[assignment]
@@ -31,7 +31,7 @@ class Labels(Truth):
 
 
 def split_mark(argument: str) -> tuple[str, int | None]:
-    """Part `RECORDING@FRAME`. A file whose real name holds the `@` is left whole."""
+    """Split `RECORDING@FRAME` into the recording and the frame, or None. An existing file's name is never split."""
     uri, at, mark = argument.rpartition("@")
     if not (uri and at) or os.path.lexists(argument):
         return argument, None
@@ -51,7 +51,10 @@ def _is_there(uri: str) -> bool:
 
 
 def read_truth(address: str) -> Labels | None:
-    """The truth file of `x.npy` is `x.truth.json`, or `x.npy.truth.json`; an editor may have added `.txt`."""
+    """Read and validate a recording's truth file; None if it has none.
+
+    That of `x.npy` is `x.truth.json` or `x.npy.truth.json`, with or without the `.txt` that an editor may add.
+    """
     if not is_path(address) or not (recording := Path(address)).name:
         return None
     names = [truth_path(recording).name, f"{recording.name}.truth.json"]
@@ -74,6 +77,7 @@ def read_truth(address: str) -> Labels | None:
 
 
 def _parse(path: Path, text: str) -> Any:
+    """Parse a truth file leniently, but refuse what could be misread: a thousands separator, or a key given twice."""
     if grouped := _GROUPED.search(text):
         raise InputError(f"{path}: write {grouped[1]} as a whole number without a thousands mark, not {grouped[2]}.")
 
@@ -87,7 +91,7 @@ def _parse(path: Path, text: str) -> Any:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        try:  # YAML takes what people type for JSON: other quotes or none, a last comma, comments.
+        try:  # YAML accepts the usual slips in typed JSON: other quotes or none, a trailing comma, comments.
             return parse_yaml(re.sub("[“”„]", '"', text), path)
         except InputError:
             raise InputError(f"{path} is not JSON ({error}). Mend it or remove it.") from None

@@ -13,10 +13,11 @@ from blast_training.evaluation.trials import Trial
 
 _SAMPLE_BYTES = 1 << 16
 Span = tuple[float, float]
+"""A half-open range of frame numbers. Its end may be infinite."""
 
 
 class _Originals:
-    """Finds, for a file, the first one seen with the same bytes: itself, or what it is a link to or a copy of."""
+    """Maps a file to the first one seen with the same bytes, so that links and copies are recognised."""
 
     def __init__(self) -> None:
         self._seen: dict[tuple[int, int], list[Path]] = defaultdict(list)
@@ -66,7 +67,7 @@ def _full_name(trial: Trial) -> str:
 
 
 def _named_apart(trials: Sequence[Trial]) -> list[Trial]:
-    """A name gains its options, and then its mark, only where it would not be unique without."""
+    """Give each trial a unique label: its name, with its `#options` and then its `@FRAME` only where needed."""
     names, cuts = Counter(each.recording.name for each in trials), Counter(map(_full_name, trials))
     named = []
     for trial in trials:
@@ -78,7 +79,10 @@ def _named_apart(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def count_once(trials: Sequence[Trial]) -> tuple[list[Trial], list[str]]:
-    """The trials without repeats, each with its own name and told which frames others count; and warnings."""
+    """Drop the trials that repeat an earlier one. Returns the rest, and warnings.
+
+    Each that is kept gets a unique `label`, and in `counted` the ranges of good frames that earlier ones cover.
+    """
     originals, kept, warnings = _Originals(), [], []
     by_footage: dict[tuple[Path, str | None, str | None], list[Trial]] = defaultdict(list)
     for trial in trials:

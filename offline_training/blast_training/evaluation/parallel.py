@@ -26,6 +26,8 @@ _play: Callable[[int], dict[str, Any]]
 
 
 def _start_worker(play: Callable[[int], dict[str, Any]]) -> None:
+    """Set up a worker: keep `play` for `_work`, leave Ctrl-C to the parent, and exit if the parent dies."""
+
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
@@ -47,8 +49,8 @@ def run_trials(
     keeper: Callable[[Trial, Method], T],
     jobs: int | None,
 ) -> list[dict[str, T]]:
-    """`run_trial` for each trial, `jobs` at a time; by default as many as there are cores."""
-    cv2.setNumThreads(1)  # As in the agent. Its pool of threads would not survive a fork, either.
+    """`run_trial` for each trial, `jobs` at a time; by default one for each core. Results are in the trials' order."""
+    cv2.setNumThreads(1)  # As in the agent. OpenCV's thread pool would not survive a fork, either.
     lengths = [trial.recording.length or 0 for trial in trials]
     total = sum(lengths) if all(lengths) else None
     if sys.platform != "linux" or (jobs := min(jobs or len(os.sched_getaffinity(0)), len(trials))) < 2:
@@ -66,7 +68,7 @@ def run_trials(
 
         tallies = run_trial(trials[index], detectors, keeper, count)
         for tally in tallies.values():
-            del tally.trial  # It holds functions, which cannot be sent back.
+            del tally.trial  # It holds closures, which cannot be pickled. The parent puts it back.
         return tallies
 
     with ProcessPoolExecutor(jobs, context, _start_worker, (play,)) as pool:
@@ -74,7 +76,7 @@ def run_trials(
             longest_first = sorted(range(len(trials)), key=lambda index: -lengths[index])
             futures = {index: pool.submit(_work, index) for index in longest_first}
             pending, shown = set(futures.values()), 0
-            with progress("Playing", total) as advance:  # Only now, as the bar's thread must not be forked.
+            with progress("Playing", total) as advance:  # After the fork, since the progress bar starts a thread.
                 while pending:
                     finished, pending = wait(pending, 0.2, FIRST_EXCEPTION)
                     for future in finished:

@@ -1,4 +1,4 @@
-"""The report's figures, each as the `data:` address of an SVG picture."""
+"""The report's plots, each returned as an SVG picture in a `data:` URL."""
 
 import base64
 import io
@@ -95,7 +95,7 @@ def _shorten(name: str) -> str:
 
 @matplotlib.rc_context(STYLE)
 def recording(trace: Trace) -> str:
-    """The score throughout, the posterior close up and, after an alarm, its frame and change map."""
+    """Plot one bundle on one recording: the score, the run-length posterior, and any alarm's frame and change map."""
     snapshot = trace.shown.snapshot if trace.shown else None
     figure = Figure((11, 4.7))
     rows = figure.add_gridspec(2, 1, height_ratios=(2, 2.9))
@@ -139,7 +139,7 @@ def _posterior(axes: Axes, trace: Trace) -> None:
     results = trace.close_up
     beliefs = [result.belief for result in results if result.belief]
     frames, lengths = np.array([result.frame for result in results]), beliefs[0].run_lengths
-    # A ladder of run lengths is drawn on a log axis, on which the newest frame counts as 1.
+    # Unevenly spaced run lengths are drawn on a log axis, and raised by 1 so that a run length of 0 has a place.
     ladder = int(len(set(np.diff(lengths))) > 1)
     tops = lengths + ladder + 0.5
     rows = np.insert(tops, 0, ladder - 0.5 + 0.3 * ladder)

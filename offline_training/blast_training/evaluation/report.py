@@ -22,15 +22,18 @@ _INTEREST = (
     "alarmed",
     "quiet",
 )
+"""Outcomes in the order in which they get the report's limited plots. The first four are failures."""
 
 
 def _tone(result: dict[str, Any]) -> str:
+    """The CSS class that colours one result."""
     if result["false_alarms"] or result["outcome"] in _INTEREST[:4]:
         return "bad"
     return "unsure" if result["blind_alarms"] or result["watched_share"] < LEAST_WATCHED else "good"
 
 
 def render(summary: dict[str, Any], runs: Sequence[Mapping[str, Trace]]) -> str:
+    """The report's HTML, from the result of `summarise` and each recording's traces by method name."""
     traces = {
         (index, name): trace for index, run in enumerate(runs) for name, trace in run.items() if trace.method.bundle_id
     }

@@ -1,4 +1,4 @@
-"""Playing each recording once, to all methods."""
+"""Playing one recording to all methods, reading it only once."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -30,7 +30,10 @@ def run_trial(
     keeper: Callable[[Trial, Method], T],
     advance: Callable[[int], None] = lambda frames: None,
 ) -> dict[str, T]:
-    """Each method's tally, by name. Every method starts afresh."""
+    """Play one trial to every detector, each started afresh, and return the tallies by method name.
+
+    `keeper` makes a tally: it is `Tally` or a subclass. `advance` is told the number of frames in each block played.
+    """
     name, last = trial.name, None
     runs = [(each.start(), [keeper(trial, method) for method in each.methods]) for each in detectors]
     for block in _blocks(trial.recording):

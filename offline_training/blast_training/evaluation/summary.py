@@ -1,4 +1,4 @@
-"""From tallies to the figures of the report, in the form of its JSON."""
+"""The evaluation's figures, computed from the tallies. docs/evaluate.md defines them and their JSON."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,17 +16,18 @@ from blast_training.rates import CONFIDENCE, rate_bounds
 FORMAT, FORMAT_VERSION = "blast-monitor evaluation", 1
 CURVE_POINTS = 40
 CHANCE = 0.05
-"""A score shows a fault only if good footage reaches it, in as long a time, no more often than this."""
+"""On the curve, a fault counts as caught only at a score that good footage reaches with at most this probability."""
 DOUBT_S = 5.0
-"""An alarm that is raised this soon before a mark, and stays open, casts doubt on the mark."""
+"""An alarm raised up to this long before the first bad frame, and still open there, suggests a late mark."""
 
 
 def _number(value: float | None) -> float | None:
+    """A figure for JSON: rounded, and None where it is unknown or infinite."""
     return None if value is None or not math.isfinite(value) else float(f"{value:.9g}")
 
 
 def _median(delays: Sequence[float]) -> float | None:
-    """A miss counts as an infinite delay, so that catching only the easy faults does not look quick."""
+    """The median delay. A miss is given as infinite, so that catching only the easy faults does not look quick."""
     return _number(float(np.median(delays))) if delays else None
 
 
@@ -72,19 +73,21 @@ def _faults(tallies: Sequence[Tally]) -> dict[str, Any]:
 
 
 def noise_level(peaks: np.ndarray, exposed_s: float, threshold: float) -> float:
-    """The lowest score that good footage passes in `exposed_s` with a chance of at most `CHANCE`.
+    """The lowest score that good footage passes within `exposed_s` with a probability of at most `CHANCE`.
 
-    `peaks` holds the N highest scores of good stretches, falling. A new stretch passes the k-th with a chance of
-    k / (N + 1). Where N is too small to vouch for any, the score must pass them all and the method's own threshold.
+    `peaks` holds the highest score of each of N good stretches of `PEAK_S`, in falling order. A new stretch passes the
+    k-th with a probability of k / (N + 1). If N is too small for even the first to qualify, the result is the higher of
+    that peak and the method's own `threshold`.
     """
     rank = int(CHANCE * (len(peaks) + 1) / max(exposed_s / PEAK_S, 1))
     return float(peaks[rank - 1]) if rank else max(float(peaks[0]), threshold)
 
 
 def curve(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
-    """False alarms and delays at other thresholds, falling from the highest good score.
+    """One method's false alarms and delays at other thresholds, estimated from its recorded scores.
 
-    A low enough threshold is passed by noise, fault or no fault. So a catch must pass the noise level too.
+    The thresholds fall from the highest score of good footage. Noise alone passes a low one, so a fault counts as
+    caught only once its score passes `noise_level` too.
     """
     faults = [t for t in tallies if t.trial.change_frame is not None]
     # A gap between recordings, so that each one's first peak can begin an alarm.
@@ -98,7 +101,7 @@ def curve(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
     points, most = [], -1
     for level in levels[np.unique(np.geomspace(1, len(levels), CURVE_POINTS).round().astype(int)) - 1]:
         count = int(np.count_nonzero((peaks[1:] > level) & (peaks[:-1] <= level)))
-        if count > most:  # Lower still, alarms merge into one, which is no gain.
+        if count > most:  # Skip thresholds so low that false alarms merge and their count falls.
             most, delays = count, [t.delay_at(max(level, least)) for t, least in zip(faults, noise, strict=True)]
             points.append(
                 {
@@ -113,6 +116,7 @@ def curve(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
 
 
 def summarise_method(tallies: Sequence[Tally]) -> dict[str, Any]:
+    """One entry of the JSON's `methods`, from that method's tally on each recording."""
     method = tallies[0].method
     return {
         "name": method.name,
@@ -185,7 +189,7 @@ def doubtful_marks(runs: Sequence[Mapping[str, Tally]]) -> Iterator[str]:
 def summarise(
     runs: Sequence[Mapping[str, Tally]], bundles: Mapping[str, Bundle], warnings: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """`runs` holds, for each recording, each method's tally."""
+    """The evaluation's whole JSON. `runs` holds, for each recording, the tallies by method name."""
     recordings = [_recording(run) for run in runs]
     return {
         "format": FORMAT,

@@ -1,4 +1,4 @@
-"""What one method did on one recording, gathered frame by frame."""
+"""Counting one method's alarms, delay and watched time on one recording, frame by frame."""
 
 import math
 from array import array
@@ -14,18 +14,23 @@ Outcome = Literal[
 ]
 TIMES = ("watching", "alarm", "idle", "blind")
 MOST_ALARMS = 100
-"""Listed for each recording, of the false and of the others. All are counted."""
+"""The most false alarms that a tally lists, and the most others. All are counted."""
 PEAK_S = 5.0
+"""The length of the stretches of good footage whose highest scores are kept for the threshold curve."""
 STALL_S = 0.2
-"""Going this long without evidence, beyond the time of one step, is not watching."""
+"""Going without a scored frame for this long, plus one step, counts as blind unless the laser is off."""
 GRACE_S, GRACE_FRAMES = 1.0, 5
-"""An alarm this soon after a fault's end still belongs to it."""
+"""An alarm this soon after a fault's end still belongs to the fault. The longer of the two applies."""
 LEAST_WATCHED = 0.2
 """The share of a good recording that must have been watched for it to be called quiet."""
 
 
 class Tally:
-    """Frames are good in a good recording, and before and after a fault of known extent."""
+    """The running counts for one method on one recording. Give it each `FrameResult` in order.
+
+    A frame is *good* if the recording is good, or if it lies before the first bad frame or after the fault's known end.
+    An alarm on a good frame is false. A *catch* is the fault's first alarm, if it comes in time.
+    """
 
     def __init__(self, trial: Trial, method: Method) -> None:
         self.trial, self.method = trial, method
@@ -35,28 +40,30 @@ class Tally:
         self._stop = math.inf if trial.end_frame is None else trial.end_frame + max(GRACE_S * fps, GRACE_FRAMES)
         self.frames = 0
         self.saw = False
-        """Whether any frame has been evidence."""
+        """Whether any frame has been scored."""
         self.last: FrameResult | None = None
         self.state: State = "watching"
-        """As the last result was counted: a frozen picture is blind here before the monitor says so."""
+        """The state that the last frame was counted under. A freeze is blind here sooner than in the monitor."""
         self.seconds = dict.fromkeys(TIMES, 0.0)
         self.good_watched_s = self.good_alarm_s = 0.0
+        """Seconds of good footage spent watching, and spent in alarm."""
         self.false_alarms = self.fault_alarms = 0
         self.blind_alarms = 0
         self.alarms: list[Alarm] = []
         self.catch: Alarm | None = None
         """The first alarm of the fault, if it came in time."""
         self.late: Alarm | None = None
-        """The first alarm of the fault, if it came too late to be put down to it."""
+        """The first alarm of the fault, if it came after the trial's `within_s`."""
         self.open_at_mark: Alarm | None = None
         """The alarm that was already open at the first bad frame."""
         self.exposed_s = 0.0
-        """How long the fault ran with the laser on, up to the trial's limit."""
+        """Seconds for which the fault ran with the laser on, up to the trial's `within_s`."""
         self.change_time_s: float | None = None
+        """The time of the first bad frame, once it has been reached."""
         self.peaks = array("d")
-        """The highest sustained score of every `PEAK_S` of good footage."""
+        """The highest `FrameResult.sustained` in each `PEAK_S` of good footage."""
         self.records: list[tuple[float, float]] = []
-        """Seconds into the fault, and a sustained score higher than any before."""
+        """Seconds into the fault and `FrameResult.sustained`, at each new maximum. `delay_at` reads them."""
         self._latest: Alarm | None = None
         self._early_delay_s: float | None = None
         self._evidence_s = self._peak_until_s = self._record_s = -math.inf
@@ -92,6 +99,7 @@ class Tally:
         self.last = result
 
     def _near_mark(self, frame: int) -> bool:
+        """Whether `frame` is before the first bad frame by no more than the trial's `mark_tolerance_s`."""
         return 0 < (self._start - frame) * self._frame_s <= self.trial.mark_tolerance_s
 
     def _count_alarm(self, alarm: Alarm, good: bool, in_time: bool) -> None:
@@ -103,6 +111,7 @@ class Tally:
             self.catch, self.late = (alarm, None) if in_time else (None, alarm)
 
     def _begin_fault(self, result: FrameResult) -> None:
+        """Note the fault's start. An open alarm that was raised just before it is recounted as the catch."""
         # The first bad frame may be among those that the recording lost.
         lost = result.frame - self._start if self.last else 0
         self.change_time_s = result.time_s - lost * self._frame_s
@@ -118,7 +127,7 @@ class Tally:
             self._early_delay_s = (alarm.frame - began) * self._frame_s
 
     def _count_time(self, result: FrameResult, good: bool) -> float:
-        """Returns the seconds since the frame before."""
+        """Add the time since the previous frame to its state's total, and return it in seconds."""
         state, now = result.state, result.time_s
         if not self.last:
             self._evidence_s = now
@@ -152,7 +161,8 @@ class Tally:
         assert self.change_time_s is not None
         if result.sustained > (self.records[-1][1] if self.records else -math.inf):
             delay_s = result.time_s - self.change_time_s
-            if delay_s <= 1.02 * self._record_s:  # A score may rise for hours; 2% is fine enough.
+            # Merge records of nearly the same delay, which bounds the list when a score rises for hours.
+            if delay_s <= 1.02 * self._record_s:
                 self.records.pop()
             else:
                 self._record_s = delay_s
@@ -160,6 +170,7 @@ class Tally:
 
     @property
     def watched_share(self) -> float:
+        """The share of the recording's time that was spent watching or in alarm."""
         total = math.fsum(self.seconds.values())
         return (self.seconds["watching"] + self.seconds["alarm"]) / total if self.saw and total else 0.0
 
@@ -175,12 +186,13 @@ class Tally:
 
     @property
     def delay_s(self) -> float | None:
+        """Seconds from the first bad frame to the catch; None if either is missing."""
         if self.catch is None or self.trial.change_frame is None or self.change_time_s is None:
             return None
         return self.catch.time_s - self.change_time_s if self._early_delay_s is None else self._early_delay_s
 
     def since_mark_s(self, alarm: Alarm | None) -> float | None:
-        """Negative for an alarm before the first bad frame."""
+        """Seconds from the first bad frame to `alarm`, negative if the alarm came first; None if either is missing."""
         return None if alarm is None or self.change_time_s is None else alarm.time_s - self.change_time_s
 
     def delay_at(self, threshold: float) -> float:

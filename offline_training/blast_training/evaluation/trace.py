@@ -1,4 +1,4 @@
-"""A tally that also keeps what the report draws, in memory that does not grow with the recording."""
+"""The data behind the report's plots of one recording, in memory that does not grow with its length."""
 
 import math
 from collections import deque
@@ -9,28 +9,33 @@ from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 
 COLUMNS = 400
+"""The timeline has up to twice this many columns. When it is full, they are merged in pairs."""
 CLOSE_UP, AFTER = 240, 80
-"""Frames of the close-up, and how many of them follow the moment that it shows."""
+"""The number of frames in the plot of the posterior, and how many of them follow the moment that it shows."""
 CLOSE_UP_FPS = 50
+"""Faster recordings are thinned to about this rate for that plot."""
 
 
 @dataclass(slots=True)
 class Column:
+    """A stretch of the timeline: its start, its highest score, and counts of its frames."""
+
     time_s: float
     score: float = -math.inf
-    """The highest."""
     frames: int = 0
     unwatched: int = 0
     in_alarm: int = 0
 
 
 class Trace(Tally):
+    """A `Tally` that also keeps a timeline of the score, a close-up of the posterior, and one alarm to picture."""
+
     def __init__(self, trial: Trial, method: Method) -> None:
         super().__init__(trial, method)
         self.columns: list[Column] = []
         self._column_frames = 1
         self.shown: Alarm | None = None
-        """The alarm that caught the fault, else the first false one."""
+        """The alarm to picture: the fault's first, else the first false one."""
         self._every = max(round(trial.recording.fps / CLOSE_UP_FPS), 1)
         self._recent: deque[FrameResult] = deque(maxlen=CLOSE_UP)
         self._kept: list[FrameResult] = []
@@ -38,7 +43,7 @@ class Trace(Tally):
 
     @property
     def close_up(self) -> list[FrameResult]:
-        """Round the catch, else the fault's start, else the first false alarm, else the highest score."""
+        """The results round the fault's alarm, else its start, else the first false alarm, else the highest score."""
         return list(self._recent) if self._countdown or not self._kept else self._kept
 
     def take(self, result: FrameResult) -> None:
@@ -50,6 +55,7 @@ class Trace(Tally):
         if result.alarm and (self.shown is None or (not good and self.fault_alarms == 1)):
             self.shown = result.alarm
         known_bad = not good and self.trial.change_frame is not None
+        # The close-up moves to any moment that outranks the one it holds, in the order that `close_up` gives.
         kind = (1 if good else 3) if result.alarm else 2 * known_bad
         rank = (kind, 0.0 if kind else result.sustained)
         if rank > self._rank:

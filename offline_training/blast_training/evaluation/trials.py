@@ -1,4 +1,4 @@
-"""A recording together with what is known about it."""
+"""Trials: recordings together with their labels."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,27 +12,32 @@ from blast_training.recordings import Recording
 from blast_training.simulate.truth import Simulated
 
 MARK_TOLERANCE_S = 0.5
-"""How late a person may be in seeing a fault begin."""
+"""How long after a fault's true start a person may put its first bad frame."""
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A recording to evaluate on: whether it is faulty and, where known, when and where."""
+
     recording: Recording
     faulty: bool = False
     change_frame: int | None = None
     """The first bad frame, where it is known."""
     end_frame: int | None = None
+    """The first frame after the fault, if it ends."""
     region: tuple[int, int, int, int] | None = None
+    """The fault's x, y, width and height in source pixels."""
     simulated: bool = False
     caution: str = ""
+    """A warning about its labels, to show to the user."""
     uri: str = ""
-    """As it was given, without its mark."""
+    """The recording as it was named, with its `#options` but without `@FRAME`."""
     label: str = ""
-    """A name that tells it from another cut of the same file."""
+    """A name that tells it from another range of the same file."""
     within_s: float = math.inf
     """How long a fault may run, with the laser on, before an alarm no longer counts as catching it."""
     mark_tolerance_s: float = 0.0
-    """How late the mark of the first bad frame may be."""
+    """How late `change_frame` may be. An alarm up to this long before it, and still open, counts as the catch."""
     counted: tuple[tuple[float, float], ...] = ()
     """Ranges of frames that another trial already counts as good footage."""
 
@@ -42,13 +47,14 @@ class Trial:
 
     @classmethod
     def of(cls, simulated: Simulated) -> "Trial":
+        """The trial of a simulated recording, labelled by its ground truth."""
         truth = simulated.truth
         faulty = truth.change_frame is not None
         return cls(simulated.recording, faulty, truth.change_frame, truth.end_frame, truth.region, True)
 
 
 def open_recording(uri: str, fps: float | None, assumed_fps: float) -> Recording:
-    """Its rate is the given one, else its own, else that of its truth file, else `assumed_fps`."""
+    """Open a recording at `fps` if that is given, else at its own rate, its truth file's, or `assumed_fps`."""
     recording = Recording.open(uri, SourceOptions(fps=fps), assumed_fps)
     if recording.fps_assumed and (truth := read_truth(parse_uri(uri)[0])) and truth.fps is not None:
         options = validate({"fps": truth.fps}, SourceOptions, f"The truth file of {recording.name}")
@@ -57,6 +63,7 @@ def open_recording(uri: str, fps: float | None, assumed_fps: float) -> Recording
 
 
 def open_trial(argument: str, faulty: bool, fps: float | None, assumed_fps: float) -> Trial:
+    """Open one `RECORDING[@FRAME]` of the command line."""
     uri, marked = split_mark(argument)
     trial = _with_truth(open_recording(uri, fps, assumed_fps), uri, faulty, marked)
     exact = trial.simulated and marked is None
@@ -64,6 +71,7 @@ def open_trial(argument: str, faulty: bool, fps: float | None, assumed_fps: floa
 
 
 def _with_truth(recording: Recording, uri: str, faulty: bool, marked: int | None) -> Trial:
+    """Label a recording from its `@FRAME`, which is `marked`, or else from its truth file."""
     address, options = parse_uri(uri)
     truth = read_truth(address)
     stop = options.frames[1] if options.frames else None

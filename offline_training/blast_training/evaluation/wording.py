@@ -23,10 +23,12 @@ def duration(seconds: float | None) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun: "no faults", "1 fault", "2 faults"."""
     return f"{count or 'no'} {noun}{'s' * (count > 1)}"
 
 
 def false_alarms(method: dict[str, Any]) -> str:
+    """Sentences on a method's false alarms and its target. `method` is an entry of the JSON's `methods`."""
     found = method["false_alarms"]
     if not found["watched_hours"]:
         return "No good footage was watched, so the false-alarm rate is unknown."
@@ -46,6 +48,7 @@ def false_alarms(method: dict[str, Any]) -> str:
 
 
 def faults(method: dict[str, Any]) -> str:
+    """Sentences on the faults that a method caught."""
     found, sentences = method["faults"], []
     if found["marked"]:
         text = f"Caught {found['caught']} of {counted(found['marked'], 'fault')}"
@@ -66,6 +69,7 @@ def faults(method: dict[str, Any]) -> str:
 
 
 def unwatched(seconds: dict[str, float]) -> str:
+    """A sentence on the time not watched, from the seconds in each state."""
     total = math.fsum(seconds.values())
     parts = [f"{duration(seconds[key])} {words}" for key, words in _UNWATCHED.items() if seconds[key]]
     return f"Of {duration(total)}, not watched: {' and '.join(parts) or 'none'}."
@@ -96,7 +100,7 @@ def outcome(result: dict[str, Any]) -> str:
 
 
 def differences(comparison: dict[str, Any], recordings: list[dict[str, Any]]) -> list[str]:
-    """How one bundle differs from the first: in its making, then in what it did."""
+    """Lines on how a bundle differs from the first: its settings and references, then its results."""
     if comparison["same"]:
         return ["They are the same bundle."]
     lines = [f"{key}: {before} → {after}" for key, (before, after) in comparison["settings"].items()]
@@ -114,6 +118,7 @@ def differences(comparison: dict[str, Any], recordings: list[dict[str, Any]]) ->
 
 
 def text_report(summary: dict[str, Any]) -> str:
+    """The summary as `evaluate` prints it."""
     lines = []
     for method in summary["methods"]:
         name = method["name"]

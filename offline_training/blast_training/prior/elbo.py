@@ -1,9 +1,12 @@
-"""Algorithm 1 of the paper: fit a DGMRF to N reference images by maximising the ELBO with Adam.
+"""Algorithm 1 of the BLAST paper: fit a DGMRF to N reference images by maximising the ELBO with Adam.
 
     ELBO / N = ½·log det S − p·log γ + log det G − ½·E‖g(M)‖² − (Σⱼ E‖Xⱼ − M‖²) / (2Nγ²),   M ~ N(ν, S)
 
-All images share one ν, so they enter only through their mean and their variance about it, and a step costs
-O(p) whatever N is. Departures: images are standardised, and γ² and S start from the measured variance.
+The Xⱼ are the images, of p pixels each, and γ² is their noise variance. M is the latent image, whose variational
+posterior has mean ν and diagonal covariance S. g is the DGMRF's layers, and G their linear part.
+
+All images share one ν, so they enter only through their mean and their variance about it, and a step costs O(p)
+whatever N is. Unlike in the paper, images are standardised, and γ² and S start from the measured variance.
 """
 
 import math
@@ -18,12 +21,12 @@ from blast_training.settings import PriorSettings
 
 MAX_STEPS, ROUND_STEPS = 1500, 50
 CONVERGED_NATS = 0.002
-"""Training stops when a round gains less than this per pixel."""
+"""Training stops when a round of `ROUND_STEPS` raises the ELBO by less than this per pixel."""
 LEARNING_RATE = 0.05
 
 
 def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSettings) -> Dgmrf:
-    """`mean` is the mean reference image, and `variance` the mean squared distance of a pixel from it."""
+    """Train a DGMRF. `mean` is the mean reference image, and `variance` a pixel's mean squared distance from it."""
     level, scale = float(mean.mean()), math.sqrt(float(mean.var()) + variance)
     target = torch.tensor((mean - level) / scale, dtype=torch.float32)
     shape, size, spread = (mean.shape[0], mean.shape[1]), mean.size, variance / scale**2

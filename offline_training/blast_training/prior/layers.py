@@ -1,8 +1,8 @@
 """One layer of a DGMRF: a 3×3 filter whose log-determinant costs O(p).
 
-The paper starts every weight from N(0, 0.01), which makes G numerically singular in a way that the
-log-determinant cannot see. Here a filter starts near the identity, and its neighbour taps together stay below
-the centre, so each layer is diagonally dominant and invertible.
+The BLAST paper starts every weight from N(0, 0.01), which makes the layers' product G numerically singular in a way
+that the log-determinant does not show. Here a filter starts near the identity, and its neighbour taps together stay
+below the centre, so each layer is diagonally dominant and invertible.
 """
 
 import math
@@ -12,8 +12,13 @@ import torch
 from torch.nn import functional
 
 Kind = Literal["plus", "seq", "mirrored"]
-"""`mirrored` is a symmetric + filter with mirrored edges, which the cosine transform makes diagonal."""
+"""A filter's pattern of taps.
+
+`plus` has the four nearest neighbours. `seq` has the four that follow in raster order, so its matrix is triangular.
+`mirrored` is a symmetric `plus` with mirrored edges, which the cosine transform makes diagonal.
+"""
 MAX_TAPS = 0.98
+"""The bound on the sum of the neighbour taps' magnitudes, as a share of the centre tap."""
 
 # Row and column of each neighbour in the 3×3 filter.
 _PLUS = ([1, 1, 0, 2], [0, 2, 1, 1])  # left, right, up, down
@@ -21,7 +26,7 @@ _SEQ = ([1, 2, 2, 2], [2, 0, 1, 2])
 
 
 class Layer(torch.nn.Module):
-    """`turn` picks one of the seq filter's eight orientations."""
+    """A trainable 3×3 filter and its bias. `turn` picks one of the `seq` filter's eight orientations."""
 
     def __init__(self, kind: Kind, turn: int, intercept_shape: tuple[int, ...], generator: torch.Generator) -> None:
         super().__init__()
@@ -32,7 +37,7 @@ class Layer(torch.nn.Module):
         self.intercept = torch.nn.Parameter(torch.zeros(intercept_shape))
 
     def taps(self) -> torch.Tensor:
-        """The four neighbours, as shares of the centre."""
+        """The four neighbour taps, as shares of the centre tap."""
         sizes = self.sizes[[0, 0, 2, 2]] if self.kind == "mirrored" else self.sizes
         # Opposite taps of a + filter share a sign, which keeps its eigenvalues real.
         signs = self.signs if self.kind == "seq" else self.signs[[0, 0, 2, 2]]
@@ -52,7 +57,14 @@ class Layer(torch.nn.Module):
         return functional.conv2d(padded, self.kernel()[None, None])[0, 0] + self.intercept
 
     def log_det(self, shape: tuple[int, int]) -> torch.Tensor:
-        """seq: p·log c.  +: Σᵢⱼ log(c + 2√(uv)·cos(πi/(H+1)) + 2√(lr)·cos(πj/(W+1))), or cos(πi/H) if mirrored."""
+        """The log-determinant of the layer on an H × W image, in closed form.
+
+        With centre tap c and neighbours u, v (up, down) and l, r (left, right), it is HW·log c for `seq`. For `plus`:
+
+            Σᵢⱼ log(c + 2√(uv)·cos(πi/(H+1)) + 2√(lr)·cos(πj/(W+1)))
+
+        For `mirrored` the two terms are 2u·cos(πi/H) and 2l·cos(πj/W), with i and j from 0.
+        """
         total = shape[0] * shape[1] * self.log_centre
         if self.kind == "seq":
             return total

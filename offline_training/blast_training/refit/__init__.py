@@ -1,1 +1,1 @@
-"""Training again with what operators reviewed, and what that gains and loses."""
+"""`refit`: training again with footage that operators reviewed, and comparing the new bundle with the old."""

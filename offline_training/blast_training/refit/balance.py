@@ -1,4 +1,7 @@
-"""What a new bundle gains and loses beside the old one."""
+"""The comparison that `refit` prints: what the new bundle gains and loses against the old one.
+
+A *marked loss* is a regression so large that `refit` writes the bundle only with `--accept-loss`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,13 +15,15 @@ from blast_training.evaluation.wording import counted, duration
 from blast_training.refit.material import Case
 
 MARKED, TINY = 1.5, 0.01
-"""A smallest fault that grows by this factor, and past this size, is a marked loss."""
+"""A marked loss: the smallest fault that is caught grows by more than the factor `MARKED`, to a share above `TINY`."""
 SLOWER, SLOWER_S = 2.0, 1.0
-"""So is a catch that comes later both by this factor and by this time."""
+"""A marked loss: a real fault's delay grows both by the factor `SLOWER` and by `SLOWER_S` seconds."""
 
 
 @dataclass
 class Balance:
+    """The lines of the comparison, by section. `losses` repeats those that are marked losses."""
+
     sections: dict[str, list[str]] = field(default_factory=dict)
     losses: list[str] = field(default_factory=list)
 
@@ -33,6 +38,7 @@ class Balance:
 
 
 def replay_cases(balance: Balance, old: Bundle, new: Bundle, cases: Sequence[Case]) -> None:
+    """Play every case through both bundles, and add a line for each to `balance`."""
     detectors = [BundleDetector("old", old), BundleDetector("new", new)]
     runs = iter(run_trials([trial for case in cases for trial in case.trials], detectors, Tally, None))
     for case in cases:
@@ -48,6 +54,7 @@ def _watched(tallies: Sequence[Tally]) -> float:
 
 
 def _weigh_good(balance: Balance, case: Case, old: Sequence[Tally], new: Sequence[Tally]) -> None:
+    """Add the line for good footage. More false alarms, or footage that is no longer watched, is a marked loss."""
     before, after = (sum(each.false_alarms for each in tallies) for tallies in (old, new))
     unwatched = _watched(new) < LEAST_WATCHED <= _watched(old)
     if unwatched:
@@ -61,12 +68,13 @@ def _weigh_good(balance: Balance, case: Case, old: Sequence[Tally], new: Sequenc
 
 
 def _delay_s(tallies: Sequence[Tally]) -> float:
-    """Infinite for a miss, and NaN for an alarm whose delay is not known."""
+    """The delay of a case's first detection, in seconds. Infinite for a miss; NaN for an alarm of unknown delay."""
     alarmed = next((each for each in tallies if each.catch or each.open_at_mark), None)
     return math.inf if alarmed is None else math.nan if alarmed.delay_s is None else alarmed.delay_s
 
 
 def _weigh_fault(balance: Balance, case: Case, old: Sequence[Tally], new: Sequence[Tally]) -> None:
+    """Add the line for a real fault. A lost or much later detection is a marked loss."""
     before, after = _delay_s(old), _delay_s(new)
     if math.isinf(after):
         result = "neither bundle alarms on this footage" if math.isinf(before) else "no longer caught"
@@ -79,7 +87,11 @@ def _weigh_fault(balance: Balance, case: Case, old: Sequence[Tally], new: Sequen
 
 
 def weigh_smallest(balance: Balance, old: Mapping[str, float | None], new: Mapping[str, float | None]) -> None:
-    """Each maps a kind of fault to the least share that is caught, or None if none is."""
+    """Add a line for each kind of injected fault.
+
+    `old` and `new` map the kind to the smallest size that the bundle catches, as a share, or to None if it catches
+    none. They are empty if nothing could be measured, which is itself a marked loss.
+    """
     section = "Smallest faults caught, when added to good footage"
     for kind in old:
         before, after = old[kind], new[kind]

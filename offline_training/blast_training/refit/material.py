@@ -17,7 +17,7 @@ Opener = Callable[[str], Recording]
 
 @dataclass(frozen=True)
 class Case:
-    """One thing that both bundles are checked on. A long build has several recordings."""
+    """An incident, build or recording that both bundles are checked on. A long build can have several recordings."""
 
     name: str
     trials: list[Trial]
@@ -30,13 +30,16 @@ class Case:
 
 @dataclass
 class Material:
+    """The footage of one `refit`: references to learn from, and cases to check on."""
+
     references: list[Recording] = field(default_factory=list)
-    """To learn from. The old bundle's come first."""
+    """The good recordings to learn from. The old bundle's come first."""
     cases: list[Case] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    """What was left out, and why."""
+    """Warnings that say what was left out, and why."""
 
     def add_good(self, name: str, recordings: Sequence[Recording], *, learn: bool = True) -> None:
+        """Add good footage as a case and, with `learn`, as references too."""
         self.cases.append(Case(name, [Trial(each) for each in recordings], trained_on=True))
         self.references += recordings if learn else []
 
@@ -44,7 +47,10 @@ class Material:
 def gather(
     old: Bundle, folders: Sequence[Path], given: Sequence[str], packs: Sequence[Pack], opener: Opener
 ) -> Material:
-    """The old bundle's references are looked for in `folders`, unless they are given again."""
+    """Collect the material from the recordings in `given`, the packs, and the old bundle's references.
+
+    An old reference that is not among those given is looked for in `folders`; with no folders, it is left out.
+    """
     added, stored = Material(), old.manifest.provenance.get("references", [])
     lengths = {Path(each["name"]).name: each["frames"] for each in stored}
     again = []
@@ -68,12 +74,15 @@ def gather(
 
 
 def _length(recording: Recording, expected: int) -> int:
-    """Counted where the stated length differs, since a video may state it wrongly or hold corrupt frames."""
+    """The number of frames. They are counted unless the stated length is `expected`, since a video's can be wrong."""
     return expected if recording.length == expected else sum(1 for _ in recording.play())
 
 
 def _find(entry: dict[str, Any], folders: Sequence[Path], opener: Opener) -> Recording:
-    """A bundle stores a reference's name and length. Another length means that it was cut, or is another file."""
+    """Open one of the old bundle's references, by the name that the bundle stores.
+
+    A file of another length than the stored one is refused: it was cut differently, or is another recording.
+    """
     places = [folder / name for name in (entry["name"], Path(entry["name"]).name) for folder in folders]
     if (path := next((place for place in places if place.exists()), None)) is None:
         raise InputError("it was not found. Name it, or its pack, among the references.")
@@ -84,7 +93,7 @@ def _find(entry: dict[str, Any], folders: Sequence[Path], opener: Opener) -> Rec
 
 
 def _of_this_recipe(old: Bundle, packs: Sequence[Pack]) -> Iterator[tuple[Reviewed, bool]]:
-    """Each reviewed thing with its last verdict, and whether it is of a recipe that the old bundle watched."""
+    """Each reviewed incident or build with its last verdict, and whether the old bundle watched its recipe."""
     by_time = sorted((each for pack in packs for each in pack.reviewed), key=lambda each: each.time)
     latest = {(each.subject, each.id): each for each in by_time}.values()
     recipes = {each.recipe for each in latest if each.bundle_id == old.id}
@@ -97,6 +106,7 @@ def _of_this_recipe(old: Bundle, packs: Sequence[Pack]) -> Iterator[tuple[Review
 
 
 def _add_reviewed(material: Material, old: Bundle, packs: Sequence[Pack], opener: Opener) -> None:
+    """Add the packs' footage: `real` verdicts as faults to check on, and `false` ones as good footage."""
     usable, left_out = [], dict.fromkeys(("of other recipes", "of `unsure`", "whose footage was not kept"), 0)
     for each, fits in _of_this_recipe(old, packs):
         unfit = (not fits, each.verdict == "unsure", not each.recordings)
@@ -120,5 +130,6 @@ def _add_reviewed(material: Material, old: Bundle, packs: Sequence[Pack], opener
         elif any(incident.verdict in ("real", "unsure") for incident in each.incidents):
             material.notes.append(f"Left out {name}: it is marked good, but has an alarm marked real or unsure.")
         else:
-            material.add_good(name, recordings, learn=each.id not in learnt)  # A clip is part of its build.
+            # Builds come first, so an incident's clip is not learnt again if its whole build was.
+            material.add_good(name, recordings, learn=each.id not in learnt)
             learnt |= {incident.id for incident in each.incidents}

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 ABSORPTIVITY, CONDUCTIVITY, DIFFUSIVITY = 0.36, 25.0, 5e-6
+"""The share of the laser's power that is absorbed; thermal conductivity in W/(m·K); diffusivity in m²/s."""
 MELTING_K = 1700.0
 FIELD_M = 4.5e-3
 """The width of the camera's view."""
@@ -13,9 +14,12 @@ _TABLE = 257
 
 
 def rise_per_watt(x: np.ndarray, y: np.ndarray, speed: float, beam: float) -> np.ndarray:
-    """Kelvin above the base, in metres from a beam of standard deviation `beam` that moves along +x.
+    """The temperature rise in K/W at `x`, `y` metres from the centre of a beam that moves along +x.
 
-    T − T₀ = A·P·(a/k) / (π·√(4πa)) · ∫ t^(−1/2) / w · exp(−((x + v·t)² + y²) / 2w) dt,  w = 2a·t + s²,  t = u²
+    `speed` (v) is in m/s, and `beam` (s) is the beam's standard deviation in metres. With absorptivity A, conductivity
+    k, diffusivity a and power P, and integrating over u = √t:
+
+        T − T₀ = A·P·(a/k) / (π·√(4πa)) · ∫ t^(−1/2) / w · exp(−((x + v·t)² + y²) / 2w) dt,  w = 2a·t + s²
     """
     du = 0.02
     total = np.zeros(np.broadcast(x, y).shape)
@@ -33,7 +37,10 @@ def _table(speed: float, beam: float) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def view(shape: tuple[int, int], speed: float, beam: float, heading_deg: int) -> np.ndarray:
-    """What a coaxial camera sees per watt: the picture, then its five Taylor terms for a shift in pixels."""
+    """A coaxial camera's picture in K/W, with the Taylor terms that shift it: an array of 6 × pixels.
+
+    `[1, x, y, x², xy, y²] @ view(...)` is the flattened picture moved by a small x and y, in pixels.
+    """
     pixel = FIELD_M / max(shape)
     y, x = (np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2) * pixel
     cos, sin = np.cos(np.radians(heading_deg)), np.sin(np.radians(heading_deg))

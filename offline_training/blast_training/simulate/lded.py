@@ -1,4 +1,7 @@
-"""An LDED build as a coaxial thermal camera sees it, with all the ways in which a good build is unsteady."""
+"""A simulated straight wall made by laser directed-energy deposition (LDED), seen by a coaxial thermal camera.
+
+It includes the normal variation of a good build: laser gaps, flicker, spatter, warm-up and shutter freezes.
+"""
 
 import math
 from collections.abc import Iterator
@@ -22,11 +25,14 @@ FAULT_SIZES = {
     "drift": -0.005,  # share of the power per second
     "fouling": 0.005,  # share of the light lost per second
 }
+"""Each kind of fault, with its default size."""
 SPOT_PIXELS = 4
 
 
 @dataclass(frozen=True)
 class Fault:
+    """A fault to simulate. `kind` is a key of `FAULT_SIZES`, which gives the unit of `size`."""
+
     kind: str
     size: float
     start_s: float = 0.0
@@ -35,49 +41,63 @@ class Fault:
 
 @dataclass(frozen=True)
 class Machine:
-    """Spreads are standard deviations; shares are of the nominal value; distances on the picture are 64ths of it."""
+    """The process and the camera, and how much a good build varies.
+
+    Random variations are standard deviations, and shares are of the nominal value. A pair of times is the range of a
+    uniform draw. Distances in the picture are in 64ths of its longer side.
+    """
 
     shape: tuple[int, int] = (64, 64)
     fps: float = 50.0
     power_w: float = 600.0
     speed_m_s: float = 0.010
     beam_m: float = 0.0005
+    """The standard deviation of the Gaussian beam."""
     track_s: tuple[float, float] = (1.5, 3.5)
     gap_s: tuple[float, float] = (0.2, 0.6)
     corner_share: float = 0.3
-    """Of the tracks, how many turn by 90° half-way. Every track runs against the one before."""
+    """The share of tracks that turn by 90° half-way. Each track starts in the reverse of the last direction."""
     heating_s: float = 0.02
     cooling_s: float = 0.15
+    """`heating_s` and `cooling_s` are the pool's time constants when the laser goes on and off."""
     flicker: float = 0.026
-    """Of the power; it moves the pool's area by about 5%."""
+    """The power's random variation, as a share. `flicker_s` is its correlation time."""
     flicker_s: float = 0.08
     dips_per_s: float = 0.1
+    """The rate of brief dips, in which the power falls by the share `dip_depth`."""
     dip_depth: float = 0.1
     dip_s: tuple[float, float] = (0.04, 0.1)
     jitter: float = 0.25
+    """The random variation of the pool's place in the picture."""
     weave: float = 0.3
+    """The amplitude of the pool's oscillation across the track."""
     warm_up_k: float = 80.0
+    """How much the part warms during a build, with the time constant `warm_up_s`."""
     warm_up_s: float = 25.0
     spatter_per_s: float = 1.0
     shutter_every_s: float = 60.0
+    """The mean time between shutter corrections. Each freezes the picture, and leaves a new uniform offset."""
     shutter_offset_k: float = 5.0
     fouling_per_hour: float = 0.01
+    """The share of the light that the cover glass loses in an hour."""
     build_power: float = 0.005
     build_base_k: float = 10.0
     build_shift: float = 0.3
+    """The three `build_` fields are the variation between builds: in power, base temperature and the pool's place."""
     noise_k: float = 6.0
     range_c: tuple[float, float] = (450.0, 2400.0)
+    """The camera's range in °C. Pixels are clipped to it."""
 
 
 def wander(spread: float, lasting_s: float, fps: float, frames: int, rng: np.random.Generator) -> np.ndarray:
-    """A stationary first-order autoregression."""
+    """A stationary AR(1) series with standard deviation `spread` and correlation time `lasting_s`."""
     keep = math.exp(-1 / (lasting_s * fps))
     shocks = rng.normal(0, math.sqrt(1 - keep**2), frames)
     return spread * lfilter([1], [1, -keep], shocks, zi=[keep * rng.normal()])[0]
 
 
 class Plan:
-    """Everything that varies from frame to frame, drawn before any picture is."""
+    """A build's random course, drawn before any picture is: laser state, heading, power, shift and so on, by frame."""
 
     def __init__(self, machine: Machine, frames: int, rng: np.random.Generator) -> None:
         m, fps = machine, machine.fps
@@ -128,7 +148,7 @@ class Plan:
             start = stop + span((0.7 * m.shutter_every_s, 1.3 * m.shutter_every_s))
 
     def add_fault(self, kind: str, size: float, start: int, stop: int, rng: np.random.Generator) -> None:
-        """Those kinds that change the power, the base's heat or the light."""
+        """Apply a fault from frame `start` to `stop`. The kinds `speed`, `beam` and `spot` are left to the renderer."""
         during, elapsed_s = slice(start, stop), np.arange(stop - start) / self.fps
         if kind in ("power", "powder"):
             self.power[during] *= 1 + size
@@ -144,7 +164,7 @@ class Plan:
 
 
 def streak(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
-    """A spark's trail, flying outwards from the pool's edge, in kelvin."""
+    """The trail of one spatter particle, flying outwards from the pool's edge: a flattened picture in kelvin."""
     y, x = (np.indices(shape) - np.array(shape)[:, None, None] / 2) * 64 / max(shape)
     angle, start = rng.uniform(0, 2 * np.pi), rng.uniform(6, 20)
     along, aside = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
@@ -153,7 +173,7 @@ def streak(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
 
 
 def simulate_build(seconds: float, seed: int, fault: Fault | None = None, machine: Machine | None = None) -> Simulated:
-    """Frames are float32 °C. A fault is put off until the laser is on and the shutter open."""
+    """Simulate a wall. Frames are float32 °C. A fault's start is put off until the laser is on and the shutter open."""
     m = machine or Machine()
     frames = max(1, round(seconds * m.fps))
     rng = np.random.default_rng([seed, 0])

@@ -1,4 +1,4 @@
-"""An ordinary colour camera: foliage in a gusty wind, a little exposure hunting, and JPEG compression."""
+"""A simulated scene with no melt pool: foliage in gusts of wind, in colour, with auto-exposure and JPEG noise."""
 
 import io
 
@@ -13,7 +13,7 @@ SHAPE = (120, 160)
 
 
 def simulate_foliage(frames: int, seed: int, enters_at: int | None = None, fps: float = 25.0) -> Simulated:
-    """From `enters_at`, something a fifth of the picture high walks in from the left at 4 pixels a frame."""
+    """Simulate 8-bit RGB frames. From frame `enters_at`, an object moves in from the left."""
     rng = np.random.default_rng(seed)
 
     def field(smoothness: float) -> np.ndarray:

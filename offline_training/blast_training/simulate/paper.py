@@ -1,6 +1,6 @@
-"""The experiments of Zheng and Mak: one fixed image in white noise, which changes once.
+"""The experiments of Zheng and Mak's BLAST paper: one fixed image in white noise, which changes once.
 
-The paper gives its images only as figures, so the panels' places and contrast, and the melt pools, are ours.
+The paper gives its images only as figures, so the panels' places and contrast, and the melt pools, are reconstructed.
 """
 
 import math
@@ -20,13 +20,14 @@ _PANELS = (np.s_[3:11, 3:11], np.s_[3:11, 14:22], np.s_[14:22, 3:22])
 
 
 def _matern(kappa: float, rng: np.random.Generator) -> np.ndarray:
-    """A draw with precision (κ²I + G)ᵀ(κ²I + G), G being the lattice's Laplacian."""
+    """A random Matérn field: a draw with precision (κ²I + G)ᵀ(κ²I + G), G being the lattice's Laplacian."""
     line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(SIDE, SIDE))
     operator = kappa**2 * scipy.sparse.identity(SIDE**2) + scipy.sparse.kronsum(line, line)
     return scipy.sparse.linalg.spsolve(operator.tocsc(), rng.normal(size=SIDE**2)).reshape(SIDE, SIDE)
 
 
 def _images(scenario: str, size: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The noise-free image before the change, and after it."""
     if scenario == "melt-pool":
         before, after = (view((42, 46), speed, 0.0005, 0)[0].reshape(42, 46) for speed in (0.010, 0.013))
         return 20 * before / before.max(), 20 * after / before.max()
@@ -45,7 +46,10 @@ def _images(scenario: str, size: float, rng: np.random.Generator) -> tuple[np.nd
 
 
 def simulate_experiment(scenario: str, seed: int, size: float = 2.0) -> tuple[Simulated, Simulated]:
-    """The reference and the stream, at 1 frame/s. `size` is the intensity change, in standard deviations."""
+    """Simulate one of `SCENARIOS` at 1 frame/s. Returns the good reference, and the recording with the change.
+
+    `size` is the change of the scenario `intensity`, in standard deviations of the noise.
+    """
     rng = np.random.default_rng(seed)
     before, after = _images(scenario, size, rng)
     noise, references, change, frames = (1.1, 50, 30, 60) if scenario == "melt-pool" else (1.0, 30, 50, 100)

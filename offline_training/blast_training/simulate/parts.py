@@ -18,7 +18,7 @@ from blast_training.simulate.toolpath import Path, Process, plan_path
 from blast_training.simulate.truth import Simulated, Truth
 
 ROUGH = Machine(flicker=0.07, flicker_s=0.15, jitter=0.8, spatter_per_s=5.0, build_power=0.01, noise_k=12.0)
-"""The pool's area flickers by about 14%, as it does in real LDED footage."""
+"""A machine with about as much flicker and spatter as real LDED footage shows."""
 _TABLE, _TABLE_MM = 161, 0.075
 _FIXED_VIEW_MM, _FIXED_SHAPE = 20.0, (128, 128)
 _HEAT_CELLS, _HEAT_MM = 96, 0.25
@@ -26,38 +26,40 @@ _HEAT_CELLS, _HEAT_MM = 96, 0.25
 
 @dataclass(frozen=True)
 class Cell:
-    """The machine, its process and its camera."""
+    """A simulated production cell: the machine, its process, its camera and its log."""
 
     machine: Machine = field(default_factory=Machine)
     process: Process = field(default_factory=Process)
     fixed_camera: bool = False
+    """Whether the camera stands still and sees the whole part. If not, it is coaxial and travels with the beam."""
     ring: bool = False
     """A bright nozzle round a coaxial view. It stays where it is when the pool moves."""
     nozzle_px: tuple[float, float] = (0.0, 0.0)
-    """How far the pool sits from the middle of a coaxial view."""
+    """The pool's offset from the middle of a coaxial view: x and y, in pixels."""
     log_hz: float = 25.0
     log_late_s: float = 0.06
+    """How far the log's time stamps lag behind the camera's."""
     trail_k: float = 60.0
-    """How much warmer than the part a track is just after the pool has left it."""
+    """How much warmer than the part a track is just after the pool has left. `trail_s` is its time constant."""
     trail_s: float = 1.5
 
 
 @lru_cache(maxsize=256)
 def _table(speed_mm_s: int, beam_m: float) -> np.ndarray:
-    """Kelvin per watt round a beam that moves along +x."""
+    """The temperature rise in K/W round a beam that moves along +x, on a grid of pitch `_TABLE_MM`."""
     axis = (np.arange(_TABLE) - _TABLE // 2) * _TABLE_MM / 1000
     return rise_per_watt(axis[None], axis[:, None], speed_mm_s / 1000, beam_m).astype(np.float32)
 
 
 def _nozzle_ring(shape: tuple[int, int]) -> np.ndarray:
-    """In kelvin, with lumps of powder on it. Every build has the same one."""
+    """The picture of a hot nozzle with lumps of powder on it, in kelvin. It is the same in every build."""
     y, x = (np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2) / max(shape)
     lumps = 1 + 0.15 * np.sin(5 * np.arctan2(y, x)) + 0.1 * np.sin(11 * np.arctan2(y, x) + 1)
     return (900 * lumps * np.exp(-(((np.hypot(x, y) - 0.47) / 0.035) ** 2))).astype(np.float32)
 
 
 def _log(path: Path, cell: Cell, times: np.ndarray) -> dict[str, np.ndarray]:
-    """The commanded values, sampled more slowly than the camera and stamped late."""
+    """The machine's log, by column: the commanded values, sampled at `log_hz` and stamped `log_late_s` late."""
     stamps = np.arange(0, times[-1] + 1 / cell.log_hz, 1 / cell.log_hz)
     frame = np.searchsorted(times, stamps - cell.log_late_s - 1e-9).clip(max=len(times) - 1)
     columns = {"laser_on": path.power > 0, "layer": path.layer, "x": path.x, "y": path.y}
@@ -66,6 +68,7 @@ def _log(path: Path, cell: Cell, times: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _contexts(log: dict[str, np.ndarray], times: np.ndarray) -> Iterator[dict]:
+    """The context at each of `times`. Position, power and speed are interpolated in the log; the rest is held."""
     held = np.searchsorted(log["time_s"], times + 1e-9) - 1
     columns = {key: np.interp(times, log["time_s"], log[key]).tolist() for key in ("x", "y", "z", "power", "speed")}
     columns |= {"laser_on": (log["laser_on"][held] > 0).tolist(), "layer": log["layer"][held].astype(int).tolist()}
@@ -88,13 +91,18 @@ class _Camera:
         """Where the beam is, in pixels."""
 
     def _place(self, picture: np.ndarray, cell_mm: float, heading: float, centre: complex) -> np.ndarray:
+        """Warp `picture`, of pitch `cell_mm`, into the camera's view: rotated by `heading`, and centred on `centre`."""
         turn = np.exp(1j * heading) * cell_mm / self._pixel_mm
         corner = centre - turn * complex(picture.shape[1] // 2, picture.shape[0] // 2)
         matrix = np.array([[turn.real, -turn.imag, corner.real], [turn.imag, turn.real, corner.imag]])
         return cv2.warpAffine(picture, matrix, self.shape[::-1])
 
     def rise(self, at: complex, aside: complex, heading: float, power: float, speed: float, beam: float) -> np.ndarray:
-        """Kelvin above the part. `at` is the tool's place in mm, and `aside` the pool's in pixels of a coaxial view."""
+        """Advance by one frame, and return the picture in kelvin above the part's base temperature.
+
+        Positions are x + iy. `at` is the tool's place in mm, and `aside` the pool's offset in 64ths of a coaxial view.
+        `heading` is in radians, `power` in W, `speed` in mm/s and `beam` in metres.
+        """
         self._trail *= 1 - self._fade
         if power:
             aside *= 1000 * FIELD_M / 64 / self._pixel_mm
@@ -114,9 +122,10 @@ class _Camera:
 def simulate_part(
     seconds: float, seed: int, shape: str = "disc", fault: Fault | None = None, cell: Cell | None = None
 ) -> Simulated:
-    """Frames are float32 °C, each with its context. A fault is put off until the laser is on and the shutter open.
+    """Simulate a part. Frames are float32 °C, each with its context.
 
-    The log holds what was commanded, so a fault is not in it. A hot spot keeps its place beside the pool.
+    A fault's start is put off until the laser is on and the shutter open. The log holds what was commanded, so it does
+    not show the fault. A hot spot keeps its place beside the pool.
     """
     cell = cell or Cell()
     m, rng = cell.machine, np.random.default_rng([seed, 2])

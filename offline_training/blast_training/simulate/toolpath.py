@@ -18,19 +18,21 @@ class Process:
 
     contour: tuple[float, float] = (480.0, 8.0)
     infill: tuple[float, float] = (700.0, 13.0)
-    """Power and speed."""
+    """`contour` and `infill` are each a power in W and a speed in mm/s."""
     radius_mm: float = 7.0
     hatch_mm: float = 1.4
+    """The distance between the infill's lines."""
     layer_mm: float = 0.4
     infill_turn_deg: float = 67.0
     acceleration: float = 150.0
     corner_speed: float = 0.4
-    """The share of the speed that is left at a right angle."""
+    """The speed at a right-angled corner, as a share of the nominal speed."""
     gap_s: tuple[float, float] = (0.2, 0.6)
+    """The shortest and the longest time with the laser off between tracks."""
 
 
 class Path(NamedTuple):
-    """One value a frame."""
+    """The commanded tool path, with one value a frame, in mm, W and mm/s."""
 
     x: np.ndarray
     y: np.ndarray
@@ -43,6 +45,7 @@ class Path(NamedTuple):
 
 
 def _outline(shape: str, radius: float, turn: float) -> np.ndarray:
+    """The corners of a closed regular polygon, rotated by `turn` radians. Points are complex numbers."""
     angles = turn + 2 * np.pi * np.arange(_SIDES[shape] + 1) / _SIDES[shape]
     return radius * np.exp(1j * angles)
 
@@ -60,7 +63,7 @@ def _zigzag(outline: np.ndarray, hatch: float, angle: float) -> np.ndarray:
 
 
 def _drive(points: np.ndarray, speed: float, process: Process, fps: float) -> tuple[np.ndarray, ...]:
-    """Position, speed and heading at each frame, braking for each corner by as much as it turns."""
+    """The position, speed and heading at each frame along `points`. The sharper a corner, the more the tool slows."""
     legs = np.diff(points)
     corners = np.concatenate([[0], np.cumsum(np.abs(legs))])
     turns = np.concatenate([[np.pi / 2], np.abs(np.angle(legs[1:] / legs[:-1])), [np.pi / 2]])
@@ -75,6 +78,7 @@ def _drive(points: np.ndarray, speed: float, process: Process, fps: float) -> tu
 
 
 def _tracks(shape: str, process: Process, rng: np.random.Generator) -> Iterator[tuple[int, np.ndarray, tuple]]:
+    """Each track in turn, without end: its layer, its points, and its power and speed."""
     radius, turn = process.radius_mm * rng.uniform(0.85, 1.1), rng.uniform(0, 2 * np.pi)
     inner = radius - 0.7 * process.hatch_mm / math.cos(math.pi / _SIDES[shape])
     angle = rng.uniform(0, np.pi)
@@ -85,6 +89,7 @@ def _tracks(shape: str, process: Process, rng: np.random.Generator) -> Iterator[
 
 
 def plan_path(shape: str, process: Process, frames: int, fps: float, rng: np.random.Generator) -> Path:
+    """The first `frames` of the tool path for one of `SHAPES`. The part's size and orientation are random."""
     pieces: list[np.ndarray] = []
     count = 0
     for layer, points, (power, speed) in _tracks(shape, process, rng):

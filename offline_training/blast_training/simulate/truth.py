@@ -1,4 +1,4 @@
-"""A simulated recording, and what really happened in it."""
+"""A simulated recording and its ground truth."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,7 @@ from blast_training.recordings import Recording
 
 
 class Truth(Strict):
-    """Stored beside a recording `x.npy` as `x.truth.json`. Frame ranges are half-open."""
+    """The ground truth of a recording `x.npy`, stored beside it as `x.truth.json`. Frame ranges are half-open."""
 
     format_version: Literal[1] = 1
     scenario: str
@@ -25,6 +25,7 @@ class Truth(Strict):
     """The first frame that shows the fault."""
     end_frame: int | None = None
     region: tuple[int, int, int, int] | None = None
+    """A local fault's x, y, width and height in pixels."""
     laser_off: list[tuple[int, int]] = []  # noqa: RUF012 - pydantic copies defaults
     frozen: list[tuple[int, int]] = []  # noqa: RUF012
 
@@ -39,12 +40,15 @@ def log_path(recording: Path) -> Path:
 
 @dataclass(frozen=True)
 class Simulated:
+    """A simulator's output: the recording, its ground truth and, for a part, the machine's log."""
+
     recording: Recording
     truth: Truth
     log: dict[str, np.ndarray] | None = None
     """The machine's log, by column."""
 
     def array(self) -> np.ndarray:
+        """All the frames, in memory."""
         return np.array([shot.pixels for shot in self.recording.play()])
 
     def save(self, path: Path) -> None:
