@@ -45,6 +45,7 @@ def copy(names: tuple[str, ...], folder: Path) -> None:
 
 
 def gather_wheels(wheels: Path, python: str, machine: str, extras: list[str]) -> None:
+    """Fill `wheels` with the agent's wheel, its dependencies and pip, for the target's Python and architecture."""
     with tempfile.TemporaryDirectory() as scratch:
         # Built from a copy, so that nothing stale in the checkout's build/ gets in.
         copy(SOURCES, Path(scratch, "source"))
@@ -58,7 +59,7 @@ def gather_wheels(wheels: Path, python: str, machine: str, extras: list[str]) ->
 
 
 def describe_licence(wheel: Path) -> str:
-    """A wheel's licence as its own metadata gives it, and the libraries that it has built in."""
+    """A wheel's entry in LICENSES.txt: the licence that its metadata states, and the native libraries inside it."""
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
         metadata = next(name for name in names if name.endswith(".dist-info/METADATA") and name.count("/") == 1)
@@ -87,7 +88,7 @@ def list_licences(wheels: Path) -> str:
 def pack(folder: Path, version: str, python: str, machine: str, output: Path) -> Path:
     """Add everything but the wheels to `folder`, and archive it in `output`."""
     copy(SHARED, folder / "share")
-    # Line ends are mended in case the checkout was made on Windows.
+    # Written with LF line ends, in case the checkout was made on Windows.
     (folder / "install.sh").write_text((PROJECT / "deploy/install.sh").read_text(), newline="\n")
     (folder / "TARGET").write_text(f"{version} {python} {machine}\n", newline="\n")
     (folder / "LICENSES.txt").write_text(list_licences(folder / "wheels"), "utf-8", newline="\n")

@@ -57,7 +57,8 @@ check_installer() {
         fail "this installer is for Python $wanted, but $python is $found; name another with --python, or build an installer with --python-version $found."
 }
 
-# The release is complete and tried before anything points at it, so a failure leaves the old one running.
+# Installs the release in a folder of its own and runs its self-test. Nothing links to it yet, so a failure leaves the
+# old release running.
 build_release() {
     rm -rf "$release"
     trap 'rm -rf "$release"' EXIT
@@ -85,11 +86,12 @@ make_account() {
         group=$(awk -F: '$1 == "blast" { print $3 }' "$root/etc/group")
     fi
     [ -d "$root/etc/blast-monitor" ] || install -d -m 750 ${group:+-g "$group"} "$root/etc/blast-monitor"
-    # It is the user's own, so that `check` and `bundle install` work before an agent's first start.
+    # The user blast owns the state folder, so that `check` and `bundle install` work before the first start.
     install -d ${user:+-o "$user"} ${group:+-g "$group"} "$root/var/lib/blast-monitor"
 }
 
-# An agent runs on what it loaded. If its files have gone bad since, a restart would be the end of it.
+# Checks each running agent's settings and bundles with the new release. An agent keeps running on the files as it
+# loaded them, so if they no longer load, the upgrade's restart would leave it down.
 check_running_agents() {
     for name in $(systemd list-units --plain --no-legend --state=active 'blast-agent@*.service' | cut -d' ' -f1); do
         name=${name#blast-agent@}

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Checks a host's new settings and bundles as they would lie among its present files, and changes nothing.
+# Checks a host's new settings and bundles, laid over a copy of its /etc/blast-monitor. The real files are not changed.
 # Usage: check-site.sh NEW_FILES ROOT CAMERA...      ROOT is empty, unless the agent is installed under a folder
 set -eu
 new=$1 root=$2
@@ -7,7 +7,7 @@ shift 2
 etc=$root/etc/blast-monitor
 [ -d "$etc" ] || { echo "error: blast-monitor is not installed here; give blast_installer." >&2 && exit 2; }
 
-# Beside the real folder, so that a relative path that leaves it leads to the same place.
+# The copy lies beside the real folder, so that a relative path such as ../x leads to the same place.
 draft=$(mktemp -d "$etc.XXXXXX")
 trap 'rm -rf "$draft"' EXIT
 cp -a "$etc/." "$draft"

@@ -1,4 +1,4 @@
-# Installs or upgrades the agent on a fleet, which needs no network beyond SSH.
+# Installs or upgrades the agent on a fleet of hosts. They need no network access beyond SSH.
 #
 #   ansible-playbook -i inventory.yml playbook.yml -e blast_installer=$PWD/blast-monitor-0.1.0-py3.11-x86_64.tar
 #
@@ -69,7 +69,8 @@
       register: agents
       tags: [services]
 
-    # Only a running agent can tell that a bundle does not fit its camera. `status` is from before the reload.
+    # Only a running agent can tell that a bundle does not fit its camera. So wait, and then compare each agent's
+    # status with `item.status`, which is from before the reload.
     - name: Let the agents settle
       ansible.builtin.wait_for: {timeout: "{{ blast_settle_s | default(10) }}"}
       when: settings.changed

@@ -17,7 +17,7 @@ from tests.support.needs import IN_CI, find_program, program
 
 
 def wait_for(condition, timeout=60):
-    """The first true value of `condition()`."""
+    """Poll `condition()` and return its first true value. Fail after `timeout` seconds."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false after {timeout} s: {condition}"
@@ -37,7 +37,7 @@ def listening(port):
 
 
 class Broker:
-    """`config` is added to the listener's lines. Nothing is kept across a restart."""
+    """A Mosquitto process. `config` is appended to its configuration. It keeps no messages across a restart."""
 
     def __init__(self, folder, config="allow_anonymous true", port=None):
         self.port = port or free_port()
@@ -83,6 +83,7 @@ class Broker:
             self._process.wait(30)
 
     def freeze(self):
+        """Suspend the process, so that its connections stay open and get no answer."""
         self._process.send_signal(signal.SIGSTOP)
 
     def thaw(self):
@@ -93,7 +94,7 @@ class Broker:
             client.publish(topic, payload, retain)
 
     def retained(self, topic):
-        """What a late subscriber is told, or None."""
+        """The retained payload on `topic`, or None."""
         with Subscriber(self.port, topic) as late:
             late.sync()
             return next((message.payload for message in late.messages if message.retain), None)
@@ -113,7 +114,7 @@ def any_broker(folder):
 
 
 class Subscriber:
-    """Subscribes before returning, and again whenever the broker comes back."""
+    """An MQTT client that collects `messages`. It is subscribed once constructed, and again after each reconnection."""
 
     def __init__(self, port, *topics, qos=1, login=None, tls=None):
         self.messages = []
@@ -156,7 +157,7 @@ class Subscriber:
         self._client.publish(topic, payload)
 
     def sync(self):
-        """Return once everything that the broker had for us has arrived."""
+        """Wait until all that the broker has queued for this client has arrived, by sending a message to itself."""
         self.publish(self._echo, "!")
         assert self._echoes.acquire(timeout=60)
 

@@ -1,4 +1,4 @@
-"""A small scene and a calibrated bundle for it, written down rather than trained, so that it costs nothing."""
+"""A small synthetic scene, and a calibrated bundle for it whose arrays are set directly, with no training."""
 
 import math
 
@@ -15,12 +15,13 @@ NOISE = 4.0
 
 
 def blob(shape):
+    """The scene's noise-free picture: a Gaussian spot on a flat background."""
     y, x = np.indices(shape)
     return 500 + 1000 * np.exp(-(((x / shape[1] - 0.5) ** 2 + (y / shape[0] - 0.5) ** 2) / 0.04))
 
 
 def scene(n, shape=(24, 32), faults=(), seed=1):
-    """A bright blob in noise. From each start to each stop, a patch near the top left is brighter."""
+    """`n` uint16 frames of a bright blob in noise. In each (start, stop) of `faults`, a top-left patch is brighter."""
     frames = blob(shape) + np.random.default_rng(seed).normal(0, NOISE, (n, *shape))
     for start, stop in faults:
         frames[start:stop, 2:8, 3:9] += 200
@@ -28,6 +29,7 @@ def scene(n, shape=(24, 32), faults=(), seed=1):
 
 
 def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0, rate_assumed=False):
+    """Write a bundle of format 1 that takes `scene` as good, and return `path`. Another `seed` gives another id."""
     size, rng = shape[0] * shape[1], np.random.default_rng(seed)
     directions = np.linalg.qr(rng.normal(size=(size, 10)))[0]
     ladder = np.array([1, 2, 4, 8, 16])
@@ -40,7 +42,7 @@ def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0, rate_assumed
         "cell_weight": np.full(size, 1 / NOISE),
         "jitter_weight": np.full(size, 1 / NOISE),
         "measure_centre": np.zeros(measures.COUNT),
-        "measure_blend": np.zeros((2 * len(CHANNELS) + 1, measures.COUNT)),  # The physical channels take no part.
+        "measure_blend": np.zeros((2 * len(CHANNELS) + 1, measures.COUNT)),  # Turns the physical channels off.
     }
     arrays = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
     arrays |= {"flash_level": np.array(6.0), "flash_patience": np.array(round(0.1 * fps))}

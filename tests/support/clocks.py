@@ -1,4 +1,4 @@
-"""Clocks that a test moves by hand, for the event store."""
+"""Fake clocks for tests of the event store."""
 
 import time
 
@@ -10,7 +10,7 @@ EPOCH = 1_700_000_000
 
 
 class Clocks:
-    """The wall clock starts at `EPOCH`. Change `wall` alone to step it."""
+    """Replaces the wall clock, the uptime and the boot id. Time passes only in `wait`; set `wall` to make it jump."""
 
     def __init__(self, monkeypatch):
         self.wall, self.uptime, self.boot = float(EPOCH), 1000.0, 1
@@ -26,13 +26,14 @@ class Clocks:
         self.wall, self.uptime, self.boot = self.wall + seconds, 5.0, self.boot + 1
 
     def spend(self, store, seconds, state="watching", build="A", cause="", **first_note):
-        """Note `state` four times a second, as the main loop would."""
+        """Let `seconds` pass, noting `state` in the store four times a second as the main loop would."""
         store.note(state, build, cause, **first_note)
         for _ in range(round(4 * seconds)):
             self.wait(0.25)
             store.note(state, build, cause)
 
     def raise_(self, store, kind="process", **context):
+        """Commit an alarm at the present time, and return its event."""
         store.commit(event := alarm(kind, **context) | {"time": iso(self.wall)})
         return event
 

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def run(program, *args, status=0, **kwargs):
+    """Run an installed command, and assert that it exits with `status` and prints no traceback."""
     done = subprocess.run([BIN / program, *map(str, args)], capture_output=True, text=True, timeout=300, **kwargs)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr

@@ -1,4 +1,4 @@
-"""Events to store and send."""
+"""Sample events and statuses for tests of the store and the links."""
 
 from blast_agent import events
 from blast_agent.status import Status
@@ -42,10 +42,11 @@ def drain(store):
 
 
 def incidents(store):
-    """Newest first."""
+    """The store's incidents, newest first."""
     with History(store.path.parent) as history:
         return history.incidents()
 
 
 def wait_for_problem(publisher, words):
+    """Wait until the publisher reports a problem that contains `words`, and return its text."""
     return wait_for(lambda: words in (problem := publisher.health().problem or "") and problem)

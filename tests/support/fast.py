@@ -2,7 +2,7 @@
 
 A test is left out if it has one of `SLOW_MARKERS`, or uses one of `SLOW_FIXTURES`. Any other test is skipped at the
 moment that it imports torch or starts a program, such as a broker, a browser or one of our commands. So a new test
-needs the marker `slow` only if it computes or waits for long. The run ends with a list of the tests that seem to.
+needs the marker `slow` only if it computes or waits for long. The run ends by listing those that took over `LONG_S`.
 """
 
 import sys
@@ -18,6 +18,7 @@ _running = False
 
 
 def _skip_slow_work(event, arguments):
+    """An audit hook that skips the running test when it starts a process or imports torch."""
     slow = event == "subprocess.Popen" or (event == "import" and arguments[0] == "torch")
     if slow and threading.current_thread() is threading.main_thread() and _running:
         pytest.skip("needs torch or another process", allow_module_level=True)
@@ -29,7 +30,7 @@ def pytest_configure():
 
 @pytest.hookimpl(wrapper=True)
 def _guarded():
-    """Only the tests' own code is held to the rule; pytest may start its workers."""
+    """Turn the audit hook on only in collection, setup and the test itself, so that pytest can start its workers."""
     global _running
     _running = True
     try:

@@ -13,6 +13,7 @@ IN_CI = os.environ.get("CI", "").lower() not in ("", "0", "false")
 
 
 def missing(reason):
+    """Skip the test for `reason`; under CI, fail it."""
     (pytest.fail if IN_CI else pytest.skip)(reason)
 
 
@@ -26,6 +27,7 @@ def program(*names):
 
 
 def package_index(scratch):
+    """Require that pip can reach a package index. `scratch` is a folder for a trial download."""
     fetch = [sys.executable, "-m", "pip", "download", "--retries=0", "--dest", scratch / "probe", "pip"]
     if subprocess.run(fetch, capture_output=True).returncode:
         missing("pip reaches no package index")

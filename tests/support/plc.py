@@ -1,4 +1,8 @@
-"""A PLC's side of the handshake. `plc.read(name)` gives hold, heartbeat or state; `plc.write` sets its own bits."""
+"""A test of the PLC handshake that any link can run.
+
+`plc` is the link's stand-in for the PLC: `plc.read(name)` gives `hold`, `heartbeat` or `state`, and `plc.write(name,
+value)` sets `laser_on` or `acknowledge`.
+"""
 
 import signal
 import time
@@ -7,18 +11,22 @@ from tests.support.broker import wait_for
 
 
 def beats(plc, count):
-    """Wait until the heartbeat has changed so often."""
+    """Wait until the heartbeat has changed `count` times."""
     for _ in range(count):
         last = plc.read("heartbeat")
         wait_for(lambda last=last: plc.read("heartbeat") != last)
 
 
 def pause_acknowledge_and_resume(rig, plc):
-    """Start the agent, and go through one fault that lasts and one that is mended. Returns the first alarm."""
+    """Take the agent through the handshake, and return the first alarm.
+
+    A fault sets the hold, is acknowledged, and sets it again as it is still there. The hold then survives a kill of the
+    agent, and stays clear once the fault is acknowledged and mended.
+    """
 
     def laser(showing):
         was_dark, rig.camera.showing = rig.camera.showing == "dark", showing
-        if was_dark and showing != "dark":  # Or the last dark frames would be a fault.
+        if was_dark and showing != "dark":  # Let the dark frames pass: with the laser on they are a fault.
             frames = rig.live()["frames"]
             rig.until(lambda: rig.live()["frames"] > frames + 15)
         plc.write("laser_on", showing != "dark")

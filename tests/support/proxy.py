@@ -8,9 +8,11 @@ from contextlib import suppress
 class Proxy:
     """Relays to `port`, while `admit()` is true.
 
-    `fault`, once set, strikes the next packet from a client that holds `trigger`, and is then unset:
-    "half" passes half of it and cuts; "unanswered" passes all of it and cuts before the answer;
-    "silent" swallows it and everything after it, with the connection left open.
+    Set `fault` to break the next packet from a client that contains `trigger`. It acts once, and `struck` counts it.
+
+    - "half" passes only the start of the packet, and closes the connection.
+    - "unanswered" passes all of it, and closes the connection before the answer.
+    - "silent" drops it and everything after it, and leaves the connection open.
     """
 
     def __init__(self, port, trigger=b"", admit=lambda: True):
@@ -30,6 +32,7 @@ class Proxy:
         self.cut()
 
     def cut(self):
+        """Close every open connection. New ones are still accepted."""
         sockets, self._sockets = self._sockets, []
         _hang_up(*sockets)
 

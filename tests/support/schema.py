@@ -10,6 +10,6 @@ DEFINITIONS = json.loads((ROOT / "docs" / "mqtt.schema.json").read_text())["$def
 
 
 def validate(topic, payload):
-    """Stricter than the schema, which leaves room to grow: a key that it does not list is an error."""
+    """Check `payload` against the schema of `topic`. Unlike the schema, this also refuses a key that is not listed."""
     Draft202012Validator({"$defs": DEFINITIONS, "$ref": f"#/$defs/{topic}"}).validate(payload)
     assert payload.keys() <= DEFINITIONS[topic]["properties"].keys()

@@ -9,7 +9,10 @@ from blast_training.survey import take_survey
 
 
 def train(*recordings, fps=50, checked=False, **settings):
-    """Each is an array, a function that makes frames, or a `Recording`. Only a `checked` bundle has findings."""
+    """Train a bundle. A recording is an array, a function that makes frames, or a `Recording`.
+
+    Without `checked`, the calibrated model skips the slow measurements that `fit` stores as its findings.
+    """
     named = [x if isinstance(x, Recording) else Recording.of(f"good-{n}", fps, x) for n, x in enumerate(recordings)]
     asked = TrainSettings(**settings)
     if checked or asked.model != "calibrated":
@@ -18,14 +21,17 @@ def train(*recordings, fps=50, checked=False, **settings):
 
 
 def played(bundle, recording):
+    """A new monitor's reading for each frame of a `Recording`."""
     return list(Monitor(bundle).update_many(recording.play()))
 
 
 def raised(seen):
+    """The `raised` events in the readings `seen`."""
     return [event for each in seen for event in each.events if event["event"] == "raised"]
 
 
 def readings(bundle, frames, laser_on=None):
+    """A new monitor's reading for each of `frames`. `laser_on`, if given, has a value for each."""
     monitor = Monitor(bundle)
     return [monitor.update(f, laser_on=None if laser_on is None else laser_on[t]) for t, f in enumerate(frames)]
 
@@ -39,4 +45,5 @@ def alarms(bundle, frames, laser_on=None):
 
 
 def outline(found):
+    """Each event as a pair such as ("raised", "process")."""
     return [(event["event"], event["kind"]) for event in found]
