@@ -16,7 +16,7 @@ __all__ = ["Event", "InputError", "Monitor", "Reading", "open_source"]
 
 
 def __getattr__(name: str) -> Any:
-    # On demand, so that the capture process does not carry the detector.
+    # Imported on first use, so that the capture process does not load the detector.
     if name == "open_source":
         from blast_agent.sources import public
 

@@ -14,14 +14,18 @@ from blast_agent.support.numbers import size_text
 
 FIRST_FRAME_S = 15.0
 SAMPLE_S, LONGEST_S = 1.5, 5.5
-"""Frames are taken for the first time; or, while they look wrong, for the second, in which a monitor turns blind."""
+"""Frames are sampled for `SAMPLE_S` seconds, or while they look wrong for up to `LONGEST_S`.
+
+The latter is long enough for a monitor to turn blind.
+"""
 DARK = "The picture is dark. With the laser off that is right, but a capped lens can look the same."
 
 
 def check_camera(camera: Camera, monitors: Mapping[str, Monitor], low: float, high: float) -> str:
-    """Say what the camera gives, or raise `InputError`. The references ran from `low` to `high`.
+    """Describe the camera's frames, or raise `InputError` if the agent could not watch with them.
 
-    The picture need suit only one of `monitors`, since the machine runs one recipe at a time.
+    `low` and `high` are the range of the references' pixel values. The picture need suit only one of `monitors`, since
+    the machine runs one recipe at a time.
     """
     frame, readings, seen, (darkest, brightest) = _sample(camera, monitors)
     pixels, found = frame.pixels, _describe(camera, frame)

@@ -27,18 +27,23 @@ from blast_agent.web.site import listen, url_of
 
 
 class Finding(NamedTuple):
+    """The result of checking one part of a setup, such as `source` or `broker`: one line of `check`."""
+
     part: str
     ok: bool
     text: str
 
 
 class Checks:
-    """With `files_only`, it opens nothing but the files that the settings name."""
+    """The checks of one setup. Iterating runs them, and gives a `Finding` for each part.
+
+    With `files_only`, it opens nothing but the files that the settings name.
+    """
 
     def __init__(self, settings: Settings, *, files_only: bool = False) -> None:
         self._settings, self._files_only = settings, files_only
         self._monitors: dict[str, Monitor] = {}
-        self._low = self._high = math.inf  # the references' range, by the dimmest bundle
+        self._low = self._high = math.inf  # the range of the references' pixels; the lowest over all bundles
         self._running = False
 
     def __iter__(self) -> Iterator[Finding]:

@@ -30,7 +30,9 @@ class Notice(TypedDict):
 
 
 class Event(TypedDict):
-    """One edge of an incident. A plain dict, ready for `json.dumps`."""
+    """The raising or the clearing of an incident. A plain dict, ready for `json.dumps`; docs/mqtt.md explains
+    its keys.
+    """
 
     event: Literal["raised", "cleared"]
     id: str

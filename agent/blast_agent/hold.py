@@ -12,14 +12,16 @@ _COUNTER = "hold"
 
 
 class Acknowledgement(NamedTuple):
+    """A request to clear the hold, from an operator or the machine."""
+
     by: str
     """Who gave it, for the log."""
     incident: str | None = None
-    """The alarm that was seen, so that a newer one is not acknowledged unseen. None answers whichever holds."""
+    """The id of the alarm that was seen, so that a newer one is not acknowledged unseen. None acknowledges any."""
 
 
 class Hold:
-    """It is kept in the store, and so survives a restart.
+    """The state of the hold signal. It is kept in the event store, and so survives a restart.
 
     An alarm stays open while its machine is paused, because no good frame comes to clear it, and so it could not set
     the hold again. Once it is both acknowledged and paused it is therefore due to be cleared, and a fault that is
@@ -30,11 +32,13 @@ class Hold:
         self._store = store
         self.active = bool(store.counter(_COUNTER))
         self.alarm: Event | None = None
-        """The one that set it last, if that was in this run."""
+        """The alarm that last set the hold, unless that was before a restart."""
         self._open = self._paused = False
 
     def note(self, event: Event, shadow: bool) -> None:
-        """Call before the event is committed, so that no crash leaves an alarm without its hold."""
+        """Update the hold from an event. Call it before the event is committed, so that no crash loses an
+        alarm's hold.
+        """
         if event["kind"] != "process" or (event["event"] == "raised" and shadow):
             return
         if event["event"] == "raised":

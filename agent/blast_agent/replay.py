@@ -1,4 +1,4 @@
-"""A recording through the same `Supervisor` as the live service, as fast as it can be read."""
+"""Running a recording through the same `Supervisor` as the live service, as fast as it can be read."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The settings file of `run`, `check`, `bundle` and `history`."""
+"""The agent's settings file, which the commands name with `--config`."""
 
 import os
 from pathlib import Path
@@ -20,15 +20,19 @@ from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
 
 SYSTEM_SETTINGS, SYSTEM_STATE = Path("/etc/blast-monitor"), Path("/var/lib/blast-monitor")
-"""Where the systemd unit keeps them. A command run from a shell must find the same state as the service."""
+"""The systemd unit's folders for settings and state. A command run from a shell must find the same state."""
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 
 
 class EvidenceSettings(Strict):
+    """The cap on the alarms' pictures and clips, in MB."""
+
     max_mb: float = Field(default=1000, ge=0, le=1e7)
 
 
 class Settings(Strict):
+    """All of the agent's settings. docs/settings.md explains each key."""
+
     device_id: TopicName
     bundle: Path | None = None
     source: SourceSettings

@@ -1,4 +1,4 @@
-"""The one snapshot of the agent, from which the page, `/healthz`, `/metrics`, systemd and the links all speak."""
+"""The snapshot of the agent's status that the page, `/healthz`, `/metrics`, systemd and the links all report."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 from blast_agent.events import Event, Kind, Notice, State
 
 MEASURES = ("peak", "mean", "area", "width", "activity")
-"""Those of a reading's measures that users may depend on."""
+"""The names of the pool's measures that are published, and that users may depend on."""
 STALLED = "the main loop has stalled"
 
 
 class Condition(NamedTuple):
+    """The health of one part, such as the camera or the broker, with a phrase that describes it."""
+
     ok: bool
     text: str
 
@@ -44,7 +46,10 @@ class PlantStatus:
 
 @dataclass
 class Status:
-    """Made by the main loop, and not changed once it has been shown. None stands for what is not known."""
+    """A snapshot of the agent.
+
+    Made by the main loop, and not changed once it has been shown. None stands for what is not known.
+    """
 
     device_id: str
     state: State
@@ -84,7 +89,7 @@ class Status:
     page: str | None = None
     """The address of the agent's page, as another machine would open it."""
     notices: tuple[Notice, ...] = ()
-    """Those that are still news, newest first."""
+    """The recent notices, newest first."""
     revision: int = 0
     """Rises whenever the list of incidents has something new."""
 
@@ -94,11 +99,11 @@ class Status:
         return list(dict.fromkeys(causes + [text for ok, text in self.health.values() if not ok]))
 
     def stalled(self) -> "Status":
-        """What this status is worth once the main loop has stopped making new ones."""
+        """A copy that says `blind`, to report once the main loop has stopped making new ones."""
         return replace(self, state="blind", cause=STALLED, health={"loop": Condition(False, STALLED)} | self.health)
 
     def for_the_plant(self, incidents: list[Event], alarm_count: int, last_alarm: Event | None) -> PlantStatus:
-        """The arguments are `Store.alarms()`. The store decides, so that the state agrees with the events sent."""
+        """The status to publish. The arguments come from `Store.alarms()`, so that it agrees with the events sent."""
         state, kinds = self.state, {event["kind"] for event in incidents}
         if "blind" in kinds:
             state = "blind"

@@ -1,4 +1,4 @@
-"""Frames and the machine's context in, events out. `replay` and `run` both decide here. No I/O."""
+"""The layer above the monitors that `replay` and `run` share: frames and context in, labelled events out. No I/O."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
 
 Monitors = Mapping[str | None, Monitor]
-"""By recipe. `None` holds the one that watches until the machine names a recipe; fixed limits need none."""
+"""The monitor of each recipe. The key None holds the default, which watches until the machine names a recipe."""
 
 
 class Supervisor:
@@ -30,13 +30,13 @@ class Supervisor:
     def __init__(self, monitors: Monitors, device_id: str | None = None, limits: LimitCheck | None = None) -> None:
         self.limits = limits or LimitCheck()
         self.context = NO_CONTEXT
-        """All that was known of the machine at the last frame, or since. Replaced, never changed."""
+        """The machine's latest context. The mapping is replaced, never changed in place."""
         self.labels: dict[str, Any] = {}
         """The recipe, build and layer in it. Replaced only when they change."""
         self.open: dict[Kind, Event] = {}
         self.monitor: Monitor | None = monitors.get(None)
         self.reading: Reading | None = None
-        """Of the last frame; None if no monitor could take it."""
+        """The reading of the last frame; None if no monitor could take it."""
         self.misfit: str | None = None
         """Why the last frame did not fit the bundle."""
         self._monitors = monitors
@@ -47,7 +47,10 @@ class Supervisor:
         self._cause = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
-        """Since the monitor was restarted or the frames were lost. A monitor takes seconds to call them frozen."""
+        """The usable frames since the last reset or outage.
+
+        Blindness ends only after a few, because a monitor takes seconds to report a frozen picture.
+        """
 
     @property
     def state(self) -> State:
@@ -74,7 +77,7 @@ class Supervisor:
         return self.monitor.bundle_id if self.monitor else None
 
     def tell(self, context: Mapping[str, Any]) -> list[Event]:
-        """Take the whole context. `see` does this with each frame's own."""
+        """Take a new context, and switch monitors if the recipe changed. `see` does this with each frame's context."""
         self.context, labels = context, self.labels
         for key in LABELS:
             if context.get(key) != labels.get(key):
@@ -93,7 +96,7 @@ class Supervisor:
         return self._choose("the source changed" if afresh else "the bundle changed")
 
     def use_limits(self, limits: LimitCheck) -> list[Event]:
-        """Take reloaded limits. If they are others, a breach of the old ones is over."""
+        """Take reloaded fixed limits. If they differ, an alarm that only the old ones raised is cleared."""
         if (limits.pool, limits.settings) == (self.limits.pool, self.limits.settings):
             return []
         self.limits = limits
@@ -113,11 +116,12 @@ class Supervisor:
         return events + self._take(reading, now) + self._check_limits(frame)
 
     def lose_frames(self, cause: str) -> list[Event]:
-        """No frame that fits has come for too long."""
+        """Raise the blind incident, because no frame that fits has come for too long."""
         self._flowing_since, self._usable_frames = None, 0
         return self.raise_("blind", cause)
 
     def raise_(self, kind: Kind, cause: str) -> list[Event]:
+        """Open an incident of this kind, unless one is open."""
         if kind == "blind":
             self._cause = cause
         if kind in self.open:
@@ -147,9 +151,10 @@ class Supervisor:
         return {**notice, "device_id": self._device_id, "context": dict(self.labels)}
 
     def _choose(self, why: str) -> list[Event]:
+        """Switch to the present recipe's monitor. `why` is the cause given if that clears an alarm."""
         # With one bundle and no recipes to choose from, the recipe is only a label.
         recipe = self.labels.get("recipe") if any(self._monitors) else None
-        # The settings may list as 7.0 the recipe that every machine's 7.0 becomes: 7.
+        # A machine's recipe 7.0 arrives as "7", and the settings may list it either way.
         chosen = self._monitors.get(recipe) or self._monitors.get(f"{recipe}.0")
         if chosen is self.monitor:
             return []
@@ -157,7 +162,7 @@ class Supervisor:
         if not self._turns.switch(left, chosen, self._now):
             events = self.reset(why)
         elif self.reading is None or self.reading.state == "blind":
-            self._flowing_since = None  # A blind turn among sighted ones is a stutter.
+            self._flowing_since = None  # If one of the alternating recipes is blind, recovery starts over.
         if chosen is None:
             self.reading = None
             events += self._unknown_recipe()
@@ -185,7 +190,7 @@ class Supervisor:
                 events += self._share_alarm(event)
             elif event["event"] == "raised" and "blind" not in self.open:
                 events += self._note([event])
-        if reading.cause and "blind" not in self.open:  # It turned blind in an earlier turn.
+        if reading.cause and "blind" not in self.open:  # This monitor turned blind before a change of recipe.
             events += self.raise_("blind", reading.cause)
         for monitor in self._turns.overdue(self.monitor, now) if self._turns.alarmed else ():
             monitor.finish("the recipe changed")
@@ -193,7 +198,7 @@ class Supervisor:
         return events
 
     def _share_alarm(self, event: Event) -> list[Event]:
-        """Take an edge of the present monitor's process alarm into the incident that all monitors share."""
+        """Merge the present monitor's `raised` or `cleared` into the one process incident that all monitors share."""
         assert self.monitor
         if event["event"] == "cleared":
             return self._end_alarm(self.monitor, event["cause"])
@@ -205,7 +210,7 @@ class Supervisor:
         return [] if self._turns.alarmed or self.limits.breach else self.clear("process", cause)
 
     def _check_limits(self, frame: Frame) -> list[Event]:
-        """A breach of the fixed limits shares the monitors' incident."""
+        """Check the fixed limits. A breach shares the monitors' process incident."""
         limits, before = self.limits, self.limits.breach
         limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
         if (breach := limits.breach) and "process" not in self.open:

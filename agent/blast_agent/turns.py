@@ -3,11 +3,11 @@
 from blast_agent import Monitor
 
 RETURN_S = 30.0
-"""A recipe that comes back within this time is taking turns with the others."""
+"""A recipe that comes back within this many seconds counts as alternating with the others."""
 
 
 class Turns:
-    """Tells a return to a recent monitor from a new start, and tracks which monitors are in alarm.
+    """Tracks which monitors have run lately, and which are in alarm. A turn is one stretch of one recipe.
 
     Monitors that take turns keep their evidence while they wait, or short turns would never gather enough. They share
     one incident, which lasts while any of them is in alarm. None stands for a recipe that has no bundle.
@@ -20,7 +20,7 @@ class Turns:
         self._patience_s = 0.0
 
     def switch(self, old: Monitor | None, new: Monitor | None, now: float) -> bool:
-        """Returns whether `new` is coming back for another turn."""
+        """Note a change of monitor. Returns whether `new` last ran within `RETURN_S`, and so goes on where it was."""
         self._ended = {each: then for each, then in self._ended.items() if abs(now - then) <= RETURN_S} | {old: now}
         self._began = {each: then for each, then in self._began.items() if each in self._ended}
         round_s = abs(now - self._began.get(new, self._ended.get(new, now)))
@@ -28,6 +28,6 @@ class Turns:
         return new in self._ended
 
     def overdue(self, current: Monitor | None, now: float) -> list[Monitor]:
-        """The monitors in alarm that have missed their turn: the alternation is over for them."""
+        """The monitors in alarm whose recipe has not come round again in the usual time."""
         waiting = (each for each in self.alarmed if each is not current)
         return [each for each in waiting if each not in self._ended or abs(now - self._ended[each]) > self._patience_s]

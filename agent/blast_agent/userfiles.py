@@ -29,7 +29,7 @@ _SLIPS = {
     r"\$\{\w{1,80}[}:]|^\$[A-Z_]{2,}+(/|$)|^%[A-Za-z_]{3,}+%": "names a variable, which is not filled in; write it out",
     r"^<[\w -]++>$": "looks like a placeholder; put your own in its place",
 }
-"""What a value is unlikely to mean, though YAML allows it. Each sentence follows "the value of KEY"."""
+"""Patterns of likely typing mistakes that YAML accepts, each with a warning that follows "the value of KEY"."""
 _UNQUOTED_SLIPS = {
     r"^[“”„‘’‚«»´]|[“”‘’»]$": "has curly quotes, which become part of it; use straight ones, or none",
     r"\S#\s|\s(//|;)\s": "includes what looks like a comment; begin a comment with a space and #",
@@ -83,7 +83,7 @@ class _Loader(yaml.BaseLoader):
         super().__init__(text)
 
     def peek(self, index: int = 0) -> str:
-        """YAML allows a tab wherever it allows a space, except to indent. PyYAML allows it almost nowhere."""
+        """Read a tab as a space unless it indents. YAML allows such tabs, and PyYAML almost never does."""
         char = super().peek(index)
         return " " if char == "\t" and (self.flow_level or self.pointer + index not in self._indents) else char
 

@@ -1,4 +1,4 @@
-"""Reading a bundle, `.npz` or `.onnx`, and refusing one that is cut, altered, foreign or too new."""
+"""Reading and verifying a bundle: the `.npz` or `.onnx` file that holds a trained model."""
 
 import json
 import os
@@ -20,6 +20,10 @@ _REMEDY = "Copy it again, or make a new one with `blast-train fit`."
 
 
 def read_bundle(path: str | os.PathLike[str], threads: int = 1) -> Bundle:
+    """Read a bundle, or raise `InputError` if it is cut short, altered, not a bundle, or of a newer format.
+
+    `threads` is how many onnxruntime may use for an `.onnx` bundle.
+    """
     path = Path(path)
     projection = None
     try:

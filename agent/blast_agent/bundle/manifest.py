@@ -1,4 +1,4 @@
-"""What a bundle holds, whichever file it is stored in, and the checks that it is whole."""
+"""A bundle's content, whichever file type stores it: a manifest of scalar parameters, arrays, and their checksum."""
 
 import hashlib
 import json
@@ -27,7 +27,7 @@ class _Manifest(Strict):
 
 
 class ManifestV1(_Manifest):
-    """Format 1, which is frozen. The paper's two models are still written in it."""
+    """The scalar parameters of bundle format 1, which is frozen. The paper's two models are still written in it."""
 
     format_version: ClassVar[int] = 1
     model: Literal["calibrated", "paper", "unstructured"]
@@ -44,7 +44,7 @@ class ManifestV1(_Manifest):
 
 
 class ManifestV2(_Manifest):
-    """Format 2: the calibrated model."""
+    """The scalar parameters of bundle format 2, which holds the default (calibrated) model."""
 
     format_version: ClassVar[int] = 2
     model: Literal["calibrated"]
@@ -58,7 +58,7 @@ class ManifestV2(_Manifest):
     machine: rules.MachineRule | None
     recursion: rules.RecursionRule
     limits: dict[Literal["picture", "machine"], rules.Limits]
-    """Of the model that goes by the picture alone, and of the one that uses the machine's log."""
+    """The calibrated limits of each model: `picture` uses the frames alone, `machine` also the machine's context."""
     alarm: rules.AlarmRule
     created: str
     provenance: dict[str, Any] = Field(default_factory=dict)
@@ -66,26 +66,32 @@ class ManifestV2(_Manifest):
 
 Manifest = ManifestV1 | ManifestV2
 MANIFESTS: dict[int, type[Manifest]] = {1: ManifestV1, 2: ManifestV2}
-"""By format version."""
+"""The manifest's class for each format version."""
 
 
 @dataclass(frozen=True)
 class Bundle:
+    """A trained model in memory: its scalar parameters (`manifest`) and its named arrays."""
+
     manifest: Manifest
     arrays: Arrays
     id: str
-    """The same for two bundles that detect alike: it leaves out the date and the provenance."""
+    """A hash of all that affects detection. It leaves out the date and the provenance."""
     projection: Projection | None = None
-    """Set where the file runs its own."""
+    """The ONNX graph that projects a frame, for an `.onnx` bundle. With None, NumPy does the projection."""
 
     @classmethod
     def of(cls, manifest: Manifest, arrays: Arrays) -> "Bundle":
+        """Make a bundle, and compute its id."""
         behaviour = manifest.model_dump(mode="json", exclude={"created", "provenance"})
         return cls(manifest, arrays, checksum(behaviour, arrays)[:12])
 
     @property
     def rate_note(self) -> str:
-        """What to add wherever the trained rate is shown. That `fit` had to assume it is among its warnings."""
+        """What to add wherever the trained rate is shown: " (assumed)" if `fit` had to assume it, else nothing.
+
+        It is read from the warnings of `fit` that the provenance keeps.
+        """
         return " (assumed)" if "frames/s was assumed" in str(self.manifest.provenance.get("findings")) else ""
 
     def header(self) -> str:

@@ -16,6 +16,8 @@ from blast_agent.supervisor import Monitors
 
 
 class _Activation(BaseModel):
+    """The activations for one recipe, as stored in `active.json`."""
+
     instead_of: str | None
     """The digest of the settings' bundle. Naming another one there ends the activation."""
     history: list[str]
@@ -23,7 +25,10 @@ class _Activation(BaseModel):
 
 
 class Registry:
-    """The newest choice wins, whether it was made with `bundle activate` or in the settings."""
+    """Decides which bundle file each recipe uses: the one in the settings, or an installed one that was activated.
+
+    The newer of the two choices wins. The recipe None stands for the settings' default `bundle`.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.named: dict[str | None, Path] = {None: settings.bundle} if settings.bundle else {}
@@ -44,16 +49,17 @@ class Registry:
         return monitors
 
     def in_use(self) -> dict[str | None, Path]:
+        """The bundle file for each recipe."""
         active = self._read()
         return {recipe: self._last(recipe, self._history(active, recipe)) for recipe in self.named}
 
     def installed(self) -> list[Path]:
-        """Oldest first."""
+        """The installed bundle files, oldest first."""
         files = [*self.folder.glob("*.npz"), *self.folder.glob("*.onnx")]
         return sorted(files, key=lambda file: file.stat().st_mtime_ns)
 
     def stamp(self) -> tuple[int, int] | None:
-        """Changes with every activation and rollback."""
+        """A value that changes with every activation and rollback, for the running agent to poll."""
         try:
             found = self._note.stat()
         except OSError:
@@ -61,6 +67,7 @@ class Registry:
         return found.st_ino, found.st_mtime_ns
 
     def install(self, path: Path) -> Path:
+        """Verify a bundle and copy it into the state folder, named by its id. Returns the copy's path."""
         name = Monitor.load(path).bundle_id + (".onnx" if path.suffix.lower() == ".onnx" else ".npz")
         if Path(name).name != name:
             raise InputError(f"{path} has an id that is not a plain name; make it again with `blast-train`.")
@@ -70,7 +77,7 @@ class Registry:
         return self.folder / name
 
     def find(self, bundle_id: str) -> Path:
-        """`bundle_id` may be any start of an installed id that fits only one."""
+        """The installed file whose id begins with `bundle_id`. Raises `InputError` unless there is exactly one."""
         found = [file for file in self.installed() if file.name.startswith(bundle_id)]
         if len(found) != 1:
             problem = f"fits {' and '.join(file.name for file in found)}" if found else "is not installed"
@@ -78,6 +85,7 @@ class Registry:
         return found[0]
 
     def activate(self, bundle_id: str, recipe: str | None) -> Path:
+        """Use an installed bundle for `recipe`, and return its path."""
         name = self.find(bundle_id).name
         with self._editing():
             active = self._read()
@@ -87,6 +95,7 @@ class Registry:
             return self._write(active, recipe, history)
 
     def rollback(self, recipe: str | None) -> Path:
+        """Undo the last activation for `recipe`, and return the path of the bundle now in use."""
         with self._editing():
             active = self._read()
             history = self._history(active, recipe)

@@ -104,7 +104,11 @@ def rollback(config: Config, recipe: Recipe = None) -> None:
 
 
 def _check_size(settings: Settings, new: Path, before: Path | None) -> None:
-    """A running agent knows the camera's size. Otherwise the camera may have been changed, and any evidence will do."""
+    """Refuse a bundle for another frame size than the camera's.
+
+    A running agent knows that size. Otherwise the camera may have been changed, so the bundle need only match one of
+    the last frames seen, the previous bundle and the settings' `shape`.
+    """
     sizes: dict[str, tuple[int, ...] | None] = {}
     running = False
     with suppress(InputError), History(settings.state_dir) as history:
@@ -122,7 +126,7 @@ def _check_size(settings: Settings, new: Path, before: Path | None) -> None:
 
 
 def _report(settings: Settings, chosen: Path, recipe: str | None) -> None:
-    """Call it active unless the agent is running a recipe that has another bundle."""
+    """Log the chosen bundle as active, or warn if the machine's present recipe uses another one."""
     folder, running = StateDir(settings.state_dir), recipe
     if settings.recipes and folder.in_use():
         with suppress(InputError, KeyError, AttributeError):

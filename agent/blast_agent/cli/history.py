@@ -80,7 +80,7 @@ def history(
 
 
 def _doubt(builds: list[Row]) -> list[str]:
-    """A sentence on what is missing, if anything is."""
+    """A sentence that names the builds whose history is incomplete, or an empty list if there are none."""
     names = [row["build"] or "-" for row in builds if not row["complete"]]
     more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
     lost = "some incidents or gaps were pruned at store.max_mb, or lost to a fault of the disk"
@@ -117,6 +117,7 @@ def _verdicts(state_dir: Path) -> dict[str, Row]:
 
 
 def text_table(title: str, columns: list[str], rows: list[Row]) -> str:
+    """The rows under a title, as aligned columns for a terminal."""
     if not rows:
         return f"{title}: none"
     cells = [columns, *([_cell(column, row[column]) for column in columns] for row in rows)]

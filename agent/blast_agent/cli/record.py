@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 MB = 10**6
 KEEP_FREE = 200 * MB
-"""The agent's store may be on the same disk."""
+"""Bytes to leave free on the disk, since the agent's store may be there too."""
 
 
 def record(
@@ -107,7 +107,11 @@ def record(
 
 
 def _aligned(frames: Iterable[Frame], session: Session, context: LiveContext) -> Iterator[Frame]:
-    """Frames wait here for their context while more are read, since a pipe's are timed as they are read."""
+    """The frames with their context.
+
+    A frame is queued until its context has arrived, and reading goes on meanwhile: a pipe's frames are timed as they
+    are read, so a pause would falsify their times.
+    """
     waiting: deque[tuple[Frame, float]] = deque()
     try:
         for frame in frames:

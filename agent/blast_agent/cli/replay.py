@@ -157,7 +157,7 @@ def _tracing(path: Path | None) -> Iterator[Callable[[list[Any]], object] | None
 
 
 def _is_stream(path: Path) -> bool:
-    """Such as /dev/stdout, a link that must be written through and not replaced."""
+    """Whether `path` is a link, device or pipe, such as /dev/stdout, which must be written to and not replaced."""
     return path.is_symlink() or path.is_char_device() or path.is_fifo()
 
 

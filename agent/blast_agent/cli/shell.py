@@ -1,4 +1,4 @@
-"""What both commands share: exit status, `--version`, logs and progress on standard error."""
+"""What `blast-agent` and `blast-train` share: exit status, `--version`, and logs and progress on standard error."""
 
 import io
 import logging
@@ -15,6 +15,7 @@ from blast_agent.errors import InputError
 
 
 def make_app(name: str, summary: str) -> typer.Typer:
+    """A command-line application with `--version`, and with logging set up."""
     app = typer.Typer(
         name=name, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -55,7 +56,7 @@ def run_app(app: typer.Typer) -> None:
 
 
 def discard_output() -> None:
-    """For when the reader of standard output has left, as `head` does."""
+    """Send standard output to the null device, after its reader has closed the pipe, as `head` does."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -1,4 +1,4 @@
-"""Laying a machine's log beside a recording, so that each frame carries the context of its moment."""
+"""Aligning a machine's log with a recording, so that each frame gets the context at its time of capture."""
 
 import logging
 import math
@@ -23,11 +23,17 @@ from blast_agent.sources.options import SourceOptions
 log = logging.getLogger(__name__)
 
 NOMINAL_FPS = 30.0
-"""Spaces a log's frame numbers if the recording has no rate. No speed is then derived, and nothing goes stale."""
+"""The rate in frames/s that turns a log's frame numbers into times when the recording has no rate.
+
+Such times are arbitrary, so no speed is derived from them and no value times out.
+"""
 
 
 class Aligner:
-    """Reads the log that `options` give for the recording `name`. `started` is its `Reader.started`."""
+    """Gives the frames of the recording `name` their context, from the log that `options` name.
+
+    `started` is the Unix time of the recording's time 0, if it is known.
+    """
 
     def __init__(self, name: str, options: SourceOptions, started: float | None = None) -> None:
         mapping = read_context_map(options.context_map)
@@ -81,6 +87,7 @@ class Aligner:
         return log_last + self._timeout_s < (first if self._whole else 0)
 
     def _find_start(self, given: str | None, started: float | None) -> float:
+        """What the log's clock read at the recording's time 0. `given` is the option `context_start`."""
         own, settings = self._log, self._settings
         offset_s = 0.0 if self._by_frame else settings.offset_s
         if given is None:
@@ -130,7 +137,7 @@ class Aligner:
 
 
 def _track(times: np.ndarray, values: np.ndarray) -> Track:
-    """Of a run of equal values only the ends are kept, so that most frames find their piece already looked up."""
+    """A `Track` of these samples. Of a run of equal values only the ends are kept, which saves most look-ups."""
     kept = np.ones(len(times), bool)
     kept[1:-1] = (values[1:-1] != values[:-2]) | (values[1:-1] != values[2:])
     samples = values[kept].tolist() if values.dtype == object else array("d", values[kept].tobytes())
@@ -140,7 +147,7 @@ def _track(times: np.ndarray, values: np.ndarray) -> Track:
 
 
 def _beside(recording: str, log_name: str) -> Path:
-    """A log that is not found from the working folder may be next to its recording."""
+    """The log's path: from the working folder if it is there, else beside the recording."""
     nearby = Path(recording).parent / log_name
     return nearby if not os.path.exists(log_name) and os.path.exists(nearby) else Path(log_name)  # noqa: PTH110
 

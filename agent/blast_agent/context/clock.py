@@ -1,4 +1,4 @@
-"""From the times that a machine states to this computer's clock."""
+"""Converting the time stamps in a machine's messages to this computer's clock."""
 
 import logging
 import math
@@ -7,23 +7,27 @@ from collections import deque
 log = logging.getLogger(__name__)
 
 LATE_S = 2.0
-"""A message may be this old on arrival. If all are older, the machine's clock is behind."""
+"""The age in seconds that a message may have on arrival. If all are older, the machine's clock is behind."""
 EARLY_S = 0.1
 """A machine's clock that is further ahead than this is reported."""
 EVIDENCE_S, EVIDENCE = 1.0, 3
-"""So many messages, over so long, must all be late before the clock is blamed. A backlog is over sooner."""
+"""The machine's clock is taken to be behind once at least `EVIDENCE` messages in a row, over `EVIDENCE_S` seconds, were
+late. A backlog in the network clears sooner.
+"""
 WINDOW_S = 30.0
+"""The seconds of recent messages over which the clock's offset is estimated."""
 
 
 class MachineClock:
-    """Believes a machine's times while they are plausible. Else it keeps their spacing, and corrects their offset.
+    """Estimates and removes the offset between a machine's clock and this computer's.
 
-    The correction takes the quickest of the recent messages to have come without delay.
+    Time stamps are used as they are while they are plausible. Otherwise all are shifted by one offset, chosen so that
+    the quickest of the recent messages had no delay.
     """
 
     def __init__(self) -> None:
         self.behind_s = 0.0
-        """How far the machine's clock is taken to be behind ours. Negative if it is ahead."""
+        """The seconds by which the machine's clock is taken to be behind ours. Negative if it is ahead."""
         self._least: deque[tuple[float, float]] = deque()  # Arrivals and ages, with rising ages.
         self._late_since, self._late = math.inf, 0
         self._trusted = True
@@ -38,7 +42,7 @@ class MachineClock:
         return f"the machine's clock is {abs(self.behind_s):,.1f} s {way}, and is corrected by the times of arrival"
 
     def place(self, arrived: float, age_s: float) -> float:
-        """When a message held, on the clock of `arrived`."""
+        """The time at which a message's values held, on the clock of `arrived`. `age_s` is as in `Message`."""
         stated = arrived - age_s
         stuck, self._last_stated = abs(stated - self._last_stated) < 0.001, stated
         while self._least and self._least[-1][1] >= age_s:

@@ -32,7 +32,7 @@ class Converter:
 
     def __init__(self, rows: Rows, settings: ContextSettings) -> None:
         self.wraps_s = 0.0
-        """After how long the log's clock starts again, if it is a time of day."""
+        """The seconds after which the log's clock starts again, if it is a time of day; else 0."""
         self.time_scale: float | None = None
         """The seconds in one step of the log's clock, if that is a number."""
         self._rows, self._settings = rows, settings
@@ -113,7 +113,9 @@ class Converter:
         return np.array([_number(cell, mark) for cell in cells])
 
     def _decimal_mark(self, key: str, chunk: Chunk) -> str:
-        """A column's own numbers settle it, or else the other columns', or else what is usual."""
+        """A column's decimal mark: as its own numbers prove, else as other columns do, else the separator's
+        usual one.
+        """
         cells = chunk.cells[key]
         if self._settings.decimal:
             return self._mark or "."
@@ -161,6 +163,7 @@ class Converter:
 
 
 def says(cell: Any) -> bool:
+    """Whether a cell holds a value, and is not empty or marked as missing."""
     return cell is not None and not (isinstance(cell, str) and cell in MISSING)
 
 

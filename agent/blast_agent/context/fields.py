@@ -13,7 +13,7 @@ LABELS = ("recipe", "build", "layer")
 """Names for what is being built. They change seldom, and hold until they do."""
 AXES = ("x", "y", "z")
 SIGNALS = (*AXES, "power", "speed")
-"""Numbers that may change at every frame, in mm, W and mm/s."""
+"""The numbers that may change at every frame: position in mm, power in W and speed in mm/s."""
 KEYS = ("laser_on", *LABELS, *SIGNALS)
 NO_CONTEXT: Mapping[str, Any] = MappingProxyType({})
 
@@ -34,7 +34,7 @@ def _number(value: Any) -> float:
 
 
 def read_switch(value: Any) -> bool:
-    """Raises `ValueError` for what is neither on nor off."""
+    """An on/off value, such as `1`, `"on"` or `"WAHR"`, as a bool. Raises `ValueError` for anything else."""
     if (word := str(value).lower()) in _SWITCH:
         return _SWITCH[word]
     if _number(value) not in (0, 1, -1):  # true is −1 in OPC Classic and Visual Basic
@@ -111,7 +111,7 @@ def position_of(context: Mapping[str, Any]) -> list[float | None] | None:
 
 
 def split_signals(context: Mapping[str, Any]) -> tuple[dict[str, Any], list[float]]:
-    """What changes seldom, and apart from it the `SIGNALS` in their order, with NaN for one that is not known."""
+    """Split a context into the labels with `laser_on`, and a list of the `SIGNALS` with NaN for an unknown one."""
     slow = {key: value for key, value in context.items() if key not in SIGNALS}
     return slow, [math.nan if (value := context.get(key)) is None else value for key in SIGNALS]
 

@@ -18,22 +18,26 @@ from blast_agent.sources.base import Frame
 log = logging.getLogger(__name__)
 
 FAST_S = 0.025
-"""Between samples this close a frame does not wait for the next one: the position is extrapolated."""
+"""With samples at most this many seconds apart, a frame does not wait for the next: its position is extrapolated."""
 LONGEST_WAIT_S = 0.3
+"""The longest time after its capture that a frame waits for context, in seconds."""
 SLOW_S = 0.22
-"""Nor does it wait for samples that are further apart than this."""
+"""With samples more than this many seconds apart, a frame does not wait for the next either."""
 STALL_S, GRACE_S = 0.15, 0.1
-"""After this process has stood still for the first, the links get the second to read what came meanwhile."""
+"""After this process has been stalled for `STALL_S` seconds, the links get `GRACE_S` to read what came meanwhile."""
 BACKLOG_S = 1.1
-"""A frame that has waited longer is dropped."""
+"""The greatest age in seconds of a frame that may still be judged. The capture drops older ones."""
 KEEP_S, KEEP_SAMPLES = 15.0, 30_000
 INBOX = 50_000
 STEPS = 9
-"""The pace and the delay are the medians of so many samples."""
+"""The sampling period and the network's delay are each the median of this many recent values."""
 
 
 class LiveContext:
-    """`hear` may be called from any thread, and all else from one. Times are by `time.monotonic`."""
+    """Collects the machine's live messages, and gives each frame the context at its time of capture.
+
+    `hear` may be called from any thread, and all other methods from one. Times are by `time.monotonic`.
+    """
 
     def __init__(self) -> None:
         self.timeline = Timeline()
@@ -58,11 +62,12 @@ class LiveContext:
         return next(filter(None, (clock.problem for clock in self._clocks.values())), None)
 
     def configure(self, timeout_s: float, offset_s: float) -> None:
-        """`offset_s` is added to the times that the machine states."""
+        """Set how long values stay known, and the offset that is added to the machine's times, both in seconds."""
         self.timeline.set_timeout(timeout_s)
         self._offset_s = offset_s
 
     def hear(self, message: Message) -> None:
+        """Queue a message from a link."""
         self._inbox.append(message)
         self._news.set()
 
@@ -91,7 +96,7 @@ class LiveContext:
         return Frame(frame.number, frame.time_s, frame.pixels, self._at(captured, self._reach_s(slack_s)))
 
     def without_frame(self) -> Mapping[str, Any]:
-        """The context while no frames come. It is a little old, so as not to overtake a frame that is only late."""
+        """The context to use while no frames come. It is `BACKLOG_S` old, so that it is never ahead of a late frame."""
         self._take()
         time_s = time.monotonic() - BACKLOG_S
         return self._at(time_s, 0.0) if time_s > self._asked else self._last
@@ -106,7 +111,9 @@ class LiveContext:
         return self._last
 
     def _reach_s(self, slack_s: float) -> float:
-        """How far to extrapolate a position whose next sample is not waited for. Only a steady stream has a next."""
+        """For how many seconds to extrapolate the position. 0 if the next sample is waited for, or samples are
+        irregular.
+        """
         if len(self._steps) < STEPS:
             return 0.0
         if self._period_s <= FAST_S:
@@ -117,14 +124,16 @@ class LiveContext:
         return 1.25 * self._period_s + self._delay_s
 
     def _patience_s(self, captured: float) -> float:
-        """How long after its capture a frame waits at most: for a message's journey, and for a slow signal's next."""
+        """The seconds that a frame waits at most: the network's delay, plus the time to a slow signal's next sample."""
         patience_s = 1.5 * self._delay_s + 0.002 if captured - self._newest_timed < self.timeline.timeout_s else 0.0
         if FAST_S < self._period_s <= SLOW_S and captured - self._newest_signal < 2 * self._period_s + self._delay_s:
             patience_s += 1.5 * self._period_s
         return min(patience_s, LONGEST_WAIT_S)
 
     def _due(self, captured: float, slack_s: float) -> float:
-        """When to stop waiting: once a later sample has come, and with it the axes that are sent apart."""
+        """The time at which a frame stops waiting: its deadline, or earlier once all axes of a later sample
+        have come.
+        """
         if not self._heard:
             return -math.inf
         deadline = max(captured + min(self._patience_s(captured), slack_s), self._grace_ends if self._delays else 0)
@@ -166,7 +175,7 @@ class LiveContext:
                 self._forgotten.add(key)
             else:
                 self._forgotten.discard(key)
-            # The position sets the pace, if there is one.
+            # The sampling period is that of the position, if there is one, and else of the other signals.
             if key in AXES or (key in SIGNALS and not self._sampled.keys() & AXES):
                 if (step := held - self._sampled.get(key, math.inf)) > TOGETHER_S / 10:
                     self._steps.append(step)

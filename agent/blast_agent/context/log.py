@@ -1,4 +1,4 @@
-"""A machine's log: what it would have published, and when."""
+"""Reading a machine's log file: a table or JSON lines in which each row is one context message."""
 
 import logging
 from array import array
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 MAX_BYTES = 2_000_000_000
 MAX_ROWS = 20_000_000
-"""55 hours at 100 rows a second."""
+"""The longest log that is read: 55 hours at 100 rows a second."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class ContextLog:
     first: float
     last: float
     samples: dict[str, tuple[np.ndarray, np.ndarray]]
-    """The times and the values. Most repeats of a label are left out."""
+    """For each key, its times and its values. Most repeats of a label are left out."""
     wraps_s: float
     time_scale: float | None
 
@@ -52,7 +52,7 @@ def read_context_log(path: Path, settings: ContextSettings) -> ContextLog:
 
 
 def _read_stream(path: Path, settings: ContextSettings) -> ContextLog:
-    """A pipe can be read only once, and a table's start is read several times."""
+    """Read a log from a pipe, through a temporary file, because a table's start has to be read several times."""
     import tempfile
 
     with path.open("rb") as stream, tempfile.NamedTemporaryFile(prefix=f"{path.name}-") as copy:
@@ -66,7 +66,7 @@ def _read_stream(path: Path, settings: ContextSettings) -> ContextLog:
 
 @lru_cache(maxsize=16)
 def _read(path: Path, settings: str, *version: int) -> ContextLog:
-    """Cached, because training plays each recording many times."""
+    """Read a log file. Cached by the file's `version`, because training plays each recording many times."""
     return _Reader(path, ContextSettings.model_validate_json(settings)).read()
 
 
@@ -162,7 +162,11 @@ class _Reader:
         return np.fmax.accumulate(np.where(placed, times, self._first if len(known) else self._last))
 
     def _add_signal(self, key: str, chunk: Chunk, times: np.ndarray) -> None:
-        """A signal that cannot be read is an error only where the settings ask for it: its name may be chance."""
+        """Add a chunk of one signal's column.
+
+        An unreadable column is an error only if the settings name it. Otherwise its title may match a key by chance,
+        and it is left out with a warning.
+        """
         if key in self._unreadable:
             return
         try:

@@ -12,17 +12,22 @@ from blast_agent.tables.table import plain_name
 
 
 class Message(NamedTuple):
+    """One live message of context."""
+
     values: dict[str, Any]
     """Under our keys and in our units. None says that a value is no longer known."""
     arrived: float
-    """By `time.monotonic`."""
+    """The time of arrival, by `time.monotonic`."""
     age_s: float | None = None
     """How long before their arrival the values held, if the machine's clock is right. None if it states no time."""
     sender: str | None = None
-    """Named if it reports only changes, so that each of its messages confirms all that it has said before."""
+    """The sender's name if it reports only changes, else None. Each of its messages then confirms its earlier
+    values.
+    """
 
     @classmethod
     def now(cls, values: dict[str, Any], unix_s: float | None = None, sender: str | None = None) -> "Message":
+        """A message that arrives now. `unix_s` is the time that it states, if any."""
         return cls(values, time.monotonic(), None if unix_s is None else time.time() - unix_s, sender)
 
 

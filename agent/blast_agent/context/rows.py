@@ -21,20 +21,25 @@ _OTHER_NAMES = {"timestamp": "time", "datetime": "time"}
 
 
 class Chunk(NamedTuple):
+    """Consecutive rows of a log, held by column, with their line numbers."""
+
     lines: list[int]
     cells: dict[str, list[Any]]
-    """By our key. Empty text stands where a row says nothing."""
+    """The column of each of our keys. Empty text stands where a row gives no value."""
 
 
 class Rows:
-    """`columns` has the column that each of our keys is read from, and `ignored` the titles of the others."""
+    """A log file, iterated as `Chunk`s.
+
+    `columns` has the column that each of our keys is read from, and `ignored` the titles of the others.
+    """
 
     def __init__(self, path: Path, settings: ContextSettings) -> None:
         self.path = path
         self.columns: dict[str, Column] = {}
         self.ignored: list[str] = []
         self.separator: str | None = None
-        """None for JSON lines."""
+        """The table's separator, or None for JSON lines."""
         self._settings = settings
         self._keys = settings.keys_by_name()
         self._keys |= {name: key for name, key in _OTHER_NAMES.items() if key not in settings.columns}
@@ -98,6 +103,7 @@ class Rows:
         return {title.strip().lower(): value for title, value in row.items()}
 
     def _worth(self, columns: Sequence[Column]) -> int:
+        """How many of our keys a candidate header names; 0 if it has no clock."""
         keys = {found[0] for column in columns if (found := self._identify(column))}
         return len(keys) if keys & set(CLOCKS) and len(columns) > 1 else 0
 
@@ -139,7 +145,7 @@ def _is_exact(key: str, column: Column) -> bool:
 
 
 def _said(row: dict[str, Any], title: str) -> Any:
-    """In JSON, as in a message, empty text forgets a value."""
+    """A JSON row's value as a cell: empty text if it is absent, and None, which forgets it, if it is null or empty."""
     if title not in row:
         return ""
     return None if (value := row[title]) == "" else value

@@ -38,7 +38,7 @@ _USUAL = {"speed": "mm/s, mm/min, m/min or inch/min", "power": "W, kW or percent
 
 
 class ContextSettings(Strict):
-    """docs/settings.md explains each key."""
+    """How to read the machine's logs and live messages. docs/settings.md explains each key."""
 
     columns: dict[str, str] = Field(default={})
     units: dict[str, str] = Field(default={})
@@ -98,15 +98,15 @@ class ContextSettings(Strict):
 
     @property
     def zone(self) -> tzinfo | None:
-        """Of times that state none. None stands for this computer's."""
+        """The time zone of times that state none. None stands for this computer's."""
         return ZoneInfo(self.timezone) if self.timezone else None
 
     def scale(self, key: str, stated: str = "") -> float:
-        """What one of the machine's units is in ours. The settings overrule a unit `stated` beside the values."""
+        """The factor from the machine's unit of `key` to ours. The settings overrule a unit `stated` in the log."""
         return self.scale_of(key, self.units.get(key) or stated)
 
     def scale_of(self, key: str, unit: str) -> float:
-        """What one `unit` of the signal `key` is in ours. Raises `ValueError` for a unit that is not known."""
+        """The factor from `unit` to our unit of `key` (mm, mm/s, W or s). Raises `ValueError` for an unknown unit."""
         name = unit.replace(" ", "").casefold()
         if name in ("", "-"):
             return 1.0

@@ -13,7 +13,7 @@ from blast_agent.context.fields import AXES, KEYS, LABELS
 from blast_agent.context.settings import TIMEOUT_S
 
 ROUNDING_S = 1e-6
-"""Keeps a sample on its own frame when the two times were rounded differently."""
+"""The tolerance in seconds that keeps a sample on its own frame when their times were rounded differently."""
 TOGETHER_S = 0.003
 """Axes that are sent this close together belong to one sample of the position."""
 RAMP_S = 0.25
@@ -22,7 +22,9 @@ SPEED_WINDOW_S = 0.1
 """A speed is derived from the distance covered in this time, which evens out a position's rounding and jitter."""
 
 Piece = tuple[float, float, Any, float]
-"""A stretch of a signal: its start and end, the value at its start or None if unknown, and its change a second."""
+"""A linear segment of a signal: its start and end in seconds, its first value (None if unknown), and its
+slope per s.
+"""
 _NO_PIECE: Piece = (math.inf, -math.inf, None, 0.0)
 
 
@@ -32,13 +34,18 @@ class Track:
     def __init__(self, times: MutableSequence[float], values: MutableSequence[Any]) -> None:
         self.times, self.values = times, values
         self.heard = times
-        """The times at which the value was known to hold, which for some senders are more than its samples."""
+        """The times at which the value was confirmed. A sender that reports only changes confirms it with
+        each message.
+        """
         self.piece = self.earlier_piece = _NO_PIECE
-        """The last ones looked up, for a frame's time and for the start of the speed's window."""
+        """The segments last looked up, as a cache: at a frame's time, and at the start of the speed's window."""
 
 
 class Timeline:
-    """Times are seconds on any one steady clock."""
+    """The samples of every key, from which `at` gives the context at any time.
+
+    Times are seconds on any one steady clock. With `derive_speed`, a missing speed is computed from the position.
+    """
 
     def __init__(self, timeout_s: float = TIMEOUT_S, *, derive_speed: bool = True) -> None:
         self.timeout_s = timeout_s
@@ -70,7 +77,7 @@ class Timeline:
             if (track := self._tracks.get(key)) is None:
                 track = self._tracks[key] = Track([], [])
                 self._tracks = {key: self._tracks[key] for key in KEYS if key in self._tracks}
-            # What is said only once must not be lost behind an earlier word, whatever its clock says.
+            # A value that is sent only once must replace the one before, even if its time stamp is earlier.
             held_s = max(time_s, track.times[-1]) if track.times and (sender or key in LABELS) else time_s
             at = bisect_right(track.times, held_s)
             track.times.insert(at, held_s)
@@ -105,7 +112,7 @@ class Timeline:
             if 0 < beyond <= reach_s:
                 self._extrapolate(context, time_s)
             if self._derive_speed and "speed" not in context:
-                # Frames that just outrun the samples take the speed of the last ones.
+                # Frames that are slightly newer than the last sample take the speed of the last ones.
                 if beyond <= 0 or (self._reports_changes and beyond > reach_s):
                     self._add_speed(context, time_s, is_now=True)
                 elif beyond <= max(reach_s, RAMP_S):
@@ -117,6 +124,7 @@ class Timeline:
             track.piece = track.earlier_piece = _NO_PIECE
 
     def _piece(self, key: str, track: Track, time_s: float) -> Piece:
+        """The linear segment of `track` that holds at `time_s`."""
         times, values = track.times, track.values
         after = bisect_right(times, time_s)
         end = times[after] if after < len(times) else math.inf
@@ -177,7 +185,7 @@ class Timeline:
         if not known:
             self._speed = None
             return
-        # A log that leaves out the pause between layers jumps to the next one's start, at no speed of the machine's.
+        # A log may leave out the pause between layers. The position then jumps, so the last speed is kept.
         layer = self._tracks.get("layer")
         if self._speed is None or layer is None or not self._changed_since(layer, earlier):
             self._speed = math.sqrt(squares) / (time_s - earlier)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, tzinfo
 from typing import Any, NamedTuple
 
 UNIX_FROM = 1e9
-"""A count of seconds from here on is a Unix time, in 2001 or later. Nothing runs for that long."""
+"""The least count of seconds that is taken for a Unix time (2001). No elapsed time gets that large."""
 
 _CLOCK = re.compile(
     r"(?:(?P<days>\d{1,5}) days?,? )?(?:(?P<hours>\d{1,6}):)?(?P<minutes>\d{1,6}):(?P<seconds>[0-5]?\d(?:[.,]\d+)?)"
@@ -26,6 +26,8 @@ class AmbiguousDate(ValueError):
 
 
 class Stamp(NamedTuple):
+    """A time in seconds, and the period of its clock if that wraps."""
+
     seconds: float
     wraps_s: float = 0.0
     """An hour for mm:ss and a day for hh:mm:ss, after which such a clock starts again; else 0."""

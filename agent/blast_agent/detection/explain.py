@@ -1,4 +1,4 @@
-"""Where an alarm is, and what to tell the person who is called."""
+"""Describing an alarm: the region of the picture that changed, and a phrase for the operator."""
 
 import math
 
@@ -8,7 +8,7 @@ from blast_agent.detection.belief import Departure
 from blast_agent.detection.parameters import Preparation, Scene
 
 TELLING = 2.0
-"""Standard deviations from which a measure is worth naming."""
+"""The least change of a measure, in standard deviations, for which the phrase names it."""
 SPOT_SHARE = 0.25
 """A local change up to this share of the watched area is named by its place."""
 _PLAIN = {
@@ -20,11 +20,11 @@ _PLAIN = {
 }
 _FOR_POOL = {"area": "pool area", "width": "pool width", "length": "pool length", "peak": "peak level"}
 _FOR_SCENE = {"mean": "mean level", "peak": "peak level"}
-"""In the order of preference: the plainest that has clearly moved is named."""
+"""The words for each measure, in order of preference: the first that has clearly changed is named."""
 
 
 def _strongest_cells(change: np.ndarray) -> np.ndarray:
-    """Cells that stand out, judged with their neighbours so that lone noisy ones do not."""
+    """A mask of the cells with the largest change, after smoothing so that single noisy cells do not count."""
     padded = np.pad(change, 1)
     rows = padded[:-2] + 2 * padded[1:-1] + padded[2:]
     strength = np.abs(rows[:, :-2] + 2 * rows[:, 1:-1] + rows[:, 2:])
@@ -44,7 +44,7 @@ def _region(cells: np.ndarray, preparation: Preparation) -> list[int]:
 
 
 def explain(departure: Departure, preparation: Preparation, scene: Scene, unit: str) -> tuple[list[int], str]:
-    """The region, and a phrase such as "pool area down 19%"."""
+    """The changed region as [x, y, width, height] in source pixels, and a phrase such as "pool area down 19%"."""
     change = (departure.z if departure.local else departure.levels).reshape(preparation.grid)
     cells = _strongest_cells(change)
     x, y, width, height = region = _region(cells, preparation)

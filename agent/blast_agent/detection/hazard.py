@@ -1,4 +1,4 @@
-"""The prior chance of a change, as a table by run length."""
+"""The hazard: the prior probability of a change at one step, as a table by run length."""
 
 from collections.abc import Callable, Sequence
 

@@ -10,7 +10,7 @@ Arrays = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Preparation:
-    """From a source frame to the model's grid."""
+    """How a source frame is cropped to the region of interest (`roi`) and binned to the model's grid of cells."""
 
     frame_shape: tuple[int, int]
     roi: tuple[int, int, int, int]
@@ -18,39 +18,45 @@ class Preparation:
     grid: tuple[int, int]
     low: float
     high: float
-    """The range of the reference's pixels, against which a value counts as absurd."""
+    """`low` to `high` is the range of the references' pixel values. A value far outside it makes a frame unusable."""
     fill: float = 0.0
     """What masked pixels are set to."""
 
 
 @dataclass(frozen=True)
 class GateLevels:
-    """Levels of the brightest cell that tell laser on from laser off, and the blanking at a track's edges."""
+    """The thresholds that tell laser on from laser off by the brightest cell, in the frames' own unit.
+
+    The laser counts as on once that cell rises above `on`, and until it falls to `off`.
+    """
 
     on: float
     off: float
     cold: float
-    """Every gap in the reference cooled to below this..."""
+    """The level below which every laser-off gap in the references cooled."""
     cooling_s: float
-    """...well within this time."""
+    """The seconds allowed for that cooling. A picture that stays warmer for longer shows a weak laser."""
     lead_s: float
+    """The seconds at the start of each track that are not judged."""
     trail_s: float
+    """The seconds at the end of each track that are not judged."""
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """From watched frames to steps of the posterior."""
+    """How watched frames become steps of the posterior, in bundle format 1."""
 
     stride: int = 1
     """Frames averaged into one step."""
     offset_normal: float = 0.0
+    """The largest uniform offset of the picture that counts as normal, in the frames' own unit."""
     offset_limit: float = 0.0
-    """After a shutter freeze, the part of a uniform offset past `offset_normal` is removed, up to this."""
+    """The most that is subtracted, after a shutter correction, of an offset beyond `offset_normal`."""
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Levels of the good picture, on which the physical measures rest."""
+    """The brightness of the good picture, in the frames' own unit. The pool's measures are relative to it."""
 
     floor: float
     span: float
@@ -61,8 +67,11 @@ class Scene:
 
 @dataclass(frozen=True)
 class AlarmRule:
+    """When the score raises and clears an alarm, in bundle format 1."""
+
     threshold: float
-    """On the score, in nats."""
+    """The score that must be passed for an alarm, in nats."""
     hold_steps: int
     """The on-delay: how many steps a change must have lasted."""
     clear_s: float
+    """The seconds for which the process must look good again before the alarm clears."""

@@ -1,4 +1,4 @@
-"""What is known of each cell, from the messages of its agent. It does no I/O."""
+"""What the fleet page knows of each cell (one agent and its camera), from the agent's messages. No I/O."""
 
 import re
 import threading
@@ -16,7 +16,9 @@ TOPICS = ("status", "state", "telemetry")
 MAX_PAYLOAD = 1 << 16
 MOST_LINES = 5
 WORST_FIRST = ("alarm", "hold", "silent", "blind", "stopped", "test", "watching", "idle", "unknown")
-"""A cell's condition. `silent` is dead, hung or cut off; `unknown` is every cell while the broker is away."""
+"""The conditions of a cell, in the page's order. `silent` is dead, hung or cut off; `unknown` is every cell while the
+broker is away.
+"""
 
 Text = Annotated[str, AfterValidator(lambda text: clip(text, 300))]
 
@@ -54,7 +56,7 @@ class _Telemetry(BaseModel):
 @dataclass
 class _Cell:
     heard: float | None = None
-    """When it last spoke, by this machine's steady clock. A retained message does not count."""
+    """When its last message came, by this machine's steady clock. A retained message does not count."""
     status: bytes | None = None
     state: _State | None = None
     problems: list[str] = field(default_factory=list)
@@ -62,7 +64,10 @@ class _Cell:
 
 
 class Fleet:
-    """One thread may tell it messages while another asks for its view. Times are seconds on one steady clock."""
+    """The last known state of every cell.
+
+    One thread may tell it messages while another asks for its view. Times are seconds on one steady clock.
+    """
 
     def __init__(self, expected: Mapping[str, str | None], silent_after_s: float) -> None:
         self._expected, self._silent_after_s = expected, silent_after_s

@@ -25,7 +25,7 @@ from blast_agent.web.site import listen, url_of
 log = logging.getLogger(__name__)
 
 VIEWS_PER_S = 10
-"""However many people watch, the view is made no more often."""
+"""How often the list of cells is rebuilt at most, however many people watch."""
 
 
 def _app(fleet: Fleet) -> Starlette:

@@ -15,7 +15,7 @@ PORT = 8760
 
 
 def is_page_address(text: str) -> bool:
-    """Only a web address may become a link: `javascript:` would run in the viewer's browser."""
+    """Whether `text` is an HTTP(S) address. Nothing else may become a link: `javascript:` would run in the browser."""
     return re.fullmatch(r"https?://[^\s/@]+(/\S*)?", text) is not None and len(text) <= 500
 
 
@@ -26,6 +26,8 @@ def _page_address(text: str) -> str:
 
 
 class FleetSettings(Strict):
+    """The fleet page's settings. docs/deployment.md explains each key."""
+
     mqtt: MqttSettings
     web: WebSettings = WebSettings(port=PORT)
     cells: dict[TopicName, Annotated[str, AfterValidator(_page_address)] | None] = Field({}, max_length=MAX_CELLS)

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 RETRY_S = 1.0
 KEEPALIVE_S = 5
-"""Short, so that a frozen broker is soon told from a plant of silent cells."""
+"""The default MQTT keep-alive. It is short, so that a frozen broker is not long mistaken for silent cells."""
 
 
 def follow(settings: MqttSettings, fleet: Fleet, stop: threading.Event) -> None:

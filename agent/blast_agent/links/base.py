@@ -1,4 +1,4 @@
-"""What the main loop asks of a link."""
+"""The interface between the main loop and a link, which is a connection to the broker or to the controller."""
 
 from collections import deque
 from typing import NamedTuple, Protocol
@@ -19,14 +19,16 @@ class Inbox:
 
 
 class Health(NamedTuple):
+    """The state of a link's connection."""
+
     connected: bool
     protocol: str | None
-    """With its version, such as "MQTT 5", while connected."""
+    """The protocol with its version, such as "MQTT 5", while connected."""
     problem: str | None
 
 
 class Link(Protocol):
-    """A connection to the plant. It works on threads of its own: no call waits for the network, but `stop`.
+    """A connection to the plant. It works on threads of its own: only `stop` waits for the network.
 
     Events and notices are not handed over. A link reads them from the store, which keeps them through an outage.
     """

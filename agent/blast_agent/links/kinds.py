@@ -11,14 +11,16 @@ from blast_agent.status import PlantStatus, Status
 from blast_agent.store.writer import Store
 
 BROKER = "broker"
-"""The link that empties the outbox."""
+"""The name of the MQTT link, which delivers the outbox."""
 
 
 class LinkKind(NamedTuple):
+    """How one kind of link is configured and made."""
+
     sections: tuple[str, ...]
-    """Of the settings. The first turns the link on, and a change to any makes a reload replace it."""
+    """The settings' sections that it uses. The first turns it on, and a change to any makes a reload replace it."""
     make: Callable[[Settings, Store, Inbox], Link]
-    """Returns it not yet started, or raises `InputError`."""
+    """Makes the link without starting it, or raises `InputError`."""
 
 
 def _broker(settings: Settings, store: Store, inbox: Inbox) -> Link:
@@ -51,4 +53,4 @@ KINDS = {
     BROKER: LinkKind(("mqtt", "sparkplug", "context"), _broker),
     "opcua": LinkKind(("opcua", "context"), _controller),
 }
-"""By the name under which the status gives each link's health."""
+"""Each kind of link, by the name under which the status gives its health."""

@@ -9,10 +9,10 @@ from blast_agent.support.pictures import grey
 LONGEST = 128
 """A larger picture is thinned to this many pixels a side."""
 STUCK_PIXELS = 3
-"""The peak is the brightest pixel but for so many."""
+"""How many of the brightest pixels the peak ignores, in case they are stuck."""
 LEAST_PIXELS = 4
 EDGE_SHARE = 0.6
-"""Of the pool's height: where a bundle's measures put its edge too."""
+"""The pool's edge, as a share of the way from the background to the peak. A bundle's measures use the same."""
 LEAST_CONTRAST = 15.0
 """Without a level, a pool's peak stands this many times the pixel noise above the background."""
 

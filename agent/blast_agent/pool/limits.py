@@ -11,21 +11,25 @@ from blast_agent.pool.settings import LIMITED, LimitSettings, PoolSettings
 from blast_agent.sources.base import Frame
 
 GAUGE_S = 0.0195
-"""The gauge takes at most 50 frames a second, whatever the camera's rate."""
+"""The least time in seconds between two raw frames that are measured: about 50 a second, whatever the camera's rate."""
 RECIPE_AWAY_S = 60.0
 """A breach ends when other recipes have run for this long."""
 
 
 class Breach(NamedTuple):
+    """A fixed limit that has been broken for long enough to raise an alarm."""
+
     cause: str
     frame: int
     context: Mapping[str, Any]
-    """Of `frame`, the first that was outside."""
+    """The context at `frame`, the first frame that was outside the limit."""
 
 
 @dataclass(slots=True)
 class _Timer:
-    """One band. Its time runs up while the pool is outside and down while it is inside, so flicker cannot reset it."""
+    """The time that one measure has spent outside its limits. It counts down while inside, so flicker cannot
+    reset it.
+    """
 
     measure: str
     unit: str
@@ -49,7 +53,7 @@ class _Timer:
 
 
 class LimitCheck:
-    """Chooses each frame's measures, and holds them against the limits of the recipe.
+    """Checks the pool's measures in each frame against the fixed limits of the present recipe.
 
     The measures are the monitor's, unless it is absent or blind, or the settings give the level of the pool's edge.
     """
@@ -57,7 +61,7 @@ class LimitCheck:
     def __init__(self, pool: PoolSettings | None = None, limits: LimitSettings | None = None) -> None:
         self.pool, self.settings = pool or PoolSettings(), limits or LimitSettings()
         self.measures: Mapping[str, float] | None = None
-        """Of the last frame that was measured. Replaced, never changed."""
+        """The measures of the last frame that was measured. The mapping is replaced, never changed in place."""
         self.breach: Breach | None = None
         """Set from when a limit has been passed for `hold_s` until all have been kept for as long."""
         self._limited = self.settings.given
@@ -71,7 +75,9 @@ class LimitCheck:
         self._breached: list[_Timer] = []
 
     def update(self, frame: Frame, reading: Reading | None, monitor: Monitor | None) -> None:
-        """`monitor` is the one that gave the reading, or any other of this camera: it says where the pool is."""
+        """Check one frame. `monitor` gives the region of interest: the one that gave `reading`, or any of
+        this camera.
+        """
         if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
         elif not reading.watched:
@@ -93,7 +99,7 @@ class LimitCheck:
         return gauge(pixels, self.pool.level, lit)
 
     def _check(self, measures: Mapping[str, float], frame: Frame) -> None:
-        # The shorter of the last two intervals, so that a pause counts as one frame.
+        # A frame counts for the shorter of the last two intervals, so that a pause counts as one frame.
         interval, self._last_s = abs(frame.time_s - self._last_s), frame.time_s
         step_s, self._step_s = min(interval, self._step_s), interval
         step_s = step_s if 0 < step_s < math.inf else 1e-9
@@ -121,7 +127,7 @@ class LimitCheck:
             self.breach = None
 
     def _timers_of(self, recipe: str | None) -> list[_Timer]:
-        """Each recipe keeps its own, since contour and infill may take turns more quickly than `hold_s`."""
+        """A recipe's timers. Each has its own, since contour and infill may alternate more quickly than `hold_s`."""
         limits = self.settings.of(recipe)
         recipe = None if limits is self.settings else recipe
         if recipe not in self._timers:

@@ -18,11 +18,15 @@ LIMITED = {
 
 
 class PoolSettings(Strict):
+    """The size of a source pixel on the part in mm, and the pixel value at the pool's edge."""
+
     pixel_mm: float | None = Field(default=None, ge=1e-6, le=1000)
     level: float | None = None
 
 
 class Band(Strict):
+    """The allowed range of one measure."""
+
     min: float | None = None
     max: float | None = None
 
@@ -36,6 +40,8 @@ class Band(Strict):
 
 
 class Limits(Strict):
+    """One set of fixed limits, and the seconds for which one must be broken to raise an alarm."""
+
     width_mm: Band | None = None
     width_px: Band | None = None
     area_mm2: Band | None = None
@@ -61,13 +67,16 @@ class LimitSettings(Limits):
         return {parse_context({"recipe": name})["recipe"]: limits or {} for name, limits in recipes.items()}
 
     def of(self, recipe: str | None) -> Limits:
-        # The settings may list as 7.0 the recipe that every machine's 7.0 becomes: 7.
+        """The limits that apply to `recipe`."""
+        # A machine's recipe 7.0 arrives as "7", and the settings may list it either way.
         return (recipe is not None and (self.recipes.get(recipe) or self.recipes.get(f"{recipe}.0"))) or self
 
     @property
     def given(self) -> bool:
+        """Whether any limit is set."""
         return any(limits.bands for limits in (self, *self.recipes.values()))
 
     @property
     def need_a_scale(self) -> bool:
+        """Whether any limit is in mm, and so needs `pool.pixel_mm`."""
         return any(LIMITED[key][1] for limits in (self, *self.recipes.values()) for key in limits.bands)

@@ -1,4 +1,4 @@
-"""How the measures ran through a build: by layer, or by time where it has hardly any layers."""
+"""The report's charts of the pool's measures through a build: by layer, or by time if there are hardly any layers."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ HEIGHT = 84
 LEAST_LAYERS = 4
 TIME_BINS = 100
 LEAST_RANGE = 0.05
-"""Of the value: a chart spans at least this to each side, so that a steady measure looks steady."""
+"""The least span of a chart to each side of the median, as a share of the value, so that a steady measure looks so."""
 
 
 def charts(report: Row, track: Track) -> list[Figure]:

@@ -25,7 +25,7 @@ class Axis(NamedTuple):
     def over(
         cls, label: str, values: np.ndarray, size: int, margin: float, *, upright: bool = False, whole: bool = False
     ) -> "Axis":
-        """One that holds the finite `values`, and `margin` more at each end."""
+        """An axis that spans the finite `values`, and `margin` more at each end."""
         known = values[np.isfinite(values)]
         low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
         margin = max(margin, 1e-6 * max(abs(low), abs(high))) if margin or high > low else 1.0
@@ -49,6 +49,8 @@ class Axis(NamedTuple):
 
 
 class Marker(NamedTuple):
+    """An incident's numbered mark, placed in points of the drawing."""
+
     x: float
     y: float
     number: int
@@ -57,13 +59,15 @@ class Marker(NamedTuple):
 
 @dataclass
 class Figure:
+    """One map or chart: its axes, and the image, paths and markers that are drawn on them."""
+
     title: str
     x: Axis
     y: Axis
     image: str | None = None
-    """A data address."""
+    """A raster image that fills the axes, as a `data:` URL."""
     paths: list[tuple[str, str]] = field(default_factory=list)
-    """Each one's class in the style sheet, and its outline."""
+    """For each SVG path, its class in the style sheet and its `d` attribute."""
     markers: list[Marker] = field(default_factory=list)
     note: str = ""
 
@@ -87,6 +91,7 @@ def dots(x: np.ndarray, y: np.ndarray) -> str:
 
 
 def data_address(image: Image.Image, kind: str, **options: object) -> str:
+    """The image as a `data:` URL. `kind` is "png" or "jpeg"."""
     file = io.BytesIO()
     image.save(file, kind, **options)
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -21,6 +21,7 @@ PICTURE_SIDE = 400
 
 
 def as_html(report: Row, track: Track, evidence: Path) -> bytes:
+    """Render a report. `evidence` is the folder that holds the incidents' pictures."""
     incidents = [row | {"number": number} for number, row in enumerate(report["incidents"], 1)]
     alarms = [row for row in incidents if row["kind"] == "process"]
     cards = _first(alarms, MAX_CARDS, [row["verdict"] != "real" for row in alarms])
@@ -68,7 +69,7 @@ def as_html(report: Row, track: Track, evidence: Path) -> bytes:
 
 
 def watched_share(build: Row) -> str:
-    """Rounded down, so that 100% means all of it."""
+    """The share of a build's time that was watched, as text. It is rounded down, so that 100% means all of it."""
     if not build["duration_s"]:
         return "0%"
     return f"{math.floor(1000 * (1 - build['blind_s'] / build['duration_s'])) / 10:g}%"
@@ -102,12 +103,12 @@ def counted(count: int, noun: str) -> str:
 
 
 def _first(rows: list[Row], most: int, ranks: Sequence[float]) -> list[Row]:
-    """The rows of the lowest ranks, in their own order."""
+    """The `most` rows with the lowest ranks, in their original order."""
     return [rows[at] for at in sorted(sorted(range(len(rows)), key=ranks.__getitem__)[:most])]
 
 
 def _picked(by_layer: dict, noted: list[int | None], most: int) -> list:
-    """Those of the `noted` layers, and an even spread of the others, in their own order."""
+    """Up to `most` values of `by_layer`, in order: those of the `noted` layers, and an even spread of the others."""
     wanted = set([layer for layer in noted if layer in by_layer][:most])
     rest = [layer for layer in by_layer if layer not in wanted]
     room = min(most - len(wanted), len(rest))

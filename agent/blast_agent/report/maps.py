@@ -19,7 +19,7 @@ COLOURS = {
     Shown.BLIND: (74, 58, 120),
     Shown.ALARM: (214, 48, 39),
 }
-"""The style sheet has the same. They differ in lightness too, for a print in grey."""
+"""The colour of each state, as in the style sheet. They differ in lightness too, for a print in grey."""
 SIZE_PALETTE = ((33, 84, 150), (120, 170, 210), (228, 228, 222), (240, 165, 90), (165, 66, 8))
 SIZE_REACH = 0.3
 """The share by which the pool's width differs from its median at the ends of the palette."""
@@ -41,6 +41,8 @@ class _Strokes(NamedTuple):
 
 
 class Maps:
+    """Draws the maps of one build, each as a `Figure`."""
+
     def __init__(self, report: Row, track: Track) -> None:
         self._track, self._joined = track, track.joined()
         self._indications = track.locate(report["indications"], "time_s")
@@ -52,7 +54,9 @@ class Maps:
         self._bead = 0.01 * max(spans.values(), default=0) or 1.0
 
     def part(self) -> list[Figure]:
-        """From each side on which the part has any breadth, coloured by state and by the pool's width."""
+        """Side views along x and along y, coloured by state. One in which the part has almost no breadth is
+        left out.
+        """
         views = []
         for axis in self._across:
             x, y = self._axis(axis, WIDE if len(self._across) == 1 else HALF), self._upright(self._height)
@@ -65,7 +69,7 @@ class Maps:
         return figures
 
     def widths(self) -> list[Figure]:
-        """The same views as `part`, or as `by_time` where there is no position."""
+        """The views of `part`, or of `by_time` if there is no position, coloured by the pool's width."""
         track, figures = self._track, []
         width = np.where(track["measured"] > 0, track["width"], np.nan)
         if not (known := np.isfinite(width)).any() or not (usual := float(np.median(width[known]))):
@@ -156,6 +160,8 @@ class Maps:
         return _Strokes(x[at], y[at], x[to], y[to], at)
 
     def _marked(self, figure: Figure, across: str, up: str, row: float | None = None) -> Figure:
+        """Add the indications and the incidents to a figure; with `row`, only those of that layer."""
+
         def places(found: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             at = np.arange(len(found["row"])) if row is None else np.flatnonzero(found["row"] == row)
             return at, figure.x.place(found[across][at]), figure.y.place(found[up][at])

@@ -27,7 +27,7 @@ COMMIT_SAMPLES = 1000
 
 
 class ReplayRecorder:
-    """Takes the whole recording as one build, whatever builds its context names."""
+    """Writes the record of a replay. The whole recording is one build, whatever builds its context names."""
 
     def __init__(
         self, writer: BuildWriter, clips: ClipWriter, supervisor: Supervisor, source: Source, fps: float

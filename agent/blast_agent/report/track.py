@@ -21,10 +21,10 @@ class Shown(IntEnum):
 
 
 class Track:
-    """Columns with a value for each sample. Beside the stored ones there are:
+    """A build's samples as columns, read by name: `track["x"]`.
 
-    `time`, from the build's start; `duration`; `row`, the layer, or the nearest known one; and `in_layer`, the
-    seconds that had been spent in that layer.
+    Beside the stored columns there are `time`, in seconds from the build's start; `duration`, in seconds; `row`, the
+    layer, or the nearest known one; and `in_layer`, the seconds that had been spent in that layer.
     """
 
     def __init__(self, samples: Mapping[str, np.ndarray], report: Row) -> None:
@@ -54,9 +54,9 @@ class Track:
         states = {Shown.BLIND: blind, Shown.ALARM: alarm, Shown.ONSET: watched & onset, Shown.WATCHED: watched}
         self.shown = np.select(list(states.values()), list(states), Shown.IDLE)
         self.laid = pool | watched | blind
-        """Where metal was laid, or may have been."""
+        """For each sample, whether metal was deposited then, or may have been."""
         self.axes = [axis for axis in AXES if np.isfinite(samples[axis][self.laid]).any()]
-        """Those that the machine gave."""
+        """The axes of the position that the machine gave."""
         self.placed = bool({"x", "y"} & set(self.axes))
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -72,9 +72,11 @@ class Track:
         return np.r_[whole[:-1] & self.laid[1:] & (np.diff(self["row"]) == 0), False][: len(self)]
 
     def usual_s(self) -> float:
+        """The median duration in seconds of a sample with deposit."""
         return float(np.median(self["duration"][self.laid])) if self.laid.any() else 0.1
 
     def in_alarm(self, indications: Sequence[Row]) -> list[bool]:
+        """For each indication, whether an alarm was open at its time."""
         at = np.searchsorted(self["time"], [each["time_s"] - 2e-3 for each in indications], "right") - 1
         return (self["alarm_s"][np.maximum(at, 0)] > 0).tolist() if len(self) else [False] * len(indications)
 

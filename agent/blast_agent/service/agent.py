@@ -1,4 +1,4 @@
-"""The main loop."""
+"""The main loop of `blast-agent run`: read a frame, give it its context, judge it, and hand on the events."""
 
 import gc
 import logging
@@ -37,14 +37,14 @@ log = logging.getLogger(__name__)
 TEST_ALARM_S = 5.0
 LAPSE = "no usable frames, too briefly for an incident"
 FRESH_S, FRESH_FRAMES = 0.5, 4
-"""The score and the measures are unknown once the last watched frame is older than both."""
+"""The status omits the score and measures once the last watched frame is older than both: seconds, frame periods."""
 DELIVERY_S = 30.0
 """How long the end of a recording waits for a broker that is away."""
 
 
 def run_agent(path: Path, signals: Signals) -> None:
     """Watch until told to stop, or until the recording ends."""
-    # The evidence and the links share this interpreter; a frame should not wait 5 ms for its turn.
+    # Other threads share the GIL. By default a frame could wait 5 ms for it.
     sys.setswitchinterval(0.001)
     gc.freeze()  # Or each full collection would walk every imported module between two frames.
     with log_in_background(), ExitStack() as cleanup:
@@ -52,6 +52,8 @@ def run_agent(path: Path, signals: Signals) -> None:
 
 
 class Agent:
+    """The running service: one camera, with its monitors, stores, links and page. `cleanup` closes what it opens."""
+
     def __init__(self, path: Path, signals: Signals, cleanup: ExitStack) -> None:
         settings = read_settings(path)
         self._signals, self._notifier, self._folder = signals, Notifier(), StateDir(settings.state_dir)
@@ -142,7 +144,7 @@ class Agent:
             self._dispatcher.emit(self._supervisor.reset("reset by command"))
 
     def _acknowledge(self, by: str, incident: str) -> None:
-        """For the page, from another thread."""
+        """Queue an acknowledgement from the page. It is called from another thread."""
         self._dispatcher.inbox.commands.append(Acknowledgement(by, incident))
 
     def _judge(self, frame: Frame, now: float) -> None:
@@ -171,6 +173,7 @@ class Agent:
         self._readings.append(supervisor.reading)
 
     def _note_state(self) -> None:
+        """Record the present state in the store, and show it to the links if it has changed."""
         supervisor, dispatcher, camera = self._supervisor, self._dispatcher, self._setup.camera
         state, cause, late_s = supervisor.state, supervisor.cause, camera.lapse_s
         if self._state != "blind" and (blind := supervisor.open.get("blind")):
@@ -222,13 +225,14 @@ class Agent:
         return False
 
     def _adopt(self, new: Setup) -> None:
+        """Switch to a reloaded setup, keeping whatever has not changed."""
         old, supervisor, dispatcher = self._setup, self._supervisor, self._dispatcher
         if new.camera is not old.camera:
             old.camera.close()
             new.camera.start()
         was_heard, is_heard = (each.settings.mqtt is not None and not each.settings.shadow for each in (old, new))
         if was_heard != is_heard:
-            # An incident stays where it began. What is still wrong is raised again under the new rule.
+            # An incident is published whole or not at all, so open ones are cleared. A lasting fault is raised anew.
             dispatcher.emit(supervisor.reset("the settings changed") + supervisor.close("the settings changed"))
         for link in new.links.values():
             link.show(self._status())  # A new link must have a status before it starts.
@@ -272,7 +276,7 @@ class Agent:
         return status
 
     def _note_frame_size(self) -> None:
-        """So that `bundle activate` can refuse a bundle for another camera."""
+        """Store the camera's frame size, so that `bundle activate` can refuse a bundle for another camera."""
         if (pixels := self._setup.camera.pixels) is not None:
             for name, size in zip(FRAME_SIZE, pixels.shape, strict=False):
                 self._dispatcher.store.set_counter(name, size)
@@ -284,6 +288,7 @@ class Agent:
             self._notifier.send(f"STATUS={summary}")
 
     def _deliver(self) -> None:
+        """After a recording's end, wait up to `DELIVERY_S` for the broker to take the outbox."""
         deadline = time.monotonic() + DELIVERY_S
         while self._dispatcher.delivering and not self._signals.stop:
             if (now := time.monotonic()) > deadline:

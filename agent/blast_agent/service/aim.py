@@ -1,4 +1,4 @@
-"""The camera on the page and nothing else. A bundle serves only to show where it expects the pool."""
+"""`run --aim`: only shows the camera on the page. A bundle serves only to mark where it expects the pool."""
 
 import logging
 import time
@@ -42,7 +42,7 @@ def run_aiming(settings: Settings, signals: Signals) -> None:
 
 
 def _bundle_if_any(settings: Settings) -> Monitor | None:
-    """The settings often name a bundle that is yet to be made."""
+    """A monitor for the default bundle, or None if it does not load: the settings often name one yet to be made."""
     try:
         path = Registry(settings).in_use().get(None)
         return Monitor.load(path) if path else None

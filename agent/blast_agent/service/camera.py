@@ -16,15 +16,18 @@ from blast_agent.status import Condition, Status
 log = logging.getLogger(__name__)
 
 DEFAULT_FPS = 30.0
-"""The pace of a recording that has no rate, where there is no bundle to give one."""
+"""The frames/s at which a recording without a rate is played, if there is no bundle to give one."""
 READ_S = 0.05
 RATE_WINDOW_S = 2.0
 DROPPING_S = 60.0
-"""How long after a dropped frame the camera is shown as unwell."""
+"""The seconds after a dropped frame for which the camera's health shows a problem."""
 ABSENT_SHARE = 0.5
-"""Of the usual patience, for a source that has failed without ever giving a frame."""
+"""The share of `blind_after_s` after which a source that failed before its first frame raises the blind alarm."""
 LAPSE_S, LAPSE_FRAMES = 0.5, 4
-"""A longer time without a usable frame was not watched, even if it ends before it raises an incident."""
+"""A lapse is a time without a usable frame that exceeds both this many seconds and this many frame periods.
+
+It is recorded as not watched, even if it is too short to raise an incident.
+"""
 STAMP_S = 0.05
 
 
@@ -34,6 +37,8 @@ def trained_rate_note(monitor: Monitor) -> str:
 
 
 class Camera:
+    """Reads frames from the capture process, and keeps track of their rate, of losses and of outages."""
+
     def __init__(self, settings: SourceSettings, default_fps: float) -> None:
         self.capture = Capture(settings, default_fps)
         self.name = settings.name
@@ -41,9 +46,9 @@ class Camera:
         self.pixels: np.ndarray | None = None
         self.fps = 0.0
         self.missed_s = 0.0
-        """The time of the dropped or corrupt frames just before the one last read."""
+        """The seconds covered by the dropped or corrupt frames just before the one last read."""
         self.lapse_s = 0.0
-        """The length of a lapse that the frame last judged has ended."""
+        """The length in seconds of the lapse (see `LAPSE_S`) that the last frame ended, or 0."""
         self._last: Frame | None = None
         self._usable: tuple[float, float] | None = None  # the last such frame's own time, and that of its capture
         self._missed_since_s = 0.0
@@ -77,13 +82,13 @@ class Camera:
         return self.capture.max_bytes / 2 / frame.pixels.nbytes / (self.fps or self.capture.fps or 1)
 
     def judged(self, now: float, misfit: str | None = None) -> None:
-        """Say what became of the frame just read."""
+        """Note that the frame just read was judged, or with `misfit` why it did not fit the bundle."""
         self._came, self._misfit = now, misfit
         if misfit is None:
             self._used = now
 
     def usable(self, trained_fps: float) -> None:
-        """Say that the frame just read showed something new."""
+        """Note that the frame just read was neither frozen nor corrupt, and measure any lapse before it."""
         assert self._last
         if self._usable:
             # By both clocks: frames may come in bursts, and a recording's own times may jump.
@@ -93,7 +98,7 @@ class Camera:
         self._usable, self._missed_since_s = (self._last.time_s, self.capture.captured), 0.0
 
     def check(self, now: float, patience_s: float) -> str | None:
-        """Call several times a second. Returns the cause, if no usable frame has come for `patience_s`."""
+        """Why the agent is blind, if no frame that fits has come for `patience_s`. Call it several times a second."""
         self._measure_rate()
         if self.capture.dropped > self._dropped:
             if now - self._dropped_at > DROPPING_S:
@@ -139,7 +144,7 @@ class Camera:
         )
 
     def _measure_rate(self) -> None:
-        """By the times of capture, which a delay in the main loop does not disturb."""
+        """Update `fps` from the times of capture, which a delay in the main loop does not disturb."""
         counts, captured = self._counts, self.capture.captured
         if self.pixels is None or (counts and counts[-1][0] >= captured):
             return

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 
 class Dispatcher:
+    """Owns the event store, the hold and the links, and passes each event, notice and status to them."""
+
     def __init__(self, settings: Settings) -> None:
         self.store = Store(settings.state_dir, settings.store)
         self.hold = Hold(self.store)
@@ -82,6 +84,7 @@ class Dispatcher:
         return links
 
     def switch(self, settings: Settings, links: dict[str, Link]) -> None:
+        """Put reloaded settings and links into use. Links are stopped and started in the background."""
         old, self.links, self._settings = self.links, links, settings
         self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         # Old and new share a client id, so one must leave before the other comes; and leaving takes time.
@@ -93,6 +96,7 @@ class Dispatcher:
                 self._switcher.submit(link.start)
 
     def emit(self, events: list[Event]) -> None:
+        """Commit each event to the store, then wake the links and print it."""
         for event in events:
             # Somebody asked for a test alarm in order to see it arrive, so shadow mode lets it through.
             shadow = self._settings.shadow and event["kind"] != "test"

@@ -1,4 +1,4 @@
-"""The notices that are still news, for the retained `state` topic and so for the fleet page."""
+"""The recent notices, for the retained `state` topic and so for the fleet page."""
 
 import time
 from contextlib import suppress

@@ -15,19 +15,25 @@ from blast_agent.store.records.setup import describe_setup
 from blast_agent.supervisor import Supervisor
 
 PATIENCE_S = 1.0
-"""A longer wait for a frame counts as not watched."""
+"""The longest wait for a frame, in seconds, that still counts as watched."""
 BEHIND_S, BEHIND_BYTES = 0.25, 6e6
-"""The footage gives way when this much waits to be judged: a quarter of what the capture holds before it drops."""
+"""The backlog of frames, in seconds or bytes, above which frames are left out of the footage.
+
+It is a quarter of what the capture holds before it drops frames.
+"""
 CLOCK_STEP_S, LONGEST_SLEEP_S = 1.0, 7 * 86_400
 CLOCK_JUMPED = "the computer slept, or its clock was set forward"
 
 
 class Recorder:
-    """Nothing here waits or touches the disk. `now` is `time.monotonic()`."""
+    """Feeds judged frames and events to the record of the build.
+
+    Nothing here waits or touches the disk. `now` is `time.monotonic()`.
+    """
 
     def __init__(self, settings: Settings, supervisor: Supervisor, camera: Camera) -> None:
         self.heard: deque[Event] = deque()
-        """Append each event that goes out."""
+        """The events that are yet to be recorded. The dispatcher appends each that it emits."""
         self._supervisor = supervisor
         self._journal = Journal(settings.state_dir, settings.records)
         self._to_unix = time.time() - time.monotonic()

@@ -35,7 +35,9 @@ class Reloader:
 
     def __init__(self, path: Path, settings: Settings) -> None:
         self.site: Site | None = None
-        """Is given the new settings last of all, so that an old token has stopped working once they are adopted."""
+        """The page, if any. It gets the new settings last, so that an old token has stopped working once they are
+        adopted.
+        """
         self._problems: dict[bool, str] = {}  # by whether the settings file was read
         self._path = path
         self._registry = Registry(settings)
@@ -49,7 +51,7 @@ class Reloader:
         return "; ".join(self._problems.values()) or None
 
     def ask(self) -> None:
-        """Read the settings file again. Bundles alone are reloaded unasked, when another is activated."""
+        """Have the settings file read again. The activation of a bundle is noticed without this."""
         self._asked = True
 
     def poll(self, running: Setup, dispatcher: Dispatcher) -> Setup | None:

@@ -4,6 +4,8 @@ import signal
 
 
 class Signals:
+    """`stop` is set by SIGTERM or Ctrl-C, and `reload` by SIGHUP, once `listen` has been called."""
+
     def __init__(self) -> None:
         self.stop = self.reload = False
 

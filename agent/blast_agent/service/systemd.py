@@ -6,6 +6,8 @@ from contextlib import suppress
 
 
 class Notifier:
+    """Tells systemd of the service's readiness and status, and feeds its watchdog."""
+
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
@@ -22,7 +24,7 @@ class Notifier:
             channel.sendto(message.encode(errors="replace"), self._address)
 
     def ping(self, now: float) -> None:
-        """Call from the loop itself, so that the pings stop when it does."""
+        """Feed the watchdog. Call it from the main loop itself, so that the pings stop if that hangs."""
         if self._ping_every_s is not None and now >= self._next_ping:
             self._next_ping = now + self._ping_every_s
             self.send("WATCHDOG=1")

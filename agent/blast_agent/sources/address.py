@@ -25,12 +25,14 @@ def is_pipe(address: str) -> bool:
 
 
 def is_device(address: str) -> bool:
-    """Also true of a camera's path while the camera is unplugged."""
+    """Whether it is a character device, or the path of a V4L2 camera, even one that is unplugged."""
     return address.startswith(("/dev/video", "/dev/v4l/")) or stat.S_ISCHR(_mode(address))
 
 
 def split_options(uri: str) -> tuple[str, dict[str, str]]:
-    """Part `address#key=value&key=value`. A file whose real name holds the `#` is left whole."""
+    """Split `address#key=value&key=value` into the address and its options. A file whose name holds the `#`
+    is whole.
+    """
     address, mark, tail = uri.rpartition("#")
     if not mark or not _OPTIONS.fullmatch(tail) or _mode(uri):
         return uri, {}

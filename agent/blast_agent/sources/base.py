@@ -1,4 +1,4 @@
-"""The one interface behind which every recording and camera stands."""
+"""`Frame` and `Source`: the interface that every recording and camera has."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -26,7 +26,7 @@ class Source(ABC):
     """Timestamped frames, streamed. Use it as a context manager."""
 
     name: str
-    """For messages: holds no password."""
+    """The source's name for messages. It holds no password."""
     fps: float | None = None
     """The given rate, else the one that the source states, else None."""
     length: int | None = None

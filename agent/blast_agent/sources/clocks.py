@@ -1,4 +1,4 @@
-"""Frame rates and frame times. A frame's own time is the evidence; a rate in a header is only a hint."""
+"""Frame rates and frame times. The frames' own times are trusted over a rate that a header states."""
 
 import logging
 import math

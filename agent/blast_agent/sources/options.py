@@ -18,7 +18,7 @@ TELEMETRY_ROWS = {(122, 160): 2, (61, 80): 1, (63, 80): 3, (258, 320): 2, (514, 
 
 
 class SourceOptions(Strict):
-    """docs/sources.md explains each key."""
+    """The options of a source. docs/sources.md explains each key."""
 
     fps: float | None = Field(default=None, ge=0.001, le=1e6)
     frames: tuple[int, int | None] | None = None
@@ -118,7 +118,7 @@ class SourceSettings(SourceOptions):
 
     @property
     def name(self) -> str:
-        """For messages: holds no password."""
+        """The source's name for messages. It holds no password."""
         return redact(split_options(self.uri)[0])
 
     def resolved(self, folder: Path) -> Self:

@@ -47,7 +47,7 @@ class Reader:
     """An open file or camera: a function that gives its frames, and what is known of them beforehand."""
 
     frames: Callable[[int], Iterator[DecodedFrame]]
-    """Called with the first number wanted. A reader that cannot seek may begin before it."""
+    """Gives the frames, from the number that it is called with. A reader that cannot seek may begin before that."""
     length: int | None = None
     fps: float | None = None
     unit: str = ""

@@ -107,7 +107,7 @@ class RecordingWriter:
             raise InputError(f"{path} exists already; choose another name, or remove it.") from None
         self.frames = 0
         self.missing = 0
-        """Numbers passed over: frames that were dropped or corrupt."""
+        """How many frame numbers were skipped: frames that were dropped or corrupt."""
         self.size = 0
         self._max_bytes = max_bytes or math.inf
         self._compress = compress

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 _FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532, 65535)
-"""Of 8, 10, 12, 14 and 16 bits, also where they are shifted to the top of 16."""
+"""The largest values of 8, 10, 12, 14 and 16 bits, also where they are shifted to the top of 16."""
 _NEAR_FULL = 0.85
 _FEWEST = 4
-"""A pile of fewer pixels is chance, or stuck pixels."""
+"""The fewest pixels at one value that count as clipping. Fewer are chance, or stuck pixels."""
 _STUCK_SHARE = 0.005
 _PILE = 4
 """How many times denser a pile is than the values just below it."""
@@ -26,7 +26,7 @@ class Saturation(NamedTuple):
     mask: np.ndarray
     """Height × width, over the whole frame: True where any channel is clipped."""
     share: float
-    """Of the region's pixels."""
+    """The share of the region's pixels that are clipped."""
 
 
 def saturation(

@@ -1,4 +1,4 @@
-"""The one `Source`: gives a reader's frames their range, clock, byte order and counts."""
+"""The `Source` for every format and camera: it applies the frame range, and adds times and counts of losses."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -30,7 +30,7 @@ class Stream(Source):
         self.clock = LiveClock(name, self.fps)
         self.clock.real_time = name not in (*STANDARD_INPUT, "/dev/stdin")
         self.numbers_as_times = True
-        """Whether a frame of a recording without a rate has its number for a time, or None."""
+        """For a recording without a rate: whether a frame's `time_s` is its number. If not, it is None."""
         self.unit = reader.unit
         self.live = reader.live
         self.on_idle: Callable[[], None] = lambda: None

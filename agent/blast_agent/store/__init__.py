@@ -1,1 +1,4 @@
-"""All that outlives the agent: the event store, which is also the outbox, clips and notes."""
+"""All that the agent keeps on disk: the event store, the records of builds, and the alarms' pictures and clips.
+
+The event store is also the outbox: the queue of events that the broker has yet to take.
+"""

@@ -26,15 +26,21 @@ from blast_agent.store.snapshots import draw_snapshots
 
 log = logging.getLogger(__name__)
 
-# A clip reaches back from the alarm until the first of these limits, and runs on for half as much again.
+# A clip reaches back from the alarm to the first of these limits, and goes on after it for half as long.
 LEAD_S, LEAD_FRAMES, LEAD_BYTES = 4.0, 1000, 48_000_000
 BACKLOG = 6
+"""How many writes may wait for the disk. Later evidence is lost."""
 CALM_EVERY_S, CALM_FRAMES = 0.25, 32
+"""The spacing in seconds, and the number, of the low-scoring frames kept as candidates for the `before` picture."""
 LEAST_CALM = 4
-"""With fewer before the change, the fault may have been there from the start: a score takes time to rise."""
+"""The fewest low-scoring frames before a change from which a `before` picture is chosen.
+
+With fewer, the fault may have been there from the start, since a score takes time to rise.
+"""
 BREATH_S = 0.0005
+"""The pause in seconds after each frame of a clip is written, which lets the main loop run."""
 HEAD_START_S = 0.05
-"""The alarm itself goes out before drawing competes with it for the processor."""
+"""The seconds to wait before drawing an alarm's pictures, so that the alarm itself is published first."""
 
 
 @dataclass
@@ -52,7 +58,10 @@ class _Clip:
 
 
 class ClipWriter:
-    """`keep` and `collect` run in the main loop; a thread writes, so a slow disk costs only evidence."""
+    """Buffers the recent frames, and saves the pictures and the clip of each process alarm.
+
+    `keep` and `collect` run in the main loop; a thread writes, so a slow disk costs only evidence.
+    """
 
     def __init__(self, folder: Path, max_mb: float) -> None:
         self.folder, self.max_mb = folder, max_mb
@@ -106,7 +115,7 @@ class ClipWriter:
         self._clips.append(_Clip(alarm["id"], frames, after.time_s + LEAD_S / 2, most, unit, now + LEAD_S))
 
     def pictures(self, alarm: Event, monitor: Monitor | None, unit: str) -> Iterator[tuple[str, bytes]]:
-        """The pictures of an alarm that the last frame raised. They are drawn only as they are taken."""
+        """The name and PNG bytes of each picture of an alarm that the last frame raised, drawn on iteration."""
         by_model = monitor if alarm["probability"] is not None else None  # Not by a fixed limit.
         change, roi = (np.array(by_model.change_map()), by_model.roi) if by_model else (None, ())
         earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
@@ -205,7 +214,7 @@ def write_pictures(folder: Path, pictures: Iterator[tuple[str, bytes]]) -> None:
 
 
 def follows(last: Frame, frame: Frame) -> bool:
-    """Whether the two can be in one recording."""
+    """Whether `frame` can follow `last` in one recording: the same size and type, and a higher number."""
     same = (last.pixels.shape, last.pixels.dtype) == (frame.pixels.shape, frame.pixels.dtype)
     return same and frame.number > last.number
 

@@ -22,7 +22,7 @@ def boot_id() -> int | None:
 
 
 class Clock:
-    """Takes up from the last record, which was made at `last_at` on this clock and `last_time` on the wall's.
+    """The steady clock. It resumes from the last record, made at `last_at` on this clock and at Unix time `last_time`.
 
     The time since then is known exactly if the machine has stayed up. Across a reboot only the wall clock can tell it.
     """

@@ -24,14 +24,14 @@ FIRST_KEYS = frozenset(
     {"event", "id", "kind", "time", "frame", "change_frame", "probability", "region", "cause"}
     | {"device_id", "bundle_id", "context"}
 )
-"""Those that every stored event has. One that was added later is null in an older event."""
+"""The keys that every stored event has. A key that was added in a later release is null in an older event."""
 
 # Counters. A reader's counter is the `seq` of the last event or notice that it has finished with.
 LAST_SEQ, ALARMS, OUTBOX, SPARKPLUG = "last_seq", "alarms", "reader:outbox", "reader:sparkplug"
 LAST_NOTICE, NOTICES = "last_notice", "reader:notices"
 FRAME_SIZE = ("frame:height", "frame:width")
 INCOMPLETE_UNTIL = "incomplete_until"
-"""In microseconds on the steady clock: a build that began by then may have lost some of its record."""
+"""A counter in microseconds on the steady clock: a build that began by then may have lost some of its history."""
 
 Row = dict[str, Any]
 Change = tuple[str, Row]
@@ -39,7 +39,9 @@ Change = tuple[str, Row]
 
 
 class Entry(NamedTuple):
-    """An event with its place in the order of delivery, and on the steady clock."""
+    """A stored event. `seq` is its sequence number, `send` says if it is for the broker, and `at` is its
+    steady time.
+    """
 
     seq: int
     send: bool

@@ -1,7 +1,8 @@
 """The event store's file, and the changes that are on their way to it.
 
-A change waits in memory until it is saved. While the disk refuses, it also goes to the reserve, and saving is tried
-again only now and then, a batch at a time. A file that is damaged or deleted is rebuilt from what can still be read.
+A change waits in memory until it is saved. While the disk refuses, it also goes to the reserve (see `reserve.py`), and
+saving is tried again only now and then, a batch at a time. A file that is damaged or deleted is rebuilt from what can
+still be read.
 """
 
 import logging
@@ -24,14 +25,14 @@ log = logging.getLogger(__name__)
 BATCH = 200
 RETRY_S = 0.5
 REBUILD_S = 10.0
-"""Between tries at writing a whole new file."""
+"""The seconds between tries at writing a whole new file."""
 
 Key = tuple[object, ...]
 """A table's name, and what tells one of its rows from the others."""
 
 
 class StoreFile:
-    """Not safe for threads by itself. Once it is open, no fault of the disk raises."""
+    """The open `events.db` with its unsaved changes. It is not thread-safe. Once open, it raises no disk errors."""
 
     def __init__(self, state_dir: Path) -> None:
         self.path = state_dir / database.FILE_NAME
@@ -68,6 +69,7 @@ class StoreFile:
         return self._identity is None
 
     def put(self, table: str, row: Row) -> None:
+        """Queue a row for the next `save`."""
         key = (table, *row.values()) if table == "overlaps" else (table, next(iter(row.values())))
         self.waiting[key], self._new[key] = row, None
         if table == "spans":
@@ -80,7 +82,7 @@ class StoreFile:
 
     @contextmanager
     def whole(self) -> Iterator[sqlite3.Connection]:
-        """A view that includes what is waiting. That costs a copy, so it is for the start."""
+        """A connection that also sees the unsaved rows. That costs a copy, so it is for start-up and after a rescue."""
         if not self.waiting:
             yield self.db
             return
@@ -112,7 +114,7 @@ class StoreFile:
         return sum(key[0] == "events" for key in self._unreserved)
 
     def failed(self, error: Exception) -> None:
-        """Take an error from reading or writing `db`."""
+        """Handle an error from `db`: salvage a damaged file, or else report the disk's fault and retry later."""
         if database.is_damage(error) and not self.in_memory:
             self._disconnect()
             self._salvage(error)

@@ -19,7 +19,7 @@ from blast_agent.store.state_dir import StateDir
 from blast_agent.store.totals import ALARMS_BY_BUILD, COLUMNS, Totals, add_alarms
 
 SILENT_S = 15.0
-"""An agent that has recorded nothing for this long is listed as away until now."""
+"""After this many seconds without a record from the agent, the time up to now is listed as not watched."""
 NOT_RECORDED = "not recorded"
 _INCIDENTS = "events AS r LEFT JOIN events AS c ON c.id = r.id AND c.edge = 'cleared' WHERE r.edge = 'raised'"
 _PAGE = "LIMIT ifnull(:limit, -1) OFFSET :offset"
@@ -45,21 +45,25 @@ class Filters(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Incident:
+    """An incident's two events, and what the store knows of it. `cleared` is None while it is open."""
+
     raised: Event
     cleared: Event | None
     shadow: bool
     delivered: bool | None
     """Whether the broker has taken its events so far; None if they were never meant for one."""
     end: float | None
-    """In Unix seconds. For one that a crash left open, when the agent was last known to run."""
+    """When it was cleared, in Unix seconds. After a crash, when the agent was last known to run."""
     duration_s: float | None
-    """By the steady clock. None while it is open."""
+    """Its length, which no step of the wall clock affects. None while it is open."""
     builds: list[str | None]
     """Each build during which it was open. None is time outside any build."""
 
 
 @dataclass
 class Build(Totals):
+    """A build's totals, as `history` lists them."""
+
     complete: bool = True
     """False if some of its incidents or spans are gone. Pruning leaves the totals right; damage may leave them low."""
 
@@ -176,9 +180,10 @@ class History:
         return database.INCOMPLETE_UNTIL in self._counters
 
     def _open(self) -> sqlite3.Connection:
-        """With no log beside it the file is complete, and reading it need not create anything there.
+        """Open the file read-only.
 
-        So it is too while the agent has it to itself, which happens only if the disk was full when it started.
+        It is opened as immutable, which creates no files beside it, if it has no write-ahead log. The same goes while
+        the agent holds it exclusively, which happens only if the disk was full at the agent's start.
         """
         if Path(f"{self._path}-wal").exists():
             db = database.connect(self._path, "mode=ro")

@@ -1,4 +1,4 @@
-"""The tables of `events.db`, as the steps that made them. Nothing here may change with the rest of the code.
+"""The tables of `events.db`, as migration steps. A released step never changes, so none uses the agent's other code.
 
 Two clocks appear. `time`, `start` and `end` are Unix seconds, as the wall clock showed them. `at` is in seconds, and
 `tick` in microseconds, on the store's steady clock, which gives order and duration.
@@ -92,7 +92,10 @@ def _to_format_2(db: sqlite3.Connection) -> None:
 
 
 def _place_spans(rows: sqlite3.Cursor) -> list[_Stretch]:
-    """Format 1 left downtime out. Where its clock went back, no time is taken to have passed."""
+    """Put the spans of format 1 on the steady clock, and add the downtime that it left out.
+
+    Where its wall clock went back, no time is taken to have passed.
+    """
     stretches: list[_Stretch] = []
     shift = 0.0
     for start, end, watched, build, cause, missed_s in rows:
@@ -146,7 +149,7 @@ def _restate_counters(db: sqlite3.Connection, events: list[dict[str, Any]]) -> N
     db.execute("UPDATE events SET delivered = 1 WHERE send AND seq <= ?", (counters.get("reader:outbox", 0),))
     count = max(counters.get("alarms", 0), sum(e["edge"] == "raised" and not e["shadow"] for e in events))
     db.execute("UPDATE events SET alarm_count = ? WHERE seq = ?", (count, events[-1]["seq"]))
-    # A hole among the places is an incident that was pruned, of a build that can no longer be told.
+    # A gap in the sequence numbers is an incident that was pruned, of a build that can no longer be told.
     holes = [b["at"] for a, b in pairwise([{"seq": 0}, *events]) if b["seq"] > a["seq"] + 1]
     if holes:
         db.execute("REPLACE INTO counters VALUES ('incomplete_until', ?)", (round(holes[-1] * 1e6),))

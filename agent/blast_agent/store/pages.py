@@ -13,7 +13,7 @@ from typing import Any
 PAGE = 4096
 TABLE_LEAF = 13
 LARGEST_INLINE = PAGE - 35
-"""A longer row goes on in other pages, and is left out."""
+"""The most bytes of a row that fit in its page. A longer row overflows into other pages, and is left out."""
 _INTEGER_BYTES = (0, 1, 2, 3, 4, 6, 8)
 
 

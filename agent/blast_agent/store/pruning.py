@@ -12,7 +12,7 @@ BATCH = 500
 SPARE_PAGES = 2
 """Kept free under the cap, for what is written before the next call."""
 BYTES_A_ROW = {"spans": 512, "notices": 4096, "pruned": 2048}
-"""Each of these tables may keep one row for so many bytes of the cap: a quarter of the file or less."""
+"""Each of these tables may keep one row per this many bytes of the cap, which is a quarter of the file or less."""
 
 
 def prune(db: sqlite3.Connection, max_bytes: int, finished: int) -> tuple[bool, float]:

@@ -14,10 +14,12 @@ log = logging.getLogger(__name__)
 
 SAVE_S = 60
 CONTEXT_S = 600
-"""After a longer stop, the machine may well be on another build."""
+"""The longest stop, in seconds, after which the saved context is used. Later the machine may be on another build."""
 
 
 class Recent:
+    """Saves the recipe and the build to `recent.json`, from a thread. `context` is what the last run saved."""
+
     def __init__(self, path: Path) -> None:
         self.context: dict[str, Any] = {}
         self._path: Path | None = path
@@ -34,7 +36,7 @@ class Recent:
             log.warning("%s is damaged; starting without the last context.", path)
 
     def sample(self, context: dict[str, Any], now: float) -> None:
-        """Call several times a second, with Unix time."""
+        """Save the context if the recipe or build has changed, or once in `SAVE_S`. `now` is Unix time."""
         due = (context.get("recipe"), context.get("build"), now // SAVE_S)
         if due != self._saved and (self._saving is None or self._saving.done()):
             self._saved = due

@@ -56,7 +56,10 @@ def _ready(path: Path) -> Path:
 
 
 def _add_stranded_events(db: sqlite3.Connection | None, path: Path) -> sqlite3.Connection | None:
-    """Add the events to which SQLite has lost the way. If even the format is lost, their number of columns tells it."""
+    """Add the events found in the file's leaf pages, which SQLite can no longer reach.
+
+    If even the format's version is lost, their number of columns tells it.
+    """
     versions = {len(database.tables(version)["events"]): version for version in range(1, len(STEPS) + 1)}
     for seq, values in leaf_rows(path):
         if len(values) in versions and str(values[3]).startswith('{"'):
@@ -67,7 +70,7 @@ def _add_stranded_events(db: sqlite3.Connection | None, path: Path) -> sqlite3.C
 
 
 def _drop_unreadable_events(db: sqlite3.Connection, path: Path) -> bool:
-    """Returns whether there were none."""
+    """Delete the events that cannot be parsed. Returns whether there were none."""
     sound = " AND ".join(database.tables(migrations.stored_version(db, path, STEPS))["events"].values())
     before = db.total_changes
     with db:

@@ -20,11 +20,13 @@ from blast_agent.store.state_dir import NewerNoteError
 FILE_NAME = "events.reserve"
 VERSION = 1
 SIZE = 2_000_000
-"""Room for about 2,000 events. On a disk with less than four times this free, it takes a quarter of what is."""
+"""The file's size in bytes: room for about 2,000 events. It never takes over a quarter of the disk's free space."""
 HEAD = 8192
 
 
 class Held(NamedTuple):
+    """What waits in the reserve, and the byte offset of its end."""
+
     changes: list[Change]
     counters: dict[str, int] | None
     end: int
@@ -63,6 +65,8 @@ def _fits(line: object) -> bool:
 
 
 class Reserve:
+    """Writes to `events.reserve`. It raises no disk errors."""
+
     def __init__(self, state_dir: Path, held: Held) -> None:
         self._path = state_dir / FILE_NAME
         self._end = held.end
@@ -83,7 +87,7 @@ class Reserve:
         return False
 
     def append(self, changes: Iterable[Change]) -> list[bool]:
-        """Whether each is now safe. The second half of the space is for events alone."""
+        """Add rows, and return for each whether it was written. The second half of the space is kept for events."""
         changes = list(changes)
         try:
             with self._path.open("rb+") as file:
@@ -104,6 +108,7 @@ class Reserve:
         return kept
 
     def set_head(self, counters: Mapping[str, int], changes: list[Change]) -> None:
+        """Overwrite the head with the counters and the present span."""
         for some in (changes, []):
             line = json.dumps({"version": VERSION, "counters": counters, "changes": some}).encode() + b"\n"
             if len(line) <= HEAD:
@@ -113,7 +118,7 @@ class Reserve:
                 return
 
     def clear(self) -> None:
-        """Call once the store has it all."""
+        """Empty the reserve. Call it once all its changes have been saved in the store."""
         if self._in_use:
             with suppress(OSError), self._path.open("rb+") as file:
                 file.write(bytes(os.fstat(file.fileno()).st_size))

@@ -25,9 +25,10 @@ def draw_snapshots(
     unit: str,
     expected: np.ndarray | None = None,
 ) -> Iterator[tuple[str, bytes]]:
-    """`change` covers `roi`. Before and after share one scale, and all three outline `region`.
+    """The name and the PNG bytes of each of `before`, `after` and `change`, all with `region` outlined.
 
-    `expected` stands in where no good frame came before. It is marked so, and is given under both names.
+    `before` is the one of `earlier` most like `after`, and the two share one scale. `change` is in standard deviations,
+    and covers `roi`. If `expected` is given, it stands in for `before`, is marked so, and comes under both names.
     """
     before = _most_alike(earlier, after) if expected is None else expected
     height, width = after.shape[:2]
@@ -79,7 +80,7 @@ def draw_snapshots(
 
 
 def _most_alike(earlier: Sequence[np.ndarray], after: np.ndarray) -> np.ndarray:
-    """By correlation, so that the pool heads the same way in both pictures and the change stands out."""
+    """The earlier frame that correlates best with `after`, so that the pool heads the same way in both pictures."""
 
     def pattern(pixels: np.ndarray) -> np.ndarray:
         values = np.nan_to_num(pictures.grey(pixels, 64)).ravel().astype(np.float64)

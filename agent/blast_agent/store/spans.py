@@ -13,19 +13,19 @@ NOT_RUNNING, STALLED = "agent not running", "agent not responding"
 FRAMES_MISSED = "dropped or corrupt frames, in all"
 SPANS = "SELECT start, end, state, build, cause, missed_s, idle_s, tick / 1e6 FROM spans"
 STALL_S = 2.0
-"""A main loop that is away for this long has not been watching: frames wait for it only one second."""
+"""A main loop that stalls for this many seconds has not been watching, since frames wait for it only one second."""
 MISSING_S = 10.0
 """Frames missed within this time of each other share a span."""
 PAUSE_S = 10.0
 """A shorter time with the laser off stays inside a watching span, so that each track does not cost two rows."""
 STEP_S = 0.5
-"""When the wall clock has moved this much against the steady one, a new span takes its new reading."""
+"""The step of the wall clock against the steady one, in seconds, that starts a new span."""
 LONGEST_CAUSE = 500
 
 
 @dataclass
 class Span:
-    """A stretch of time. With the laser off the agent still watches; when blind or not running it does not.
+    """A stretch of time with one state, build and cause. It counts as watched unless `state` is `blind`.
 
     `start` and `end` are Unix seconds by the wall clock as it stood at the start, so they differ by the true length.
     """
@@ -149,7 +149,7 @@ class SpanLog:
         return rest
 
     def _backdate(self, since: float, cause: str) -> None:
-        """Take back the claim to have watched since then."""
+        """Mark the time from `since` on as not watched, since blindness is noticed only after a delay."""
         for span in list(self._recent):
             if span.watched and span.until > since:
                 lost = self._split(span, since) if span.at < since else span

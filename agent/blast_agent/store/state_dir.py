@@ -1,4 +1,4 @@
-"""The folder in which one agent keeps everything that outlives it."""
+"""The state folder, in which one agent keeps all its files: their paths, its locks, and small JSON files (notes)."""
 
 import errno
 import json
@@ -20,6 +20,8 @@ class NewerNoteError(InputError):
 
 
 class StateDir:
+    """The paths in a state folder."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self.bundles = root / "bundles"
@@ -29,6 +31,7 @@ class StateDir:
         self.running_lock = root / "agent.lock"
 
     def in_use(self) -> bool:
+        """Whether an agent is running on this folder."""
         try:
             if self.running_lock.exists():
                 with locked(self.running_lock, wait_s=0.0, shared=True):
@@ -39,7 +42,7 @@ class StateDir:
 
 
 class Claim:
-    """An agent's hold on its folder. One lock shuts out other agents; commands try the other to see if one runs."""
+    """An agent's two locks on its folder. One shuts out other agents; commands try the other to see if one runs."""
 
     def __init__(self, root: Path) -> None:
         self._root = root
@@ -76,7 +79,7 @@ class Claim:
 
 
 def identity(path: Path) -> tuple[int, int] | None:
-    """What tells a file from a later one of the same name, while the first is held open. None if there is none."""
+    """A file's device and inode, which show whether it was replaced while held open. None if there is no file."""
     try:
         found = path.stat()
     except (FileNotFoundError, NotADirectoryError):

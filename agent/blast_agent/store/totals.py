@@ -7,7 +7,10 @@ from blast_agent.store.spans import Span
 
 @dataclass
 class Totals:
-    """Idle time and alarm time are parts of `watched_s`. `at` and `until` are on the steady clock."""
+    """A build's times in seconds, and its count of alarms.
+
+    Idle time and alarm time are parts of `watched_s`. `at` and `until` are on the steady clock.
+    """
 
     build: str | None
     at: float
@@ -31,6 +34,7 @@ class Totals:
         )
 
     def add_to(self, builds: dict[str | None, "Totals"]) -> None:
+        """Add these totals to those of the same build in `builds`."""
         if (total := builds.setdefault(self.build, self)) is self:
             return
         if self.at < total.at:

@@ -1,7 +1,7 @@
-"""The event store, which is also the outbox.
+"""The agent's side of the event store, which is also the outbox.
 
-Every change is made in memory and then saved. While the disk refuses, the links read changes where they wait, so a full
-disk costs neither alarms nor their order.
+Every change is made in memory and then saved. While the disk cannot be written, the links read unsaved events from
+memory, so a full disk costs neither alarms nor their order.
 """
 
 import json
@@ -37,10 +37,10 @@ from blast_agent.support.numbers import plain
 log = logging.getLogger(__name__)
 
 HEARTBEAT_S = 0.5
-"""How often a running agent records that it still runs: the most of its record that a crash can cost."""
+"""The seconds between the agent's records that it still runs. A crash loses at most this much watched time."""
 UPKEEP_S = 5.0
 MAX_UNSAVED = 20_000
-"""Past this many rows waiting for the disk, memory forgets the oldest that nobody is owed."""
+"""With more unsaved rows than this, the oldest are dropped from memory, except open or undelivered incidents."""
 
 
 class Store:
@@ -59,6 +59,7 @@ class Store:
         self._shed_past = MAX_UNSAVED
         self._closed = False
         self.outbox_depth = 0
+        """How many events wait for the broker."""
         self.lost = 0
         """After `close`: the events that could be written nowhere."""
         try:
@@ -172,7 +173,7 @@ class Store:
                 self.set_counter(OUTBOX, entry.seq)
 
     def next_notice(self) -> tuple[int, Notice] | None:
-        """The oldest notice that the broker has not had, after its place. Set `NOTICES` to that once it has."""
+        """The sequence number of the oldest undelivered notice, and the notice. Set `NOTICES` to that on delivery."""
         with self._lock:
             try:
                 row = self._next("notices", ("seq", "body"), self.counter(NOTICES))
@@ -282,6 +283,7 @@ class Store:
         return True
 
     def _finished(self) -> int:
+        """The sequence number up to which both the JSON topics and Sparkplug have delivered every event."""
         return min(self.counter(OUTBOX), self.counter(SPARKPLUG, self.counter(OUTBOX)))
 
     def _upkeep(self) -> None:
@@ -298,7 +300,9 @@ class Store:
             self._file.report("cap", "The event store is over store.max_mb, keeping undelivered alarms.")
 
     def _shed(self, now: float) -> None:
-        """Bound the memory that a disk can cost by staying full. An incident goes whole or not at all."""
+        """Drop old unsaved rows, to bound the memory used while the disk is full. An incident goes whole or
+        not at all.
+        """
         if len(self._file.waiting) <= self._shed_past:
             return
         oldest, finished = list(self._file.waiting.items())[: -MAX_UNSAVED // 2], self._finished()

@@ -17,7 +17,7 @@ def plain(value: Any) -> Any:
 
 
 def finite(value: float) -> float | None:
-    """JSON has no NaN."""
+    """The value to five significant digits, or None for NaN and infinity, which JSON lacks."""
     return float(f"{value:.5g}") if math.isfinite(value) else None
 
 

@@ -14,9 +14,9 @@ THERMAL: Palette = (
     (248, 200, 58),
     (254, 252, 200),
 )
-"""Lightness rises all the way, so it reads the same without colour vision."""
+"""The palette of a frame. Its lightness rises all the way, so it reads the same without colour vision."""
 CHANGE: Palette = ((86, 190, 255), (30, 90, 160), (16, 18, 22), (170, 84, 10), (255, 176, 64))
-"""Blue below the reference, orange above it."""
+"""The palette of a change map: blue below the reference, orange above it."""
 
 
 def grey(pixels: np.ndarray, longest: int | None = None) -> np.ndarray:
@@ -34,13 +34,13 @@ def extent(*planes: np.ndarray) -> tuple[float, float]:
 
 
 def levels(plane: np.ndarray, low: float, high: float) -> np.ndarray:
-    """`low` to `high` as 0 to 255."""
+    """The plane as bytes, scaled so that `low` is 0 and `high` is 255."""
     scaled = (plane.astype(np.float64) - low) * (255 / (high - low or 1.0))
     return np.nan_to_num(scaled).clip(0, 255).round().astype(np.uint8)
 
 
 def lookup(palette: Palette) -> np.ndarray:
-    """256×3 bytes."""
+    """The palette interpolated to 256 RGB colours, as 256×3 bytes."""
     stops = np.linspace(0, 255, len(palette))
     channels = [np.interp(np.arange(256), stops, channel) for channel in zip(*palette, strict=True)]
     return np.stack(channels, axis=1).round().astype(np.uint8)

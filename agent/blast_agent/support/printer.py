@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 MAX_WAITING = 10_000
 LINGER_S = 2.0
-"""How long the end waits for a reader that takes nothing."""
+"""The seconds that `close` waits for a reader that takes nothing."""
 
 
 class Printer:
@@ -58,7 +58,7 @@ class Printer:
 
 @contextmanager
 def log_in_background() -> Iterator[None]:
-    """For the rest of the process; the block's end waits for what has been logged."""
+    """Write the log from a thread, for the rest of the process. Leaving the block waits until it has been written."""
     handlers = [each for each in logging.getLogger().handlers if isinstance(each, logging.StreamHandler)]
     with closing(Printer(sys.stderr, "the log")) as printer:
         for handler in handlers:

@@ -25,12 +25,14 @@ _NUMERIC = re.compile(r"\s*\"?[-+−]?[.,]?\d")
 
 
 class Column(NamedTuple):
+    """One column of a table's header."""
+
     title: str
-    """As the header has it."""
+    """The column's title as the header has it."""
     name: str
-    """Without its unit, as `plain_name` gives it."""
+    """The title without its unit, as `plain_name` gives it."""
     unit: str
-    """From brackets in the title, or from a row of units below the header; else empty."""
+    """The unit, from brackets in the title or from a row of units below the header; else empty."""
 
 
 def plain_name(title: str) -> str:
@@ -123,7 +125,9 @@ class Table:
                     self.columns[at] = self.columns[at]._replace(unit=cell.strip("()[] "))
 
     def _name_row_names(self) -> None:
-        """R's `write.table` starts each row with a quoted name for which the header has no cell."""
+        """Add an unnamed first column if the rows have names that the header lacks, as R's `write.table`
+        writes them.
+        """
         rows = (text for _, text in islice(self._ahead, 20) if re.match(r'"\d+"', text))
         if any(len(self._cells(text)) == len(self.columns) + 1 for text in rows):
             self.columns.insert(0, Column("", "", ""))
@@ -171,7 +175,7 @@ def _readings(text: str) -> Iterator[tuple[str, bool, list[Column]]]:
 
 
 def _unwrap(text: str) -> str:
-    """A spreadsheet that took a whole line for one cell saves it in quotes."""
+    """The line without quotes round the whole of it, which a spreadsheet adds if it took the line for one cell."""
     match = re.fullmatch(r'"((?:[^"]++|"")*+)"[;,\s]*', text)
     return match[1].replace('""', '"') if match else text
 

@@ -28,6 +28,10 @@ VIEWED_S = 5.0
 
 
 class Posted(NamedTuple):
+    """What the main loop posted at one tick: the status, the newest frame, and its change map in standard
+    deviations.
+    """
+
     tick: int
     status: Status
     stalled_at: float
@@ -38,6 +42,8 @@ class Posted(NamedTuple):
 
 
 class LiveView:
+    """The last `Posted`, and in `trend` a column of the page's charts for each tick of the last `TREND_S` seconds."""
+
     def __init__(self, status: Status) -> None:
         self.run = uuid.uuid4().hex
         self.posted = Posted(0, status, time.monotonic() + STALLED_S)
@@ -51,7 +57,7 @@ class LiveView:
         readings: Sequence["Reading"] = (),
         monitor: "Monitor | None" = None,
     ) -> None:
-        """Call every `TICK_S`, with the newest frame and the readings since the last call."""
+        """Post the newest frame and the readings since the last call. Call it every `TICK_S`."""
         now, tick, change = time.monotonic(), self.posted.tick + 1, None
         column: dict[str, Any] = {"tick": tick, "state": status.state}
         if readings and monitor and status.state != "blind":
@@ -69,7 +75,7 @@ class LiveView:
 
 
 def _drift(lit: Sequence["Reading"]) -> dict[str, float | None]:
-    """The newest deviations and offset, and the middle of the pool's width and the picture's mean."""
+    """The newest deviations and offset, and the medians of the pool's width and of the picture's mean."""
     if not lit:
         return {}
     few = lit[:: 1 + len(lit) // 16]
@@ -82,7 +88,7 @@ def _drift(lit: Sequence["Reading"]) -> dict[str, float | None]:
 def posterior_rows(reading: "Reading") -> list[int]:
     """The posterior in per cent, in rows of run length r: row = ROWS_PER_OCTAVE·log₂(1 + r), rounded.
 
-    A row that no run length falls in repeats the row below it, so that a coarse ladder shows no stripes.
+    A row that no run length falls in repeats the row below it, so that sparse run lengths show no stripes.
     """
     rows = np.rint(ROWS_PER_OCTAVE * np.log2(1.0 + np.asarray(reading.run_lengths))).astype(int)
     mass = np.bincount(rows, np.nan_to_num(reading.posterior))

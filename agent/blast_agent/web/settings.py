@@ -14,6 +14,8 @@ SHORTEST_TOKEN = 16
 
 
 class WebSettings(Strict):
+    """Where the page listens, and who may use it. docs/settings.md explains each key."""
+
     host: str = Field(default="127.0.0.1", min_length=1)
     port: int = Field(default=8750, ge=0, le=65535)
     token_file: Path | None = None

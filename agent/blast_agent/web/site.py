@@ -39,6 +39,7 @@ MOST_PIXELS = 2**19
 
 
 def listen(settings: WebSettings) -> socket.socket:
+    """A listening socket on the page's port, or `InputError` if it cannot be bound."""
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     listener = socket.socket(family)
     try:
@@ -60,10 +61,10 @@ def url_of(settings: WebSettings, listener: socket.socket) -> str:
 
 
 class Site:
-    """Binds its port at once, and serves inside a `with` block. Requests wait while the server restarts.
+    """Runs the page's server inside a `with` block. The port is bound at once, so requests wait during a restart.
 
-    `acknowledge(by, incident)` is called, in another thread, when a viewer does. Without it the agent is only
-    aiming, and the page neither reads nor writes the stores.
+    `acknowledge(by, incident)` is called, in another thread, when a viewer acknowledges an alarm. Without it the agent
+    is only aiming, and the page neither reads nor writes the stores.
     """
 
     def __init__(
@@ -181,7 +182,9 @@ class Site:
         arrays = {} if posted.change is None else {"change": posted.change}
         if posted.pixels is not None:
             content["shape"] = height, width = posted.pixels.shape[:2]
-            step = math.ceil(math.sqrt(height * width / MOST_PIXELS)) | 1  # Odd, to meet each colour of a mosaic.
+            step = (
+                math.ceil(math.sqrt(height * width / MOST_PIXELS)) | 1
+            )  # Odd, to sample all colours of a Bayer mosaic.
             arrays["pixels"] = posted.pixels[::step, ::step]
         return wire.pack(content, arrays)
 

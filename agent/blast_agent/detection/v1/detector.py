@@ -19,11 +19,13 @@ from blast_agent.detection.v1.model import CalibratedModel
 from blast_agent.detection.v1.policy import AlarmPolicy
 
 LIT_SHARE = 0.7
-"""With no gate, a pool counts as lit above this share of its usual height."""
+"""In a bundle without laser-off levels, a pool counts as lit above this share of its usual brightness."""
 
 
 class DetectorV1:
-    """A `Detector`. It knows nothing of the machine but `laser_on`, and gives no indications or deviations."""
+    """The `Detector` for format 1. Of the context it uses only `laser_on`, and it gives no indications or
+    deviations.
+    """
 
     def __init__(
         self, manifest: ManifestV1, arrays: Arrays, frame: Preparer, project: Projection, hazard: np.ndarray

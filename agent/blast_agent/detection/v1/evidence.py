@@ -1,13 +1,14 @@
-"""Bayes factors for "a fault began n steps ago", for each rung n of the ladder and each kind of fault.
+"""Bayes factors for "a fault began n steps ago", for each window length n and each kind of fault.
 
 While the process is good, a feature's n-step mean is z·√v[n], with z standard normal and v measured. A fault adds
 a normal shift of variance ρ·v[n], which makes
 
     log BF = ½·z²·ρ/(1 + ρ) − ½·log(1 + ρ)
 
-A sparse fault moves one member of a family; its largest z stands for the mixture over members. A diffuse fault
-moves every mode, with ρ ∝ 1/D from the DGMRF, at several sizes. Real footage has heavier tails than this, so each
-z² is divided by a `temper` that held-out footage sets.
+A sparse fault shifts one feature of a family, such as one patch; the family's largest z approximates the mixture over
+its members. A diffuse fault shifts every mode of the DGMRF, with ρ ∝ 1/D, where D is the mode's prior precision; it is
+tested at several sizes. Real footage has heavier tails than a normal, so each z² is divided by a variance inflation
+factor (`temper`) that is measured on held-out footage.
 """
 
 import numpy as np
@@ -18,13 +19,16 @@ from blast_agent.detection.v1.windows import WindowSums
 
 SPARSE_RHO = 40.0
 DIFFUSE_SIZES = (10.0, 100.0, 1000.0)
-"""Σρ over the modes, for one step."""
+"""The sizes of diffuse fault that are tested: Σρ over the modes, for one step."""
 BRIGHTNESS_SHARE, CHANNEL_SHARE, PATCH_SHARE, DIFFUSE_SHARE = 0.35, 0.15, 0.3, 0.2
-"""The prior over kinds of fault. Shape and components count with the patches."""
+"""The prior probability of each kind of fault. The pool's shape and the components count with the patches."""
 
 
 class Evidence:
-    """A test is a family of `Features` or a diffuse size. Tables have a row a rung and a column a test."""
+    """Computes the Bayes factors at each step, as a table with a row for each window length and a column for each test.
+
+    There is one test for each family of `Features`, and one for each of `DIFFUSE_SIZES`.
+    """
 
     def __init__(self, arrays: Arrays, features: Features) -> None:
         self.ladder, variance = arrays["ladder"], arrays["variance"]

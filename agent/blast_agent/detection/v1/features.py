@@ -1,8 +1,8 @@
-"""The vector of evidence that one step gives: zero on average while the process is good.
+"""The feature vector of one step. Each feature is zero on average while the process is good.
 
-In order: the physical channels; the same negated, since a rise and a fall have different tails; the pool's
-shape; the normal variation's own components; patches of what those leave unexplained, at several sizes; and the
-DGMRF's modes.
+In order: the physical measures (`CHANNELS`); the same negated, since a rise and a fall have different tails; the pool's
+shape; the scores of the principal components of normal variation; the residual that those leave, summed over square
+patches of several sizes; and the DGMRF's modes.
 """
 
 import math
@@ -32,7 +32,11 @@ def patch_shapes(grid: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 class Features:
-    """`P` is [the components | dense modes]; `components` maps the first back to weighted cells."""
+    """Computes the feature vector, `values`, of each step.
+
+    The columns of the bundle's projection `P` are the principal components and then the modes. The array `components`
+    maps the components' scores back to weighted cells.
+    """
 
     def __init__(self, arrays: Arrays, grid: tuple[int, int]) -> None:
         self._weight = arrays["cell_weight"]
@@ -72,12 +76,12 @@ class Features:
             self._additions += [(tiles[:-1], tiles[1:], pairs), (pairs[:, :-1], pairs[:, 1:], coarser)]
 
     def compute(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> bool:
-        """Fill `values`; False if the step is a flash, to be set aside."""
+        """Fill `values` from one step. Returns False if the step is a flash, which is to be skipped."""
         values, residual, scores = self.values, self._residual, coordinates[: self._rank]
         np.multiply(centred, self._weight, residual)
         explained = scores.dot(self._weighted_components, self._explained)
         explained *= self._unweight
-        if self._shown:  # What the camera could not show is no residual.
+        if self._shown:  # Clip the prediction to the camera's range, or saturated pixels would leave a residual.
             np.maximum(explained, self._shown[0], out=explained)
             np.minimum(explained, self._shown[1], out=explained)
         residual -= explained
@@ -103,16 +107,19 @@ class Features:
 
     def _misfit(self, measured: list[float]) -> float:
         """How many times worse than usual the components are expected to fit this step, with no fault."""
-        if self._calm:  # A gust stirs the whole of a restless scene; something that enters does not.
+        if self._calm:  # In a scene that moves, a gust raises the residual everywhere; an intruding object does not.
             stir = float(np.abs(self._residual, self._explained).sum()) / self._residual.size / self._calm
-            # A gust moves it, too; a camera that was knocked aside leaves it moving as before.
+            # A gust also raises the frame-to-frame change; a camera that was knocked aside does not.
             moving = max(math.exp(self._changes[0]), measured[_ACTIVITY]) / math.exp(self._usual_changes[0])
             return min(stir, GUST_HEADROOM * moving**2)
-        # Hotter than the reference ever was, clipped pixels come into view.
+        # In a picture hotter than any reference, pixels that were clipped there rise into the camera's range.
         return 1 + (measured[_MEAN] - self._hottest) / self._hot_step
 
     def _believed(self, activity: float, noise: float) -> list[float]:
-        """The frame-to-frame changes. A pool that turns a corner jumps once, so they may rise only step by step."""
+        """The two measures of frame-to-frame change, with their rise at each step limited.
+
+        The limit removes the single jump of a pool that turns a corner.
+        """
         lately, usual, rise = self._changes, self._usual_changes, self._change_rise
         if self._after_flash or math.isnan(activity):
             return lately  # A difference from a flash, or across a gap, means nothing.

@@ -1,4 +1,4 @@
-"""Bounding one frame's influence: spatter and other flashes are set aside, unless they keep coming."""
+"""Outlier rejection: steps with spatter or another flash are skipped, unless they keep coming."""
 
 from collections import deque
 from itertools import islice
@@ -9,11 +9,11 @@ SUSTAINED = 3
 
 
 class FlashFilter:
-    """A step whose worst cell passes `level` is set aside, unless steps nearly as bad have been the rule.
+    """Rejects a step whose largest residual passes `level`, unless most recent steps were nearly as large.
 
-    That is so when they fill four fifths of the latest steps, or half of a longer stretch. So a gross fault is held
-    up by `patience` steps, a chance cluster of sparks is not taken for one, no pattern of flashes keeps much more
-    than half of the steps from being watched, and a spark is still set aside while some milder departure lasts.
+    Most means four fifths of the latest steps, or half of a longer window. So a gross fault is delayed by `patience`
+    steps; a chance cluster of sparks is not taken for a fault; no pattern of flashes keeps much more than half of the
+    steps from being watched; and a spark is still rejected during a milder fault.
     """
 
     def __init__(self, level: float, patience: int) -> None:
@@ -24,6 +24,7 @@ class FlashFilter:
         """Whether the last step passed `level`, and was admitted all the same."""
 
     def admits(self, worst: float) -> bool:
+        """Whether to use the step whose largest residual is `worst`."""
         self._latest.appendleft(worst)
         if worst <= self._level:
             self.lasting = False

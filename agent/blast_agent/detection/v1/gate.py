@@ -1,4 +1,4 @@
-"""Is the laser on? The machine's word if there is one, else the picture's."""
+"""Deciding whether the laser is on: by the machine's `laser_on` if it is known, else by the picture."""
 
 from blast_agent.detection.parameters import GateLevels
 
@@ -7,6 +7,8 @@ COMMAND_SKEW_S = 0.25
 
 
 class Gate:
+    """Lets through the frames that are to be judged: those with the laser on, or dark although it is commanded on."""
+
     def __init__(self, levels: GateLevels | None) -> None:
         self._levels = levels
         self._lit = False
@@ -15,6 +17,7 @@ class Gate:
         self.dark_while_on = False
 
     def is_open(self, peak: float, time_s: float, laser_on: bool | None) -> bool:
+        """Whether to judge the frame whose brightest cell is `peak`."""
         lit = self._levels is None or self._looks_lit(self._levels, peak, time_s)
         if laser_on and not lit:
             if self._missing_since is None:
@@ -26,7 +29,9 @@ class Gate:
         return lit if laser_on is None else bool(laser_on)
 
     def forget_darkness(self) -> None:
-        """Darkness from before a freeze says nothing of how long the laser has been missing."""
+        """Restart the timing of darkness. After a frozen picture, nobody knows for how long the laser has
+        been missing.
+        """
         self._missing_since = None
 
     def _looks_lit(self, levels: GateLevels, peak: float, time_s: float) -> bool:

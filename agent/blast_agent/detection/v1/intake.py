@@ -1,4 +1,4 @@
-"""From frames to the steps of the posterior: check, gate, blank a track's edges, and average."""
+"""Turning frames into steps: skip unusable and dark frames and the ends of each track, then average the rest."""
 
 import math
 from typing import NamedTuple
@@ -12,28 +12,34 @@ from blast_agent.detection.parameters import GateLevels, Sampling
 from blast_agent.detection.v1.gate import Gate
 
 DEFAULT_EDGE_S = 0.1
-"""Blanked after `laser_on` rises, where the reference showed no track start to learn from."""
+"""The seconds skipped after `laser_on` rises, if the references showed no start of a track to learn from."""
 SHUTTER_S = 0.15
 """A freeze at least this long is taken for a shutter correction."""
 EXTRAS = 2
-"""A step is the grid's cells and then two mean squared differences from the step before: over the whole
-picture, and, weighted, over the most restless of its tiles."""
+"""How many values follow the grid's cells in a step. Both are mean squared differences from the step before: one over
+the whole picture, and one, weighted, over the tile that changed most.
+"""
 TILES = 4
-"""A side."""
+"""The most tiles along each side of the picture."""
 SETTLING = 0.2
-"""The weight of each step in following an offset that fades after a shutter correction."""
+"""The smoothing factor, per step, of the estimate of an offset that fades after a shutter correction."""
 
 
 class Taken(NamedTuple):
+    """What became of one frame: how it was classed, and the step that it completed, if any."""
+
     sight: Sight
     step: np.ndarray | None = None
-    """Valid until the next frame."""
+    """The step's values. The array is reused for the next frame."""
     number: int = 0
     """The source frame that the step shows, a little before the one just given."""
 
 
 class Intake:
-    """`typical` is the good picture and `jitter_weight` is 1 / each cell's usual change between steps."""
+    """Takes frames one by one, and gives a step whenever one is complete.
+
+    `typical` is the good picture and `jitter_weight` is 1 / each cell's usual change between steps.
+    """
 
     def __init__(
         self,
@@ -154,14 +160,18 @@ class Intake:
         return self._step
 
     def _measure_offset(self) -> None:
-        """Bounded, and measured against the reference each time, so that shutters cannot walk a fault in."""
+        """Estimate the uniform offset that a shutter correction left.
+
+        It is bounded, and measured against the reference each time, so that repeated corrections cannot add up to hide
+        a fault.
+        """
         self._shuttered = False
         self._level = offset = float(np.median(self._cells - self._typical))
         excess = min(max(abs(offset) - self._sampling.offset_normal, 0.0), self._sampling.offset_limit)
         self._offset = math.copysign(excess, offset)
 
     def _follow_offset(self) -> None:
-        """Remove no more than is still there, or the correction would itself become a fault."""
+        """Shrink the subtracted offset as the real one fades, or the subtraction would itself look like a fault."""
         self._level += SETTLING * (float(np.median(self._cells - self._typical)) - self._level)
         bearable = self._level + math.copysign(self._sampling.offset_normal, self._offset)
         self._offset = sorted((0.0, bearable, self._offset))[1]

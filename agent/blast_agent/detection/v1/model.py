@@ -1,13 +1,16 @@
 """The run-length posterior of the calibrated model, which has two kinds of segment: good and faulty.
 
 A good segment follows the reference, always, so a fault never becomes the new normal. A faulty one adds a shift.
-The posterior is over "good now" and "faulty for about n steps", for n on a geometric ladder:
+The posterior is over "good now" and "faulty for about n steps", for geometrically spaced window lengths n:
 
-    P(faulty for n) / P(good) = hazard × (starts that the rung stands for) × BF[n]
+    P(faulty for n) / P(good) = hazard × w[n] × BF[n]
 
-`score` is the log of that summed over n, without the hazard: the Shiryaev-Roberts statistic. Only while a fault is
-likely is it dated to the step, along the direction in which it shows, and tested for having ended. If it has, a good
-segment begins, and the steps before it stop counting.
+BF[n] is the Bayes factor of a fault that began n steps ago. w[n] is n less the next shorter window length: the number
+of possible onsets that this window covers. `score` is the log of w[n] × BF[n] summed over n, the Shiryaev-Roberts
+statistic.
+
+While a fault is likely, the recent steps are projected on the direction of its shift, to estimate its onset to the step
+and to test whether it has ended. If it has, a good segment begins, and the steps before that stop counting.
 """
 
 import math
@@ -21,11 +24,11 @@ from blast_agent.detection.v1.evidence import Evidence
 from blast_agent.detection.v1.features import CHANNELS, Features
 
 LIKELY_SCORE = 3.0
-"""From here on the change is dated, and tested for having ended."""
+"""The score, in nats, above which a change's onset is estimated and its end is tested for."""
 RECOVERY_NATS = 8.0
-"""How much better "good again" must explain the latest steps than "still faulty"."""
+"""The log-likelihood ratio of "good again" to "still faulty", over the latest steps, that ends a fault."""
 PLAINLY_OFF = 5.0
-"""Standard deviations."""
+"""The departure, in standard deviations, from which a step or a window is abnormal on its own."""
 LOCAL_SHARE, LOCAL_OVER_AREA = 0.5, 2.5
 """A fault is local if a patch has this share of the best evidence, and this many times the z of the pool's area."""
 
@@ -38,7 +41,7 @@ def _back_while_plainly_off(sums: np.ndarray, steps: int, step_variance: float) 
 
 
 class CalibratedModel:
-    """`hazard` is the prior chance that a fault begins at any one step."""
+    """The run-length posterior of format 1. `hazard` is the prior probability that a fault begins at any one step."""
 
     def __init__(self, arrays: Arrays, grid: tuple[int, int], pool: bool, hazard: float) -> None:
         self._arrays, self._pool = arrays, pool
@@ -60,6 +63,7 @@ class CalibratedModel:
         self._set_aside = 0
 
     def update(self, coordinates: np.ndarray, centred: np.ndarray, measured: list[float]) -> Belief | None:
+        """Take one step. Returns None if it was skipped as a flash."""
         if not self._features.compute(coordinates, centred, measured):
             self._set_aside += 1
             return None
@@ -86,7 +90,7 @@ class CalibratedModel:
         return Belief(score, p_change, posterior, run - 1, change_age, faint)
 
     def _weigh(self, factors: np.ndarray) -> tuple[float, np.ndarray]:
-        """The score, and the posterior over rungs given a fault."""
+        """The score, and the posterior over window lengths given that there is a fault."""
         if self._age < self._longest:
             factors[self._rungs_within[self._age] :] = -np.inf
         best = int(factors.argmax())
@@ -100,7 +104,9 @@ class CalibratedModel:
         return top + math.log(total), by_rung
 
     def _along_signature(self) -> tuple[np.ndarray, list[float]]:
-        """Along the strongest test's shift: sums of the latest 1, 2, ... steps, and each rung's variance."""
+        """Projected on the strongest test's shift: the sums of the latest 1, 2, ... steps, and each window's
+        variance.
+        """
         part, direction = self._evidence.signature(self._rung, self._test)
         sums = self._evidence.windows.trail(self._age, part, direction).astype(float)
         return sums, self._arrays["variance"][:, part].dot(direction**2).tolist()
@@ -117,7 +123,9 @@ class CalibratedModel:
         return 0
 
     def _date(self, sums: np.ndarray, variance: list[float]) -> tuple[int, np.ndarray]:
-        """The likeliest age of a shift of unknown size, and its posterior, gathered onto the rungs."""
+        """The likeliest age in steps of a shift of unknown size, and the posterior of that age, binned by window
+        length.
+        """
         fit = np.maximum(sums * self._root_inverse[: self._age], 0) ** 2
         age = int(fit.argmax()) + 1
         weights = np.exp((fit - fit[age - 1]) / (2 * variance[1] * self._ladder[1]))
@@ -132,6 +140,7 @@ class CalibratedModel:
         return max(len(sums) - steps, 0)
 
     def departure(self) -> Departure:
+        """How the picture has differed from good over the window with the strongest evidence."""
         arrays, features, rung = self._arrays, self._features, self._rung
         steps = int(self._ladder[rung])
         means, variance = self._evidence.windows.latest(steps) / steps, arrays["variance"][rung]
@@ -150,7 +159,7 @@ class CalibratedModel:
         local &= not self._pool or patch > (LOCAL_OVER_AREA * by_name["area"][0]) ** 2
 
         weighted, spread = means[features.patches[0]], variance[features.patches[0]]
-        if not local:  # Normal variation, overdone, is then part of the fault.
+        if not local:  # A fault of the whole process includes its excess along the components of normal variation.
             weighted = weighted + means[features.components].dot(arrays["components"])
             spread = spread + variance[features.components].dot(arrays["components"] ** 2)
         return Departure(weighted / arrays["cell_weight"], weighted / np.sqrt(spread), bool(local), by_name)

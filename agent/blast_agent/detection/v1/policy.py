@@ -1,4 +1,4 @@
-"""When to raise and when to clear: one incident is one alarm."""
+"""Turning the score into the raising and clearing of an alarm, so that one fault gives one alarm."""
 
 from typing import Literal
 
@@ -7,14 +7,20 @@ from blast_agent.detection.parameters import AlarmRule
 
 Edge = Literal["raised", "cleared"]
 CLEAR_SHARE = 0.25
-"""Of the threshold: below this score the process counts as good."""
+"""The share of the threshold below which the score counts as good again."""
 CLEAR_STEPS = 5
 FAINT_PATIENCE = 5
-"""A fault that never reached twice the threshold can hide in normal variation, so it must stay away longer."""
+"""The factor on the time to clear, for a fault that never reached twice the threshold.
+
+Such a fault can hide in normal variation for a while.
+"""
 
 
 class AlarmPolicy:
-    """Its clock runs only on watched steps, so an alarm holds through laser-off gaps and blindness."""
+    """Raises an alarm after an on-delay, and clears it with hysteresis.
+
+    Its clock runs only on watched steps, so an alarm holds while the laser is off or the monitor is blind.
+    """
 
     def __init__(self, rule: AlarmRule) -> None:
         self._rule = rule

@@ -1,4 +1,4 @@
-"""Sums of the latest 1, 2, 4, ... steps of a long vector, in O(size) a rung and without drift."""
+"""Moving sums of a vector over the latest 1, 2, 4, ... steps, at O(size) per window and without rounding drift."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ class WindowSums:
         self.sums = np.zeros((len(ladder), size), np.float32)
 
     def add(self, values: np.ndarray) -> np.ndarray:
-        """Return `sums`, one row a rung. The caller may overwrite it."""
+        """Add one step, and return `sums`, with a row for each window length. The caller may overwrite it."""
         last = self._rows[self._newest]
         self._newest = (self._newest + 1) % self._slots
         total = np.add(last, values, out=self._rows[self._newest])

@@ -29,7 +29,7 @@ MAX_INBOUND_PACKET = 1 << 20
 UNSUPPORTED_VERSION, BAD_PASSWORD, NOT_AUTHORIZED, TAKEN_OVER, TOO_LARGE = 132, 134, 135, 142, 149
 NO_RETAIN, NO_QOS = 154, 155
 PACKET_OVERHEAD = 10
-"""The most that a PUBLISH adds to its topic and payload."""
+"""The most bytes that a PUBLISH packet adds to its topic and payload."""
 _REMEDIES = {
     **dict.fromkeys((BAD_PASSWORD, NOT_AUTHORIZED), "; check mqtt.username and mqtt.password_file"),
     NO_RETAIN: "; the agent needs retained messages, so turn on the broker's retain_available",
@@ -56,19 +56,23 @@ class _Unanswered(BrokerError):
 
 
 class Will(NamedTuple):
+    """The message that the broker publishes if it loses the connection: MQTT's last will."""
+
     topic: str
     payload: bytes
     retain: bool
 
 
 class Inbound(NamedTuple):
+    """A message received from the broker."""
+
     topic: str
     payload: bytes
     retained: bool
 
 
 class Bell:
-    """Lets any thread end another's wait on the network."""
+    """A socket pair by which any thread can wake one that waits in `select`: `ring` makes `ear` readable."""
 
     def __init__(self) -> None:
         self.ear, self._mouth = socket.socketpair()
@@ -91,14 +95,16 @@ class Bell:
 
 
 class Connection:
+    """A connection to the broker. Call `pump` often: it fills `inbox` and `answers`."""
+
     def __init__(self, settings: MqttSettings, client_id: str, *, v5: bool) -> None:
         self.protocol = "5" if v5 else "3.1.1"
         self.inbox: deque[Inbound] = deque()
         self.answers: deque[tuple[int, ReasonCode]] = deque()
-        """The broker's verdict on each QoS 1 message and subscription, by packet id."""
+        """The packet id and the broker's reason code for each QoS 1 message and subscription."""
         self.max_packet = 1 << 28
         self.keepalive = settings.keepalive
-        """In seconds, as the broker granted it."""
+        """The keep-alive in seconds, as the broker granted it."""
         self.answered_in_s = 0.0
         """How long the broker took to accept the connection."""
         self._settings = settings
@@ -165,7 +171,7 @@ class Connection:
         return self._connack
 
     def room(self, topic: str) -> int:
-        """The largest payload that the broker takes on `topic`."""
+        """The largest payload that the broker takes on `topic`, in bytes."""
         return self.max_packet - len(topic.encode()) - PACKET_OVERHEAD
 
     @property
@@ -175,6 +181,7 @@ class Connection:
 
     @property
     def congested(self) -> bool:
+        """Whether packets are still waiting to be written to the socket."""
         return self._client.want_write()
 
     def publish(self, topic: str, payload: bytes, *, qos: int, retain: bool = False) -> int:
@@ -184,7 +191,11 @@ class Connection:
         return mid
 
     def subscribe(self, topic: str, qos: int, *, as_published: bool = False) -> int:
-        """Brokers mark as retained only what they had in store. `as_published` has MQTT 5 mark new messages too."""
+        """Subscribe, and return the packet id.
+
+        Brokers mark as retained only the messages that they had in store. With `as_published`, an MQTT 5 broker also
+        passes on the retain flag of new ones.
+        """
         if self.protocol == "5":
             mid = self._client.subscribe(topic, options=SubscribeOptions(qos, retainAsPublished=as_published))[1] or 0
         else:
@@ -193,7 +204,7 @@ class Connection:
         return mid
 
     def pump(self, timeout: float, bell: Bell | None = None) -> None:
-        """Wait for the broker or the bell, and move what can be moved."""
+        """Wait up to `timeout` seconds for the broker or the bell, then read and write what the socket allows."""
         client = self._client
         if (sock := client.socket()) is not None:
             buffered = isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
@@ -220,7 +231,7 @@ class Connection:
             raise BrokerError("it has stopped answering")
 
     def close(self, *, with_will: bool = False) -> None:
-        """Leave politely. That cancels the will, unless it is MQTT 5 and `with_will`."""
+        """Send DISCONNECT and close. That cancels the will, unless it is MQTT 5 and `with_will`."""
         wanted = with_will and self.protocol == "5"
         self._client.disconnect(ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message") if wanted else None)
         self.abandon()
@@ -233,7 +244,7 @@ class Connection:
 
     def _on_connect(self, _c: Any, _u: Any, _flags: Any, code: ReasonCode, properties: Any) -> None:
         self._connack = code
-        if self._has_will and not code.is_failure:  # Only the agent has one, and only it needs these.
+        if self._has_will and not code.is_failure:  # Only the agent has a will, and only it needs these.
             for feature, refusal in (("RetainAvailable", NO_RETAIN), ("MaximumQoS", NO_QOS)):
                 if getattr(properties, feature, 1) == 0:
                     self._connack = ReasonCode(PacketTypes.CONNACK, identifier=refusal)
@@ -293,7 +304,7 @@ def _no_delay(_c: Any, _u: Any, sock: Any) -> None:
 
 
 def _acknowledge_at_once(sock: Any) -> None:
-    """A broker that leaves Nagle's algorithm on holds its next answer, for 40 ms, until TCP's ACK."""
+    """Send TCP's ACK without delay. A broker with Nagle's algorithm on would hold its next answer for 40 ms."""
     with suppress(OSError, AttributeError):
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 

@@ -61,10 +61,10 @@ def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement:
 
 
 class AcknowledgeBit:
-    """A bit on a topic of its own, for a gateway that can only mirror a PLC's tags. Each 1 acknowledges.
+    """Reads `command/acknowledge`, a plain bit for gateways that can only mirror a PLC's tags. Each 1 acknowledges.
 
-    A gateway that repeats a bit which is stuck would so clear every hold unseen. Repeats of 1 while nothing holds
-    are therefore taken for that, until the bit falls or the repeats end.
+    A bit that is stuck at 1 and sent repeatedly would clear every hold unseen. So after several 1s with no hold set,
+    the bit is ignored until it falls or the repeats end.
     """
 
     STUCK_AFTER, STUCK_FOR_S = 3, 15.0

@@ -24,16 +24,18 @@ FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 120.0
 LONGEST_ALARM_RETRY_S = 5.0
 NOTICE_TEXT = 200
 STRIKES = 4
-"""Connections that one alarm may end before it is taken to be too large for the broker."""
+"""After this many connections have ended with one alarm in flight, it is taken to be too large, and is shortened."""
 
 
 class _Sent(NamedTuple):
+    """The QoS 1 message that awaits the broker's answer."""
+
     mid: int
     name: str
     payload: bytes
     entry: Entry | None = None
     notice: int = 0
-    """A notice's place in the store."""
+    """A notice's sequence number in the store; 0 for any other message."""
 
 
 class _Refusal(NamedTuple):
@@ -42,10 +44,11 @@ class _Refusal(NamedTuple):
 
 
 class JsonSession(Session):
-    """One QoS 1 message is in flight at a time, with alarms and retained topics taking turns. Notices go last.
+    """Publishes the JSON topics and the plain tags, and receives context and commands.
 
-    So the only repeat that a subscriber can see is of the latest alarm. It also shows which message a
-    broker objects to, when it hangs up along with its refusal, as some builds of Mosquitto do.
+    One QoS 1 message is in flight at a time. Alarms and retained topics take turns, and notices go last. So the only
+    repeat that a subscriber can see is of the latest alarm. It also shows which message a broker objects to when it
+    hangs up along with its refusal, as some builds of Mosquitto do.
     """
 
     def __init__(
@@ -112,7 +115,7 @@ class JsonSession(Session):
         if sent.entry and code.value == TOO_LARGE and self._strikes < STRIKES:
             self._strikes = STRIKES
         elif sent.notice and code.value in (NOT_AUTHORIZED, TOO_LARGE):
-            # Some brokers hang up with each refusal, and advice is not worth that again and again.
+            # Some brokers hang up with each refusal, so a refused notice is not tried again.
             log.warning("The broker refuses %snotice (%s), so a notice is only in the history.", self._prefix, code)
             self._store.set_counter(NOTICES, sent.notice)
         elif code.is_failure:
@@ -187,7 +190,10 @@ class JsonSession(Session):
         return self._held.get(name) != self._wanted[name] and not self._resting(name)
 
     def _send_heartbeat(self, connection: Connection) -> None:
-        """At QoS 0, so as never to delay an alarm. It vouches for the hold, so it waits until the broker has that."""
+        """Publish the heartbeat, at QoS 0 so that it never delays an alarm.
+
+        A PLC takes a heartbeat to mean that `hold` is current, so it is sent only once the broker has confirmed that.
+        """
         status = self.status()
         if status.heartbeat != self._heartbeat and self._held.get("tags/hold") == _scalar(status.hold):
             self._heartbeat = status.heartbeat
@@ -224,6 +230,7 @@ class JsonSession(Session):
         self.report(group, f"The broker refuses {self._prefix}{group} ({reason}); check its ACL and limits.")
 
     def _resting(self, name: str) -> bool:
+        """Whether the broker refused this topic so recently that it is not to be tried yet."""
         refusal = self._refusals.get(_group(name))
         return refusal is not None and time.monotonic() < refusal.retry_at
 
@@ -270,7 +277,9 @@ def _tags(status: PlantStatus) -> dict[str, Any]:
 
 
 def _scalar(value: str | float | None) -> bytes:
-    """Text as it is, switches as 1 and 0. An empty payload would delete the tag, so nothing is `-`."""
+    """A tag's payload: text as it is, switches as 1 and 0, and `-` for none, since an empty one would delete
+    the tag.
+    """
     if isinstance(value, float):
         return f"{value:.3f}".encode()
     if isinstance(value, int):

@@ -20,7 +20,7 @@ from blast_agent.store.writer import Store
 
 
 class Publisher:
-    """Delivers the store's outbox, the state and telemetry. No call waits for the broker, but `stop`.
+    """Delivers the store's outbox, the state and telemetry. Only `stop` waits for the broker.
 
     The callbacks run on a network thread, with values that are already validated.
     """

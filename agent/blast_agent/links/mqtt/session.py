@@ -23,15 +23,18 @@ STEADY_S = 10.0
 """A connection that ends sooner than this counts towards flapping."""
 FLAPS = 3
 QUIET_S = 60.0
-"""How long a complaint about an inbound topic keeps the next one out of the log."""
+"""The least time in seconds between two logged complaints about one inbound topic."""
 
 
 class StartOver(Exception):
-    """Raised by `received` to leave the broker politely and connect again."""
+    """Raised by `received` to disconnect cleanly and connect again."""
 
 
 class Session(ABC):
-    """Subclasses speak one protocol. All their methods run on the session's own thread."""
+    """A thread that connects to the broker, and reconnects with back-off.
+
+    Each subclass speaks one protocol. The methods that it overrides run on this thread, except `start`.
+    """
 
     leaves_with_will = False
     """Whether a deliberate MQTT 5 disconnection asks the broker to send the will all the same."""
@@ -75,7 +78,7 @@ class Session(ABC):
 
     @abstractmethod
     def farewell(self, connection: Connection) -> None:
-        """Say what the will would have said, before a deliberate disconnection."""
+        """Publish that the agent is leaving, before a deliberate disconnection."""
 
     def start(self) -> None:
         self._thread.start()
@@ -103,6 +106,7 @@ class Session(ABC):
             log.warning("%s", problem)
 
     def complain(self, topic: str, fault: object) -> None:
+        """Log a bad inbound message, at most once in `QUIET_S` for each topic."""
         if time.monotonic() >= self._complained.get(topic, 0.0):
             self._complained[topic] = time.monotonic() + QUIET_S
             log.warning("Ignored on %s: %s.", topic, fault)
@@ -134,7 +138,7 @@ class Session(ABC):
         began = time.monotonic()
         try:
             if self._stop_by is not None and began > self._stop_by:
-                return connection.close()  # too late: a successor may be speaking by now
+                return connection.close()  # too late: a new session may have this client id by now
             if self._flaps < FLAPS and not self._just_refused:
                 log.info("%s is connected to %s with MQTT %s.", self.client_id, self._broker, connection.protocol)
             self._just_refused = False

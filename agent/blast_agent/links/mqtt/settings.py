@@ -28,7 +28,7 @@ def anchored_secret(folder: Path, name: str | None) -> str | None:
 
 
 class TlsSettings(Strict):
-    """The broker is always verified: against `ca_file`, or else the system's authorities."""
+    """The files for TLS. The broker is always verified: against `ca_file`, or else the system's authorities."""
 
     ca_file: str | None = None
     cert_file: str | None = None
@@ -42,6 +42,8 @@ class TlsSettings(Strict):
 
 
 class MqttSettings(Strict):
+    """The broker, and how to log in to it. docs/settings.md explains each key."""
+
     host: str = Field(min_length=1, max_length=253)
     port: int | None = Field(default=None, ge=1, le=65535)
     username: Name | None = None
@@ -92,6 +94,8 @@ class MqttSettings(Strict):
 
 
 class SparkplugSettings(Strict):
+    """The edge node's names, and the host that it waits for. docs/settings.md explains each key."""
+
     group_id: TopicName
     node_id: TopicName | None = None
     primary_host: TopicName | None = None

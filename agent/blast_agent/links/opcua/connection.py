@@ -1,4 +1,4 @@
-"""One session with a server, and in plain words why there is none."""
+"""Opening a session with an OPC UA server, and explaining a failure in plain words."""
 
 import asyncio
 import logging
@@ -16,7 +16,7 @@ from blast_agent.links.opcua.settings import OpcUaSettings
 
 TIMEOUT_S = 3.0
 SESSION_S = 10.0
-"""A controller has few sessions, so one that is abandoned must end soon."""
+"""The session's time-out in seconds. It is short because a controller allows few sessions, abandoned ones included."""
 FAULTS = (OSError, TimeoutError, ua.UaError, EOFError)
 _LOGIN = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 
@@ -24,12 +24,15 @@ logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # It logs tracebacks fo
 
 
 class LoginRefused(InputError):
-    """Trying again at once could lock the account."""
+    """The server refused the login. It is retried slowly, so as not to lock the account."""
 
 
 @asynccontextmanager
 async def connected(settings: OpcUaSettings) -> AsyncIterator[Client]:
-    """A new client each time, since one that has lost its server can hang. Raises `InputError` with the cause."""
+    """Yield a connected client, or raise `InputError` with the cause.
+
+    The client is new each time, since one that has lost its server can hang.
+    """
     identity = read_identity(settings)
     client = Client(settings.url, TIMEOUT_S, watchdog_intervall=3600)
     client.name = client.description = "blast-agent"
@@ -50,12 +53,12 @@ async def connected(settings: OpcUaSettings) -> AsyncIterator[Client]:
 
 
 async def endpoints(url: str) -> list[ua.EndpointDescription]:
-    """What a server offers. It tells anyone, and nothing proves that it is the server meant."""
+    """The endpoints that a server offers. This needs no login, and does not authenticate the server."""
     return await asyncio.wait_for(Client(url, TIMEOUT_S).connect_and_get_server_endpoints(), TIMEOUT_S)
 
 
 def policies(offered: list[ua.EndpointDescription]) -> list[str]:
-    """The values of `security` that would do."""
+    """The values of the setting `security` that these endpoints accept."""
     names = (
         (each.SecurityPolicyUri or "").rpartition("#")[2].replace("_", "")
         for each in offered
@@ -89,7 +92,10 @@ async def _secure(client: Client, settings: OpcUaSettings, identity: Identity) -
 
 
 async def _explain(error: Exception, settings: OpcUaSettings, identity: Identity | None) -> InputError:
-    """A server that objects to a certificate often just hangs up, so ask it what it offers."""
+    """The error to report for a failed connection.
+
+    A server that objects to a certificate often just hangs up, so the cause is worked out from its endpoints.
+    """
     failure, cause = f"No connection to the OPC UA server {settings.url}", cause_of(error)
     if cause.endswith(_LOGIN):
         remedy = "check username and password_file" if settings.username else "it needs a policy and a login"

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 RETRY_S, LOGIN_RETRY_S = 0.5, 15.0
 FIND_S = 2.0
-"""How often nodes that are missing are sought again. A controller that is starting shows its own late."""
+"""The seconds between searches for missing nodes. A controller that is starting up adds its nodes late."""
 COMPARE_S = 30.0
 QUIET_S = 60.0
 
@@ -33,7 +33,7 @@ QUIET_S = 60.0
 class OpcUaLink:
     """Keeps a session with the server, on a thread of its own, whatever happens to it.
 
-    `for_the_plant` says what may be shown of a status. Without it, nothing is written.
+    `for_the_plant` converts a status to the one that is written to the controller. Without it, the link only reads.
     """
 
     def __init__(
@@ -61,14 +61,14 @@ class OpcUaLink:
         self._thread.start()
 
     def wake(self) -> None:
-        """Events are not sent to a controller."""
+        """Does nothing: events are not sent to a controller."""
 
     def show(self, status: Status) -> None:
         self._status = status
         self._wake()
 
     def telemetry(self, status: Status) -> None:
-        """Nor are measurements."""
+        """Does nothing: measurements are not sent to a controller."""
 
     def health(self) -> Health:
         subscription, problems = self._subscription, list(self._problems.values())
@@ -138,7 +138,7 @@ class OpcUaLink:
                     del inputs[key]
                 except InputError as error:
                     self._report_value(key, error)
-            # Last, so that a controller that sees a heartbeat is also being heard.
+            # Outputs come last, so that the heartbeat starts only once the inputs are subscribed to.
             for key, text in list(outputs.items()):
                 try:
                     self._outputs[key] = await find_output(client, key, text)
@@ -155,7 +155,7 @@ class OpcUaLink:
             news.clear()
             if self._status and self._for_the_plant:
                 status = self._for_the_plant(self._status)
-                # A heartbeat vouches for the hold, so it goes only once that has been taken.
+                # A PLC takes a heartbeat to mean that the hold is current, so the hold must be written first.
                 if "hold" not in await self._write(client, hold=status.hold, state=status.state):
                     await self._write(client, heartbeat=status.heartbeat)
             await news.wait()
@@ -175,9 +175,9 @@ class OpcUaLink:
         return failed
 
     def _acknowledge(self, value: float) -> None:
-        """A bit that rises acknowledges, and so does a count that changes.
+        """Take a value of the acknowledge node. A bit that rises acknowledges, and so does a count that changes.
 
-        One that is set at the first sight was set while no agent ran, so it answers only a hold from before.
+        If the first value read is already set, that happened while no agent ran, so it clears only a hold from before.
         """
         before, self._acknowledged = self._acknowledged, value
         if value and value != before:

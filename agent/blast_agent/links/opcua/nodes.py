@@ -12,7 +12,7 @@ from blast_agent.errors import InputError
 from blast_agent.links.opcua.settings import ACKNOWLEDGE, NODE_ID, Input
 
 STATES = ("idle", "watching", "alarm", "blind")
-"""A node that holds a number gets the state's place here."""
+"""The states, in the order of the numbers 0 to 3 that a numeric `state` node gets."""
 _Type = ua.VariantType
 _COUNTS_TO = {
     _Type.SByte: 2**7,
@@ -31,6 +31,8 @@ def standard_node(number: int) -> ua.NodeId:
 
 
 class InputNode(NamedTuple):
+    """A node that gives one key. `scale` is the factor from its value to our unit."""
+
     key: str
     node_id: ua.NodeId
     scale: float
@@ -55,6 +57,8 @@ class InputNode(NamedTuple):
 
 
 class OutputNode(NamedTuple):
+    """A node that takes one signal of the handshake, with its type on the server."""
+
     key: str
     node_id: ua.NodeId
     type: ua.VariantType
@@ -75,7 +79,7 @@ class OutputNode(NamedTuple):
 
 
 async def find_input(client: Client, key: str, source: Input, settings: ContextSettings) -> InputNode:
-    """The unit is the one given with the node, else in `context.units`, else the node's own, else ours."""
+    """Look up a node to read. Its unit is that given with it, else in `context.units`, else its own, else ours."""
     node_id, _ = await _find(client, source.node, _READ)
     if key not in SIGNALS:
         return InputNode(key, node_id, 1.0)
@@ -87,6 +91,7 @@ async def find_input(client: Client, key: str, source: Input, settings: ContextS
 
 
 async def find_output(client: Client, key: str, text: str) -> OutputNode:
+    """Look up a node to write, and check that its type can hold `key`."""
     node_id, present = await _find(client, text, _WRITE)
     kind = present.Value.VariantType if present.Value else _Type.Null
     if kind == _Type.Null:
@@ -99,7 +104,7 @@ async def find_output(client: Client, key: str, text: str) -> OutputNode:
 
 
 async def read(client: Client, wanted: Sequence[tuple[ua.NodeId, ua.AttributeIds]]) -> list[ua.DataValue]:
-    """A node that is wrong raises nothing: it shows in its value's status."""
+    """Read attributes of nodes in one request. A bad node raises nothing: it shows in its value's status."""
     nodes = [ua.ReadValueId(NodeId=node_id, AttributeId=attribute) for node_id, attribute in wanted]
     return await client.uaclient.read(
         ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Both, NodesToRead=nodes)

@@ -40,13 +40,15 @@ class Input(Strict):
 
 
 class Outputs(Strict):
+    """The nodes to which the handshake's signals are written."""
+
     heartbeat: NodeId | None = None
     hold: NodeId | None = None
     state: NodeId | None = None
 
 
 class OpcUaSettings(Strict):
-    """docs/settings.md explains each key."""
+    """The controller's server, its security and its nodes. docs/settings.md explains each key."""
 
     url: str
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]

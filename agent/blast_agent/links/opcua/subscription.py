@@ -28,7 +28,9 @@ _CLOCK = standard_node(ua.ObjectIds.Server_ServerStatus_CurrentTime)
 
 
 class Subscription:
-    """One session's. A constant value is reported only once, so each answer of the server confirms them all.
+    """The subscription to the input nodes, for one session.
+
+    The server reports only changes, so each of its answers confirms all values.
 
     `report(key, error)` is told what is wrong with a node's value, or None once it is good.
     """
@@ -41,7 +43,7 @@ class Subscription:
         report: Callable[[str, InputError | None], None],
     ) -> None:
         self.behind_s = 0.0
-        """How far the server's clock is behind ours."""
+        """The seconds by which the server's clock is behind ours."""
         self.quiet = self._closed = False
         self._client, self._hear, self._acknowledge, self._report = client, hear, acknowledge, report
         self._id = 0

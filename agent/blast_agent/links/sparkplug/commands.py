@@ -15,7 +15,10 @@ SENDER = "sparkplug"
 
 
 class Commands:
-    """`echo` has the value that each writable metric now holds, since a host waits to see its write come back."""
+    """Applies the writes in NCMD messages.
+
+    `echo` has the value that each writable metric now holds, since a host waits to see its write come back.
+    """
 
     def __init__(
         self,

@@ -16,6 +16,8 @@ REBIRTH = "Node Control/Rebirth"
 
 
 class Type(IntEnum):
+    """The Sparkplug data types that are used, by their numbers in the specification."""
+
     INT64 = 4
     DOUBLE = 10
     BOOLEAN = 11
@@ -133,7 +135,7 @@ def decode(command: bytes) -> list[tuple[str, Any, int]]:
 
 
 def _value(metric: Any) -> Any:
-    """Whole numbers travel unsigned. Types 1 to 4 are signed, of 8 to 64 bits, and so is one that is not stated."""
+    """A metric's value, or None. Integers travel unsigned, so the sign is restored for types 1 to 4 and for no type."""
     for field, value in metric.ListFields():
         if field.name in ("int_value", "long_value") and metric.datatype <= Type.INT64 and not metric.is_null:
             bits = 4 << metric.datatype if metric.datatype else 32 if field.name == "int_value" else 64

@@ -1,8 +1,9 @@
 """The agent as a Sparkplug B 3.0 edge node.
 
-Sparkplug data goes at QoS 0, so nothing confirms it. An event counts as heard only once the session has
-outlived it by three keep-alives, which a dead connection cannot do. Until then it is replayed, as
-history, after every birth, and it holds `Alarm/Latched` true, because hosts raise no alarm for history.
+Sparkplug data goes at QoS 0, so nothing confirms it. An event counts as delivered only once the connection has
+lasted three keep-alive periods after it, by when a dead one would have been noticed. Until then the event is sent
+again after every NBIRTH, marked as historical. It also keeps `Alarm/Latched` true, because hosts raise no alarm for
+historical values.
 """
 
 import time
@@ -47,6 +48,8 @@ DISPENSABLE = (
 
 
 class SparkplugSession(Session):
+    """Publishes the edge node's NBIRTH, NDATA and NDEATH, and obeys its NCMD."""
+
     leaves_with_will = True  # Sparkplug 3.0 asks for both: NDEATH, and then reason code 0x04.
 
     def __init__(
@@ -67,7 +70,7 @@ class SparkplugSession(Session):
         self._born = self._birth_due = self._host_online = False
         self._host_time = 0.0
         self._values: dict[str, Any] = {}  # the live value of each metric, as last sent
-        # Places in the store: the last event sent, the last one before the birth, the last of an alarm.
+        # Sequence numbers in the store: the last event sent, the last before the birth, the last that set the latch.
         self._sent = self._history_ends = self._latched_by = 0
         self._unheard: deque[tuple[float, int]] = deque()
         self._open: dict[str, str] = {}  # the kind of each open incident, as of the last live event
@@ -152,7 +155,7 @@ class SparkplugSession(Session):
         return f"spBv1.0/{self._group}/{kind}/{self._node}"
 
     def _birth(self, connection: Connection) -> bool:
-        """Returns whether it could be sent."""
+        """Publish NBIRTH, with fewer metrics if the broker's packet limit demands it. Returns whether it was sent."""
         self.report("host", None)
         self._seq = self._latched_by = 0
         self._sent = seq = self._store.counter(SPARKPLUG)

@@ -20,8 +20,10 @@ class _Stopped(Exception):
 
 
 class Session(Source):
-    """Cameras are read through a `Capture`, so that none can hang the command. Files and pipes are read
-    directly, as fast as they go and without a drop, unless `paced` has a file play like a camera.
+    """A source that ends after `seconds`, or on a signal, for `probe` and `record`.
+
+    Cameras are read through a `Capture`, so that none can hang the command. Files and pipes are read directly, as fast
+    as they go and without a drop, unless `paced` has a file play in real time.
     """
 
     def __init__(self, settings: SourceSettings, seconds: float | None = None, paced: bool = False) -> None:
@@ -95,7 +97,9 @@ class Session(Source):
             raise _Stopped
 
     def _follow(self, capture: Capture) -> Iterator[Frame]:
-        """A camera that fails before its first frame is an error; one that fails later is waited for."""
+        """The capture's frames. A camera that fails before its first frame is an error; a later failure is
+        waited out.
+        """
         began, started = time.monotonic(), False
         while not capture.ended:
             if (frame := capture.read(0.1)) is not None:

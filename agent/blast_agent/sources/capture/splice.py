@@ -10,7 +10,7 @@ class Splice:
     def __init__(self, live: bool) -> None:
         self.live = live
         self.fresh = False
-        """The source has been opened, and has given no frame since."""
+        """Whether the source has been opened and has given no frame since."""
         self.skipped = 0
         """Corrupt frames since the last good one."""
         self._period = 0.0
@@ -18,6 +18,7 @@ class Splice:
         self._shift = (0, 0.0)
 
     def reopen(self, period: float) -> None:
+        """Note that the source was opened again. `period` is its time between frames, in seconds."""
         self.fresh, self._period = True, period
 
     def place(self, arrived: CapturedFrame) -> tuple[CapturedFrame, int]:

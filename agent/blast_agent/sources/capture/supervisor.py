@@ -24,17 +24,17 @@ log = logging.getLogger(__name__)
 
 WORKER = [sys.executable, "-P", "-m", "blast_agent.sources.capture.worker"]
 OPEN_S = 20.0
-"""How long the first frame may take."""
+"""The seconds that the first frame may take."""
 STALL_S = 4.0
-"""The silence that is a hang. A thermal camera's shutter takes up to 3 s."""
+"""The seconds of silence after which the process counts as hung. A thermal camera's shutter takes up to 3 s."""
 BACK_OFF_S = (0.25, 4.0)
 
 
 class Capture:
-    """Frames as they come, of which the oldest are dropped when the reader is too slow.
+    """Runs the capture process, restarts it when it fails, and queues its frames for `read`.
 
-    Numbers and times keep rising when a recording loops or a camera is reopened. No call but `read` and
-    `close` waits, and those only for a bounded time.
+    The oldest frames are dropped when the caller is too slow. Numbers and times keep rising when a recording loops or a
+    camera is reopened. Only `read` and `close` wait, and for a bounded time.
     """
 
     def __init__(
@@ -74,13 +74,16 @@ class Capture:
 
     @property
     def ended(self) -> bool:
-        """A recording without `loop`, or standard input, has finished or been refused, and no frame waits."""
+        """Whether no more frames will come: a recording without `loop`, or standard input, has finished or been
+        refused.
+        """
         return self._finished and not self._waiting
 
     def start(self) -> None:
         self._thread.start()
 
     def read(self, timeout: float) -> Frame | None:
+        """The next frame, or None if none comes within `timeout` seconds."""
         with self._changed:
             if not self._waiting and not self._finished:
                 self._changed.wait(timeout)
@@ -134,7 +137,9 @@ class Capture:
             self._changed.notify_all()
 
     def _attempt(self) -> str | None:
-        """Run one capture process to its end, and give the cause of that unless all is done."""
+        """Run one capture process until it ends. Returns why it failed, or None if the source finished or was
+        closed.
+        """
         order = {
             "settings": self._settings.model_dump(),
             "default_fps": self._default_fps,
@@ -186,7 +191,7 @@ class Capture:
                 self._note(message)
                 if now - fed > patience and self.problem is None:
                     self.problem = f"No frames are coming from {self.name}."
-            elif now - heard > patience and not receiver.pending():  # It may be we who were held up.
+            elif now - heard > patience and not receiver.pending():  # Waiting data means that this process stalled.
                 self._pass_over()
                 return f"{self.name} has not answered for {patience:g} s."
         return None

@@ -23,11 +23,13 @@ class CapturedFrame(NamedTuple):
 
     frame: Frame
     captured: float
-    """By `time.monotonic`, which all processes share."""
+    """The time by `time.monotonic`, which all processes share."""
 
 
 def send_frame(link: socket.socket, frame: Frame, captured: float, before: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Signals go with each frame, and the rest of the context only if it differs from `before`. Returns that rest."""
+    """Send a frame with its signals. Its labels and `laser_on` go only if they differ from `before`, and are
+    returned.
+    """
     slow, signals = split_signals(frame.context) if frame.context else (NO_CONTEXT, _NO_SIGNALS)
     if slow != before:
         send_note(link, context=dict(slow))
@@ -50,9 +52,9 @@ def send_note(link: socket.socket, **note: Any) -> None:
 
 
 class Receiver:
-    """Takes many small frames, or one large one, in a single system call.
+    """Reads the capture process's messages: many small frames, or one large one, in a single system call.
 
-    Each call must win the interpreter's lock back from the detector, which can take milliseconds.
+    Calls are kept few because each must win the GIL back from the detector, which can take milliseconds.
     """
 
     def __init__(self, link: socket.socket, poll_s: float) -> None:

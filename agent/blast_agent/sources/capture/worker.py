@@ -34,6 +34,8 @@ class _Forward(logging.Handler):
 
 
 class _Player:
+    """Sends a source's frames to the agent, pacing a recording in real time."""
+
     def __init__(self, link: socket.socket, settings: SourceSettings, default_fps: float) -> None:
         self.link = link
         self.settings = settings
@@ -43,7 +45,7 @@ class _Player:
         self.due = time.monotonic()
 
     def play(self, resume: int | None) -> bool:
-        """One pass through the source, from the frame `resume` of a recording if given. Says if another is due."""
+        """Play the source once, from the frame `resume` of a recording if given. Returns whether to play it again."""
         with open_source(self.settings.uri, self.settings) as source:
             fps = source.fps or self.default_fps
             skipped, unit = 0, source.unit
@@ -79,13 +81,14 @@ class _Player:
             self.beat()
 
     def beat(self) -> None:
+        """Tell the agent that this process is alive, at most once in `_BEAT_S`."""
         if time.monotonic() - self.beaten >= _BEAT_S:
             self.beaten = time.monotonic()
             wire.send_note(self.link)
 
 
 def _end_with_agent(link: socket.socket) -> None:
-    """Free the camera when the agent lets go or dies, even if a driver holds the main thread."""
+    """Exit when the agent closes the socket or dies. That frees the camera even if a driver holds the main thread."""
     select.select([link], [], [])
     time.sleep(0.5)  # Time for the main thread to close the camera in good order.
     os._exit(0)

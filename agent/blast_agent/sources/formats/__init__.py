@@ -45,7 +45,7 @@ _NOT_READ = {
     rb"CDF[\x01\x02\x05]": "a netCDF 3 file; save it as netCDF 4",
     rb"\x80[\x04\x05]\x95": "a Python pickle, which could run code; save the frames with numpy.save",
 }
-"""Sound files of other kinds: what each is, and what to do."""
+"""The signatures of intact files of kinds that are not read, each with what it is and what to do."""
 
 
 def read_file(path: Path, options: SourceOptions) -> Reader:

@@ -38,7 +38,7 @@ class Array:
     frame_axis: Literal["first", "last"] | None = None
     """Which axis counts frames, where the file says."""
     is_alias: bool = False
-    """A second name of another array."""
+    """Whether it is a second name of another array, as an HDF5 link is."""
     written: Callable[[int], list[range]] | None = None
     """Gives the runs of indices along an axis that were ever written, where the file knows."""
 
@@ -52,7 +52,7 @@ class Bytes(Protocol):
 
 @dataclass
 class Packed:
-    """An array that lies in a run of bytes, which may only be able to seek forwards."""
+    """An array that is stored as contiguous bytes, possibly in a compressed stream where seeking back is slow."""
 
     path: Path
     open: Callable[[], AbstractContextManager[Bytes]]
@@ -245,6 +245,7 @@ def _aspect(size: tuple[int, ...]) -> float:
 
 
 def _mention_doubt(path: Path, shape: tuple[int, ...], layout: _Layout, matlab: bool) -> None:
+    """Warn if the frames could as well be counted along the array's other end."""
     sizes = tuple(size for size in shape if size > 1)
     other, other_size = ("last", sizes[:2]) if layout.frame == sizes[1:] else ("first", sizes[1:])
     against_custom = matlab and other == "last"

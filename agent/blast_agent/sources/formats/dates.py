@@ -9,12 +9,12 @@ MONTH = (
     r"(?<![a-z])(jan(?:uary?)?|feb(?:ruary?)?|m[aä]r(?:ch|z)?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(?:ust)?"
     r"|sep(?:t|tember)?|o[ck]t(?:ober)?|nov(?:ember)?|de[cz](?:ember)?)(?![a-z])"
 )
-"""In English or German, and in lower case."""
+"""A pattern for a month's name, in English or German and in lower case."""
 _MONTH_STARTS = ("jan", "feb", "m[aä]r", "apr", "ma", "jun", "jul", "aug", "sep", "o", "nov", "de")
 _GAP = r"[-._ ]"
 _HALF = r"(?:[-_ ]?([ap])\.?m(?![a-z])\.?)?"
 _FRACTION = r"((?:\d{3}){1,3}|[-._, ]\d+(?=[-_ ]?[ap]\.?m)|)(?!\d)"
-"""Only where it is joined on, or stands before AM or PM. Elsewhere it stays in the name as it is."""
+"""A fraction of a second, if it is joined on or stands before AM or PM. Any other stays in the name as it is."""
 _TIME = rf"(\d\d?)(?:[-._:h ]|(?<=\d\d))(\d\d)[-._:m ]?(\d\d){_FRACTION}{_HALF}"
 _THEN_TIME = rf"(?:[-._ t,]{{0,3}}(?:at )?{_TIME})"
 _DAY_S = 86_400
@@ -69,7 +69,7 @@ def _marks(match: re.Match[str]) -> tuple[str, str]:
 
 
 def _seconds(matches: list[re.Match[str]], order: str) -> list[int]:
-    """Empty if any of them is no date when read in this order."""
+    """The matches as Unix seconds, read in `order`, such as "dmy". Empty if any of them is then no date."""
     seconds = []
     for match in matches:
         year, month, day = (int(match[order.index(letter) + 1]) for letter in "ymd")

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _MARKER = b"FFF\0"
 _RAW_DATA, _CAMERA_INFO = 1, 32
 _MAX_PADDING = 64
-"""A recorder may leave out the padding that the directory of its last frame counts in."""
+"""The bytes by which the last frame may be short: a recorder may omit padding that the frame's directory counts."""
 
 
 class _Entry(NamedTuple):
@@ -187,7 +187,7 @@ def _has_all_pixels(file: BinaryIO, start: int, length: int, size: int) -> bool:
 
 
 def _byte_order(record: bytes) -> str:
-    """A record begins with the number 2 in its own byte order, which need not be the header's."""
+    """A record's byte order, which need not be the header's. It shows in the number 2 that begins the record."""
     return ">" if record[:2] == b"\0\2" else "<"
 
 

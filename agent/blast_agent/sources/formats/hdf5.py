@@ -153,7 +153,7 @@ def _text(value: Any) -> str:
 
 
 def _stated_frame_axis(data: h5py.Dataset) -> Literal["first", "last"] | None:
-    """By the label or the dimension scale of an axis, as netCDF writes them."""
+    """Which axis counts frames, if an axis's label or dimension scale says so, as in netCDF."""
     for end, axis in (("first", data.dims[0]), ("last", data.dims[data.ndim - 1])):
         with suppress(OSError, RuntimeError, KeyError):
             names = [axis.label, *(scale.name.rpartition("/")[2] for scale in axis.values())]
@@ -226,6 +226,6 @@ def _check(path: Path, data: h5py.Dataset) -> None:
 
 
 def _sources_exist(path: Path, data: h5py.Dataset) -> bool:
-    """HDF5 gives zeros for the parts of a virtual dataset that it cannot find."""
+    """Whether all files of a virtual dataset exist. HDF5 would give zeros for those that it cannot find."""
     parts = data.virtual_sources()
     return bool(parts) and all((path.parent / part.file_name).exists() for part in parts)

@@ -27,7 +27,7 @@ _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8
 _CLASSES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
 _MAX_DEPTH = 8
 _MAX_RATIO = 1100
-"""More than zlib can compress by."""
+"""An upper bound on zlib's compression ratio, against which claimed sizes are checked."""
 
 
 def _damaged(path: Path) -> InputError:

@@ -85,7 +85,10 @@ def _signed_numbers(stems: list[str]) -> list[_Row]:
 
 
 def _with_decimals_padded(stems: list[str]) -> list[str]:
-    """So that a time of `1.25` comes before `1.5`, but layer and frame `3.9` before `3.12`."""
+    """The stems with decimal fractions padded to one width, so that a time of `1.25` sorts before `1.5`.
+
+    Pairs of counters, such as layer and frame, are left alone, so that `3.9` stays before `3.12`.
+    """
     tails = {digits for stem in stems for digits in _AFTER_POINT.findall(stem)}
     longer = [tail for tail in tails if len(tail) > 1]
     if len(set(map(len, tails))) < 2 or any(tail.endswith("0") for tail in longer):
@@ -99,7 +102,7 @@ def _with_decimals_padded(stems: list[str]) -> list[str]:
 
 
 def _wrap(values: list[int]) -> int:
-    """Where the sorted values of a counter that passed 9999, 65535 or the like truly begin; 0 if it did not."""
+    """The index in the sorted `values` at which a counter that wrapped, as at 9999 or 65535, truly begins; else 0."""
     steps = [b - a for a, b in pairwise(values)]
     at_limit = values[-1] >= 99 and (set(str(values[-1])) == {"9"} or values[-1] in (2**8 - 1, 2**16 - 1, 2**32 - 1))
     wraps = at_limit and values[0] in (0, 1) and max(steps) > values[-1] / 2 and steps.count(1) >= 0.6 * len(steps)
@@ -120,7 +123,7 @@ def _in_each(pattern: str, stems: list[str]) -> list[re.Match[str]]:
 
 
 def _dmg_mori_times(names: list[str]) -> list[float] | None:
-    """`*__<ms>.dat`."""
+    """Seconds from the first, from DMG Mori's names: `*__<ms>.dat`."""
     stamps = [int(match[1]) for match in _in_each(r"__(\d{1,15})\.dat$", names)]
     if not stamps or stamps[-1] - stamps[0] < 2 * (len(stamps) - 1):  # A counter, not a clock.
         return None
@@ -146,7 +149,7 @@ def _unix_times(stems: list[str]) -> list[float] | None:
 
 
 def _times_with_unit(stems: list[str]) -> list[float] | None:
-    """Such as `t_0.04s` or `40ms`."""
+    """Seconds from the first, from names such as `t_0.04s` or `40ms`."""
     matches = _in_each(r"(?<![\d.,])(-?\d{1,15}(?:[.,]\d{1,9})?) ?([muµμ]?s)(?![a-z])", stems)
     values = [float(m[1].lstrip("-").replace(",", ".")) * (seconds_per(m[2]) or 1) for m in matches]
     return [value - values[0] for value in values] if len(set(values)) == len(stems) else None

@@ -49,7 +49,10 @@ class Calibration(NamedTuple):
         return self.r1 / (self.r2 * (math.exp(self.b / kelvin) - self.f)) - self.o
 
     def _path(self) -> tuple[float, float]:
-        """counts = gain·S + glow, through air, a window halfway, and air again."""
+        """`gain` and `glow` in counts = gain·S + glow, where S is the object's own signal.
+
+        They allow for the emissivity, and for a path through air, a window halfway, and air again.
+        """
         t = self.air - _ZERO_CELSIUS
         humidity = self.humidity / 100 if self.humidity > 2 else self.humidity
         water = math.sqrt(humidity * math.exp(1.5587 + 0.06939 * t - 2.7816e-4 * t**2 + 6.8455e-7 * t**3))

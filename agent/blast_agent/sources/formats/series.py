@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _SAMPLES = 7
 _MAX_KINDS = 200
-"""With more kinds of name than this, odd names are the rule, and are not each tried beforehand."""
+"""With more patterns of name than this, a folder's names count as irregular, and only a sample of files is tried."""
 _MAX_WARNINGS = 5
 
 
@@ -49,7 +49,7 @@ class Series(NamedTuple):
     one_each: bool
     """Whether each file is one frame."""
     family: str | None = None
-    """None where the names have nothing in common."""
+    """The pattern that the names share, from `names.family`; None if they have nothing in common."""
 
     @property
     def first(self) -> str:
@@ -138,6 +138,7 @@ class _Survey:
         return kinds
 
     def _try(self, name: str) -> Series | None:
+        """One file as a series of its own, or None if it holds no readable frame."""
         try:
             with closing(read_file(self.folder / name, self.options)) as reader:
                 for frame in reader.frames(0):

@@ -18,7 +18,7 @@ from blast_agent.sources.reader import DecodedFrame, Reader, check_size, corrupt
 from blast_agent.tables.lines import read_lines
 
 _MAX_EXTRA_CELLS = 4
-"""Before a frame that is one line: a number, a time and the like."""
+"""How many other numbers, such as a counter and a time, may precede a frame that is written as one line."""
 _MAX_ROWS = 2**16
 _SAMPLE_LINES, _SAMPLE_CHARS = 1000, 2**19
 _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]*[!?]|N/A|#{2,}[,;\t])|%|//)")
@@ -38,7 +38,7 @@ class _Block:
     title: str = ""
     """The text since the block before; none where only empty lines came between."""
     size: list[float] | None = None
-    """From a line of two whole numbers above the block."""
+    """The frame size that a line of two whole numbers above the block states."""
     corner: bool = False
     """The first row lacked its first cell, as a row of column headings does."""
     problem: str = ""
@@ -178,6 +178,9 @@ class _Table:
             yield block
 
     def _kind(self, row: Row, starts: bool) -> str:
+        """What a line is: "pixels", "corner" (column headings), "short" (a few numbers), "title", "empty" or
+        "flawed".
+        """
         count = len(row.values)
         if not row.cells:
             return "empty"

@@ -15,7 +15,7 @@ from blast_agent.tables.cells import ANY_NUMBER, DOUBTFUL, SEPARATORS, number, p
 
 _DATE = r"\d+([-./])\d+\1\d+"
 _GARBLED = re.compile(rf"(?!{_DATE}$)[-+]?\d[-+\d.,eE]*|#[A-Z/0]+[!?]|#N/A|#{{3,}}")
-"""A number gone wrong, which must not pass for a label."""
+"""A pattern for a damaged number, which must not pass for a label."""
 
 
 class Row(NamedTuple):
@@ -64,7 +64,7 @@ class Dialect:
 
 
 def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
-    """Judge by `lines`, the start of the file. `decimal` is the user's word, "point" or "comma"."""
+    """Find the separator and decimal mark from `lines`, the file's start. `decimal` is the option of that name."""
     with_digits = [line for line in lines if re.search(r"\d|nan", line, re.I)]
     # Lines with many digits and separators are rows of the frame, however many header lines there are.
     spread = with_digits[:: len(with_digits) // 24 + 1] + with_digits[-3:]
@@ -85,7 +85,7 @@ def find_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
 
 
 def _fit(line: str, separator: str) -> int:
-    """2 for numbers, perhaps after labels; 1 for mostly numbers; else 0."""
+    """How well a line splits at `separator`: 2 into numbers, perhaps after labels; 1 into mostly numbers; else 0."""
     cells = split(line, separator)[:16]
     numeric = [len(cell) < 64 and bool(ANY_NUMBER.fullmatch(cell.strip())) for cell in cells]
     if sum(numeric) < 2 or sum(numeric) < 0.6 * (len(numeric) - 1):

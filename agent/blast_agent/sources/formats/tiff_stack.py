@@ -30,10 +30,10 @@ class Stack:
     """The axes along which the pages run, slowest first: a letter, such as T or C, and a length."""
     fps: float | None = None
     times: dict[int, float] = field(default_factory=dict)
-    """In seconds, by the index along T."""
+    """The pages' times in seconds, by their index along T."""
 
     def channel_filter(self, path: Path, channel: int | None) -> Callable[[int], bool] | None:
-        """Says of a page's index whether the page is of `channel`. None where all pages are frames."""
+        """A function that tells from a page's index whether it belongs to `channel`. None if all pages are frames."""
         axes = [(letter, size) for letter, size in self.axes if size > 1]
         at = next((at for at, (letter, _) in enumerate(axes) if letter == "C"), len(axes) - 1)
         if len(axes) > 2 or (len(axes) == 2 and axes[at][0] not in "CQ"):

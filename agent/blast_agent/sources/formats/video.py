@@ -34,7 +34,7 @@ _SCAN_PACKETS, _SCAN_BYTES = 1000, 2**25
 
 
 def read_video(path: Path, options: SourceOptions, container_format: str | None = None) -> Reader:
-    """`container_format` is FFmpeg's name for the format, where FFmpeg would go by the extension."""
+    """Open a video file. `container_format` is FFmpeg's name for its format, if the extension would mislead."""
     # Optris stores 16-bit data in an AVI that is labelled YUV.
     words = options.pixel_type or (np.dtype("<u2") if path.suffix.lower() == ".ravi" else None)
 

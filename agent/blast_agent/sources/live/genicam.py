@@ -25,7 +25,7 @@ _RESULTING_RATE = ("ResultingFrameRate", "ResultingFrameRateAbs", "AcquisitionRe
 
 
 def read_genicam(address: str, options: SourceOptions) -> Reader:
-    """`genicam:` is the only camera there is, and `genicam:ID` one by its serial number or name."""
+    """Open a camera: `genicam:` is the only one connected, and `genicam:ID` picks one by its serial number or name."""
     try:
         from harvesters.core import Harvester
     except (ImportError, OSError) as error:
@@ -129,7 +129,7 @@ def _configure(address: str, features: Any, options: SourceOptions) -> None:
 
 
 def _ask_rate(address: str, features: Any, options: SourceOptions) -> None:
-    """A camera without a rate to set runs at its own, which is then read back."""
+    """Set the frame rate. A camera that has no such feature runs at its own, which is then read back."""
     switches: dict[str, object] = {"AcquisitionFrameRateAuto": "Off"} | dict.fromkeys(_RATE_SWITCH, True)
     for name, value in switches.items():
         if name not in options.features and _value(features, name) not in (None, value):
@@ -139,7 +139,7 @@ def _ask_rate(address: str, features: Any, options: SourceOptions) -> None:
 
 
 def _granted_rate(features: Any) -> float | None:
-    """The rate that the camera says it will run at. A rate that is switched off is only a wish."""
+    """The frames/s at which the camera says it will run. A set rate counts only while its enable switch is on."""
     in_force = all(_value(features, name) in (None, True) for name in _RATE_SWITCH)
     return next(filter(None, (_value(features, name) for name in _RESULTING_RATE + _RATE * in_force)), None)
 
@@ -154,7 +154,7 @@ def _set(address: str, features: Any, name: str, value: object) -> None:
 
 
 def _pixels(address: str, part: Any) -> np.ndarray:
-    """A copy, since the buffer goes back to the camera. Rows may come padded, and all in one line."""
+    """The pixels of a buffer without row padding. They are copied, since the buffer goes back to the camera."""
     match = re.fullmatch(r"(?:Mono|Bayer)\w+|(RGB|BGR)(a?)\d+(?:Packed)?", part.data_format or "")
     if match is None or part.data is None:
         raise InputError(f"{address} sends {part.data_format}; set PixelFormat in features to a Mono or RGB one.")
@@ -166,7 +166,7 @@ def _pixels(address: str, part: Any) -> np.ndarray:
 
 
 def _attribute(thing: Any, name: str) -> Any:
-    """None where the device lacks it, which each binding says with an exception of its own."""
+    """`getattr`, with None where the device lacks it. Each binding raises an exception of its own for that."""
     try:
         return getattr(thing, name)
     except Exception:

@@ -1,4 +1,4 @@
-"""What Linux knows of the writers in a folder. It knows nothing of those on another machine."""
+"""Which files of a folder are open for writing, by Linux's inotify. It cannot see writers on another machine."""
 
 import ctypes
 import os

@@ -16,7 +16,7 @@ from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import DecodedFrame, Reader
 
 TIMEOUTS = (8.0, 8.0)
-"""For opening and reading. FFmpeg does not always keep to them, which is what `Capture` is for."""
+"""The seconds allowed for opening and for reading. FFmpeg may overrun them, so `Capture` has its own limits."""
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
 _DEBIAN_AUTHORITIES = "/etc/ssl/certs/ca-certificates.crt"
 
@@ -54,7 +54,7 @@ def read_url(url: str, options: SourceOptions) -> Reader:
 
 
 def _authority(ca_file: str | None) -> dict[str, str]:
-    """FFmpeg's libraries come in a wheel, and do not know where this system keeps its certificates."""
+    """FFmpeg's option for the trusted certificates. Its libraries come in a wheel, and cannot find the system's."""
     if ca_file and not os.access(ca_file, os.R_OK):
         raise InputError(f"ca_file: cannot read {ca_file}; check the path and its permissions.")
     path = ca_file or ssl.get_default_verify_paths().cafile or _DEBIAN_AUTHORITIES
@@ -89,5 +89,5 @@ def check_shape(name: str, shape: tuple[int, ...], options: SourceOptions) -> No
 
 
 def cause_of(error: av.FFmpegError | OSError) -> str:
-    """Never `str(error)`, which quotes the whole address."""
+    """An error's cause, without the address and password that `str(error)` would quote."""
     return "no answer in time" if isinstance(error, av.ExitError) else error.strerror or type(error).__name__

@@ -1,7 +1,7 @@
 """USB and other V4L2 cameras.
 
 They are read from the driver, since FFmpeg knows no 10- or 12-bit grey, refuses padded buffers and hides the driver's
-count of frames. It is left the cameras whose formats are not listed here.
+count of frames. FFmpeg is used only for cameras whose formats are not listed here.
 """
 
 import errno
@@ -43,7 +43,7 @@ _JPEG = (b"MJPG", b"JPEG")
 
 
 def read_device(address: str, options: SourceOptions) -> Reader:
-    """A link such as /dev/v4l/by-id/… is followed anew at each opening."""
+    """Open a V4L2 camera. A link such as /dev/v4l/by-id/… is followed anew at each opening."""
     if not Path(address).exists():
         raise InputError(f"{address} does not exist; plug the camera in, and look in /dev/v4l/by-id.")
     if not os.access(address, os.R_OK | os.W_OK):
@@ -73,7 +73,9 @@ def read_device(address: str, options: SourceOptions) -> Reader:
 
 
 def _choose_format(address: str, device: Device, options: SourceOptions) -> Format | None:
-    """The deepest grey on offer. A thermal core offers 8 bits first, with its own changing contrast."""
+    """Set the deepest grey format on offer, else a colour one. A thermal core's default is 8 bits with auto-
+    contrast.
+    """
     size = options.shape or device.size()
 
     def granted(*codes: bytes) -> Format | None:
@@ -111,7 +113,7 @@ def _frames(address: str, device: Device, decoder: "_Decoder", fps: float | None
 
 
 def _frames_between(last: Buffer | None, buffer: Buffer, fps: float | None) -> int:
-    """1, and more if the driver dropped frames. Where it does not count them, their times tell."""
+    """By how much the frame number rises: 1 plus the frames dropped, by the driver's count or else by their times."""
     if last is None:
         return 1
     steps = (buffer.sequence - last.sequence) % 2**32 or round((buffer.time_s - last.time_s) * (fps or 0) - 0.25)
@@ -137,7 +139,7 @@ class _Decoder:
             raise InputError(f"{address} has no format that can be read as {words.name}; leave out dtype.")
 
     def pixels(self, data: bytes) -> np.ndarray | None:
-        """None if `data` is no whole frame."""
+        """The frame in `data`, or None if it is incomplete."""
         _, height, width, stride = self._form
         if self._jpeg is not None:
             try:

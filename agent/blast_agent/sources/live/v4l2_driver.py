@@ -61,12 +61,12 @@ class Device:
         return height, width
 
     def ask_format(self, fourcc: bytes, height: int, width: int) -> Format:
-        """What the driver grants, which may be anything else."""
+        """Ask for a format, and return the one that the driver grants, which may differ."""
         _, width, height, fourcc, _, stride = self._call(5, _FORMAT, _CAPTURE, width, height, fourcc, 0, 0)
         return Format(fourcc, height, width, stride)
 
     def ask_rate(self, fps: float | None) -> float | None:
-        """The rate that the driver then states, if any."""
+        """Ask for `fps` if it is given, and return the rate that the driver then states, if any."""
         if fps:
             with suppress(OSError):  # Many cameras have one rate only.
                 period = 1 / Fraction(fps).limit_denominator(1001)

@@ -34,6 +34,8 @@ MAX_BEHIND_S = 3.0
 
 @dataclass
 class _File:
+    """A file that has appeared and is not yet read. `found` and `changed` are by `time.monotonic`."""
+
     path: Path
     found: float
     changed: float
@@ -131,7 +133,10 @@ class _Watcher:
         return queue
 
     def _adopt(self, kinds: list[list[_File]]) -> None:
-        """Take up a series once two files in a row agree. Beside its previews, the deeper is the data."""
+        """Choose the series to watch, once two files in a row agree in form.
+
+        Of several, that of the deepest pixels wins.
+        """
         if not any(time.monotonic() - files[0].found > SETTLE_S for files in kinds):
             return
         offers = []

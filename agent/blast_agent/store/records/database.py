@@ -87,7 +87,7 @@ def rebuild(path: Path) -> sqlite3.Connection:
 
 
 def prune(db: sqlite3.Connection, max_bytes: float, running: int | None) -> bool:
-    """Drop the oldest build without a verdict if the file is too large. False if it is, and none may go."""
+    """Drop the oldest build without a verdict if the file is too large. Returns False if it is, and none may go."""
     pages, free, size = (db.execute(f"PRAGMA {n}").fetchone()[0] for n in ("page_count", "freelist_count", "page_size"))
     if (pages - free) * size <= max_bytes:
         if pages * size > max_bytes:
@@ -123,5 +123,5 @@ def explaining(action: str, path: Path) -> Iterator[None]:
 
 
 def footage_folder(state_dir: Path, key: int, start: float) -> Path:
-    """Where a build's footage lies. Its name is no part of the path, since the machine may send any text."""
+    """The folder of a build's footage. The build's name is no part of the path, since the machine may send any text."""
     return state_dir / "footage" / f"{key:06d}-{datetime.fromtimestamp(start, UTC):%Y%m%dT%H%M%SZ}"

@@ -19,9 +19,9 @@ log = logging.getLogger(__name__)
 
 BACKLOG_BYTES = 40_000_000
 FRAME_OVERHEAD = 1000
-"""About what Python needs to hold a frame, beside its pixels."""
+"""About how many bytes Python needs to hold a frame, beside its pixels."""
 LEAST_FREE_BYTES = 500_000_000
-"""Left on the disk for the alarms and the record."""
+"""The space that the footage leaves free on the disk, for the alarms and the record."""
 RETRY_S = 5.0
 _FOLDER = re.compile(r"\d{6,}-\d{8}T\d{6}Z")
 

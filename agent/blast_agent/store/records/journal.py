@@ -24,17 +24,20 @@ WAKE_S = 0.1
 COMMIT_S = 1.5
 LAST_MOMENTS_S = 5.0
 MAX_WAITING = 20_000
-"""Samples held for a disk that hangs: over half an hour."""
+"""How many samples are held in memory while the disk hangs: over half an hour of them."""
 OVERFLOW = "the record could not be written"
 
 
 class Journal:
-    """`put` is for the main loop. A fault of the disk sets `problem`, and is tried again; it stops nothing."""
+    """Queues the main loop's samples, and writes them to `records.db` from a thread.
+
+    A fault of the disk sets `problem`, and the write is tried again; it stops nothing.
+    """
 
     def __init__(self, state_dir: Path, settings: RecordSettings) -> None:
         self.settings = settings
         self.trends: deque[Trend] = deque()
-        """Found as builds end, for the main loop to take."""
+        """The trends that were found as builds ended, for the main loop to take."""
         self._state_dir, self._path = state_dir, state_dir / database.FILE_NAME
         self._problem: str | None = None
         self._waiting: deque[Sample] = deque()
@@ -130,7 +133,10 @@ class Journal:
                     writer.adopt(build, incident)
 
     def _film(self, build: Build | None, sample: Sample) -> None:
-        """A build whose name lingers over a weekend must not fill the footage with darkness."""
+        """Pass a sample's frames to the footage, unless the laser has been off for over `pause_s`.
+
+        A machine may name the same build all weekend, which must not fill the footage with darkness.
+        """
         if build and sample.start - build.active_at <= self.settings.pause_s and self.footage.max_mb:
             if sample.frames:
                 self._filming = True

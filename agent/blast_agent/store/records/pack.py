@@ -56,13 +56,15 @@ class _Versioned(BaseModel):
 
 
 class Pack(_Versioned):
+    """A pack's index, `pack.json`."""
+
     created: str
     device_id: str
     reviewed: list[Reviewed]
 
 
 def write_pack(path: Path, state_dir: Path, device_id: str, recipe: str | None = None, since: str = "") -> Pack:
-    """Pack what has a verdict, if given only for `recipe`, and only if given at the ISO time `since` or later."""
+    """Pack all that has a verdict. `recipe`, and `since` as the earliest ISO time of a verdict, narrow that."""
     with Records(state_dir) as records:
         found = [each for each in _reviewed(records) if recipe in (None, each.recipe) and each.time >= since]
     if not found:

@@ -21,7 +21,7 @@ from blast_agent.store.state_dir import StateDir
 Row = dict[str, Any]
 
 RUNNING_S = 15.0
-"""A build that has not ended is running if an agent has written to it this lately."""
+"""A build that has not ended counts as running if an agent has written to it within this many seconds."""
 _BUILDS = """
 SELECT key, id, name, recipe, bundle_id, start, end, ended, layer, totals, setups,
     (SELECT count(*) FROM overlaps JOIN incidents ON incidents.id = incident WHERE build = key AND kind = 'process'),
@@ -99,7 +99,7 @@ class Records:
         return self._columns(build, layers, "samples", SAMPLE)
 
     def pieces(self, build: str, layers: Sequence[int | None] | None = None) -> Iterator[tuple[int | None, np.ndarray]]:
-        """The same samples a few at a time, as a layer and an array of `SAMPLE`, for a reader short of memory."""
+        """The same samples a chunk at a time, each as its layer and an array of `SAMPLE`, which takes little memory."""
         return self._chunks(build, layers, "samples", SAMPLE)
 
     def indications(self, build: str, layers: Sequence[int | None] | None = None) -> list[Row]:

@@ -13,15 +13,18 @@ from blast_agent.store.records.samples import AXES, COMMANDS, DEVIATIONS, MEASUR
 from blast_agent.supervisor import Supervisor
 
 SAMPLE_S = 0.099
-"""Just under a tenth, so that rounding does not add a frame."""
+"""The length of a sample in seconds. It is just under a tenth, so that rounding does not add a frame."""
 MEAN_OF = 16
 """A sample's measures are the mean of at most about this many frames, evenly spread."""
 BRIEF_S = 0.2
-"""Unusable frames for less than this, as when a slow camera repeats each frame, hide nothing."""
+"""Unusable frames for less than this many seconds, as when a slow camera repeats each frame, count as watched."""
 LISTED_AT_ONCE, LISTED_PER_S = 1000, 2.0
-"""Indications beyond this burst and rate are counted, and share one entry a sample or none."""
+"""Indications are listed one by one up to `LISTED_AT_ONCE` in a burst, and then `LISTED_PER_S` a second.
+
+The rest are only counted, in the sample's last entry if it has one.
+"""
 REMEMBERED = 3000
-"""Samples in which an incident's beginning is looked up."""
+"""How many past samples are kept, to look up when and where an incident began."""
 DROPPED, NO_FRAMES, UNUSABLE = "frames were dropped or corrupt", "no frames came", "frames were frozen or unusable"
 _KEYS: dict[State, str] = {"watching": "watching_s", "alarm": "alarm_s", "idle": "idle_s", "blind": "blind_s"}
 
@@ -29,7 +32,7 @@ Context = Mapping[str, Any]
 
 
 class Sampler:
-    """Books every moment from `start` on under one of the four states, and gives `sink` ten samples a second.
+    """Counts all time from `start` on as watching, alarm, idle or blind, and gives `sink` ten samples a second.
 
     Times are seconds on the record's clock. The time up to a frame counts as that frame's, less the share
     of any frames missing before it. A wait of over `patience_s` and four frames counts as not watched.
@@ -61,7 +64,7 @@ class Sampler:
         self._past: deque[tuple[int, float, int | None, Context]] = deque(maxlen=REMEMBERED)
 
     def see(self, time: float, frame: Frame, supervisor: Supervisor) -> Sample:
-        """Book a frame that the supervisor has just judged, and return the sample that it is in."""
+        """Add a frame that the supervisor has just judged, and return the sample that it is in."""
         number, time_s, _, context = frame
         state, reading, measures = supervisor.state, supervisor.reading, supervisor.limits.measures
         cause = (supervisor.cause or "") if state == "blind" else ""
@@ -167,7 +170,7 @@ class Sampler:
         return max(self._patience_s, 4 * self._frame_s)
 
     def _book_missing(self, sample: Sample, passed: float, steps: int, waited_s: float, cause: str) -> float:
-        """Book what the frames before this one would have covered, and return the rest of `passed`."""
+        """Count as blind the part of `passed` seconds that missing frames would have covered, and return the rest."""
         if steps > 1:
             own, cause = passed / steps, cause or DROPPED
         elif min(passed, waited_s if waited_s > 0 else passed) > self._stall_s():

@@ -30,13 +30,13 @@ SAMPLE = np.dtype([("time", "<f8"), ("frame", "<i8"), *((name, "<f4") for name i
 """`time` and `frame` are those of the sample's start, and `measured` counts the frames that showed a pool.
 `score` is the highest. What is unknown is NaN. The layout is stored: a change needs a new version of the file."""
 INDICATION = np.dtype([("time", "<f8"), ("frame", "<i8"), ("frames", "<i8"), *((axis, "<f4") for axis in AXES)])
-"""`frames` is above 1 where indications came too fast to be listed one by one."""
+"""The stored layout of an indication. `frames` is above 1 where they came too fast to be listed one by one."""
 SIZES = {"area": ("area_mm2", 2), "width": ("width_mm", 1), "length": ("length_mm", 1)}
 """The measures in pixels, with their name in mm and the power of the pixel scale that converts them."""
 
 
 class Gap(NamedTuple):
-    """Between `start` and `end`, `seconds` were not watched."""
+    """A stretch from `start` to `end` of which `seconds` were not watched. It may join several brief ones."""
 
     start: float
     end: float
@@ -66,19 +66,22 @@ class Sample:
     setup: Mapping[str, Any]
     """The recipe, bundle and settings that watched."""
     values: dict[str, float] = field(default_factory=dict)
-    """By the fields of `SAMPLE`."""
+    """The sample's figures, by the field names of `SAMPLE`."""
     active: bool = False
-    """Whether the laser was on, by the picture or by the machine's word."""
+    """Whether the laser was on, by the picture or by the machine's `laser_on`."""
     gaps: dict[str, Gap] = field(default_factory=dict)
     indications: list[tuple[float, ...]] = field(default_factory=list)
     events: list[Placed] = field(default_factory=list)
     notices: list[tuple[float, str, str]] = field(default_factory=list)
     """Each one's time, subject and text."""
     frames: list[Frame] = field(default_factory=list)
-    """For the footage."""
+    """The sample's frames, if footage is being recorded."""
 
     def absorb(self, later: "Sample", cause: str) -> None:
-        """Stand in for the next sample too. Its time counts as not watched, and only its events are kept."""
+        """Merge in the next sample, when the queue is full.
+
+        Its time counts as not watched, and only its events are kept.
+        """
         seconds, known = later.end - later.start, self.gaps.get(cause, Gap(later.start, later.start, 0.0, cause))
         self.values["blind_s"] = self.values.get("blind_s", 0.0) + seconds
         self.gaps[cause] = Gap(known.start, later.end, known.seconds + seconds, cause)

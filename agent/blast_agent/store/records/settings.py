@@ -6,6 +6,8 @@ from blast_agent.userfiles import Strict
 
 
 class RecordSettings(Strict):
+    """The caps on the records and the footage, and the pause that ends an unnamed build. See docs/settings.md."""
+
     max_mb: float = Field(default=5000, ge=0.1, le=1e7)
     pause_s: float = Field(default=600, gt=0, le=7 * 86_400)
     footage_mb: float = Field(default=0, ge=0, le=1e9)

@@ -1,4 +1,4 @@
-"""What watched a build, as the record keeps it. Nothing here may be a secret, since reports are handed on."""
+"""The bundle and settings that watched a build, as its record keeps them. No secret may go in: reports are shared."""
 
 from importlib.metadata import version
 from typing import Any

@@ -24,20 +24,22 @@ RATE_BUILDS, LEAST_ALARMS, RATE_FACTOR, RATE_CHANCE = 3, 4, 3.0, 0.01
 
 
 class Trend(NamedTuple):
+    """A slow change over builds, with the text of its notice."""
+
     subject: str
     """brightness, pose or alarm_rate."""
     steps: int
-    """How many times the least change worth a notice it has come, with its sign. 0 for none."""
+    """The change in whole multiples of the least that is worth a notice, with its sign. 0 for none."""
     text: str
 
 
 def trends(records: Records, build: Row) -> list[Trend]:
-    """What stands out in the builds up to this one."""
+    """The trends in the builds up to and including this one."""
     return [trend for trend in _all(records, build) if trend.steps]
 
 
 def news(db: sqlite3.Connection, records: Records, build: Row) -> list[Trend]:
-    """The trends that have begun or grown since they were last told. Notes in `db` that they now have been."""
+    """The trends that have begun or grown since they were last reported. Notes in `db` that they now have been."""
     series, fresh = f"{build['bundle_id']} {build['recipe']}", []
     with db:
         told = dict(db.execute("SELECT subject, steps FROM trends WHERE series = ?", (series,)))
@@ -52,10 +54,12 @@ def news(db: sqlite3.Connection, records: Records, build: Row) -> list[Trend]:
 
 
 def _all(records: Records, build: Row) -> Iterator[Trend]:
-    """Each trend that plainly is there, and with no steps each that plainly is not."""
+    """Each trend that is clearly present, and with `steps` 0 each that is clearly absent. Doubtful ones are
+    left out.
+    """
     builds = records.series(build, FIRST_BUILDS, LAST_BUILDS)
     usual = median(each["duration_s"] for each in builds)
-    whole = [each for each in builds if each["duration_s"] >= usual / 4]  # Not the test shots.
+    whole = [each for each in builds if each["duration_s"] >= usual / 4]  # Leaves out brief trial builds.
     calm = [each for each in whole if each["alarm_s"] <= ALARM_SHARE * (each["alarm_s"] + each["watching_s"])]
     yield from filter(None, (_brightness(calm), _pose(calm), _alarm_rate(whole)))
 
@@ -110,7 +114,9 @@ def _alarm_rate(builds: list[Row]) -> Trend | None:
 
 
 def _drift(values: Sequence[float], step: float) -> tuple[int, float] | None:
-    """The steps and the size of the change from the first values to the last. None while it is in doubt."""
+    """The change from the first values to the last, in whole `step`s and in their own unit. None while it is
+    in doubt.
+    """
     if len(values) < LEAST_BUILDS:
         return None
     start = median(values[: _first(len(values))])

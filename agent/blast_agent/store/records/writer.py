@@ -14,6 +14,7 @@ from blast_agent.store.records.samples import INDICATION, SAMPLE, TIMES, Gap, Pl
 from blast_agent.support.numbers import plain
 
 CHUNK_SAMPLES = 256
+"""The most samples in a chunk, which is one compressed row of the database, of one layer."""
 NAME_WAIT_S = 1.0
 """How long a build waits for the machine to name it, since the first frames may come before the first message."""
 GAP_JOIN_S = 10.0
@@ -21,7 +22,7 @@ GAP_JOIN_S = 10.0
 BRIEF_GAP_S = 0.5
 MAX_SETUPS = 100
 MAX_WAITING = 2000
-"""Writes held for a disk that fails. Beyond these, chunks keep their totals and lose their samples."""
+"""How many writes are held while the disk fails. Beyond that, chunks keep their totals and lose their samples."""
 _RESUMABLE = 50
 _IDLE, _BLIND = (2 + TIMES.index(name) for name in ("idle_s", "blind_s"))
 
@@ -38,7 +39,7 @@ class Build:
     ended: bool = False
     layer: int | None = None
     totals: Totals = field(default_factory=Totals)
-    """Of all but the open chunk."""
+    """The totals of all chunks but the one being filled."""
     setups: list[dict[str, Any]] = field(default_factory=list)
     chunks: int = 0
     inherited: bool = False
@@ -100,7 +101,7 @@ class BuildWriter:
             self._append(self.build, sample)
 
     def finish(self, ended: bool) -> None:
-        """The agent stops. Unless the build has `ended`, the next start may take it up again."""
+        """Close the present build, as the agent stops. Unless it has `ended`, the next start may take it up again."""
         if self._unnamed:
             self._enter()
         if self.build:
@@ -297,7 +298,9 @@ def stored_incident_values(incident: Incident) -> tuple[object, ...]:
 
 
 def _quiet(sample: Sample) -> str | None:
-    """What a sample without a pool shows. A run of samples that show the same is stored as one."""
+    """ "idle", or "blind at" a position, for a sample with nothing else in it; else None. Equal runs are
+    stored as one.
+    """
     values = sample.values
     if any(values.get(name) for name in ("measured", "indications", "watching_s", "alarm_s")):
         return None

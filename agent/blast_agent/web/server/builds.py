@@ -13,9 +13,9 @@ from blast_agent.web.server.asked import BadRequestError, Query
 
 PAGE = 50
 MOST_ROWS = 500
-"""Of a build's incidents, and of its stretches not watched."""
+"""The most incidents, and the most stretches not watched, that are listed for one build."""
 REPORT_S = 2 * 3600
-"""The report of a longer build takes more memory than the service should."""
+"""The most seconds of deposit for which the page makes a report. A longer build's would take too much memory."""
 _REPORTS = {"html": "text/html", "json": "application/json", "csv": "text/csv", "vtp": "application/xml"}
 _OF_A_LAYER = ("layer", "start", "watching_s", "alarm_s", "idle_s", "blind_s", "indications", "width", "width_mm")
 _OF_AN_INCIDENT = ("id", "kind", "began", "raised", "cleared", "duration_s", "cause", "layer", "position", "verdict")

@@ -12,7 +12,7 @@ from blast_agent.support import pictures
 from blast_agent.web.server.picture import PICTURE_SIDE, encode
 
 MOST_PIXELS = 16_000_000
-"""Of all frames together. A larger clip keeps every frame, and each is thinned."""
+"""The most pixels sent, over all frames. A larger clip keeps every frame, at a lower resolution."""
 PIECE_BYTES = 2**16
 
 

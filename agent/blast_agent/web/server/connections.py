@@ -1,4 +1,4 @@
-"""Uvicorn with a bounded number of connections, in which a newcomer always finds room."""
+"""Uvicorn with a bounded number of connections: a new one pushes out the one that has been silent longest."""
 
 import socket
 from collections.abc import Iterator
@@ -11,7 +11,9 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 CONNECTIONS = 256
 BACKLOG = 64
-"""How many are accepted at one go. Well under `CONNECTIONS`, so that each is read before it can be pushed out."""
+"""How many connections are accepted at one go. Well under `CONNECTIONS`, so that each is read before it can
+be closed.
+"""
 HEAD_BYTES = 16_384
 
 

@@ -1,4 +1,4 @@
-"""What was watched and what was not, from the event store: the strip, and the rows with their total."""
+"""The time watched and not watched, from the event store: as a strip (a timeline in bins), and as a list of gaps."""
 
 import math
 import time
@@ -45,7 +45,7 @@ class Strip:
                 shares[at] += part * (min(last, at + 1) - max(first, at))
 
     def result(self) -> dict[str, Any]:
-        """The shares are rounded up, so that a brief one stays."""
+        """The strip as JSON for the page. The shares are rounded up, so that a brief state stays visible."""
         shares = {
             state: [max(0, math.ceil(1000 * min(share, 1) - 1e-6)) / 1000 for share in bins]
             for state, bins in self._shares.items()
@@ -108,7 +108,7 @@ def _period(query: Query) -> tuple[float, float]:
 
 
 def _spans(history: History, since: float, until: float) -> Iterator[Span]:
-    """Cut to the period, and read a piece at a time so that a long one takes little memory."""
+    """The spans cut to the period. They are read a piece at a time, so that a long period takes little memory."""
     step = max(DAY_S, (until - since) / MOST_READS)
     while since < until:
         stop = min(since + step, until)

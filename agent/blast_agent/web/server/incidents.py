@@ -77,7 +77,10 @@ def _page(query: Query, total: int) -> int:
 
 
 def _in_build(records: Records, build: str, filters: dict[str, Any]) -> dict[str, Any]:
-    """The event store knows a build by the machine's name for it. Only its record knows one that has none."""
+    """The filters that select a build's incidents.
+
+    The event store knows a build only by the machine's name for it. For any other id, the build's record lists them.
+    """
     if not (recorded := records.find(build)) or recorded["name"] == build:
         return {"build": build}
     ids = {incident["id"] for incident in records.incidents(build)}

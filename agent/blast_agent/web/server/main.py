@@ -18,7 +18,7 @@ from blast_agent.web.server.routes import make_app
 log = logging.getLogger(__name__)
 
 NICENESS = 10
-"""Where viewers and the detector want the same core, the detector gets nine tenths of it."""
+"""The server's nice value. Where it and the detector want the same core, the detector gets nine tenths of it."""
 
 
 async def _run(link: socket.socket, listener: socket.socket) -> None:

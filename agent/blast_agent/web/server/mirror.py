@@ -15,7 +15,7 @@ from blast_agent.web.server.picture import CHANGE_SIGMAS, LivePicture, encode_ch
 
 
 class Mirror:
-    """Made from the agent's first message. `tell` sends it one."""
+    """Holds what the agent last sent, beginning with `content` and `arrays`. `tell` sends a message to the agent."""
 
     def __init__(
         self, tell: Callable[[dict[str, Any]], None], content: Mapping[str, Any], arrays: Mapping[str, np.ndarray]

@@ -20,7 +20,7 @@ POOL_S = 1.5
 
 
 class LivePicture:
-    """Does its work once a frame, and only if somebody looks."""
+    """Prepares the newest frame for the page: at most once a frame, and only when a viewer asks."""
 
     def __init__(self) -> None:
         self._pixels: np.ndarray | None = None
@@ -32,7 +32,7 @@ class LivePicture:
         self._centres: deque[tuple[float, np.ndarray]] = deque()
 
     def show(self, pixels: np.ndarray | None, shape: Sequence[int] | None) -> None:
-        """`shape` is the source's, of which `pixels` may be a thinned copy."""
+        """Take the newest frame. `shape` is the source's, of which `pixels` may be a thinned copy."""
         if shape and shape != self._shape:
             self._shape = shape
             self._extents.clear()
@@ -43,7 +43,9 @@ class LivePicture:
         self._pixels, self._drawn = pixels, None
 
     def describe(self, region: Sequence[int] | None) -> dict[str, Any] | None:
-        """`saturated` is the share of the whole frame, and `saturated_in_region` that of x, y, width, height."""
+        """The picture and its figures, as JSON. `saturated` is a share of the frame, `saturated_in_region` of
+        `region`.
+        """
         if self._pixels is None:
             return None
         self._drawn = self._drawn or self._draw(self._pixels)

@@ -53,7 +53,7 @@ def make_app(order: Order, port: int, mirror: Mirror) -> ASGIApp:
 
 
 def _static_routes() -> list[Route]:
-    """Read once, so that an upgrade on the disk does not give the running server's viewers another version's page."""
+    """The page's own files. They are read once, so that an upgrade on disk cannot mix two versions of the page."""
     files = {f"/{file.relative_to(STATIC)}": file for file in STATIC.rglob("*") if file.suffix in TYPES}
     files["/"] = STATIC / "index.html"
     return [Route(path, _fixed(file.read_bytes(), TYPES[file.suffix])) for path, file in files.items()]
@@ -172,7 +172,9 @@ def _fixed(body: bytes, media_type: str) -> Endpoint:
 
 
 async def _refusal(request: Request, error: Exception) -> Response:
-    """An `InputError` is the viewer's doing in a write, and the store's in a read."""
+    """An error as a response. An `InputError` is the viewer's fault in a write (400), and the store's in a
+    read (503).
+    """
     otherwise = 400 if request.method == "POST" else 503
     return PlainTextResponse(f"{error}\n".encode(errors="replace"), getattr(error, "status", otherwise))
 

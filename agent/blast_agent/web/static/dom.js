@@ -22,7 +22,7 @@ export function say(id, text) {
   $(id).hidden = !text;
 }
 
-// Gives an element these children, unless it has their like already.
+// Gives an element these children, unless it already has equal ones.
 export function fill(element, children) {
   const made = make("div", "", ...children);
   if (made.innerHTML !== element.innerHTML) element.replaceChildren(...made.childNodes);

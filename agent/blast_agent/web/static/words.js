@@ -37,7 +37,7 @@ const YEAR = format({ day: "numeric", month: "short", year: "numeric" });
 const ZONE = format({ timeZoneName: "short" });
 
 export const zone = (time) => ZONE.formatToParts(new Date(time)).find(({ type }) => type === "timeZoneName").value;
-// A place's name holds in summer and winter alike. That of a fixed offset has its sign reversed, and would mislead.
+// A zone is named by its place, which holds all year. Names such as Etc/GMT+1 have the sign reversed, and would mislead.
 export const zoneName = () => ZONE.resolvedOptions().timeZone.replace(/^Etc\/.*/, zone(Date.now())).replaceAll("_", " ");
 export const minute = (time) => MINUTE.format(new Date(time));
 export const day = (time) => (new Date(time).getFullYear() === new Date().getFullYear() ? DAY : YEAR).format(new Date(time));

@@ -68,7 +68,7 @@ function markPool(expected, found) {
 function offsetRows(expected, found) {
   if (!expected) return [];
   const now = found ? inWords(found.map((at, axis) => at - expected[axis])) : "No pool in view";
-  // The detector's figure is slow, but allows for the direction of travel.
+  // The detector's own offset is a slow average, which allows for the direction of travel.
   const drift = agent.trend.findLast((column) => column.drift?.offset_x != null)?.drift;
   const lately = drift ? inWords([drift.offset_x, drift.offset_y]) : null;
   return [["Pool is off by", now, "offset"], ["On average", lately, "offset"]];
