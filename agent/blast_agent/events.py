@@ -30,8 +30,9 @@ class Notice(TypedDict):
 
 
 class Event(TypedDict):
-    """The raising or the clearing of an incident. A plain dict, ready for `json.dumps`; docs/mqtt.md explains
-    its keys.
+    """The raising or the clearing of an incident.
+
+    A plain dict, ready for `json.dumps`; docs/mqtt.md explains its keys.
     """
 
     event: Literal["raised", "cleared"]

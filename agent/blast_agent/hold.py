@@ -36,8 +36,9 @@ class Hold:
         self._open = self._paused = False
 
     def note(self, event: Event, shadow: bool) -> None:
-        """Update the hold from an event. Call it before the event is committed, so that no crash loses an
-        alarm's hold.
+        """Update the hold from an event.
+
+        Call it before the event is committed, so that no crash loses an alarm's hold.
         """
         if event["kind"] != "process" or (event["event"] == "raised" and shadow):
             return

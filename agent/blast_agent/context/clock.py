@@ -11,8 +11,9 @@ LATE_S = 2.0
 EARLY_S = 0.1
 """A machine's clock that is further ahead than this is reported."""
 EVIDENCE_S, EVIDENCE = 1.0, 3
-"""The machine's clock is taken to be behind once at least `EVIDENCE` messages in a row, over `EVIDENCE_S` seconds, were
-late. A backlog in the network clears sooner.
+"""The clock is taken to be behind once `EVIDENCE` or more messages in a row, over `EVIDENCE_S` seconds, were late.
+
+A backlog in the network clears sooner.
 """
 WINDOW_S = 30.0
 """The seconds of recent messages over which the clock's offset is estimated."""

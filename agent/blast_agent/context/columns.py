@@ -113,9 +113,7 @@ class Converter:
         return np.array([_number(cell, mark) for cell in cells])
 
     def _decimal_mark(self, key: str, chunk: Chunk) -> str:
-        """A column's decimal mark: as its own numbers prove, else as other columns do, else the separator's
-        usual one.
-        """
+        """A column's decimal mark: as its own numbers prove, else as other columns do, else the usual one."""
         cells = chunk.cells[key]
         if self._settings.decimal:
             return self._mark or "."

@@ -131,9 +131,7 @@ class LiveContext:
         return min(patience_s, LONGEST_WAIT_S)
 
     def _due(self, captured: float, slack_s: float) -> float:
-        """The time at which a frame stops waiting: its deadline, or earlier once all axes of a later sample
-        have come.
-        """
+        """When a frame stops waiting: at its deadline, or once all axes of a later sample have come."""
         if not self._heard:
             return -math.inf
         deadline = max(captured + min(self._patience_s(captured), slack_s), self._grace_ends if self._delays else 0)

@@ -21,8 +21,9 @@ class Message(NamedTuple):
     age_s: float | None = None
     """How long before their arrival the values held, if the machine's clock is right. None if it states no time."""
     sender: str | None = None
-    """The sender's name if it reports only changes, else None. Each of its messages then confirms its earlier
-    values.
+    """The sender's name if it reports only changes, else None.
+
+    Each of its messages then confirms its earlier values.
     """
 
     @classmethod

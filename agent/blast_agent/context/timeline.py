@@ -22,9 +22,7 @@ SPEED_WINDOW_S = 0.1
 """A speed is derived from the distance covered in this time, which evens out a position's rounding and jitter."""
 
 Piece = tuple[float, float, Any, float]
-"""A linear segment of a signal: its start and end in seconds, its first value (None if unknown), and its
-slope per s.
-"""
+"""A linear segment of a signal: start and end in seconds, first value (None if unknown), and slope per second."""
 _NO_PIECE: Piece = (math.inf, -math.inf, None, 0.0)
 
 
@@ -34,8 +32,9 @@ class Track:
     def __init__(self, times: MutableSequence[float], values: MutableSequence[Any]) -> None:
         self.times, self.values = times, values
         self.heard = times
-        """The times at which the value was confirmed. A sender that reports only changes confirms it with
-        each message.
+        """The times at which the value was confirmed.
+
+        A sender that reports only changes confirms it with each message.
         """
         self.piece = self.earlier_piece = _NO_PIECE
         """The segments last looked up, as a cache: at a frame's time, and at the start of the speed's window."""

@@ -37,6 +37,4 @@ class Departure(NamedTuple):
     local: bool
     """Whether it is in one place, rather than in the process as a whole."""
     measures: dict[str, tuple[float, float]]
-    """For each physical measure that the model tests: its change in standard deviations, and as a share of its usual
-    value.
-    """
+    """For each measure that the model tests: its change in standard deviations, and as a share of its usual value."""

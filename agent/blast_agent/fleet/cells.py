@@ -16,8 +16,9 @@ TOPICS = ("status", "state", "telemetry")
 MAX_PAYLOAD = 1 << 16
 MOST_LINES = 5
 WORST_FIRST = ("alarm", "hold", "silent", "blind", "stopped", "test", "watching", "idle", "unknown")
-"""The conditions of a cell, in the page's order. `silent` is dead, hung or cut off; `unknown` is every cell while the
-broker is away.
+"""The conditions of a cell, in the page's order.
+
+`silent` is dead, hung or cut off; `unknown` is every cell while the broker is away.
 """
 
 Text = Annotated[str, AfterValidator(lambda text: clip(text, 300))]

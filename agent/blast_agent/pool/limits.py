@@ -27,8 +27,9 @@ class Breach(NamedTuple):
 
 @dataclass(slots=True)
 class _Timer:
-    """The time that one measure has spent outside its limits. It counts down while inside, so flicker cannot
-    reset it.
+    """The time that one measure has spent outside its limits.
+
+    It counts down while inside, so flicker cannot reset it.
     """
 
     measure: str
@@ -75,8 +76,9 @@ class LimitCheck:
         self._breached: list[_Timer] = []
 
     def update(self, frame: Frame, reading: Reading | None, monitor: Monitor | None) -> None:
-        """Check one frame. `monitor` gives the region of interest: the one that gave `reading`, or any of
-        this camera.
+        """Check one frame.
+
+        `monitor` gives the region of interest: the one that gave `reading`, or any of this camera.
         """
         if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))

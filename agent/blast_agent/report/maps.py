@@ -54,8 +54,9 @@ class Maps:
         self._bead = 0.01 * max(spans.values(), default=0) or 1.0
 
     def part(self) -> list[Figure]:
-        """Side views along x and along y, coloured by state. One in which the part has almost no breadth is
-        left out.
+        """Side views along x and along y, coloured by state.
+
+        One in which the part has almost no breadth is left out.
         """
         views = []
         for axis in self._across:

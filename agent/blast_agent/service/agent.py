@@ -37,7 +37,10 @@ log = logging.getLogger(__name__)
 TEST_ALARM_S = 5.0
 LAPSE = "no usable frames, too briefly for an incident"
 FRESH_S, FRESH_FRAMES = 0.5, 4
-"""The status omits the score and measures once the last watched frame is older than both: seconds, frame periods."""
+"""The status omits the score and the measures once the last watched frame is too old.
+
+That is, older than both `FRESH_S` seconds and `FRESH_FRAMES` frame periods.
+"""
 DELIVERY_S = 30.0
 """How long the end of a recording waits for a broker that is away."""
 

@@ -35,8 +35,9 @@ class Reloader:
 
     def __init__(self, path: Path, settings: Settings) -> None:
         self.site: Site | None = None
-        """The page, if any. It gets the new settings last, so that an old token has stopped working once they are
-        adopted.
+        """The page, if any.
+
+        It gets the new settings last, so that an old token has stopped working once they are adopted.
         """
         self._problems: dict[bool, str] = {}  # by whether the settings file was read
         self._path = path

@@ -30,8 +30,9 @@ def is_device(address: str) -> bool:
 
 
 def split_options(uri: str) -> tuple[str, dict[str, str]]:
-    """Split `address#key=value&key=value` into the address and its options. A file whose name holds the `#`
-    is whole.
+    """Split `address#key=value&key=value` into the address and its options.
+
+    A file whose name holds the `#` is whole.
     """
     address, mark, tail = uri.rpartition("#")
     if not mark or not _OPTIONS.fullmatch(tail) or _mode(uri):

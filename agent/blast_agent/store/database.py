@@ -39,8 +39,9 @@ Change = tuple[str, Row]
 
 
 class Entry(NamedTuple):
-    """A stored event. `seq` is its sequence number, `send` says if it is for the broker, and `at` is its
-    steady time.
+    """A stored event.
+
+    `seq` is its sequence number, `send` says if it is for the broker, and `at` is its steady time.
     """
 
     seq: int

@@ -300,8 +300,9 @@ class Store:
             self._file.report("cap", "The event store is over store.max_mb, keeping undelivered alarms.")
 
     def _shed(self, now: float) -> None:
-        """Drop old unsaved rows, to bound the memory used while the disk is full. An incident goes whole or
-        not at all.
+        """Drop old unsaved rows, to bound the memory used while the disk is full.
+
+        An incident goes whole or not at all.
         """
         if len(self._file.waiting) <= self._shed_past:
             return

@@ -125,9 +125,7 @@ class Table:
                     self.columns[at] = self.columns[at]._replace(unit=cell.strip("()[] "))
 
     def _name_row_names(self) -> None:
-        """Add an unnamed first column if the rows have names that the header lacks, as R's `write.table`
-        writes them.
-        """
+        """Add an unnamed first column for the row names of R's `write.table`, which the header lacks."""
         rows = (text for _, text in islice(self._ahead, 20) if re.match(r'"\d+"', text))
         if any(len(self._cells(text)) == len(self.columns) + 1 for text in rows):
             self.columns.insert(0, Column("", "", ""))

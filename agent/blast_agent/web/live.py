@@ -28,9 +28,7 @@ VIEWED_S = 5.0
 
 
 class Posted(NamedTuple):
-    """What the main loop posted at one tick: the status, the newest frame, and its change map in standard
-    deviations.
-    """
+    """What the main loop posted at one tick: the status, the newest frame, and its change map (in sigmas)."""
 
     tick: int
     status: Status

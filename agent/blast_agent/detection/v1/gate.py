@@ -29,8 +29,9 @@ class Gate:
         return lit if laser_on is None else bool(laser_on)
 
     def forget_darkness(self) -> None:
-        """Restart the timing of darkness. After a frozen picture, nobody knows for how long the laser has
-        been missing.
+        """Restart the timing of darkness.
+
+        After a frozen picture, nobody knows for how long the laser has been missing.
         """
         self._missing_since = None
 

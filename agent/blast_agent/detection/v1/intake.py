@@ -16,8 +16,10 @@ DEFAULT_EDGE_S = 0.1
 SHUTTER_S = 0.15
 """A freeze at least this long is taken for a shutter correction."""
 EXTRAS = 2
-"""How many values follow the grid's cells in a step. Both are mean squared differences from the step before: one over
-the whole picture, and one, weighted, over the tile that changed most.
+"""How many values follow the grid's cells in a step.
+
+Both are mean squared differences from the step before: one over the whole picture, and one, weighted, over the tile
+that changed most.
 """
 TILES = 4
 """The most tiles along each side of the picture."""

@@ -104,9 +104,7 @@ class CalibratedModel:
         return top + math.log(total), by_rung
 
     def _along_signature(self) -> tuple[np.ndarray, list[float]]:
-        """Projected on the strongest test's shift: the sums of the latest 1, 2, ... steps, and each window's
-        variance.
-        """
+        """Along the strongest test's shift: the sums of the latest 1, 2, ... steps, and each window's variance."""
         part, direction = self._evidence.signature(self._rung, self._test)
         sums = self._evidence.windows.trail(self._age, part, direction).astype(float)
         return sums, self._arrays["variance"][:, part].dot(direction**2).tolist()
@@ -123,9 +121,7 @@ class CalibratedModel:
         return 0
 
     def _date(self, sums: np.ndarray, variance: list[float]) -> tuple[int, np.ndarray]:
-        """The likeliest age in steps of a shift of unknown size, and the posterior of that age, binned by window
-        length.
-        """
+        """The likeliest age in steps of a shift of unknown size, and that age's posterior by window length."""
         fit = np.maximum(sums * self._root_inverse[: self._age], 0) ** 2
         age = int(fit.argmax()) + 1
         weights = np.exp((fit - fit[age - 1]) / (2 * variance[1] * self._ladder[1]))

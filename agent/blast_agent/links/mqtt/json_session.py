@@ -277,9 +277,7 @@ def _tags(status: PlantStatus) -> dict[str, Any]:
 
 
 def _scalar(value: str | float | None) -> bytes:
-    """A tag's payload: text as it is, switches as 1 and 0, and `-` for none, since an empty one would delete
-    the tag.
-    """
+    """A tag's payload: text as it is, and switches as 1 and 0. None is `-`: an empty payload would delete the tag."""
     if isinstance(value, float):
         return f"{value:.3f}".encode()
     if isinstance(value, int):

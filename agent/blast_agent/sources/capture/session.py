@@ -97,8 +97,9 @@ class Session(Source):
             raise _Stopped
 
     def _follow(self, capture: Capture) -> Iterator[Frame]:
-        """The capture's frames. A camera that fails before its first frame is an error; a later failure is
-        waited out.
+        """The capture's frames.
+
+        A camera that fails before its first frame is an error; a later failure is waited out.
         """
         began, started = time.monotonic(), False
         while not capture.ended:

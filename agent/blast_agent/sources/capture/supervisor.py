@@ -74,8 +74,9 @@ class Capture:
 
     @property
     def ended(self) -> bool:
-        """Whether no more frames will come: a recording without `loop`, or standard input, has finished or been
-        refused.
+        """Whether the last frame has been read from a recording without `loop`, or from standard input.
+
+        A source that was refused has ended too.
         """
         return self._finished and not self._waiting
 
@@ -137,8 +138,9 @@ class Capture:
             self._changed.notify_all()
 
     def _attempt(self) -> str | None:
-        """Run one capture process until it ends. Returns why it failed, or None if the source finished or was
-        closed.
+        """Run one capture process until it ends.
+
+        Returns why it failed, or None if the source finished or was closed.
         """
         order = {
             "settings": self._settings.model_dump(),

@@ -27,8 +27,9 @@ class CapturedFrame(NamedTuple):
 
 
 def send_frame(link: socket.socket, frame: Frame, captured: float, before: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Send a frame with its signals. Its labels and `laser_on` go only if they differ from `before`, and are
-    returned.
+    """Send a frame with its signals.
+
+    Its labels and `laser_on` go only if they differ from `before`, and are returned.
     """
     slow, signals = split_signals(frame.context) if frame.context else (NO_CONTEXT, _NO_SIGNALS)
     if slow != before:

@@ -178,7 +178,7 @@ class _Table:
             yield block
 
     def _kind(self, row: Row, starts: bool) -> str:
-        """What a line is: "pixels", "corner" (column headings), "short" (a few numbers), "title", "empty" or
+        """Class a line as "pixels", "corner" (column headings), "short" (a few numbers), "title", "empty" or
         "flawed".
         """
         count = len(row.values)

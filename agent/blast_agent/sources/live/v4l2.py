@@ -73,8 +73,9 @@ def read_device(address: str, options: SourceOptions) -> Reader:
 
 
 def _choose_format(address: str, device: Device, options: SourceOptions) -> Format | None:
-    """Set the deepest grey format on offer, else a colour one. A thermal core's default is 8 bits with auto-
-    contrast.
+    """Set the deepest grey format on offer, else a colour one.
+
+    A thermal core's default is 8 bits, with a contrast that changes by itself.
     """
     size = options.shape or device.size()
 

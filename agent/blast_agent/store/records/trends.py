@@ -54,8 +54,9 @@ def news(db: sqlite3.Connection, records: Records, build: Row) -> list[Trend]:
 
 
 def _all(records: Records, build: Row) -> Iterator[Trend]:
-    """Each trend that is clearly present, and with `steps` 0 each that is clearly absent. Doubtful ones are
-    left out.
+    """Each trend that is clearly present, and with `steps` 0 each that is clearly absent.
+
+    Doubtful ones are left out.
     """
     builds = records.series(build, FIRST_BUILDS, LAST_BUILDS)
     usual = median(each["duration_s"] for each in builds)
@@ -114,8 +115,9 @@ def _alarm_rate(builds: list[Row]) -> Trend | None:
 
 
 def _drift(values: Sequence[float], step: float) -> tuple[int, float] | None:
-    """The change from the first values to the last, in whole `step`s and in their own unit. None while it is
-    in doubt.
+    """The change from the first values to the last, in whole `step`s and in their own unit.
+
+    None while it is in doubt.
     """
     if len(values) < LEAST_BUILDS:
         return None

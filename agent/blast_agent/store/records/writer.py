@@ -298,8 +298,9 @@ def stored_incident_values(incident: Incident) -> tuple[object, ...]:
 
 
 def _quiet(sample: Sample) -> str | None:
-    """ "idle", or "blind at" a position, for a sample with nothing else in it; else None. Equal runs are
-    stored as one.
+    """What a sample without a pool shows: "idle", or "blind at" a position; else None.
+
+    A run of samples that show the same is stored as one.
     """
     values = sample.values
     if any(values.get(name) for name in ("measured", "indications", "watching_s", "alarm_s")):

@@ -11,8 +11,9 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 CONNECTIONS = 256
 BACKLOG = 64
-"""How many connections are accepted at one go. Well under `CONNECTIONS`, so that each is read before it can
-be closed.
+"""How many connections are accepted at one go.
+
+Well under `CONNECTIONS`, so that each is read before it can be closed.
 """
 HEAD_BYTES = 16_384
 

@@ -172,8 +172,9 @@ def _fixed(body: bytes, media_type: str) -> Endpoint:
 
 
 async def _refusal(request: Request, error: Exception) -> Response:
-    """An error as a response. An `InputError` is the viewer's fault in a write (400), and the store's in a
-    read (503).
+    """An error as a response.
+
+    An `InputError` is the viewer's fault in a write (400), and the store's in a read (503).
     """
     otherwise = 400 if request.method == "POST" else 503
     return PlainTextResponse(f"{error}\n".encode(errors="replace"), getattr(error, "status", otherwise))
