@@ -14,7 +14,7 @@ opcua:
   username: monitor
   password_file: opcua/password
   # The names after MAIN are examples. Each variable needs {attribute 'OPC.UA.DA' := '1'} in the PLC's program.
-  # The namespace is given by its URI, since its index can change. Without `speed`, the position gives it.
+  # The namespace is given by its URI, since its index can change. The speed is computed from the position.
   read:
     x: "nsu=urn:BeckhoffAutomation:Ua:PLC1;s=MAIN.axisX.NcToPlc.ActPos"
     y: "nsu=urn:BeckhoffAutomation:Ua:PLC1;s=MAIN.axisY.NcToPlc.ActPos"
@@ -30,6 +30,6 @@ opcua:
     state: "nsu=urn:BeckhoffAutomation:Ua:PLC1;s=MAIN.sMonitorState"
 
 context:
-  full_power_w: 2000 # What 100% is.
+  full_power_w: 2000 # The laser's power at 100%, in W.
 
 web: {port: 8755}

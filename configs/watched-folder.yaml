@@ -15,7 +15,7 @@ blind_after_s: 10
 
 mqtt:
   host: 127.0.0.1
-  commands: true         # accept `test` and `reset` on blast/cell-4/command
+  commands: true         # accept `test`, `reset` and `acknowledge` on blast/cell-4/command
 
 web:
   port: 8753
