@@ -83,6 +83,7 @@ class _Camera:
         self.shape = _FIXED_SHAPE if cell.fixed_camera else machine.shape
         self._pixel_mm = (_FIXED_VIEW_MM if cell.fixed_camera else 1000 * FIELD_M) / max(self.shape)
         self._middle = complex(self.shape[1] - 1, self.shape[0] - 1) / 2
+        self._nozzle = complex(*cell.nozzle_px) * 1000 * FIELD_M / max(machine.shape) / self._pixel_mm
         self._rise = np.zeros(self.shape, np.float32)
         self._trail = np.zeros((_HEAT_CELLS, _HEAT_CELLS), np.float32)
         lasting = (machine.heating_s, machine.cooling_s, cell.trail_s)
@@ -115,7 +116,7 @@ class _Camera:
             cv2.circle(self._trail, spot, 3, (self._cell.trail_k,), -1)
         else:
             self._rise *= 1 - self._cool
-        origin = self._middle - (0 if self._cell.fixed_camera else at / self._pixel_mm)
+        origin = self._middle + self._nozzle - (0 if self._cell.fixed_camera else at / self._pixel_mm)
         return self._rise + self._place(cv2.blur(self._trail, (3, 3)), _HEAT_MM, 0.0, origin)
 
 
