@@ -11,6 +11,7 @@ from blast_agent.detection.calibrated.channels import Layout
 from blast_agent.detection.calibrated.innovation import Innovator
 from blast_agent.detection.calibrated.recursion import Recursion, run_lengths
 from blast_agent.detection.calibrated.rules import SCALARS, IntakeRule, Model, RecursionRule
+from tests.detection.plain import named_changes
 from tests.support.bundles import blob
 
 RULE = RecursionRule(((1, 2, 3, 4, 6, 8), (3, 4, 8), (3, 4)), block=4)
@@ -39,7 +40,9 @@ def families(rule):
         prior = np.zeros(LAYOUT.size)
         prior[LAYOUT.modes] = size / PRECISION / (1 / PRECISION).sum()
         found.append((rule.image_share / len(rule.image_sizes), prior))
-    return [*found, (rule.blend_share, one[LAYOUT.blends].sum(axis=0))]
+    for share, part in zip(rule.blend_shares, LAYOUT.blends, strict=True):
+        found.append((share, np.eye(LAYOUT.size)[part].mean(axis=0) * rule.blend_size**2))
+    return found
 
 
 def plain_log_factor(run, prior):
@@ -66,11 +69,14 @@ def test_the_posterior_is_that_of_the_conjugate_update_step_by_step(steps):
         factors = [np.log(share) + plain_log_factor(rows[-lengths[index] :], prior) for share, prior in families(RULE)]
         joint[index] = np.log(starts[index]) + logsumexp(factors)
     assert recursion.score == pytest.approx(logsumexp(joint), abs=2e-3)
-    np.testing.assert_allclose(recursion.by_length, np.exp(joint - logsumexp(joint)), atol=1e-3)
+    np.testing.assert_allclose(recursion.posterior(1)[:-1], np.exp(joint - logsumexp(joint)), atol=1e-3)
 
 
 def test_a_builds_own_level_is_learnt_and_a_faint_fault_keeps_gaining():
-    rule, rng = replace(RULE, ladders=((1, 4, 16), (4, 16), (4, 16)), block=16, wander_s=1e9), np.random.default_rng(0)
+    rule, rng = (
+        replace(RULE, ladders=((1, 4, 16), (4, 16), (4, 16)), block=16, wander_s=1e9, local_wander_s=1e9),
+        np.random.default_rng(0),
+    )
     recursion, scores = Recursion(white_model(rule, 1.0), LAYOUT, PRECISION, rule, STEP_S), []
     level = rng.normal(size=LAYOUT.size)
     for t in range(2048):
@@ -114,28 +120,15 @@ def test_the_named_changes_are_plain_weighted_least_squares_on_the_cells_that_ca
     picture, weight = blob(grid).astype("f4"), rng.uniform(0.1, 0.3, 192).astype("f4")
     speed = (picture * np.linspace(-1, 1, 16) ** 3).astype("f4")
     view = np.minimum(500 + 1.05 * (picture - 500) + 0.02 * speed + rng.normal(0, 2, grid), 1300).astype("f4").ravel()
-    view[:7] = np.nan
+    view[:7], view[-1], weight[-1] = np.nan, 1000, 0
     rule = IntakeRule(1, STEP_S, (None, 1300.0), 30.0)
     innovator = Innovator(picture.reshape(1, -1), speed.reshape(1, -1), np.ones(1, "f4"), weight, grid, 500.0, rule)
 
-    down, across = np.gradient(picture)
-    padded, (y, x) = (
-        np.pad(picture, 1, "reflect", reflect_type="odd"),
-        np.indices(grid) - np.array([5.5, 7.5])[:, None, None],
-    )
-    blur = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:] - 4 * picture
-    design = (
-        np.array([picture - 500, speed, blur, np.ones(grid), -across, -down, y * across - x * down]).reshape(7, -1).T
-    )
-    seen = np.maximum(view, picture.ravel()) < 1270
-    sizes = np.linalg.lstsq((design * weight[:, None])[seen], ((view - picture.ravel()) * weight)[seen])[0]
-    residual = np.nan_to_num(view - np.minimum(picture.ravel() + design @ sizes, 1300))
-
-    single, many = innovator.update(view, np.ones(1, "f4")), innovator.update(view[None], np.ones((1, 1), "f4"))
-    for named, left in ((single.named, single.residual), (many.named[0], many.residual[0])):
-        np.testing.assert_allclose(named, sizes[:6], rtol=0.02, atol=1e-3)
-        np.testing.assert_allclose(left, residual, atol=0.05)
-    assert single.named[:2] == pytest.approx([0.05, 0.02], abs=0.005)
+    sizes, residual = named_changes(view, picture, speed, 500, weight, rule.clipped, rule.clip_margin)
+    found = innovator.update(view, np.ones(1, "f4"))
+    np.testing.assert_allclose(found.named, sizes[:6], rtol=0.02, atol=1e-3)
+    np.testing.assert_allclose(found.residual, residual, atol=0.05)
+    assert found.named[:2] == pytest.approx([0.05, 0.02], abs=0.005)
 
 
 @pytest.mark.parametrize("fault_steps", [17, 18, 19, 20])

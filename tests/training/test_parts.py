@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 
 from blast_agent import Monitor
+from blast_agent.detection.calibrated.policy import AlarmPolicy
+from blast_agent.detection.calibrated.recursion import Recursion
+from blast_agent.detection.calibrated.watcher import Outliers, Watcher
 from blast_training.simulate.lded import Fault, Machine
 from blast_training.simulate.parts import Cell, simulate_part
 from blast_training.simulate.toolpath import Process
+from tests.detection.plain import PlainWatcher
 from tests.support.training import played, raised, train
 
 pytestmark = pytest.mark.xdist_group("parts")
@@ -78,6 +82,50 @@ def test_a_fault_is_one_incident_named_sized_and_placed(bundle, kind, size, quan
         # A saturated core and the ring leave the infill's pool only a narrow flank, which understates a blur.
         assert alarm["deviation"]["share"] == pytest.approx(size, rel=0.75 if kind == "beam" and start_s else 0.5)
         assert seen[-1].p_change > 0.99 and seen[-1].map_run_length < seen[-1].run_lengths[-1]
+
+
+def test_the_tuned_model_gives_the_channels_and_the_score_of_its_plain_twin(bundle, monkeypatch):
+    plain, rows, terms, outlying, scores = PlainWatcher(bundle), [], {}, [False], []
+    judge, admit, update = Watcher.judge, Outliers.admit, Recursion.update
+    twins = {}
+
+    def judging(watcher, step, given, widening):
+        terms[step.number] = given
+        return judge(watcher, step, given, 1.0)
+
+    def admitting(outliers, evidence):
+        level = plain.baseline(np.array(rows))[0]
+        step, after = evidence.step, outlying[-1] and not evidence.outlying
+        twins[id(evidence.values)] = twin = plain.channels(step, terms[step.number], level, after)
+        outlying.append(evidence.outlying)
+        spread = np.sqrt(plain.model.variance[0])
+        np.testing.assert_allclose(evidence.values / spread, twin / spread, rtol=0.02, atol=0.1)
+        return admit(outliers, evidence)
+
+    def updating(recursion, values, likely):
+        update(recursion, values, np.inf)
+        rows.append(twins[id(values)])
+        if len(rows) % 48 == 1:  # The tuned variances are brought up to date once a block.
+            scores.append((recursion.score, plain.score(np.array(rows))))
+
+    monkeypatch.setattr(Watcher, "judge", judging)
+    monkeypatch.setattr(Outliers, "admit", admitting)
+    monkeypatch.setattr(Recursion, "update", updating)
+    monkeypatch.setattr(AlarmPolicy, "update", lambda *_: None)  # An alarm would stop the baseline.
+    played(bundle, part(8, 8011, Fault("beam", 0.4, 6)).recording)
+    assert any(outlying[:250]) and len(scores) > 6 and scores[-1][0] > 100
+    np.testing.assert_allclose(*zip(*scores, strict=True), rtol=0.01, atol=0.02)
+
+
+def test_a_pool_aside_brings_cells_into_view_that_the_ring_had_hidden_and_they_are_no_misfit(bundle):
+    usual, aside = (played(bundle, part(16, 8019, nozzle_px=each).recording) for each in ((0, 0), (2.5, 4)))
+    assert raised(aside) == [] and sum(each.indication for each in aside) < sum(each.indication for each in usual) + 8
+
+
+def test_a_pool_that_flickers_more_is_a_fault_in_those_words(bundle):
+    made = part(9, 8021, Fault("stubbing", 0.08, 5))
+    (alarm,) = raised(played(bundle, made.recording))
+    assert 0 <= alarm["frame"] - made.truth.change_frame <= 125 and "flickers more" in alarm["cause"]
 
 
 def test_a_fault_that_ends_clears(bundle):

@@ -4,6 +4,8 @@ None of them depends on where the pool is or which way it travels, so they vary 
 """
 
 import math
+from collections.abc import Sequence
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -11,8 +13,8 @@ from blast_agent.detection.frames.binning import Binner
 from blast_agent.detection.parameters import Preparation, Scene
 
 NAMES = ("peak", "mean", "area", "width", "length", "crest", "sharpness", "detail", "activity", "noise")
-"""The first measures. The rest describe the pool's shape: for three more isotherms the area, width² and length²,
-which follow the laser's power more evenly than lengths do, and last the length of its tail."""
+"""The first measures. The rest describe the pool's shape: the area, width² and length² within each further isotherm,
+and last the length of its tail. Squares follow the laser's power more evenly than lengths do."""
 SQUARES = slice(len(NAMES), -1)
 LOGARITHMIC = slice(5, 10)
 """These vary by factors, so their logarithms are the evidence."""
@@ -31,9 +33,16 @@ LEAST_CHANGE = 0.001
 
 
 class Measurer:
-    """Areas and lengths are in source pixels; the others in the frames' own unit, except `noise`, a ratio."""
+    """Measures pictures on one grid.
 
-    def __init__(self, preparation: Preparation, scene: Scene) -> None:
+    Areas and lengths are in source pixels; the others in the frames' own unit, except `noise`, a ratio.
+
+    `isotherms` are the further ones, each a band of levels. By default they are the three other bands of `EDGES`.
+    """
+
+    def __init__(
+        self, preparation: Preparation, scene: Scene, isotherms: Sequence[Sequence[float]] | None = None
+    ) -> None:
         self._fine = preparation.grid
         factor = math.ceil(math.sqrt(math.prod(self._fine) / MAX_CELLS))
         rows, self._columns = grid = (max(self._fine[0] // factor, 1), max(self._fine[1] // factor, 1))
@@ -45,11 +54,15 @@ class Measurer:
         x, y = (x - self._columns / 2) * cell_width, (y - rows / 2) * cell_height
         self._cell_area = cell_width * cell_height
         self._powers = np.array([np.ones(size), x, y, x * x, x * y, y * y], np.float32)
-        edges = (scene.floor + scene.span * np.array(EDGES, np.float32))[:, None]
-        self._edges = np.repeat(edges, size, axis=1)
-        self._above = np.empty((len(EDGES), size), np.float32)
+        bands = list(pairwise((scene.floor + scene.span * np.array(EDGES, np.float32)).tolist()))
+        pool = bands.pop(POOL_BAND)
+        levels = np.array([pool, *(bands if isotherms is None else isotherms)], np.float32)
+        edges = np.unique(levels)
+        self._edges = np.repeat(edges[:, None], size, axis=1)
+        self._above = np.empty((len(edges), size), np.float32)
         self._above_rows = self._above[:, None]
-        self._to_bands = (np.diff(np.eye(len(EDGES)), axis=0) / -np.diff(edges, axis=0)).astype(np.float32)
+        low, high = levels.T[:, :, None]
+        self._to_bands = ((edges == low) / (high - low) - (edges == high) / (high - low)).astype(np.float32)
         self._mean = np.full(size, 1 / size, np.float32)
         self._ranked = np.empty(size, np.float32)
         self._brightest = self._ranked[-max(2, round(CREST_SHARE * size)) :]
@@ -62,6 +75,7 @@ class Measurer:
         self._least = (LEAST_CHANGE * scene.span) ** 2
 
     def measure(self, step: np.ndarray) -> list[float]:
+        """`step` is the cells, row by row, then the mean square change since the step before and its unevenness."""
         size, columns, above, down, across = self._size, self._columns, self._above, self._down, self._across
         cells = step[: self._changes_at]
         if self._binner:
@@ -78,7 +92,7 @@ class Measurer:
             scale = 16 / (count + 1)
             bands.append((count * self._cell_area, abs(half_sum - spread) * scale, abs(half_sum + spread) * scale))
             centres.append((x / (count + 1), y / (count + 1)))
-        area, width_squared, length_squared = bands.pop(POOL_BAND)
+        area, width_squared, length_squared = bands[0]
 
         np.subtract(cells[columns:], cells[:-columns], down[columns:size])
         np.subtract(cells[1:], cells[:-1], across[1:size])
@@ -100,8 +114,6 @@ class Measurer:
             math.sqrt(float(curvature.dot(curvature)) / size + self._least),
             math.sqrt(step.item(self._changes_at) + self._least),
             math.sqrt(step.item(self._changes_at + 1) + 0.1),
-            *bands[0],
-            *bands[1],
-            *bands[2],
-            math.dist(centres[0], centres[POOL_BAND]),
+            *chain.from_iterable(bands[1:]),
+            math.dist(centres[0], centres[len(centres) > 1]),
         ]

@@ -9,8 +9,9 @@ import numpy as np
 
 from blast_agent.detection import measures
 from blast_agent.detection.calibrated.innovation import TURN_TERMS
-from blast_agent.detection.calibrated.intake import melt_area, view_preparation
+from blast_agent.detection.calibrated.intake import StepMeasurer, view_preparation
 from blast_agent.detection.calibrated.rules import (
+    FLICKER,
     FOCUS,
     LOGARITHMIC,
     MEASURED,
@@ -31,18 +32,22 @@ from blast_training.calibration.steps import Steps
 GAIN, EXPOSURE = (0.007, 0.0), (0.02, 0.005)
 """Shares of a pool's brightness, and of another scene's."""
 SPEED_SHARE, FOCUS_SHARE, MISFIT_SHARE, MEASURE_SHARE = (0.02, 0.015), (0.015, 0.01), (0.1, 0.08), (0.02, 0.015)
+"""Shares of the speed, of the beam's width, of the misfit and the flicker, and of each plain measure."""
 OFFSET_SHARE = (0.02, 0.005)
 """Of the picture's range: a warmer part."""
 NOZZLE_SHARE, SHIFT_CELLS = (0.04, 0.004), (0.05, 0.03)
 """Of the picture's width, for a pool that is registered; else in cells."""
-UNEXPLAINED = (0.03, 0.03)
+UNEXPLAINED = (0.02, 0.02)
 """Of how much each cell varies in all: what is explained is not explained perfectly."""
 CELL = 0.0025
 """Of the picture's range: what a codec may do to a still picture."""
 _SIZES = [MEASURES.index(each) for each in ("area", "width", "length", "melt")]
 CUT_OFF = (0.3, 0.06)
 """Where this share of the view is missing, as within a ring, a new nozzle cuts the tail that tells the speed."""
+SWAY_CELLS = 0.15
+"""How far any one thing in a restless scene may come to rest from its usual place, as a branch does."""
 RIM = 1.0
+"""For a cell that is nearly always outside the picture, in its own standard deviations."""
 CONTEXT_SDS = 3.0
 """The plain measures ignore what the machine is doing, so any state that it kept up counts as this many at most."""
 
@@ -64,17 +69,14 @@ def _as_channels(measured: np.ndarray) -> np.ndarray:
 def _responses(steps: Steps, setting: Setting, preparation: Preparation) -> tuple[np.ndarray, np.ndarray]:
     """What a unit of gain, and one of offset, add to the plain measures."""
     scene, (low, high) = setting.scene, setting.intake.clipped
-    measurer = measures.Measurer(view_preparation(preparation, setting.pose), scene)
+    measurer = StepMeasurer(view_preparation(preparation, setting.pose), scene, setting.intake.melt)
     views = filled(spaced(steps.views, 30), setting.mu0)
     free = views > (-np.inf if low is None else low + 1e-3 * scene.span)
 
     def measure(change: np.ndarray | float) -> np.ndarray:
         changed = np.minimum(views + free * change, np.inf if high is None else high)
         rows = np.column_stack([changed, np.ones((len(views), 2))]).astype(np.float32)
-        measured = [
-            [*measurer.measure(each)[: len(measures.NAMES)], melt_area(each[:-2], setting.intake.melt)] for each in rows
-        ]
-        return _as_channels(np.array(measured)).mean(axis=0)
+        return _as_channels(np.array([measurer.measure(each) for each in rows])).mean(axis=0)
 
     base, size = measure(0.0), 0.02
     return (measure(size * (views - scene.floor)) - base) / size, (
@@ -89,20 +91,26 @@ def _liveliness(views: np.ndarray) -> float:
 
 
 def allow(steps: Steps, terms: np.ndarray, picture: Picture, setting: Setting, preparation: Preparation) -> Allowances:
+    """The allowances for one model of the picture. Those of the blends are left for the caller to derive."""
     scene, layout = setting.scene, setting.layout
     sds = np.zeros((2, layout.size))
     gain, offset = np.array(GAIN if scene.pool else EXPOSURE), np.array(OFFSET_SHARE) * scene.span
     sds[:, POWER], sds[:, SPEED], sds[:, FOCUS], sds[:, OFFSET] = gain, SPEED_SHARE, FOCUS_SHARE, offset
+    liveliness = _liveliness(filled(steps.views[:2000], setting.mu0))
     if scene.pool:  # The fit errs by a part of what it has to follow; a pool that never varies gives it no cause.
-        sds[1, SPEED : OFFSET + 1] *= _liveliness(filled(steps.views[:2000], setting.mu0))
+        sds[1, SPEED : OFFSET + 1] *= liveliness
     if not picture.speed_known and np.isnan(spaced(steps.views, 500)).mean() > CUT_OFF[0]:
         sds[1, SPEED] = CUT_OFF[1]
-    sds[:, MISFIT] = MISFIT_SHARE
+    sds[:, MISFIT] = sds[:, FLICKER] = MISFIT_SHARE
     sds[:, X] = sds[:, Y] = np.array(NOZZLE_SHARE) * max(preparation.roi[2:]) if setting.pose else SHIFT_CELLS
 
     by_gain, by_offset = _responses(steps, setting, preparation)
     usual = np.abs(picture.centre[MEASURED]).astype(float)
     usual[:2], usual[LOGARITHMIC], usual[measures.CHANGES.start] = 0, 2, 10
+    if (
+        setting.pose and setting.pose.tail_px
+    ):  # Corners make the change uneven, and shapes differ in how many they have.
+        usual[MEASURES.index("noise")] = 5
     shares = np.outer(MEASURE_SHARE, usual)
     warmer = np.outer(offset, by_offset)
     if scene.pool:  # A part so much warmer that more of it melts is what the pool's size is there to find.
@@ -123,6 +131,10 @@ def allow(steps: Steps, terms: np.ndarray, picture: Picture, setting: Setting, p
     sds[1, len(SCALARS) :] = np.hypot(
         sds[1, len(SCALARS) :], picture.channels.spread(CELL * scene.span * picture.weight)
     )
+    if not scene.pool:
+        swayed = SWAY_CELLS * liveliness * np.hypot(*np.gradient(setting.mu0.reshape(setting.grid))).ravel()
+        cells = layout.patches[0]
+        sds[1, cells] = np.hypot(sds[1, cells], swayed * picture.weight)
     # A cell that is often out of the picture is seen at a few headings only, each for a whole track.
     sds[1, len(SCALARS) :] += picture.channels.spread(np.isnan(spaced(steps.views, 500)).mean(axis=0)) * RIM
     response = np.zeros(len(SCALARS))

@@ -6,13 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blast_agent.detection.calibrated.channels import Layout
 from blast_agent.detection.calibrated.modes import ModeFilter, Modes
 from blast_agent.detection.calibrated.recursion import Recursion, run_lengths
 from blast_agent.detection.calibrated.rules import (
+    BLENDED,
+    CHANGES,
+    FLICKER,
     FOCUS,
+    MEASURED,
     MISFIT,
     OFFSET,
     POWER,
+    SCALARS,
     SPEED,
     AlarmRule,
     Limits,
@@ -20,9 +26,10 @@ from blast_agent.detection.calibrated.rules import (
     RecursionRule,
     X,
 )
+from blast_agent.detection.calibrated.watcher import Flicker
 from blast_agent.detection.parameters import Preparation
 from blast_training.calibration import limits
-from blast_training.calibration.allowances import allow
+from blast_training.calibration.allowances import Allowances, allow
 from blast_training.calibration.linear import spaced
 from blast_training.calibration.modes import learn_modes
 from blast_training.calibration.picture import FITTED_STEPS, FITTED_VALUES, Picture, Setting, fit_picture, unclipped
@@ -33,7 +40,12 @@ UNLIKE = 3.0
 """Builds that differ by more than is allowed for anyway are of several kinds, and the next may be another."""
 ALIKE = 2.5
 """The named changes err together, not independently, so a blend of them needs this much more allowance."""
+MEASURE_RIDGE = 0.3
+"""Of each measure's variance, taken to be its own: the measures agree closely in the references, and less later."""
+LEAST_FLICKER = 1e-3
+"""Of the power: the usual change from step to step is taken to be no less."""
 ODD_SDS = 5.0
+"""A build whose level is this many standard deviations from the others' is reported."""
 MISFIT_SDS = 5.0
 """A step whose whole residual is this far above the usual is an outlier, even if no one channel is."""
 
@@ -51,10 +63,13 @@ class Task(NamedTuple):
 
 
 class Calibrated(NamedTuple):
+    """One finished model, and what its calibration found in the references."""
+
     model: Model
     limits: Limits
     modes: Modes | None
     by_build: bool
+    """Whether the folds were whole builds."""
     odd_builds: list[int]
     """Those that stand far from the others throughout."""
     faulty: list[tuple[int, float]]
@@ -62,13 +77,14 @@ class Calibrated(NamedTuple):
 
 
 def _chances(modes: Modes, steps: Steps, mu0: np.ndarray) -> np.ndarray:
+    """Each step's probability of each mode."""
     if len(modes.bias) == 1:
         return np.ones((len(steps), 1), np.float32)
     return np.array(list(map(ModeFilter(modes, mu0).update, steps.views)))
 
 
 def _odd_builds(series: list[np.ndarray], allowed: np.ndarray) -> list[int]:
-    """Judged from the builds' median level, in the allowance or the robust spread of the levels."""
+    """The builds that lie far from the builds' median level, by the allowance or the robust spread of the levels."""
     if len(series) < 3:
         return []
     levels = np.array([each.mean(axis=0) for each in series])
@@ -78,8 +94,40 @@ def _odd_builds(series: list[np.ndarray], allowed: np.ndarray) -> list[int]:
     return np.flatnonzero((off / spread).max(axis=1) > ODD_SDS).tolist()
 
 
+def _outlier_limits(values: np.ndarray, allowance: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's limit for one step, about its build's level, and which steps keep within them all."""
+    kept, scalars = np.ones(len(values), bool), layout.scalars
+    for _ in range(3):
+        variance = values[spaced(np.flatnonzero(kept), 4000)].var(axis=0)
+        # From a quantile, so that a few wild frames cannot hide among the variance that they make.
+        variance[scalars] = (np.quantile(np.abs(values[kept, scalars]), 0.85, axis=0) / 1.44) ** 2
+        for part in (*layout.patches, layout.modes):
+            variance[part] = np.maximum(variance[part], np.median(variance[part]))
+        outlier = np.sqrt(variance * (1 + 10 / kept.sum()) + allowance + 1e-30).astype(np.float32)
+        misfit_limit = MISFIT_SDS * outlier[MISFIT]
+        for part in (scalars, slice(scalars.stop, None)):
+            outlier[part] *= limits.outlier_limit((np.abs(values[:, part]) / outlier[part]).max(axis=1))
+        outlier[MISFIT] = misfit_limit
+        kept = (np.abs(values) <= outlier).all(axis=1)
+    return outlier, kept
+
+
+def _blend(values: np.ndarray, allowances: Allowances) -> np.ndarray:
+    """`Model.blend`, from good steps' scalars."""
+    scalars = len(SCALARS)
+    covariance = np.cov(values.T) + np.diag(allowances.always[:scalars] + 1e-4 * allowances.build[:scalars])
+    measured = np.arange(scalars)[MEASURED]
+    covariance[measured, measured] *= 1 + MEASURE_RIDGE
+    blend = np.zeros((scalars, scalars))
+    # Power comes last, so that the blends before it are free of flicker.
+    order = [OFFSET, FOCUS, SPEED, POWER]
+    blend[order, :X] = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)])).T
+    blend[MEASURED, MEASURED] = np.linalg.inv(np.linalg.cholesky(covariance[MEASURED, MEASURED])).T
+    return np.hstack([blend[:, each] for each in BLENDED])
+
+
 def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibrated:
-    """With `log_terms`, a row a step, the model that uses the machine's log; without, the one that infers modes."""
+    """Make one model: with `log_terms`, a row a step, the one that uses the machine's log, else the one with modes."""
     setting, step_s = task.setting, task.setting.intake.step_s
     folds, by_build = make_folds(steps)
     inner = np.flatnonzero(~steps.edge)
@@ -106,42 +154,33 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
     picture, terms, modes = fit(np.ones(len(steps), bool))
     allowances = allow(steps[inner], terms[inner], picture, setting, task.preparation)
 
-    unblended = slice(setting.layout.blends.start)
-    values, builds, kept = held[inner, unblended], steps.build[inner], np.ones(len(inner), bool)
+    scalars, unblended, blends = (
+        setting.layout.scalars,
+        slice(setting.layout.modes.stop),
+        slice(setting.layout.modes.stop, None),
+    )
+    flicker = np.array(list(map(Flicker().update, held[inner, POWER].tolist())))
+    per_flicker = 1 / max(float(np.median(flicker)), LEAST_FLICKER) if setting.scene.pool else 0.0
+    held[inner, FLICKER] = np.log1p(per_flicker * flicker)
+
+    values, builds = held[inner, unblended], steps.build[inner]
     for build in np.unique(builds):
         values[builds == build] -= np.median(spaced(values[builds == build], 300), axis=0)
-    for _ in range(3):
-        variance = spaced(values[kept], 4000).var(axis=0)
-        # From a quantile, so that a few wild frames cannot hide among the variance that they make.
-        variance[setting.layout.scalars] = (
-            np.quantile(np.abs(values[kept, setting.layout.scalars]), 0.85, axis=0) / 1.44
-        ) ** 2
-        for part in (*setting.layout.patches, setting.layout.modes):
-            variance[part] = np.maximum(variance[part], np.median(variance[part]))
-        outlier = np.sqrt(variance * (1 + 10 / kept.sum()) + allowances.always[unblended] + 1e-30).astype(np.float32)
-        misfit_limit = MISFIT_SDS * outlier[MISFIT]
-        for part in (setting.layout.scalars, slice(setting.layout.scalars.stop, None)):
-            outlier[part] *= limits.outlier_limit((np.abs(values[:, part]) / outlier[part]).max(axis=1))
-        outlier[MISFIT] = misfit_limit
-        kept = (np.abs(values) <= outlier).all(axis=1)
-    patience = max(
-        limits.patience(~kept, step_s, task.target_steps),
-        task.alarm.hold_steps,
-    )
+    outlier, kept = _outlier_limits(values, allowances.always[unblended], setting.layout)
+    patience = max(limits.patience(~kept, step_s, task.target_steps), task.alarm.hold_steps)
+    after_outlier = np.flatnonzero(kept[1:] & ~kept[:-1]) + 1
+    held[inner[after_outlier], CHANGES] -= values[after_outlier, CHANGES]
+    values[after_outlier, CHANGES] = 0
 
     # The fitted centre is that of footage which the fit has seen, outliers and all.
-    middle = held[inner[kept], setting.layout.scalars].mean(axis=0)
-    held[:, setting.layout.scalars] -= middle
-    picture.centre[setting.layout.scalars] += middle
-    blends = setting.layout.blends
-    covariance = np.cov(values[kept, :X].T) + np.diag(allowances.always[:X] + 1e-4 * allowances.build[:X])
-    # Power comes last, so that the blends before it are free of flicker.
-    order = [OFFSET, FOCUS, SPEED, POWER]
-    blend = np.zeros((X, X))
-    blend[order] = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(order, order)])).T
-    held[:, blends] = held[:, :X] @ blend
-    allowances.build[blends] = allowances.build[:X] @ blend**2
-    allowances.always[blends] = ALIKE * allowances.always[:X] @ blend**2
+    middle = held[inner[kept], scalars].mean(axis=0)
+    held[:, scalars] -= middle
+    picture.centre[scalars] += middle
+    blend = _blend(values[kept, scalars], allowances)
+    held[:, blends] = held[:, scalars] @ blend
+    allowances.build[blends] = allowances.build[scalars] @ blend**2
+    allowances.always[blends] = allowances.always[scalars] @ blend**2
+    allowances.always[setting.layout.blends[0]] *= ALIKE
 
     names = [build for build in np.unique(builds) if (kept & (builds == build)).sum() > 1]
     rows = [inner[kept & (builds == build)] for build in names]
@@ -156,12 +195,11 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
         lead=picture.lead,
         weight=picture.weight,
         components=picture.components,
-        leak=picture.leak,
         blend=blend,
         centre=picture.centre,
         variance=variance,
         build_variance=build_variance,
-        outlier=np.append(outlier, np.full(X, 1e30)),
+        outlier=np.append(outlier, np.full(blend.shape[1], 1e30)),
         inflation=inflation,
         offset_response=allowances.offset_response,
     )
@@ -188,8 +226,9 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
         patience=patience,
         indication=indication,
         edge_indication=max(limits.indication_limit(edges) if len(edges) > 3 else indication, indication),
-        usual_residual=picture.channels.usual_residual,
-        restless=picture.channels.restless,
+        residual_cap=picture.residual_cap,
+        restless=picture.restless,
+        per_flicker=per_flicker,
         speed_known=picture.speed_known,
     )
     firsts = [each[score > threshold][0] for each, score in zip(rows, scores, strict=True) if score.max() > threshold]

@@ -15,7 +15,7 @@ SPARE = 100.0
 """Chance clusters of outliers may take up one part in this many of the false alarms."""
 LONGEST_FLASH_S = 0.15
 """A run of outliers that lasts longer, and more than two steps, is a bad stretch of the reference and no spatter."""
-INDICATION_RATIO, INDICATION_SDS = 1.5, 3.8
+INDICATION_RATIO, INDICATION_SDS = 1.5, 4.1
 """An indication's residual is this many times the usual, and this many robust standard deviations above it."""
 COMMON = 0.035
 """What more than this share of good steps show, as they do spatter, is no indication."""

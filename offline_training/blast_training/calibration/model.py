@@ -1,6 +1,7 @@
 """Fitting the calibrated model, from the survey of the references to a bundle."""
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from blast_agent.bundle.manifest import ManifestV2
 from blast_agent.detection.calibrated import machine
 from blast_agent.detection.calibrated.channels import Layout
 from blast_agent.detection.calibrated.intake import view_preparation
-from blast_agent.detection.calibrated.rules import AlarmRule, RecursionRule
+from blast_agent.detection.calibrated.rules import OFFSET, AlarmRule, RecursionRule
 from blast_agent.detection.hazard import hazard_table
 from blast_agent.detection.projection import numpy_projection
 from blast_agent.errors import InputError
@@ -36,6 +37,8 @@ LADDERS = ((1, 2, 3, 4, 6, 8, 11, 14, 18, 22, 27, 32), _LONG, _LONG, _LONG)
 FINE_LADDERS, FINE_CELLS = ((1, 4, 16), (4, 16)), 20_000
 MODES, COSINE_WAVES = 64, 8
 MIN_STEPS = 12
+POOL_OFFSET_SHARE = 1e-6
+"""Of the faults. Under a pool the offset mostly takes up what the fit gets wrong, and a warmer part shows elsewhere."""
 FAULT_EVERY_S = 600
 """The prior behind `p_change`."""
 
@@ -101,6 +104,10 @@ def fit_calibrated(
     )  # However slow the camera, one frame has not lasted.
     alarm = AlarmRule(hold_steps, settings.clear_s, beam * cell_px)
     recursion = RecursionRule(FINE_LADDERS if mu0.size > FINE_CELLS else LADDERS)
+    if scene.pool:
+        shares = list(recursion.scalar_shares)
+        shares[OFFSET] = POOL_OFFSET_SHARE
+        recursion = replace(recursion, scalar_shares=tuple(shares))
     layout = Layout(view.grid, len(arrays["D"]))
     setting = Setting(view.grid, scene, camera.rule, camera.pose, mu0, layout, numpy_projection(arrays), beam**-2)
     log = None

@@ -8,17 +8,20 @@ import cv2
 import numpy as np
 
 from blast_agent.detection.calibrated import machine
-from blast_agent.detection.calibrated.channels import Channels, Layout, centred, residual_size
+from blast_agent.detection.calibrated.channels import Channels, Layout
 from blast_agent.detection.calibrated.innovation import TURN_TERMS, Innovator, constant_terms
 from blast_agent.detection.calibrated.pose import Pose
-from blast_agent.detection.calibrated.rules import POWER, IntakeRule, PoseRule
+from blast_agent.detection.calibrated.rules import IntakeRule, PoseRule
 from blast_agent.detection.parameters import Scene
 from blast_agent.detection.projection import Projection
 from blast_training.calibration.linear import filled, principal_components, spaced
 from blast_training.calibration.steps import Steps
 
 FITTED_STEPS, FITTED_VALUES = 3000, 20_000_000
+"""The most steps, and the most cells in all, to which a picture is fitted."""
 MAX_COMPONENTS = 16
+POOL_CAP, NO_CAP = 3.0, 1e30
+"""`Limits.residual_cap` round a pool, and for any other scene, where a gust may be as local as a fault."""
 RIDGE, POWER_RIDGE = 1e-4, 1e-3
 """A term that varies by less than the root of this is shrunk away; for power, towards plain proportion."""
 TAIL_SCALE = 0.125
@@ -58,16 +61,15 @@ class Picture(NamedTuple):
     lead: np.ndarray
     weight: np.ndarray
     components: np.ndarray
-    leak: np.ndarray
     centre: np.ndarray
+    residual_cap: float
+    restless: float
     innovator: Innovator
     channels: Channels
-    pool: bool
 
     def values(self, steps: Steps, terms: np.ndarray) -> np.ndarray:
         """Each step's channels, as the agent would have them."""
-        values, scales = _raw_values(self.innovator, self.channels, self.lead, steps, terms)
-        return centred(values, self.centre, scales[:, None], self.pool)
+        return _values(self.innovator, self.channels, self.lead, steps, terms)
 
 
 def unclipped(views: np.ndarray, setting: Setting) -> np.ndarray:
@@ -114,25 +116,22 @@ def _tail_direction(pictures: np.ndarray, setting: Setting) -> np.ndarray:
     return (-scale * (ahead + np.abs(places)) * np.maximum(pictures - setting.scene.floor, 0)).astype(np.float32)
 
 
-def _raw_values(
-    innovator: Innovator, channels: Channels, lead: np.ndarray, steps: Steps, terms: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    values, scales = np.empty((len(steps), channels.size), np.float32), np.empty(len(steps), np.float32)
-    batch, leads = max(1, 100_000 // steps.views.shape[1]), terms.dot(lead).tolist()
-    for start in range(0, len(steps), batch):
-        found = innovator.update(steps.views[start : start + batch], terms[start : start + batch])
-        for row, parts in enumerate(zip(*found, strict=True), start):
-            pose, measured = Pose(*steps.poses[row].tolist()), steps.measured[row].tolist()
-            values[row], scales[row] = channels.update(type(found)(*parts), pose, leads[row], measured)
-    return values, scales
+def _values(innovator: Innovator, channels: Channels, lead: np.ndarray, steps: Steps, terms: np.ndarray) -> np.ndarray:
+    values = np.empty((len(steps), channels.layout.size), np.float32)
+    rows = zip(steps.views, terms, steps.poses.tolist(), terms.dot(lead).tolist(), steps.measured.tolist(), strict=True)
+    for index, (view, given, pose, ahead, measured) in enumerate(rows):
+        values[index] = channels.update(innovator.update(view, given), Pose(*pose), ahead, measured)
+    return values
 
 
-def _innovations(innovator: Innovator, views: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The named changes and the residuals."""
-    batch = max(1, 100_000 // views.shape[1])
-    parts = (slice(start, start + batch) for start in range(0, len(views), batch))
-    named, residuals = zip(*(innovator.update(views[part], terms[part])[1:3] for part in parts), strict=True)
-    return np.concatenate(named), np.concatenate(residuals)
+def _components(white: np.ndarray) -> np.ndarray:
+    """`Model.components`, from residuals in standard deviations. Those that mere noise would give are left out."""
+    steps, cells = white.shape
+    variances, directions = principal_components(white, min(MAX_COMPONENTS, steps // 4, FITTED_VALUES // 20 // cells))
+    noise_edge = (1 + math.sqrt(cells / steps)) ** 2  # Marchenko and Pastur.
+    real = variances > 1.2 * noise_edge
+    shrink = 1 - 1 / np.sqrt(variances[real] - noise_edge + 1)
+    return (directions[real] * np.sqrt(shrink)[:, None]).astype(np.float32)
 
 
 def _ordinary(sizes: np.ndarray) -> np.ndarray:
@@ -143,7 +142,10 @@ def _ordinary(sizes: np.ndarray) -> np.ndarray:
 
 
 def fit_picture(steps: Steps, continued: np.ndarray, terms: np.ndarray, by_log: bool, setting: Setting) -> Picture:
-    """`continued` is `unclipped(steps.views)`. The terms are the log's, or else the chances of the modes."""
+    """Fit the expected picture and each cell's noise, robustly.
+
+    `continued` is `unclipped(steps.views)`. The terms are the log's, or else the chances of the modes.
+    """
     scene, mu0 = setting.scene, setting.mu0
     ones = constant_terms(terms.shape[1], by_log)
     penalty, prior = np.full(len(ones), 1e-9), np.zeros((len(ones), mu0.size), np.float32)
@@ -164,7 +166,7 @@ def fit_picture(steps: Steps, continued: np.ndarray, terms: np.ndarray, by_log: 
         else:
             speed = _tail_direction(whole, setting) * ones[:, None]
         innovator = Innovator(whole, speed, ones, weight, setting.grid, scene.floor, setting.intake)
-        residuals = _innovations(innovator, views, terms)[1]
+        residuals = np.array([innovator.update(*each).residual for each in zip(views, terms, strict=True)])
         white = residuals * weight
         kept = _ordinary(np.abs(white).max(axis=1)) & _ordinary(np.abs(white).mean(axis=1))
         spread = np.sqrt((residuals[kept] ** 2).mean(axis=0) / np.maximum(1 - missing, 0.3))
@@ -177,37 +179,31 @@ def fit_picture(steps: Steps, continued: np.ndarray, terms: np.ndarray, by_log: 
         weight = np.where(missing < 0.7, 1 / np.maximum(spread, least), 0).astype(np.float32)
 
     innovator = Innovator(whole, speed, ones, weight, setting.grid, scene.floor, setting.intake)
-    named, white = _innovations(innovator, views[kept], terms[kept])
-    white *= weight
-    variances, directions = principal_components(
-        white, min(MAX_COMPONENTS, len(white) // 4, FITTED_VALUES // 20 // mu0.size)
-    )
-    noise_edge = (1 + math.sqrt(mu0.size / len(white))) ** 2  # Marchenko and Pastur.
-    real = variances > 1.2 * noise_edge
-    shrink = 1 - 1 / np.sqrt(variances[real] - noise_edge + 1)
-    components = (directions[real] * np.sqrt(shrink)[:, None]).astype(np.float32)
-    scores = white @ components.T
-    leak = np.linalg.lstsq(scores, named - named.mean(axis=0))[0].astype(np.float32)
-    leak[:, POWER] = 0  # Flicker is real, and the residual follows it where the camera is not linear.
-
+    components = _components(residuals[kept] * weight)
     lead = np.zeros(len(ones), np.float32)
     if setting.pose and setting.pose.tail_px and not setting.pose.travels:
         x, y, heading, _ = steps.poses[kept].T
         ahead = (x - setting.pose.centre[0]) * np.cos(heading) + (y - setting.pose.centre[1]) * np.sin(heading)
         lead = _regress(ahead[:, None], terms[kept], penalty)[:, 0]
-    channels = Channels(
-        setting.layout, weight, components, leak, setting.project, setting.pose, setting.focus_per_blur, scene.pool
+    cap, centre = POOL_CAP if scene.pool else NO_CAP, np.zeros(setting.layout.size, np.float32)
+    parts = (
+        setting.layout,
+        weight,
+        components,
+        centre,
+        setting.project,
+        setting.pose,
+        setting.focus_per_blur,
+        scene.pool,
+        cap,
     )
-    white -= white @ components.T @ components
-    sizes = [residual_size(each, scene.pool) for each in white]
-    channels.usual_residual = max(float(np.median(sizes)), 1e-6)
-    channels.restless = max(float(np.quantile(sizes, RESTLESS_QUANTILE)) / channels.usual_residual, 1.0) + 0.05
-    rows = spaced(np.flatnonzero(kept), 1500)
-    values = _raw_values(innovator, channels, lead, steps[rows], terms[rows])[0]
-    centre = np.zeros(setting.layout.size, np.float32)
+    unscaled, rows = Channels(*parts, math.inf), spaced(np.flatnonzero(kept), 1000)
+    values = _values(innovator, unscaled, lead, steps[rows], terms[rows])
+    sizes = [unscaled.residual_size(each) for each in values[:, setting.layout.patches[0]]]
+    usual, high = np.quantile(sizes, [0.5, RESTLESS_QUANTILE]).tolist()
+    restless = high + 0.05 * usual + 1e-6
     scalars = setting.layout.scalars
-    centre[scalars] = np.ma.median(np.ma.masked_invalid(values[:, scalars]), axis=0).filled(0)
+    centre[scalars] = np.median(values[:, scalars], axis=0)
     centre[scalars.stop :] = values[:, scalars.stop :].mean(axis=0)
-    return Picture(
-        pictures, speed, speed_known, lead, weight, components, leak, centre, innovator, channels, scene.pool
-    )
+    channels = Channels(*parts, restless)
+    return Picture(pictures, speed, speed_known, lead, weight, components, centre, cap, restless, innovator, channels)

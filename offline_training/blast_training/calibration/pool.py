@@ -7,7 +7,6 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from blast_agent.detection.calibrated.intake import melt_area
 from blast_agent.detection.calibrated.pose import Registrar
 from blast_agent.detection.calibrated.rules import PoseRule
 from blast_agent.detection.parameters import Preparation, Scene
@@ -40,6 +39,8 @@ def _lone_region(height: np.ndarray, level: float) -> np.ndarray | None:
         return None
     _, labels = cv2.connectedComponents(bright.astype(np.uint8))
     hot = np.argwhere(labels == labels.flat[height.argmax()])
+    if ((hot == 0) | (hot == np.array(height.shape) - 1)).sum() > math.sqrt(len(hot)):
+        return None  # It leans on the picture's edge, as the sky does.
     ellipse = 4 * np.pi * math.sqrt(np.linalg.det(np.cov(hot.T, bias=True) + np.eye(2) / 12))
     return hot if 0.7 * max(bright.sum(), ellipse) < len(hot) < LARGEST_POOL * height.size else None
 
@@ -150,9 +151,8 @@ def melt_band(views: np.ndarray, scene: Scene) -> tuple[float, float] | None:
     spreads = {}
     for share in np.arange(0.3, 0.9, 0.025).tolist():
         band = (scene.floor + (share - 0.03) * scene.span, scene.floor + (share + 0.03) * scene.span)
-        low, middle, high = np.quantile(
-            [melt_area(each, band) for each in views[:: max(len(views) // 200, 1)]], [0.15, 0.5, 0.85]
-        )
+        areas = 1 + ((views[:: max(len(views) // 200, 1)] - band[0]) / (band[1] - band[0])).clip(0, 1).sum(axis=1)
+        low, middle, high = np.quantile(areas, [0.15, 0.5, 0.85])
         if 4 < middle < LARGEST_POOL * views.shape[1]:
             spreads[band] = high / low
     return min(spreads, key=lambda each: spreads[each], default=None)

@@ -71,7 +71,7 @@ def read_steps(
     sample, activity = Sample(cells + 4 + len(MEASURES) + 2, MAX_STEPS, MAX_BYTES, BLOCK_STEPS), []
     frames = idle = 0
     for index, recording in enumerate(recordings):
-        intake, tracker = new_intake(), MachineTracker(MachineRule.recent_s)
+        intake, tracker = new_intake(), MachineTracker(MachineRule.recent_s, MachineRule.jump)
         states: list[Activity] = []
         began = math.nan
         for frame, quality, moment in moments(recording, survey, "Reading"):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
@@ -13,9 +14,13 @@ from blast_agent.detection.calibrated.rules import SCALARS
 
 POOLED_RUNS = 8.0
 """A channel's own variance counts as much as its family's once this many independent runs have been seen."""
-FEW_RUNS = 5.0
-"""A variance from ν independent runs is raised by 1 + this / ν."""
+NEXT_BUILD, FEW_RUNS = 1.1, 5.0
+"""A variance from ν independent runs is multiplied by the first plus the second / ν.
+
+The next build has another shape, so it may be a little noisier than the references however long they are.
+"""
 PATCH_CHANCE = 1e-12
+"""The chance, for one patch at one step, at which its tail decides a false alarm."""
 CHANCE_EXCESS = 1.35
 """Normal noise itself often passes its expected peak by this factor, in z²."""
 TAIL_POWER = 1.5
@@ -23,6 +28,8 @@ TAIL_POWER = 1.5
 
 
 class Variances(NamedTuple):
+    """The fields of `Model` that have these names."""
+
     variance: np.ndarray
     build_variance: np.ndarray
     inflation: np.ndarray
@@ -59,7 +66,7 @@ def measure_variances(
     ]
     steps, usual = int(sizes.sum()), float((sizes**2).sum() / sizes.sum())
     measurable = max(1, int((lengths <= usual / 4).sum()))
-    families, scalars = layout.groups[:-1], len(SCALARS)
+    families, scalars = [*layout.patches, layout.modes], len(SCALARS)
     variance = np.zeros((len(lengths), layout.size), np.float32)
     inflation = np.ones((len(lengths), 2 * scalars + len(layout.groups)), np.float32)
 
@@ -80,7 +87,7 @@ def measure_variances(
                 (z[:, part] ** 2).max(axis=1), length, lambda chance, n=members: chi2.isf(chance / n, 1)
             )
         # The modes are added up as if independent. Where they move together, they must count as that much fewer.
-        for index, part in ((-2, layout.modes), (-1, layout.blends)):
+        for index, part in enumerate([layout.modes, *layout.blends], 2 * scalars + len(layout.patches)):
             modes = z[:, part]
             together = (
                 np.linalg.eigvalsh(modes.T @ modes / len(modes))[-1]
@@ -90,6 +97,9 @@ def measure_variances(
             counts = {min(each, modes.shape[1]) for each in (4, 16, 64)}
             tails = [_excess(sums[:, n - 1], length, lambda chance, n=n: chi2.isf(chance, n)) for n in counts]
             inflation[rung, index] = max(together, *tails)
+
+    # A peak is a noisy measure of a tail, so each run length borrows from its neighbours.
+    inflation[:measurable] = convolve1d(inflation[:measurable], np.array([1, 2, 3, 2, 1]) / 9, axis=0, mode="nearest")
 
     # Past the longest run that was measured, the variance goes on falling as it last did, if it did.
     last, earlier = measurable - 1, int(np.searchsorted(lengths, lengths[measurable - 1] / 6))
@@ -111,7 +121,7 @@ def measure_variances(
     for part in families:
         between[part] = np.maximum((between[part] + between[part].mean()) / 2, between[part])
     build_variance = np.maximum(between, variance[whole]) * (1 + 2 / (len(series) + 1))
-    doubt = 1 + FEW_RUNS / independent
+    doubt = NEXT_BUILD + FEW_RUNS / independent
     for part in layout.patches:  # Among many, some were quiet by chance: Student's t, at the tail that matters.
         freedom = np.median(independent[:, part], axis=1, keepdims=True) + POOLED_RUNS
         doubt[:, part] = (student.isf(PATCH_CHANCE, freedom) / norm.isf(PATCH_CHANCE)) ** 2

@@ -10,9 +10,12 @@ whatever N is. Unlike in the paper, images are standardised, and γ² and S star
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
+from torch.optim.adam import adam
 
 from blast_training.prior.dgmrf import Dgmrf
 from blast_training.prior.layers import Kind, Layer
@@ -23,6 +26,20 @@ MAX_STEPS, ROUND_STEPS = 1500, 50
 CONVERGED_NATS = 0.002
 """Training stops when a round of `ROUND_STEPS` raises the ELBO by less than this per pixel."""
 LEARNING_RATE = 0.05
+
+
+def _adam(parameters: list[torch.Tensor]) -> Callable[[torch.Tensor], None]:
+    """A function that takes one step of Adam up a value. The class `Adam` would take seconds to import a compiler."""
+    means, squares = ([torch.zeros_like(each) for each in parameters] for _ in range(2))
+    counts = [torch.tensor(0.0) for _ in parameters]
+    usual: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0, "amsgrad": False}
+
+    def climb(value: torch.Tensor) -> None:
+        slopes = list(torch.autograd.grad(value, parameters))
+        with torch.no_grad():
+            adam(parameters, slopes, means, squares, [], counts, True, lr=LEARNING_RATE, maximize=True, **usual)
+
+    return climb
 
 
 def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSettings) -> Dgmrf:
@@ -38,7 +55,7 @@ def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSett
     shift = torch.zeros(shape, requires_grad=True)  # ν − mean, in units of the noise
     log_s = torch.full(shape, math.log(spread / 2), requires_grad=True)
     log_gamma2 = torch.tensor(math.log(spread), requires_grad=True)
-    optimiser = torch.optim.Adam([*network.parameters(), shift, log_s, log_gamma2], lr=LEARNING_RATE)
+    climb = _adam([*network.parameters(), shift, log_s, log_gamma2])
 
     def elbo_per_pixel() -> torch.Tensor:
         offset = math.sqrt(spread) * shift
@@ -52,10 +69,8 @@ def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSett
         while len(rounds) <= MAX_STEPS // ROUND_STEPS:
             total = 0.0
             for _ in range(ROUND_STEPS):
-                optimiser.zero_grad()
                 value = elbo_per_pixel()
-                (-value).backward()
-                optimiser.step()
+                climb(value)
                 total += value.item()
             advance(ROUND_STEPS)
             rounds.append(total / ROUND_STEPS)

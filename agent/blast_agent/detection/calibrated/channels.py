@@ -1,7 +1,7 @@
 """The vector of evidence that one step gives, which has mean zero while the process is good.
 
 In order: the scalars; the whitened residual's patches at several sizes; its coordinates in the DGMRF's modes; and
-the named changes of the picture again, decorrelated, for a fault that is a blend of them.
+groups of the scalars again, decorrelated, for a fault that is a little of each.
 """
 
 import math
@@ -13,11 +13,10 @@ import numpy as np
 from blast_agent.detection import measures
 from blast_agent.detection.calibrated.innovation import Innovation
 from blast_agent.detection.calibrated.pose import Pose
-from blast_agent.detection.calibrated.rules import FOCUS, MEASURED, MISFIT, SCALARS, PoseRule, X, Y
+from blast_agent.detection.calibrated.rules import BLENDED, CHANGES, FOCUS, SCALARS, PoseRule, X, Y
 from blast_agent.detection.projection import Projection
 
 PATCH_SIZES = 4
-CAP = 3.0
 _FIRST_LOGARITHM = measures.LOGARITHMIC.start
 
 
@@ -28,20 +27,17 @@ class Layout:
         self.shapes = [grid]
         while len(self.shapes) < PATCH_SIZES and min(self.shapes[-1]) > 2:
             self.shapes.append(((self.shapes[-1][0] + 1) // 2, (self.shapes[-1][1] + 1) // 2))
-        edges = accumulate([0, len(SCALARS), *map(math.prod, self.shapes), modes, X])
-        self.scalars, *self.patches, self.modes, self.blends = (slice(*each) for each in pairwise(edges))
-        self.size = self.blends.stop
-        self.groups = [*self.patches, self.modes, self.blends]
-        """Each shares one inflation of its variances."""
-
-
-def residual_size(white: np.ndarray, pool: bool) -> float:
-    """The mean absolute value. Round a pool each cell is capped, so that a hot spot does not scale itself down."""
-    return float(np.add.reduce(np.minimum(np.abs(white), CAP) if pool else np.abs(white))) / white.size
+        blends = [each.stop - each.start for each in BLENDED]
+        edges = accumulate([0, len(SCALARS), *map(math.prod, self.shapes), modes, *blends])
+        self.scalars, *self.groups = (slice(*each) for each in pairwise(edges))
+        """The channels of each group share one inflation of their variances."""
+        *self.patches, self.modes = self.groups[: -len(blends)]
+        self.blends = self.groups[-len(blends) :]
+        self.size = self.groups[-1].stop
 
 
 class Channels:
-    """Makes the vector, before `Model.centre` is taken off.
+    """Makes a step's vector, but for `flicker` and the blends, which need the steps before it.
 
     A residual that is larger than `restless` all over, as in a gust or at a corner, is scaled down to that size.
     Its misfit is a channel that is not scaled, so that unrest which lasts is still a fault.
@@ -52,64 +48,65 @@ class Channels:
         layout: Layout,
         weight: np.ndarray,
         components: np.ndarray,
-        leak: np.ndarray,
+        centre: np.ndarray,
         project: Projection,
         pose: PoseRule | None,
         focus_per_blur: float,
         pool: bool,
+        residual_cap: float,
+        restless: float,
     ) -> None:
-        self._pool = pool
-        self._layout, self._weight, self._components, self._project = layout, weight, components, project
-        self._pose, self._focus_per_blur = pose, focus_per_blur
+        self.layout, self._weight, self._centre, self._project = layout, weight, centre, project
+        self._pose, self._focus_per_blur, self._pool = pose, focus_per_blur, pool
+        self._components = components
+        self._cap, self._restless = np.array(residual_cap, np.float32), restless
         self._least_residual = 0.1 * math.sqrt(weight.size) / float(weight.max())
-        self.size, self._leak = layout.size, leak
-        self.usual_residual, self.restless = 1.0, math.inf
+        self._mean = np.full(weight.size, 1 / weight.size, np.float32)
+        self._raw = np.zeros(layout.size, np.float32)
+        self._patches = [
+            self._raw[part].reshape(shape) for part, shape in zip(layout.patches, layout.shapes, strict=True)
+        ]
+        self._cells = self._raw[layout.patches[0]]
 
-    def update(
-        self, innovation: Innovation, pose: Pose, lead: float, measured: list[float]
-    ) -> tuple[np.ndarray, float]:
-        """The vector, and the factor by which the residual's part is to be scaled down."""
-        layout, values = self._layout, np.zeros(self._layout.size, np.float32)
-        white = np.multiply(innovation.residual, self._weight, out=values[layout.patches[0]])
-        scores = self._components.dot(white)
-        white -= scores.dot(self._components)
-        size = residual_size(white, self._pool) / self.usual_residual
-        misfit = math.log(cv2.norm(innovation.residual, cv2.NORM_L2) + self._least_residual)
-        self._fill_patches(values)
-        values[layout.modes] = self._project(white[None])[0]
+    def update(self, innovation: Innovation, pose: Pose, lead: float, measured: list[float]) -> np.ndarray:
+        """`lead` is how far ahead of its usual place the pool is expected, in pixels."""
+        residual, raw = innovation.residual, self._raw
+        cells = np.multiply(residual, self._weight, self._cells)
+        cells -= self._components.dot(cells).dot(self._components)
+        self._fill_patches()
+        raw[self.layout.modes] = self._project(cells[None])
 
-        scalars = (innovation.named - scores.dot(self._leak)).tolist()
+        scalars = innovation.named.copy()
         scalars[FOCUS] *= self._focus_per_blur
         if self._pose:
             stays = not self._pose.travels
             scalars[X] = stays * (pose.x - lead * math.cos(pose.heading) - self._pose.centre[0])
             scalars[Y] = stays * (pose.y - lead * math.sin(pose.heading) - self._pose.centre[1])
-        values[: MISFIT + 1] = *scalars, misfit
-        values[MEASURED] = *measured[:_FIRST_LOGARITHM], *map(math.log, measured[_FIRST_LOGARITHM:])
-        return values, max(size / self.restless, 1.0)
+        misfit = math.log(cv2.norm(residual, cv2.NORM_L2) + self._least_residual)
+        plain, logarithms = measured[:_FIRST_LOGARITHM], map(math.log, measured[_FIRST_LOGARITHM:])
+        raw[: len(SCALARS)] = [*scalars, misfit, 0.0, *plain, *logarithms]
+
+        values = raw - self._centre
+        if math.isnan(measured[measures.CHANGES.start]):  # There has been no step before this one.
+            values[CHANGES] = 0
+        if (scale := self.residual_size(cells) / self._restless) > 1:
+            values[len(SCALARS) :] /= scale
+            if not self._pool:  # Then the named changes are only more of the residual.
+                values[:X] /= scale
+        return values
+
+    def residual_size(self, cells: np.ndarray) -> float:
+        """The mean absolute value of a residual in standard deviations, with each cell capped."""
+        return float(np.minimum(np.abs(cells), self._cap).dot(self._mean))
 
     def spread(self, cells: np.ndarray) -> np.ndarray:
         """How far the patches and modes stray, if each cell does by `cells`, and its near neighbours with it."""
-        values = np.zeros(self._layout.size, np.float32)
-        values[self._layout.patches[0]] = cells
-        self._fill_patches(values)
-        values[self._layout.modes] = np.sqrt(np.mean(cells**2))
-        return values[len(SCALARS) :]
+        self._cells[...] = cells
+        self._fill_patches()
+        self._raw[self.layout.modes] = np.sqrt(np.mean(cells**2))
+        return self._raw[len(SCALARS) :].copy()
 
-    def _fill_patches(self, values: np.ndarray) -> None:
+    def _fill_patches(self) -> None:
         """Fill the larger patches, each a smoothed and halved copy of the one before."""
-        layout = self._layout
-        finer = values[layout.patches[0]].reshape(layout.shapes[0])
-        for part, shape in zip(layout.patches[1:], layout.shapes[1:], strict=True):
-            finer = cv2.pyrDown(finer, values[part].reshape(shape))
-
-
-def centred(values: np.ndarray, centre: np.ndarray, scale: float | np.ndarray, pool: bool) -> np.ndarray:
-    """Take off the good mean and apply the scale, in place. A measure that is not known yet counts as good."""
-    values -= centre
-    changes = values[..., MEASURED][..., measures.CHANGES]
-    changes[changes != changes] = 0
-    values[..., len(SCALARS) :] /= scale
-    if not pool:  # Then the named changes are only the residual's first components.
-        values[..., :X] /= scale
-    return values
+        for finer, coarser in pairwise(self._patches):
+            cv2.pyrDown(finer, coarser)

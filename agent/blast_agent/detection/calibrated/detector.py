@@ -32,6 +32,7 @@ LIT_SHARE = 0.7
 SHOWN_S = 0.5
 """`deviations` are means over about this long."""
 DATED_STEPS = 1 << 17
+"""How many steps' frame numbers are kept, to date a fault's start."""
 
 
 class CalibratedDetector:
@@ -48,7 +49,7 @@ class CalibratedDetector:
         self._watchers = {name: self._make_watcher(name, project) for name in manifest.limits}
         self._watcher = self._watchers["picture"]
         if rule := manifest.machine:
-            self._tracker = machine.MachineTracker(rule.recent_s)
+            self._tracker = machine.MachineTracker(rule.recent_s, rule.jump)
             self._familiarity = machine.Familiarity(rule, arrays["settings"])
         self._activity: deque[machine.Activity] = deque(maxlen=4096)
         self._waiting: deque[Step] = deque()
@@ -81,27 +82,28 @@ class CalibratedDetector:
             pictures, model.speed_pictures, ones, model.weight, grid, manifest.scene.floor, manifest.intake
         )
         focus_per_blur = (self._view.roi[2] / grid[1] / manifest.alarm.beam_px) ** 2
+        limits = manifest.limits[name]
         channels = Channels(
             layout,
             model.weight,
             model.components,
-            model.leak,
+            model.centre,
             project,
             manifest.pose,
             focus_per_blur,
             manifest.scene.pool,
+            limits.residual_cap,
+            limits.restless,
         )
         return Watcher(
             model,
-            manifest.limits[name],
+            limits,
             innovator,
             channels,
-            layout,
             arrays["D"],
             manifest.recursion,
             manifest.intake.step_s,
             manifest.intake.shutter_offset * manifest.scene.span,
-            manifest.scene.pool,
             manifest.alarm.hold_steps,
         )
 
@@ -172,7 +174,8 @@ class CalibratedDetector:
             watcher, given = self._watchers["picture"], self._modes.update(step.view).tolist()
         terms = np.array([*given, step.pose.turn, abs(step.pose.turn)], np.float32)
         evidence, indication = watcher.judge(step, terms, widening)
-        self.measures = {name: x for name, x in zip(measures.NAMES, step.measured, strict=False) if x == x}
+        known = measures.CHANGES.start if math.isnan(step.measured[measures.CHANGES.start]) else None
+        self.measures = dict(zip(measures.NAMES[:known], step.measured, strict=False))
         if step.edge:
             return indication, 0
         self._untrained, self._last = untrained, evidence
@@ -190,19 +193,18 @@ class CalibratedDetector:
                 each.recursion.forget(0)
 
     def _activity_at(self, time_s: float) -> machine.Activity:
+        """The machine's signals nearest to a time. Older ones are dropped."""
         activity = self._activity
         while len(activity) > 1 and activity[0].time_s + activity[1].time_s < 2 * time_s:
             activity.popleft()
         return activity[0]
 
     def _believe(self) -> None:
+        """Read `belief`, `deviations` and `offset` from the posterior."""
         recursion = self._watcher.recursion
         p_change = 1 / (1 + math.exp(min(-recursion.score - self._log_hazard, 700)))
-        posterior = np.empty(len(self.run_lengths))
-        np.multiply(recursion.by_length, p_change, out=posterior[:-1])
-        posterior[-1] = 1 - p_change
         likeliest = self.run_lengths.item(recursion.likeliest if p_change > 0.5 else -1)
-        self.belief = Belief(recursion.score, p_change, posterior, likeliest)
+        self.belief = Belief(recursion.score, p_change, recursion.posterior(p_change), likeliest)
         if self._manifest.scene.pool:
             level = recursion.baseline.level[: Y + 1].tolist()
             power, speed, focus = recursion.means[self._shown, : FOCUS + 1].tolist()
@@ -247,6 +249,7 @@ class CalibratedDetector:
         return diagnose(self._watcher, age, manifest.scene.pool, registered, to_camera)
 
     def _to_camera(self, view: np.ndarray, pose: Pose | None, outside: float) -> np.ndarray:
+        """A view on the plain grid over the region of interest, with `outside` where it does not reach."""
         preparation, rule, registrar = self._manifest.preparation, self._manifest.pose, self._intake.registrar
         if registrar is None or rule is None:
             return view.reshape(preparation.grid).astype(np.float32)

@@ -8,7 +8,18 @@ import cv2
 import numpy as np
 
 from blast_agent.detection.belief import Departure
-from blast_agent.detection.calibrated.rules import FOCUS, LOGARITHMIC, MEASURED, MEASURES, OFFSET, POWER, SPEED, X, Y
+from blast_agent.detection.calibrated.rules import (
+    FLICKER,
+    FOCUS,
+    LOGARITHMIC,
+    MEASURED,
+    MEASURES,
+    OFFSET,
+    POWER,
+    SPEED,
+    X,
+    Y,
+)
 from blast_agent.detection.calibrated.watcher import Evidence, Watcher
 from blast_agent.events import Deviation
 
@@ -17,13 +28,17 @@ TELLING = 3.5
 LEAKS_INTO_POWER = 6.0
 """A wider or faster pool is also dimmer, while a dimmer one keeps its shape. So power must explain this much more."""
 ALIKE = math.cos(0.2)
+"""Two headings are alike if the cosine between them is above this."""
 PLAINLY_OFF = 5.0
+"""Standard deviations at which a single step belongs to the fault."""
 RAMP_MARGIN = 2.0
 """How much better, in χ², a drift must fit than a step."""
 _QUANTITIES: dict[int, Literal["power", "speed", "focus"]] = {POWER: "power", SPEED: "speed", FOCUS: "focus"}
 
 
 class Diagnosis(NamedTuple):
+    """What an alarm says of its fault."""
+
     departure: Departure
     """Over the region of interest."""
     deviation: Deviation
@@ -77,7 +92,7 @@ def share_of(channel: int, size: float) -> float:
 def diagnose(
     watcher: Watcher, age: int, pool: bool, registered: bool, to_camera: Callable[[np.ndarray, Evidence], np.ndarray]
 ) -> Diagnosis:
-    """`to_camera` lays a view over the region of interest, as it lay at one step."""
+    """Describe a fault of `age` steps. `to_camera` lays a view over the region of interest, as it lay at one step."""
     recursion, model = watcher.recursion, watcher.model
     steps = list(watcher.recent)[-min(age, 32) :]
     rung = int(np.searchsorted(recursion.lengths, len(steps), side="right")) - 1
@@ -93,7 +108,7 @@ def diagnose(
     standard = white / np.sqrt(recursion.variance[rung, cells])
     lengths = watcher.innovator.distinct_lengths
     found = recursion.fault().channels
-    blended = found.start == len(z) - X
+    blended = found == watcher.layout.blends[0]
     telling = [each for each in (POWER, SPEED, FOCUS, OFFSET) if abs(z[each]) > (TELLING / 2 if blended else TELLING)]
     if OFFSET in telling and any(abs(z[each]) > 0.7 * abs(z[OFFSET]) for each in telling[:-1]):
         telling.pop()  # The offset is much like each of the others, and takes up what they fit badly.
@@ -105,7 +120,9 @@ def diagnose(
     )
     moved = math.hypot(z[X], z[Y]) > 2 * TELLING
     local = found.start >= cells.start or strongest is not None
-    local &= np.abs(z[cells.start : -X]).max() > TELLING and left > max(energies.values(), default=0.0)
+    local &= np.abs(z[cells.start : watcher.layout.modes.stop]).max() > TELLING and left > max(
+        energies.values(), default=0.0
+    )
 
     if local:
         # The place may be fixed to the pool or to the camera. At any one heading it is both.
@@ -131,6 +148,9 @@ def diagnose(
         return Diagnosis(departure, Deviation(quantity="local", share=None), None)
     if pool and moved and registered:
         words = f"the pool has moved {math.hypot(sizes[X], sizes[Y]):.2g} pixels"
+        return Diagnosis(departure, Deviation(quantity="other", share=None), words)
+    if found.start == FLICKER:
+        words = f"the pool flickers {'more' if z[FLICKER] > 0 else 'less'} than usual"
         return Diagnosis(departure, Deviation(quantity="other", share=None), words)
     if not pool or strongest not in _QUANTITIES:
         return Diagnosis(departure, Deviation(quantity="other", share=None), None)

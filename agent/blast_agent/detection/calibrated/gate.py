@@ -9,6 +9,8 @@ from blast_agent.detection.calibrated.rules import GateRule, IntakeRule
 
 
 class Phase(Enum):
+    """Where in a track a step lies."""
+
     OFF = auto()
     STARTING = auto()
     ON = auto()
@@ -20,12 +22,16 @@ class Phase(Enum):
 
 def level_of(cells: np.ndarray, count: int) -> float:
     """The mean of the `count` brightest cells."""
-    brightest = np.partition(cells, cells.size - count)[-count:]
-    return float(np.add.reduce(brightest)) / count
+    ranked = cells.copy()
+    ranked.partition(cells.size - count)
+    return float(np.add.reduce(ranked[-count:])) / count
 
 
 class Gate:
-    """The laser is off when the picture is dark or cooling. A level that is merely low is a weak laser."""
+    """Follows the laser from step to step.
+
+    The laser is off when the picture is dark or cooling. A level that is merely low is a weak laser.
+    """
 
     def __init__(self, rule: GateRule | None, intake: IntakeRule) -> None:
         self._rule, self._skew_s = rule, intake.skew_s
@@ -65,11 +71,11 @@ class Gate:
         falling = level - rule.dark < rule.keep * (self._level - rule.dark)
         self._level, self._falls = level, self._falls + 1 if falling else 0
         if self.lit:
-            self.lit = level >= rule.cold and (level >= rule.lit or self._falls < 3)
+            self.lit = level >= rule.cold and (level >= rule.lit or self._falls < rule.falling_steps)
             self._lowest, self._held = level, math.inf
             return falling
         self._lowest = min(self._lowest, level)
-        if level < rule.cold or level - rule.dark < 0.9 * (self._held - rule.dark) or self._held < rule.cold:
+        if level < rule.cold or level - rule.dark < rule.steady * (self._held - rule.dark) or self._held < rule.cold:
             self._held, self._held_since = level, time_s  # Glowing metal keeps cooling.
         if level >= rule.cold and not falling:
             rose = level >= rule.lit or level > self._lowest + rule.rise

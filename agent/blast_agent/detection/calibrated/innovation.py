@@ -7,6 +7,7 @@ not clipped. Both μ and J are linear in the terms, so one product gives them al
 """
 
 import math
+from operator import mul
 from typing import NamedTuple
 
 import cv2
@@ -28,10 +29,10 @@ def constant_terms(count: int, by_log: bool) -> np.ndarray:
 
 
 class Innovation(NamedTuple):
-    """Each has a leading axis of steps if the input had one."""
+    """What one view shows that was not expected."""
 
     expected: np.ndarray
-    named: np.ndarray
+    named: list[float]
     """By `NAMED`. x and y are in cells, and the focus in cells squared."""
     residual: np.ndarray
     """In the frames' own unit."""
@@ -55,7 +56,7 @@ def directions(pictures: np.ndarray, speed: np.ndarray, ones: np.ndarray, grid: 
 
 
 class Innovator:
-    """`pictures` hold μ₀ already: the expected picture is terms·pictures, and terms·ones is 1."""
+    """Fits each view. The expected picture is terms·pictures, with μ₀ included, and terms·ones is 1."""
 
     def __init__(
         self,
@@ -77,29 +78,41 @@ class Innovator:
         self.distinct_lengths = np.linalg.norm(shown - np.outer(shown.dot(offset), offset), axis=1)
         """The same over the cells above the floor, and without what an offset can explain."""
         self.distinct_lengths[OFFSET] = np.linalg.norm(shown[OFFSET])
-        self._count, self._weight = len(self.lengths), weight
-        self._spread = 1 / np.maximum(weight, 1e-30)
-        scaled = np.concatenate([pictures[:, None], weighted / self.lengths[:, None]], axis=1)
+        # A cell that the references hardly showed has no weight and no expectation. It counts as missing.
+        self._weight, self._spread = weight, 1 / np.where(weight > 0, weight, np.nan)
+        scaled = np.concatenate([weighted / self.lengths[:, None], pictures[:, None]], axis=1)
         self._by_term = np.ascontiguousarray(scaled.reshape(len(pictures), -1), np.float32)
-        self._ridge = (RIDGE * np.eye(self._count)).astype(np.float32)
-        self._unscale = (1 / self.lengths[: len(NAMED)]).astype(np.float32)
-        low, high = rule.clipped
-        self._low, self._high = -math.inf if low is None else low, math.inf if high is None else high
-        self._inner = (self._low + rule.clip_margin, self._high - rule.clip_margin)
+        # Scratch rows: the directions, and then a last one for the expected picture or the departure from it.
+        self._rows = np.empty(scaled.shape[1:], np.float32)
+        self._flat, self._ways, self._last = self._rows.reshape(-1), self._rows[:-1], self._rows[-1]
+        self._visible = np.empty_like(self._ways)
+        self._ridge = RIDGE * np.eye(len(self._ways), len(self._rows), dtype=np.float32)
+        self._unscale = (1 / self.lengths[: len(NAMED)]).tolist()
+        low, high = (
+            -math.inf if rule.clipped[0] is None else rule.clipped[0],
+            math.inf if rule.clipped[1] is None else rule.clipped[1],
+        )
+        self._low, self._high, self._inner_low, self._inner_high = (
+            np.array(each, np.float32) for each in (low, high, low + rule.clip_margin, high - rule.clip_margin)
+        )
 
     def update(self, view: np.ndarray, terms: np.ndarray) -> Innovation:
-        """One view with its terms, or a row of each for many."""
-        rows = terms.dot(self._by_term).reshape(*view.shape[:-1], self._count + 1, -1)
-        expected, ways = rows[..., 0, :], rows[..., 1:, :]
+        terms.dot(self._by_term, self._flat)
+        expected = self._last.copy()
         # A comparison with NaN is false, so missing cells drop out too.
-        seen = (np.minimum(view, expected) > self._inner[0]) & (np.maximum(view, expected) < self._inner[1])
-        departure = np.where(seen, view - expected, 0) * self._weight
-        visible = ways * seen[..., None, :]
-        normal = visible @ ways.swapaxes(-1, -2) + self._ridge
-        along = ways @ departure[..., None]
-        # For one small system, NumPy spends most of its time on checking the arguments.
-        sizes = cv2.solve(normal, along)[1] if view.ndim == 1 else np.linalg.solve(normal, along)
-        fitted = (sizes.swapaxes(-1, -2) @ ways)[..., 0, :] * self._spread + expected
-        residual = view - np.minimum(np.maximum(fitted, self._low), self._high)
-        residual[residual != residual] = 0
-        return Innovation(expected, sizes[..., : len(NAMED), 0] * self._unscale, residual, seen)
+        seen = np.minimum(view, expected) > self._inner_low
+        seen &= np.maximum(view, expected) < self._inner_high
+        departure = np.subtract(view, expected, self._last)
+        departure *= self._weight
+        cv2.patchNaNs(departure, 0)
+        # The normal equations, with their right-hand side as a last column. NumPy's solver is slower to call.
+        normal = np.multiply(self._ways, seen, self._visible).dot(self._rows.T)
+        normal += self._ridge
+        sizes = cv2.solve(normal[:, :-1], normal[:, -1:])[1].ravel()
+        fitted = sizes.dot(self._ways)
+        fitted *= self._spread
+        fitted += expected
+        np.minimum(np.maximum(fitted, self._low, out=fitted), self._high, out=fitted)
+        residual = np.subtract(view, fitted, fitted)
+        cv2.patchNaNs(residual, 0)
+        return Innovation(expected, list(map(mul, sizes.tolist(), self._unscale)), residual, seen)

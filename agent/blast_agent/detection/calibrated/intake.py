@@ -11,7 +11,7 @@ from blast_agent.detection import measures
 from blast_agent.detection.base import Moment, Sight
 from blast_agent.detection.calibrated.gate import Gate, Phase, level_of
 from blast_agent.detection.calibrated.pose import Pose, Registrar
-from blast_agent.detection.calibrated.rules import GateRule, IntakeRule, PoseRule
+from blast_agent.detection.calibrated.rules import MEASURES, GateRule, IntakeRule, PoseRule
 from blast_agent.detection.frames.binning import Binner
 from blast_agent.detection.frames.prepare import Preparer, Quality
 from blast_agent.detection.parameters import Preparation, Scene
@@ -21,6 +21,8 @@ _SIGHTS = {Phase.OFF: Sight.DARK, Phase.STARTING: Sight.EDGE, Phase.MISSING: Sig
 
 
 class Step(NamedTuple):
+    """One picture as the model takes it: a frame, or the mean of several from a fast camera."""
+
     number: int
     time_s: float
     view: np.ndarray
@@ -31,6 +33,7 @@ class Step(NamedTuple):
     edge: bool
     """At a track's edge: it can be an indication, but is no evidence."""
     after_shutter: bool
+    """The first evidence after a freeze that may have been a shutter correction."""
 
 
 def view_preparation(preparation: Preparation, pose: PoseRule | None) -> Preparation:
@@ -41,8 +44,25 @@ def view_preparation(preparation: Preparation, pose: PoseRule | None) -> Prepara
     return replace(preparation, grid=pose.view, roi=(0, 0, round(columns * pose.cell_px), round(rows * pose.cell_px)))
 
 
+class StepMeasurer:
+    """Gives a view's `MEASURES`. `melt` is the band of levels in which the pool's edge lies, if there is one."""
+
+    def __init__(self, view: Preparation, scene: Scene, melt: tuple[float, float] | None) -> None:
+        self._measurer = measures.Measurer(view, scene, [melt] if melt else [])
+        self._per_area = math.prod(view.grid) / math.prod(view.roi[2:]) if melt else 0.0
+
+    def measure(self, step: np.ndarray) -> list[float]:
+        """`step` is as `Measurer.measure` takes it. The melt's area is in cells, plus 1 so that it has a logarithm."""
+        measured = self._measurer.measure(step)[: len(MEASURES)]
+        measured[-1] = 1 + self._per_area * measured[-1]
+        return measured
+
+
 class Intake:
-    """`typical` is the usual view, and `static` marks the pixels of the region that do not move with the pool."""
+    """Turns frames into steps.
+
+    `typical` is the usual view, and `static` marks the pixels of the region that do not move with the pool.
+    """
 
     def __init__(
         self,
@@ -60,7 +80,7 @@ class Intake:
         self._moving = moving_cells(static, preparation.grid)
         view = view_preparation(preparation, pose)
         self._grid, self._tiles = view.grid, tuple(min(max(cells // 4, 1), 4) for cells in view.grid[::-1])
-        self._measurer = measures.Measurer(view, scene)
+        self._measurer = StepMeasurer(view, scene, rule.melt)
         self._filled, self._before = np.zeros(typical.size + 2, np.float32), np.zeros(typical.size, np.float32)
         self._filled[-2:] = math.nan
         self._least_change = (measures.LEAST_CHANGE * scene.span) ** 2
@@ -100,7 +120,7 @@ class Intake:
             ended, self._falling = self._falling[:1], []
             return Sight.DARK, [each._replace(edge=True) for each in ended]
         self._falling.append(self._step(pictures, moment.time_s, phase is Phase.STARTING))
-        if phase is Phase.FALLING:
+        if phase is Phase.FALLING:  # Whether these steps were a dip or the track's end is not known yet.
             return self._sight, []
         steps, self._falling = self._falling, []
         return self._sight, steps
@@ -135,17 +155,7 @@ class Intake:
         self._before[...] = filled
         self._follows, after_shutter = not edge, self._after_shutter and not edge
         self._after_shutter &= edge
-        measured = self._measurer.measure(self._filled)[: len(measures.NAMES)]
-        measured.append(melt_area(filled, self._rule.melt))
-        return Step(self._number, time_s, view, pose, measured, edge, after_shutter)
-
-
-def melt_area(view: np.ndarray, band: tuple[float, float] | None) -> float:
-    """In cells, and at least 1. A cell within the band counts in part, so that the area does not jump."""
-    if band is None:
-        return 1.0
-    low, high = band
-    return 1 + float(np.add.reduce(np.minimum(np.maximum(view - low, 0), high - low))) / (high - low)
+        return Step(self._number, time_s, view, pose, self._measurer.measure(self._filled), edge, after_shutter)
 
 
 def moving_cells(static: np.ndarray | None, grid: tuple[int, int]) -> np.ndarray | None:

@@ -9,6 +9,8 @@ import numpy as np
 from blast_agent.detection.calibrated.rules import MachineRule
 
 TERMS, POWER_TERM = 13, 6
+SETTING_STEP = 0.04
+"""Settings are compared on a grid with this spacing in the logarithms of speed and power."""
 _UNITS = {"power": "W", "speed": "mm/s"}
 
 
@@ -21,6 +23,7 @@ class Activity(NamedTuple):
     recent_speed: float
     earlier_speed: float
     recent_power: float
+    """These three are exponential averages: the speed over a short and a longer time, and the power."""
     fresh: float
     """1 at a track's start, falling to 0."""
 
@@ -29,11 +32,16 @@ def _known(value: Any) -> float:
     return math.nan if value is None or not math.isfinite(value) else float(value)
 
 
+def _towards(average: float, now: float, share: float) -> float:
+    """One step of an exponential average, which starts again where it is unknown."""
+    return average + share * (now - average) if average == average else now
+
+
 class MachineTracker:
     """Follows the context from frame to frame. The pool lags the machine, so the recent past counts too."""
 
-    def __init__(self, recent_s: tuple[float, float]) -> None:
-        self._recent_s = recent_s
+    def __init__(self, recent_s: tuple[float, float], jump: float) -> None:
+        self._recent_s, self._jump = recent_s, jump
         self._last = Activity(-math.inf, *[math.nan] * 6)
         self._place: tuple[float, ...] = ()
         self._was_on = False
@@ -46,29 +54,27 @@ class MachineTracker:
             if place and len(place) == len(self._place) and interval > 0:
                 speed = math.dist(place, self._place) / interval
             self._place = place
-        quick, slow = (-math.expm1(-interval / each) for each in self._recent_s)
+        quick, slow = -math.expm1(-interval / self._recent_s[0]), -math.expm1(-interval / self._recent_s[1])
         # A track starts from where the signals have settled: the moves between tracks leave nothing in the pool.
-        on = laser_on is not False and not power <= 0.8 * last.power and not last.power <= 0.8 * power
+        on = laser_on is not False and not power <= self._jump * last.power and not last.power <= self._jump * power
         on &= not power <= 0
         follows, self._was_on = on and self._was_on, on
-
-        def average(before: float, now: float, share: float) -> float:
-            return before + share * (now - before) if follows and before == before else now
-
-        self._last = Activity(
-            time_s,
-            power,
-            speed,
-            average(last.recent_speed, speed, quick),
-            average(last.earlier_speed, speed, slow),
-            average(last.recent_power, power, quick),
-            last.fresh * (1 - slow) if follows else 1.0,
-        )
+        if follows:
+            recent_speed, earlier_speed = (
+                _towards(last.recent_speed, speed, quick),
+                _towards(last.earlier_speed, speed, slow),
+            )
+            recent_power, fresh = _towards(last.recent_power, power, quick), last.fresh * (1 - slow)
+            self._last = Activity(time_s, power, speed, recent_speed, earlier_speed, recent_power, fresh)
+        else:
+            self._last = Activity(time_s, power, speed, speed, speed, power, 1.0)
         return self._last
 
 
-def _within(value: float, span: tuple[float, float, float], outside: float) -> float:
-    return min(max(value, span[0] / outside), span[2] * outside)
+def _shares(values: tuple[float, ...], span: tuple[float, float, float], outside: float) -> list[float]:
+    """Each value over the trained mean, once it has been brought into the range that can be judged."""
+    low, high = span[0] / outside, span[2] * outside
+    return [(low if each < low else high if each > high else each) / span[1] for each in values]
 
 
 def has_signals(rule: MachineRule, now: Activity) -> bool:
@@ -92,16 +98,14 @@ def terms(rule: MachineRule, now: Activity) -> list[float]:
     u is the logarithm of the speed over its mean, and w the power's share above its mean. The first term
     is 1. A prime marks a recent value less the present one.
     """
-    u = u1 = u2 = w = w1 = 0.0
+    u = u1 = u2 = 0.0
+    gain = recent_gain = 1.0
     if span := rule.speed:
-        u, u1, u2 = (
-            math.log(_within(each, span, rule.outside) / span[1])
-            for each in (now.speed, now.recent_speed, now.earlier_speed)
-        )
+        u, u1, u2 = map(math.log, _shares((now.speed, now.recent_speed, now.earlier_speed), span, rule.outside))
     if span := rule.power:
-        w, w1 = (_within(each, span, rule.outside) / span[1] - 1 for each in (now.power, now.recent_power))
-    first = [1.0, u, u * u, u1 - u, u2 - u, now.fresh]
-    return [1.0, *((1 + w) * each for each in first[1:]), *(w * each for each in first), w1 - w]
+        gain, recent_gain = _shares((now.power, now.recent_power), span, rule.outside)
+    w, by_speed = gain - 1, (u, u * u, u1 - u, u2 - u, now.fresh)
+    return [1.0, *[gain * each for each in by_speed], w, *[w * each for each in by_speed], recent_gain - gain]
 
 
 def speed_derivative() -> np.ndarray:
@@ -121,14 +125,12 @@ class Familiarity:
         self._widening: dict[tuple[int, int], float] = {}
 
     def widening(self, given: list[float]) -> float:
+        """The factor on every standard deviation, at the setting that these terms describe."""
         key = setting_of(given)
         if key not in self._widening:
             distance = math.sqrt(((self._settings - key) ** 2).sum(axis=1).min()) * SETTING_STEP
             self._widening[key] = math.hypot(1, max(distance - self._rule.familiar, 0) / self._rule.unfamiliar)
         return self._widening[key]
-
-
-SETTING_STEP = 0.04
 
 
 def setting_of(given: list[float]) -> tuple[int, int]:

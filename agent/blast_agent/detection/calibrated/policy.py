@@ -6,11 +6,6 @@ from blast_agent.detection.calibrated.recursion import Fault, Recursion
 from blast_agent.detection.calibrated.rules import AlarmRule, Limits, Model
 from blast_agent.detection.policy import Edge
 
-LINGERING = 0.35
-"""A fault has not ended while this share of the shift that raised the alarm is still there."""
-LEAST_STEPS = 5
-"""To clear, however slow the camera."""
-
 
 class OnDelay:
     """The highest threshold at which there would be an alarm now: a change must have lasted `hold_steps`."""
@@ -24,7 +19,10 @@ class OnDelay:
 
 
 class AlarmPolicy:
-    """Its clock runs only on watched steps, so an alarm holds through laser-off gaps and blindness."""
+    """Raises and clears the process alarm.
+
+    Its clock runs only on watched steps, so an alarm holds through laser-off gaps and blindness.
+    """
 
     def __init__(self, rule: AlarmRule) -> None:
         self._rule = rule
@@ -47,17 +45,20 @@ class AlarmPolicy:
             return None
         self._good_steps += steps
         self._good_s += steps * step_s
-        if self._good_steps < LEAST_STEPS or self._good_s < self._rule.clear_s or self._lingers(recursion):
+        if self._good_steps < self._rule.clear_steps or self._good_s < self._rule.clear_s or self._lingers(recursion):
             return None
         self.active = False
         recursion.forget(self._good_steps)
         return "cleared"
 
     def _lingers(self, recursion: Recursion) -> bool:
-        """A low score alone is only a lack of evidence, which a faint fault in a restless process often gives."""
+        """Whether much of the shift that raised the alarm is still there.
+
+        A low score alone is only a lack of evidence, which a faint fault in a restless process often gives.
+        """
         if self._raised_by is None or self._raised_by[0] is not recursion.model:
             return False
         _, fault, shift = self._raised_by
         means = recursion.along(fault)[0]
         rung = min(int(recursion.lengths.searchsorted(self._good_steps, side="right")), len(means)) - 1
-        return bool(means[rung] > LINGERING * shift)
+        return bool(means[rung] > self._rule.lingering * shift)

@@ -9,11 +9,11 @@ import numpy as np
 from blast_agent.detection.calibrated.rules import PoseRule
 
 _WARP = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-CORE_LEVEL = 0.6
-"""The core is what stands above this share of the pool's height."""
 
 
 class Pose(NamedTuple):
+    """Where the pool is, and which way it travels."""
+
     x: float
     y: float
     """In source pixels of the region of interest."""
@@ -24,10 +24,13 @@ class Pose(NamedTuple):
 
 
 class Registrar:
-    """`ignored` marks the pixels that do not move with the pool: the user's mask, and a nozzle's ring."""
+    """Finds the pool's pose and cuts out the view.
+
+    `ignored` marks the pixels that do not move with the pool: the user's mask, and a nozzle's ring.
+    """
 
     def __init__(self, rule: PoseRule, shape: tuple[int, int], floor: float, ignored: np.ndarray | None) -> None:
-        self._rule, self._floor = rule, floor
+        self._rule, self._floor = rule, np.array(floor, np.float32)
         self._holes = None if ignored is None else np.where(ignored, np.nan, 0).astype(np.float32)
         # The work is done on a copy that is binned to about the view's cells.
         self._bin = bin_ = max(1, int(rule.cell_px + 1e-6))
@@ -37,6 +40,7 @@ class Registrar:
             self._holes = self._binned(self._holes)
         self._smoothing = (round(rule.core_px / bin_) | 1,) * 2
         self._reach = max(2, math.ceil(2 * rule.core_px / bin_))
+        self._ramps = np.vander(np.arange(2 * self._reach + 1), 2, increasing=True).astype(np.float32)
         rows, columns = rule.view
         self._anchor = ((columns - 1) / 2, (rows - 1) / 2)
         if not rule.tail_px and not rule.travels:
@@ -56,17 +60,17 @@ class Registrar:
     def register(self, picture: np.ndarray) -> tuple[np.ndarray, Pose]:
         """The view, row by row, with NaN where it shows nothing, and the pose."""
         work = self._binned(picture)
-        height = cv2.subtract(work, self._floor)  # type: ignore[call-overload]
+        height = work - self._floor
         if self._holes is not None:
             work = work + self._holes
             height = np.fmax(height + self._holes, 0)
         _, top, _, (column, row) = cv2.minMaxLoc(cv2.blur(height, self._smoothing))
         left, upper = max(column - self._reach, 0), max(row - self._reach, 0)
         near = height[upper : row + self._reach + 1, left : column + self._reach + 1]
-        sums = cv2.moments(np.maximum(near - CORE_LEVEL * top, 0))
-        x, y = float(column), float(row)
-        if sums["m00"] > 0:
-            x, y = left + sums["m10"] / sums["m00"], upper + sums["m01"] / sums["m00"]
+        core = cv2.threshold(near - self._rule.core_level * top, 0, 0, cv2.THRESH_TOZERO)[1]
+        rows, columns = core.shape
+        (mass, across), (down, _) = self._ramps[:rows].T.dot(core).dot(self._ramps[:columns]).tolist()
+        x, y = (left + across / mass, upper + down / mass) if mass > 0 else (float(column), float(row))
         heading = 0.0
         if self._rule.tail_px:
             around = cv2.getRectSubPix(height, (self._side, self._side), (x, y))

@@ -1,13 +1,8 @@
 """The run-length posterior over "good" and "a fault of family k that began r steps ago".
 
 While the process is good, channel j's mean over a run of r steps, less the build's own level as it was known
-before the run, is normal with variance V[r, j]. A fault adds a shift, with a normal prior of variance ρ·V. The
-conjugate update's predictives multiply up to the Bayes factor
-
-    log BF = ½·m²/V·ρ/(1 + ρ) − ½·log(1 + ρ)
-
-for one channel. For the paper's family the shift is an image drawn from the DGMRF, whose modes are independent
-with variances 1/D, so the terms add. Then, with the chance S(r) that a fault lasts r steps,
+before the run, is normal with variance V[r, j]. A fault adds a shift, which gives the Bayes factor BF of
+`factors`. Then, with the chance S(r) that a fault lasts r steps,
 
     P(k, r) / P(good) = hazard · share(k) · S(r) · BF(k, r)
 
@@ -21,13 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from blast_agent.detection.calibrated.channels import Layout
+from blast_agent.detection.calibrated.factors import BayesFactors
 from blast_agent.detection.calibrated.rules import SCALARS, Model, RecursionRule
-
-_FLOOR = -60.0
-"""Of a log factor below the largest: further down, `exp` is slow and adds nothing."""
 
 
 def run_lengths(rule: RecursionRule) -> np.ndarray:
+    """The ladder: the run lengths that are kept, in steps. A *rung* is an index into it."""
     return np.array([each * rule.block**tier for tier, ladder in enumerate(rule.ladders) for each in ladder])
 
 
@@ -51,6 +45,7 @@ class Baseline:
         return np.searchsorted(self._lengths, steps, side="right")
 
     def learn(self, mean: np.ndarray, steps: int) -> None:
+        """Take the mean of some more steps."""
         self.steps = min(self.steps + steps, max(self._memory, steps))
         self._mean += steps / self.steps * (mean - self._mean)
         level = self.origin + self._gain[self.stage(self.steps)] * (self._mean - self.origin)
@@ -61,39 +56,48 @@ class Baseline:
 
 
 class Tier:
-    """The latest entries of one size of block, and their means over each of a ladder's lengths."""
+    """The latest blocks of one size, `unit` steps each, and their means over each of a ladder's lengths.
+
+    It keeps running sums in a ring, so a mean is one difference. They start from 0 again at each lap, and cannot drift.
+    """
 
     def __init__(self, ladder: tuple[int, ...], rows: slice, unit: int, origin: np.ndarray) -> None:
         self.rows, self.unit, self.count = rows, unit, 0
-        self._ladder, self._slots = np.array(ladder), ladder[-1]
-        self.entries = np.tile(origin, (self._slots, 1))
-        self._levels = self.entries.copy()
-        self._learnt = np.zeros(self._slots, int)
-        ages = (np.arange(self._slots)[:, None, None] - np.arange(self._slots)) % self._slots
-        self._averages = ((ages < self._ladder[:, None]) / self._ladder[:, None]).astype(np.float32)
-        self._starts = [(newest + 1 - self._ladder) % self._slots for newest in range(self._slots)]
+        self._slots = slots = ladder[-1] + 1
+        # Before the build began, every block is taken to have lain on the origin.
+        self._sums = (-(-np.arange(slots) % slots)[:, None] * origin).astype(np.float32)
+        self._levels, self._learnt = np.tile(origin, (slots, 1)), np.zeros(slots, int)
+        self._starts = [(now - np.array(ladder)) % slots for now in range(slots)]
+        self._scratch = np.empty((len(ladder), len(origin)), np.float32)
+        self._per_block = 1 / np.array(ladder, np.float32)[:, None]
 
     def add(self, entry: np.ndarray, level: np.ndarray, learnt: int, means: np.ndarray) -> None:
-        """`level` is the baseline from before the entry, which `learnt` steps gave. `means` is filled."""
-        newest = self.count % self._slots
-        self.entries[newest], self._levels[newest], self._learnt[newest] = entry, level, learnt
+        """Take a block's mean, and fill `means`. `level` is the baseline before it, which `learnt` steps gave."""
+        before, now = self.count % self._slots, (self.count + 1) % self._slots
+        self._levels[before], self._learnt[before] = level, learnt
+        total = np.add(self._sums[before], entry, self._sums[now])
         self.count += 1
-        self._averages[newest].dot(self.entries, out=means)
-        means -= self._levels[self._starts[newest]]
+        if not now:
+            self._sums -= total.copy()
+        starts = self._starts[now]
+        np.subtract(total, self._sums.take(starts, 0, self._scratch, "clip"), means)
+        means *= self._per_block
+        means -= self._levels.take(starts, 0, self._scratch, "clip")
 
     def latest(self, count: int) -> np.ndarray:
-        """The mean of the latest entries."""
-        return self.entries[(self.count - 1 - np.arange(count)) % self._slots].mean(axis=0)
+        """The mean of the latest blocks."""
+        return (self._sums[self.count % self._slots] - self._sums[(self.count - count) % self._slots]) / count
 
     def learnt(self) -> np.ndarray:
-        return self._learnt[self._starts[(self.count - 1) % self._slots]]
+        """For each length, how many steps the baseline had seen when the run began."""
+        return self._learnt[self._starts[self.count % self._slots]]
 
     def level_before(self, rung: int) -> np.ndarray:
-        return self._levels[self._starts[(self.count - 1) % self._slots][rung]]
+        return self._levels[self._starts[self.count % self._slots][rung]]
 
 
 class Fault(NamedTuple):
-    """The likeliest one."""
+    """The likeliest fault: its run length, and the way in which it moves the channels."""
 
     rung: int
     channels: slice
@@ -102,7 +106,10 @@ class Fault(NamedTuple):
 
 
 class Recursion:
-    """After `update`, `score` and `by_length` describe the posterior given that there is a fault."""
+    """The forward filter. After `update`, read `score` and `posterior`.
+
+    `precision` is the DGMRF's D, and `carried` the level at which the build before this one ended.
+    """
 
     def __init__(
         self,
@@ -126,46 +133,25 @@ class Recursion:
         self._reaches = lengths + np.repeat([each.unit - 1 for each in self._tiers], list(map(len, rule.ladders)))
         """How far back each run can reach, since it moves only when its block is full."""
         self._pending_levels = [(self.baseline.level, 0)] * len(self._tiers)
-        self._wander = (lengths * step_s / rule.wander_s)[:, None].astype(np.float32) * model.build_variance
+        wander = model.build_variance / rule.wander_s
+        wander[len(SCALARS) : layout.modes.stop] *= rule.wander_s / rule.local_wander_s
+        self._wander = (lengths * step_s)[:, None].astype(np.float32) * wander
         self.means = np.zeros((len(lengths), layout.size), np.float32)
         self.variance = np.ones_like(self.means)
+        """m and V, by run length and channel."""
         self._stages: list[list[int]] = [[] for _ in self._tiers]
 
-        scalars, images = len(SCALARS), len(rule.image_sizes) + 1
-        self._family = np.concatenate(
-            [
-                np.arange(scalars),
-                *(np.full(each.stop - each.start, 2 * scalars + n) for n, each in enumerate(layout.groups)),
-            ]
-        )
-        counts = [each.stop - each.start for each in layout.patches]
-        patches = np.repeat(rule.patch_share / len(counts) / np.array(counts), counts)
-        self._log_shares = np.log(
-            [*rule.scalar_shares, *patches, *[rule.image_share / (images - 1)] * (images - 1), rule.blend_share]
-        ).astype(np.float32)
-        one_step = model.variance[0] + model.build_variance
-        self._prior = (rule.size**2 * one_step)[: layout.modes.start]
-        image_prior = 1 / precision / (1 / precision / one_step[layout.modes]).sum()
-        sparse = layout.modes.start
-        self._image_priors = np.zeros((images, layout.size - sparse), np.float32)
-        """A row for each size of image, over the modes, and a last one for the blends."""
-        self._image_priors[:-1, : len(precision)] = np.outer(rule.image_sizes, image_prior)
-        self._image_priors[-1, len(precision) :] = rule.size**2 * one_step[layout.blends]
-        self._slope = np.zeros((len(lengths), sparse), np.float32)
-        self._falling_slope = np.zeros((len(lengths), scalars), np.float32)
-        self._image_slope = np.zeros((len(lengths), images, layout.size - sparse), np.float32)
-        self._offset = np.zeros((len(lengths), sparse + images), np.float32)
-        self.factors = np.zeros_like(self._offset)
-        """log(share · BF), by run length and by channel or size of image."""
-        self._by_rung = np.full(len(lengths), _FLOOR)
+        self._factors = BayesFactors(model, layout, precision, rule, self.means, [each.rows for each in self._tiers])
 
         lasting = rule.lasting_s / step_s
         self._log_starts = np.log(np.diff(lasting * np.log1p(lengths / lasting), prepend=0))
         self._log_first = math.log(rule.start_s / step_s)
         self._log_prior = np.full(len(lengths), -np.inf)
         self._steps = self._good_steps = self._valid = 0
+        self._admit_at = 0.0
         self._from_start = True
-        self.score, self.by_length = 0.0, np.eye(1, len(lengths))[0]
+        self.score = 0.0
+        self._odds, self._total_odds = np.eye(1, len(lengths) + 1)[0], 1.0
         self.likeliest = 0
         """The index of the likeliest run length."""
         self.recovered = 0
@@ -179,19 +165,25 @@ class Recursion:
         self._advance(0, values, baseline.level, baseline.steps)
         if not self._steps % block:
             self._close_block()
-        if self._valid < len(self.lengths) and self._good_steps > (self.lengths[self._valid - 1] if self._valid else 0):
+        if self._good_steps >= self._admit_at:
             self._admit()
-        self._total(self._valid)
+        self._total(self._log_prior)
         self.recovered = 0
         if self.score > likely and (rung := self._good_again()) is not None:
             self.recovered = int(self.lengths[rung])
-            self._total(rung + 1)
+            self._total(np.where(self.lengths <= self.recovered, self._log_prior, -np.inf))
+
+    def posterior(self, p_change: float) -> np.ndarray:
+        """The probability of a fault of each run length, which add up to `p_change`, and last that of none."""
+        posterior = self._odds * (p_change / self._total_odds)
+        posterior[-1] = 1 - p_change
+        return posterior
 
     def forget(self, steps: int) -> None:
         """Begin a good segment `steps` ago. Runs from before it no longer count."""
         self._good_steps, self._from_start = min(steps, self._good_steps), False
         self._admit()
-        self._total(self._valid)
+        self._total(self._log_prior)
 
     def rewind(self) -> None:
         """Take the baseline back to where it was before the likeliest fault, which it may have begun to follow."""
@@ -207,14 +199,7 @@ class Recursion:
         return next(each for each in self._tiers if rung < each.rows.stop)
 
     def fault(self) -> Fault:
-        rung, layout = self.likeliest, self._layout
-        index = int(self.factors[rung].argmax())
-        if index < layout.modes.start:
-            return Fault(rung, slice(index, index + 1), np.sign(self.means[rung, index : index + 1]))
-        part = layout.blends if index == self.factors.shape[1] - 1 else layout.modes
-        direction = self.means[rung, layout.modes.start :] * self._image_slope[rung, index - layout.modes.start]
-        direction = direction[part.start - layout.modes.start : part.stop - layout.modes.start]
-        return Fault(rung, part, direction / np.abs(direction).max())
+        return Fault(self.likeliest, *self._factors.strongest(self.likeliest))
 
     def along(self, fault: Fault) -> tuple[np.ndarray, np.ndarray]:
         """For each run length that has been seen, the mean along the fault's direction and its variance."""
@@ -228,7 +213,13 @@ class Recursion:
             valid = int(np.searchsorted(self._reaches, self._good_steps, "right"))
         self._valid = min(max(valid + self._from_start, 1), len(self.lengths))
         self._log_prior[:] = self._log_starts
-        if self._from_start and valid < len(self.lengths):
+        self._log_prior[self._valid :] = -np.inf
+        if valid == len(self.lengths):
+            self._admit_at = math.inf
+        elif not self._from_start:
+            self._admit_at = self._reaches.item(valid)
+        else:
+            self._admit_at = self.lengths.item(valid) + 1
             self._log_prior[valid] = np.logaddexp(self._log_starts[valid], self._log_first)
 
     def _close_block(self) -> None:
@@ -249,52 +240,25 @@ class Recursion:
             baseline.learn(first, block)
 
     def _advance(self, index: int, entry: np.ndarray, level: np.ndarray, learnt: int) -> None:
-        tier, sparse, scalars = self._tiers[index], self._layout.modes.start, len(SCALARS)
-        rows = tier.rows
-        means, factors = self.means[rows], self.factors[rows]
-        tier.add(entry, level, learnt, means)
+        """Add a block to one tier, and bring the Bayes factors of its run lengths up to date."""
+        tier = self._tiers[index]
+        tier.add(entry, level, learnt, self.means[tier.rows])
         if index or tier.count % self._rule.block == 1:
-            self._tabulate(index)
-        squares = np.square(means)
-        np.multiply(squares[:, :sparse], self._slope[rows], out=factors[:, :sparse])
-        falling = means[:, :scalars] < 0
-        np.multiply(squares[:, :scalars], self._falling_slope[rows], out=factors[:, :scalars], where=falling)
-        np.vecdot(self._image_slope[rows], squares[:, None, sparse:], out=factors[:, sparse:])
-        factors += self._offset[rows]
-        top = factors.max(axis=1)
-        odds = np.maximum(factors - top[:, None], _FLOOR)
-        self._by_rung[rows] = top + np.log(np.add.reduce(np.exp(odds, out=odds), axis=1))
+            # V depends on how much of the build each run's baseline had seen.
+            stages = self.baseline.stage(tier.learnt()).tolist()
+            if stages != self._stages[index]:
+                self._stages[index], rows = stages, tier.rows
+                variance = self.model.variance[rows] + self.baseline.uncertainty[stages] + self._wander[rows]
+                self.variance[rows] = self._factors.tabulate(index, variance)
+        self._factors.update(index)
 
-    def _tabulate(self, index: int) -> None:
-        """V, and with it the factors' slopes and offsets, for as much of the build as each run's baseline has seen."""
-        tier, model = self._tiers[index], self.model
-        stages = self.baseline.stage(tier.learnt()).tolist()
-        if stages == self._stages[index]:
-            return
-        self._stages[index], rows, sparse, scalars = stages, tier.rows, self._layout.modes.start, len(SCALARS)
-        slow = self.baseline.uncertainty[stages] + self._wander[rows]
-        inflation = model.inflation[rows]
-        self.variance[rows] = variance = (model.variance[rows] + slow) * inflation[:, self._family]
-        falling = (model.variance[rows] + slow)[:, :scalars] * inflation[:, scalars : 2 * scalars]
-
-        def slope(prior: np.ndarray, variance: np.ndarray) -> np.ndarray:
-            return 0.5 / variance * (prior / (prior + variance))
-
-        self._slope[rows] = slope(self._prior, variance[:, :sparse])
-        self._falling_slope[rows] = slope(self._prior[:scalars], falling)
-        modes = variance[:, None, sparse:]
-        self._image_slope[rows] = slope(self._image_priors, modes)
-        price = [np.log1p(self._prior / variance[:, :sparse]), np.log1p(self._image_priors / modes).sum(axis=2)]
-        self._offset[rows] = self._log_shares - 0.5 * np.hstack(price)
-
-    def _total(self, rungs: int) -> None:
-        joint = self._by_rung[:rungs] + self._log_prior[:rungs]
+    def _total(self, log_prior: np.ndarray) -> None:
+        joint = self._factors.by_rung + log_prior
         self.likeliest = int(joint.argmax())
         top = joint.item(self.likeliest)
-        self.by_length = np.zeros(len(self.lengths))
-        total = float(np.add.reduce(np.exp(joint - top, out=self.by_length[:rungs])))
-        self.by_length /= total
-        self.score = top + math.log(total)
+        joint -= top
+        self._total_odds = sum(np.exp(joint, self._odds[:-1]).tolist())
+        self.score = top + math.log(self._total_odds)
 
     def _good_again(self) -> int | None:
         """The run length for which "good again" best explains the latest steps, if it does so clearly."""

@@ -14,10 +14,17 @@ MEASURES = (*measures.NAMES, "melt")
 """The plain measures of a step. `melt` is the area within the pool's edge."""
 LOGARITHMIC = slice(measures.LOGARITHMIC.start, None)
 """These vary by factors, so their logarithms are the channels."""
-SCALARS = (*NAMED, "misfit", *MEASURES)
-"""The channels that stand alone. `misfit` is the logarithm of the residual's size."""
-POWER, SPEED, FOCUS, OFFSET, X, Y, MISFIT = range(7)
-MEASURED = slice(MISFIT + 1, len(SCALARS))
+SCALARS = (*NAMED, "misfit", "flicker", *MEASURES)
+"""The channels that each hold one number about the whole picture.
+
+`misfit` is the logarithm of the residual's size, and `flicker` that of the power's change from step to step.
+"""
+POWER, SPEED, FOCUS, OFFSET, X, Y, MISFIT, FLICKER = range(8)
+MEASURED = slice(FLICKER + 1, len(SCALARS))
+CHANGES = slice(MEASURED.start + measures.CHANGES.start, MEASURED.start + measures.CHANGES.stop)
+"""The measures that compare a step with the one before."""
+BLENDED = (slice(POWER, X), MEASURED)
+"""The groups of scalars in which a fault may be a little of each: the named changes, and the plain measures."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,9 @@ class GateRule:
     """Tells laser on from off by a frame's level: the mean of its brightest cells."""
 
     cells: int
+    """How many of the brightest cells give the level."""
     dark: float
+    """The level of a picture with no light in it."""
     cold: float
     """Below this level the laser is off."""
     lit: float
@@ -37,7 +46,13 @@ class GateRule:
     cooling_s: float
     """A level between the two that holds for this long is a weak laser, and no glow."""
     lead_steps: int
+    """How many steps at a track's start are passed over, while the pool forms."""
     longest_pause_s: float
+    """The longest time for which the references' laser was off."""
+    falling_steps: int = 3
+    """A level that has fallen for this many steps, to below `lit`, is a track's end."""
+    steady: float = 0.9
+    """A level holds while it keeps this share of its height."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,7 @@ class PoseRule:
     view: tuple[int, int]
     """Rows and columns."""
     cell_px: float
+    """The side of one of the view's cells."""
     core_px: float
     """The radius of the pool's bright core."""
     tail_px: float
@@ -55,6 +71,8 @@ class PoseRule:
     """x and y of the pool's usual place in the region of interest, and in a view that does not turn."""
     travels: bool
     """Whether the pool moves through the picture, as it does for a fixed camera."""
+    core_level: float = 0.6
+    """The core is what stands above this share of the pool's height."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +91,8 @@ class MachineRule:
     familiar: float = 0.1
     unfamiliar: float = 0.05
     """Further than `familiar` from every trained setting, in logarithms, the allowance grows by `unfamiliar`."""
+    jump: float = 0.8
+    """A step of the power to this share or less, or back, begins a new track."""
 
 
 @dataclass(frozen=True)
@@ -82,14 +102,18 @@ class RecursionRule:
     ladders: tuple[tuple[int, ...], ...]
     """For each tier, the run lengths in its own unit: a step for the first, and `block` times more for each next."""
     block: int = 16
-    scalar_shares: tuple[float, ...] = (0.3, 0.08, 0.08, *[0.01] * 6, 0.06, *[0.01] * 7, 0.06)
-    blend_share: float = 0.06
+    scalar_shares: tuple[float, ...] = (0.3, 0.08, 0.08, *[0.01] * 7, 0.03, *[0.01] * 7, 0.03)
+    """The share of faults that move one of `SCALARS` alone."""
+    blend_shares: tuple[float, ...] = (0.06, 0.05)
+    """The share that move each group of `BLENDED` as a whole."""
     patch_share: float = 0.13
+    """The share that move any one patch."""
     image_share: float = 0.1
-    """Of the faults: in each of `SCALARS`, in a blend of the named changes, in any patch,
-     and an image drawn from the DGMRF."""
+    """The share that add an image drawn from the DGMRF."""
     size: float = 4.0
     """The prior standard deviation of a fault in one channel, in that channel's own."""
+    blend_size: float = 8.0
+    """The same for the length of a fault in a group of blends."""
     image_sizes: tuple[float, ...] = (10.0, 100.0, 1000.0)
     """The prior variances of a fault's image, summed over the modes, in units of one step's noise."""
     lasting_s: float = 2.0
@@ -100,15 +124,20 @@ class RecursionRule:
     """How much of a build's past gives its own level in each channel."""
     wander_s: float = 120.0
     """In this long that level wanders as far as two builds differ."""
+    local_wander_s: float = 20.0
+    """The same for one place in the picture, which spatter on the glass or a warm neighbour changes sooner."""
     reach: float = 10.0
     """It is followed up to this many of the builds' standard deviations."""
     recovery_nats: float = 6.0
+    """A fault has ended when the latest steps favour "good again" by this log likelihood ratio."""
     aside: float = 0.6
     """A pool this many of the builds' standard deviations aside adds as much again to the speed's variance."""
 
 
 @dataclass(frozen=True)
 class IntakeRule:
+    """How frames become steps."""
+
     stride: int
     """Frames that are averaged into one step."""
     step_s: float
@@ -134,28 +163,42 @@ class Limits:
     """What held-out footage set for one model."""
 
     threshold: float
+    """The score above which an alarm is raised."""
     clear_score: float
+    """The score below which an alarm may clear."""
     patience: int
     """Outlying steps are held back, and are evidence only once this many have come."""
     indication: float
+    """The misfit above which a step is an indication."""
     edge_indication: float
-    usual_residual: float
+    """The same at a track's edge."""
+    residual_cap: float
+    """In a residual's size no cell counts for more standard deviations, so a hot spot does not scale itself down."""
     restless: float
-    """A residual above this many times the usual one is scaled down."""
+    """A residual whose size is above this is scaled down to it."""
+    per_flicker: float
+    """1 / the power's usual change from step to step; 0 where there is no pool."""
     speed_known: bool
     """Whether the speed channel is in shares of the speed."""
 
 
 @dataclass(frozen=True)
 class AlarmRule:
+    """When an alarm is raised and cleared, and when a notice is given."""
+
     hold_steps: int
     """The on-delay: how many steps a change must have lasted."""
     clear_s: float
+    """For how much watched time the picture must be good before an alarm clears."""
     beam_px: float
     """The beam's standard deviation as the picture shows it, which turns a blur into a share of the focus."""
     dimmed: float = 0.03
     aside: float = 0.04
     """Notices are given past these shares of the brightness and of the picture's width."""
+    clear_steps: int = 5
+    """The fewest good steps that clear an alarm, however slow the camera."""
+    lingering: float = 0.35
+    """A fault has not ended while this share of the shift that raised the alarm is still there."""
 
 
 @dataclass(frozen=True)
@@ -172,10 +215,8 @@ class Model:
     """p: 1 / each cell's standard deviation."""
     components: np.ndarray
     """r × p: the residual's principal components, scaled so that z − z·Cᵀ·C is white."""
-    leak: np.ndarray
-    """r × 6: what each component's score adds to the named changes. Taking it off makes their fit generalised."""
     blend: np.ndarray
-    """4 × 4: from power, speed, focus and offset to blends of them that are not correlated."""
+    """scalars × blends: from each group of `BLENDED` to blends of it that are little correlated."""
     centre: np.ndarray
     """k: each channel's mean in a good build."""
     variance: np.ndarray

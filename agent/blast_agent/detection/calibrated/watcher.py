@@ -6,21 +6,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.calibrated.channels import Channels, Layout, centred
+from blast_agent.detection.calibrated.channels import Channels
 from blast_agent.detection.calibrated.innovation import Innovation, Innovator
 from blast_agent.detection.calibrated.intake import Step
 from blast_agent.detection.calibrated.policy import OnDelay
 from blast_agent.detection.calibrated.recursion import Recursion
-from blast_agent.detection.calibrated.rules import MISFIT, OFFSET, SCALARS, SPEED, Limits, Model, RecursionRule, X, Y
+from blast_agent.detection.calibrated.rules import (
+    CHANGES,
+    FLICKER,
+    MISFIT,
+    OFFSET,
+    POWER,
+    SCALARS,
+    SPEED,
+    Limits,
+    Model,
+    RecursionRule,
+    X,
+    Y,
+)
 
 RECALLED_STEPS = 256
 """How far back a fault is dated to the step. An older one is dated from the ladder."""
 
 
 class Evidence(NamedTuple):
+    """One step, with what the model made of it."""
+
     step: Step
     innovation: Innovation
     values: np.ndarray
+    """Its channels."""
     widening: float
     """By which `values` were divided, at a setting that was not trained."""
     outlying: bool = False
@@ -38,6 +54,7 @@ class Outliers:
         self._held: deque[Evidence] = deque(maxlen=4 * patience + 1)
 
     def admit(self, evidence: Evidence) -> list[Evidence]:
+        """The steps that count from now on, oldest first."""
         if not evidence.outlying:
             self._pressure = max(self._pressure - 1, 0)
             if not self._pressure:
@@ -52,26 +69,37 @@ class Outliers:
         return released
 
 
+class Flicker:
+    """How much the power moves from step to step: the lesser of its last two changes, so a lone jump is none."""
+
+    def __init__(self) -> None:
+        self._power = self._change = 0.0
+
+    def update(self, power: float) -> float:
+        before, self._change, self._power = self._change, abs(power - self._power), power
+        return min(before, self._change)
+
+
 class Watcher:
+    """Call `judge` for each step, and `weigh` for each that is to count as evidence."""
+
     def __init__(
         self,
         model: Model,
         limits: Limits,
         innovator: Innovator,
         channels: Channels,
-        layout: Layout,
         precision: np.ndarray,
         rule: RecursionRule,
         step_s: float,
         shutter_offset: float,
-        pool: bool,
         hold_steps: int,
     ) -> None:
-        self.pool, self._on_delay, self.sustained = pool, OnDelay(hold_steps), -math.inf
+        self._on_delay, self.sustained = OnDelay(hold_steps), -math.inf
         self.model, self.limits, self.innovator, self._channels = model, limits, innovator, channels
-        channels.usual_residual, channels.restless = limits.usual_residual, limits.restless
+        self.layout = layout = channels.layout
+        self._flicker, self._after_outlier = Flicker(), False
         self._aside = rule.aside * math.sqrt(model.build_variance.item(X))
-        self._blends = layout.blends
         self._settings = (model, layout, precision, rule, step_s)
         self.recursion = Recursion(*self._settings)
         self.recent: deque[Evidence] = deque(maxlen=RECALLED_STEPS if layout.size < 20_000 else 16)
@@ -79,14 +107,14 @@ class Watcher:
         self._shutter_offset, self._forgiven = shutter_offset, (0.0, 0.0)
 
     def new_build(self) -> None:
+        """Start the posterior afresh. The last build's level is only a hint of the next one's."""
         self.recursion = Recursion(*self._settings, self.recursion.baseline.level)
         self.recent.clear()
 
     def judge(self, step: Step, terms: np.ndarray, widening: float) -> tuple[Evidence, bool]:
         """The step's evidence, and whether it is an indication."""
         innovation = self.innovator.update(step.view, terms)
-        values, scale = self._channels.update(innovation, step.pose, float(terms.dot(self.model.lead)), step.measured)
-        centred(values, self.model.centre, scale, self.pool)
+        values = self._channels.update(innovation, step.pose, float(terms.dot(self.model.lead)), step.measured)
         limit = self.limits.edge_indication if step.edge else self.limits.indication
         indication = values.item(MISFIT) > limit + math.log(widening)
         if widening > 1:
@@ -96,15 +124,20 @@ class Watcher:
             values[SPEED] /= math.hypot(1, math.hypot(values.item(X), values.item(Y)) / self._aside)
         if step.after_shutter or self._forgiven != (0.0, 0.0):
             self._forgive(values, step.after_shutter)
-        values[self._blends] = values[:X].dot(self.model.blend)
         return Evidence(step, innovation, values, widening), indication
 
     def weigh(self, evidence: Evidence) -> int:
         """Move the posterior, and return by how many steps."""
-        off = evidence.values - self.recursion.baseline.level
+        values, level = evidence.values, self.recursion.baseline.level
+        values[FLICKER] += math.log1p(self.limits.per_flicker * self._flicker.update(values.item(POWER)))
+        off = values - level
         off *= self._per_limit
-        worst = max(off.item(off.argmax()), -off.item(off.argmin()))
-        admitted = self._outliers.admit(evidence._replace(outlying=True) if worst > 1 else evidence)
+        outlying = off.item(off.argmax()) > 1 or off.item(off.argmin()) < -1
+        if self._after_outlier and not outlying:  # Its change from the step before is only that of a spark going out.
+            values[CHANGES] = level[CHANGES]
+        self._after_outlier = outlying
+        values[: len(SCALARS)].dot(self.model.blend, values[self.layout.modes.stop :])
+        admitted = self._outliers.admit(evidence._replace(outlying=True) if outlying else evidence)
         for each in admitted:
             self.recursion.update(each.values, self.limits.clear_score)
             self.sustained = self._on_delay.update(self.recursion)
