@@ -44,7 +44,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="few seeds, little footage, two of the welds")
     parser.add_argument("--hours", type=float, help=f"good LDED hours for the default model ({FULL.hours:g})")
-    parser.add_argument("--seed", type=int, default=400_000, help="the first seed; tune only below this default")
+    parser.add_argument("--seed", type=int, default=600_000, help="the first seed; tune only below this default")
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("BLAST_TEST_DATA"), help="real recordings (BLAST_TEST_DATA)"
     )

@@ -49,7 +49,8 @@ def adding(change: Callable[[np.ndarray, _Place, float], np.ndarray]) -> Fault:
     def faulty(shot: Shot, place: _Place, size: float) -> Shot:
         pixels = shot.pixels.astype(np.float32)
         # How far above the range a saturated pixel is cannot be known, and dimming it would give the fault away.
-        pixels += change(pixels, place, size) * (pixels < place.limits[1])
+        with np.errstate(invalid="ignore"):  # A corrupt frame stays corrupt.
+            pixels += change(pixels, place, size) * (pixels < place.limits[1])
         pixels = np.clip(pixels.round() if shot.pixels.dtype.kind in "iu" else pixels, *place.limits)
         return shot._replace(pixels=pixels.astype(shot.pixels.dtype))
 

@@ -1,4 +1,4 @@
-"""The first pass over the references: their range, each frame's brightness, and a sample of frames."""
+"""The first pass over the references: their range, their flaws, and a sample of frames."""
 
 from array import array
 from collections.abc import Iterator
@@ -32,13 +32,9 @@ class Survey:
     """The number of frames, in all recordings, that repeat an earlier one."""
     unusable: int
     """The number of frames, in all recordings, with NaN, infinite or absurd values."""
-    levels: list[np.ndarray]
-    """For each recording, usable frames × 2: the value of the brightest cell, and the mean of all cells."""
     sample: list[Stretch]
     saturated: float
     """The median share of pixels at the top of the range, in the frames that reach it; 0 if few frames or pixels do."""
-    ceiling: float
-    """The highest plausible pixel value: the limit of the integer type, or a margin above the references' range."""
 
 
 def play(recording: Recording, label: str) -> Iterator[Shot]:
@@ -55,7 +51,7 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
         raise InputError(f"The references have {known:,} frames, past the limit of {MAX_FRAMES:,}. Give fewer.")
     preparation, mask = first_look(recordings[0], settings)
     sample = Sample(preparation.grid[0] * preparation.grid[1], 6000, 150 << 20, 100)
-    frames, logs, counts, type_limit = [], [], dict.fromkeys(Quality, 0), np.inf
+    frames, logs, counts = [], [], dict.fromkeys(Quality, 0)
     for index, recording in enumerate(recordings):
         preparer, log, count = Preparer(preparation, mask), array("f"), 0
         for shot in play(recording, "Surveying"):
@@ -69,16 +65,14 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
             count += 1
             if quality is Quality.USABLE:
                 at_top = int(np.count_nonzero(preparer.picture == preparer.high))
-                log.extend((preparer.cells.max(), preparer.cells.mean(), preparer.low, preparer.high, at_top))
+                log.extend((preparer.low, preparer.high, at_top))
                 sample.add(index, preparer.cells)
-            if count == 1 and shot.pixels.dtype.kind in "ui":
-                type_limit = np.iinfo(shot.pixels.dtype).max
             if sample.seen > MAX_FRAMES:
                 raise InputError(f"The references pass the limit of {MAX_FRAMES:,} frames. Give fewer.")
         if not count:
             raise InputError(f"{recording.name} holds no frames. Give a recording of a good build.")
         frames.append(count)
-        logs.append(np.asarray(log).reshape(-1, 5))
+        logs.append(np.asarray(log).reshape(-1, 3))
 
     names, whole = ", ".join(each.name for each in recordings), np.concatenate(logs)
     if sum(frames) < MIN_FRAMES:
@@ -100,7 +94,7 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
 
     # Leave out the few most extreme frames, so that a corrupt one does not set the range.
     spare = max(2, len(whole) // 500)
-    low, high = float(np.sort(whole[:, 2])[spare]), float(np.sort(whole[:, 3])[-1 - spare])
+    low, high = float(np.sort(whole[:, 0])[spare]), float(np.sort(whole[:, 1])[-1 - spare])
     high = max(high, low + 1e-6 * max(abs(low), 1e-12))
     if not SPANS[0] < high - low < SPANS[1]:
         raise InputError(
@@ -113,16 +107,14 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
         return (lows >= low - reach) & (highs <= high + reach)
 
     stretches = [each._replace(rows=each.rows[sound(each.rows.min(1), each.rows.max(1))]) for each in stretches]
-    at_top = whole[whole[:, 3] == high, 4]
+    at_top = whole[whole[:, 1] == high, 2]
     clipped = float(np.median(at_top)) if len(at_top) > 0.1 * len(whole) else 0.0
     return Survey(
         preparation=replace(preparation, low=low, high=high),
         mask=mask,
         frames=frames,
         repeated=counts[Quality.REPEATED],
-        unusable=counts[Quality.UNUSABLE] + int((~sound(whole[:, 2], whole[:, 3])).sum()),
-        levels=[log[sound(log[:, 2], log[:, 3]), :2] for log in logs],
+        unusable=counts[Quality.UNUSABLE] + int((~sound(whole[:, 0], whole[:, 1])).sum()),
         sample=[each for each in stretches if len(each.rows)],
         saturated=clipped / preparer.picture.size if clipped > 2 else 0.0,
-        ceiling=min(type_limit, high + reach),
     )

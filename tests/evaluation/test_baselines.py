@@ -1,16 +1,20 @@
 """One contract for every baseline, and plain twins of the vectorised parts."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist
 
+from blast_agent.bundle import read_bundle
 from blast_agent.errors import InputError
 from blast_training.baselines import BASELINES
 from blast_training.baselines.base import Layout, principal_axes, running_mean
 from blast_training.baselines.calibration import SOFT_GAIN, calibrate, gatherer, tail_threshold
+from blast_training.baselines.detector import BaselineDetector
 from blast_training.baselines.steps import spatter_filter
+from blast_training.recordings import Recording
 from tests.support.bundles import blob
 
 GRID = (12, 16)
@@ -50,6 +54,12 @@ def test_learns_from_few_or_ragged_references(kind, lengths):
     scores = found.start()(np.concatenate([steps(15, 20), steps(40, 21, gain=1.5)]))
     assert np.isfinite(scores).all()
     assert scores[15:].max() > found.threshold
+
+
+def test_references_with_no_frame_that_can_be_watched_are_refused():
+    bundle = read_bundle(Path(__file__).parents[1] / "released" / "bundles" / "v2.npz")
+    with pytest.raises(InputError, match="blank: no frame can be watched"):
+        BaselineDetector(bundle, [Recording.of("blank", 50, np.full((30, *GRID), np.nan))])
 
 
 def test_too_few_steps_are_refused():

@@ -1,4 +1,4 @@
-"""Bundles of format 1 give the answers that release a7e04a9 gave."""
+"""Stored bundles give the answers that their release gave: a7e04a9 for format 1."""
 
 import importlib
 import json
@@ -10,6 +10,7 @@ import pytest
 from blast_agent import Monitor
 from blast_agent.bundle import read_bundle
 from blast_training.export import write_bundle
+from tests.released.bundles import make_part
 from tests.released.bundles.make import answers
 
 STORED = Path(__file__).parent / "bundles"
@@ -35,6 +36,16 @@ def test_export_keeps_the_version_and_the_id(name, tmp_path):
     assert read_bundle(tmp_path / "copy.onnx").header() == stored.header()
     with np.load(STORED / f"{name}.npz") as file:
         assert str(file["manifest"]) == stored.header()
+
+
+def test_a_bundle_of_format_2_gives_its_first_answers_with_and_without_the_log():
+    """Warping rounds differently between processors and versions of OpenCV, so a few steps may differ."""
+    with np.load(STORED / "part.frames.npz") as stream, np.load(STORED / "part.answers.npz") as released:
+        said = make_part.answers(Monitor.load(STORED / "part.npz"), **stream)
+        assert str(said["events"]) == str(released["events"])
+        np.testing.assert_allclose(said["event_frames"], released["event_frames"], atol=3)
+        assert np.mean(said["state"] == released["state"]) > 0.98
+        assert np.mean(np.isclose(said["score"], released["score"], rtol=0.03, atol=0.1)) > 0.95
 
 
 def test_no_constant_of_format_1_has_changed():

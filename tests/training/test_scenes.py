@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from blast_agent.bundle import read_bundle
 from blast_agent.sources import open_source
@@ -23,6 +23,20 @@ def test_the_papers_changes_from_30_frames(scenario):
     lengths = [each.map_run_length for each in readings(train(reference, fps=1, model="paper"), stream)]
     (restart,) = np.flatnonzero(np.diff(lengths) < 0) + 1
     assert 50 <= restart <= 56
+
+
+def test_a_bright_sky_is_no_pool_and_a_branch_that_comes_to_rest_aside_is_no_fault():
+    rng, (y, x) = np.random.default_rng(0), np.indices((48, 64))
+    leaves = gaussian_filter(rng.normal(size=y.shape), 1)
+    leaves *= 15 / leaves.std()
+    sway = gaussian_filter(rng.normal(size=(200, 6, 8)), (2, 0, 0)) / 10
+    sway[150:, 3, 2] += 0.6
+    frames = [60 + map_coordinates(leaves, (y, x + np.kron(each, np.ones((8, 8)))), mode="nearest") for each in sway]
+    frames = np.array(frames) + rng.normal(0, 0.5, (200, 48, 64)) + 180 * ((y < 14) & (x > 48))
+    bundle = train(frames[:100], fps=15)
+    assert not bundle.manifest.scene.pool and events(bundle, frames[100:]) == []
+    frames[180:, 20:32, 20:32] += 60
+    assert 80 <= alarms(bundle, frames[100:])[0]["frame"] <= 85
 
 
 def test_a_car_enters_the_real_road(data, tmp_path):

@@ -14,8 +14,22 @@ import typer
 from blast_agent.errors import InputError
 
 
-def make_app(name: str, summary: str) -> typer.Typer:
-    """A command-line application with `--version`, and with logging set up."""
+class _SayOnce(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = (message := record.getMessage()) not in self._said
+        self._said.add(message)
+        return new
+
+
+def make_app(name: str, summary: str, say_once: bool = False) -> typer.Typer:
+    """A command-line application with `--version`, and with logging set up.
+
+    `say_once` drops a message that has been logged before, for commands that read each recording several times.
+    """
     app = typer.Typer(
         name=name, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -31,7 +45,10 @@ def make_app(name: str, summary: str) -> typer.Typer:
             bool, typer.Option("--version", callback=show_version, is_eager=True, help="Print the version.")
         ] = False,
     ) -> None:
-        logging.basicConfig(level=logging.WARNING, format="%(levelname)s: %(message)s", stream=sys.stderr)
+        handler = logging.StreamHandler(sys.stderr)
+        if say_once:
+            handler.addFilter(_SayOnce())
+        logging.basicConfig(level=logging.WARNING, format="%(levelname)s: %(message)s", handlers=[handler])
         for package in ("blast_agent", "blast_training"):
             logging.getLogger(package).setLevel(logging.INFO)
 

@@ -105,4 +105,7 @@ def reference_steps(bundle: Bundle, references: Sequence[Recording]) -> list[np.
         if steps:
             pieces.append(np.array(steps))
             room -= len(steps)
+    if not pieces:
+        names = ", ".join(each.name for each in references)
+        raise InputError(f"{names}: no frame can be watched, so the baselines cannot learn. Give a good build.")
     return pieces

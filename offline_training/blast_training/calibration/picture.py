@@ -17,7 +17,7 @@ from blast_agent.detection.projection import Projection
 from blast_training.calibration.linear import filled, principal_components, spaced
 from blast_training.calibration.steps import Steps
 
-FITTED_STEPS, FITTED_VALUES = 3000, 20_000_000
+FITTED_STEPS, FITTED_VALUES = 2000, 20_000_000
 """The most steps, and the most cells in all, to which a picture is fitted."""
 MAX_COMPONENTS = 16
 POOL_CAP, NO_CAP = 3.0, 1e30

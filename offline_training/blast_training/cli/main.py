@@ -15,7 +15,7 @@ def main() -> None:
         from blast_training.cli.refit import refit
         from blast_training.cli.simulate import simulate
 
-        app = make_app("blast-train", "Learn from recordings of good builds, and judge the result.")
+        app = make_app("blast-train", "Learn from recordings of good builds, and judge the result.", say_once=True)
         for command in (fit, refit, evaluate, inspect, export, simulate):
             app.command()(command)
         run_app(app)

@@ -73,10 +73,9 @@ def refit(
 
         from blast_training import fitting  # Only now, as torch takes seconds to load.
 
-        with reporting_to(progress):
-            new = fitting.fit(material.references, settings)
         balance = Balance()
         with threadpool_limits(1, user_api="blas"), reporting_to(progress):
+            new = fitting.fit(material.references, settings)
             replay_cases(balance, old, new, cases)
             weigh_smallest(balance, *smallest_faults([old, new], material.references))
 

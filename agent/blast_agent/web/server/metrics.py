@@ -19,7 +19,12 @@ class _Collector(Collector):
         latency_s = None if status.latency_ms is None else status.latency_ms / 1000
         for name, kind, meaning, value in (
             ("frames", "counter", "Frames read from the source.", status.frames),
-            ("frames_dropped", "counter", "Frames lost because the agent fell behind.", status.dropped),
+            (
+                "frames_dropped",
+                "counter",
+                "Frames lost by the camera, or because the agent fell behind.",
+                status.dropped,
+            ),
             ("frames_corrupt", "counter", "Frames that could not be read.", status.skipped),
             ("alarms", "counter", "Incidents of every kind raised outside shadow mode.", status.alarm_count),
             ("frame_rate_hertz", "gauge", "The measured frame rate.", status.fps),
