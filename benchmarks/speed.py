@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [CASE ...]
 
-Cases: paper, default, native, long, fit, service, sources; all by default. Run it on an idle machine.
+Cases: paper, default, stages, native, long, replay, fit, service, sources; all by default. Run it on an idle machine.
 """
 
 import argparse
@@ -11,7 +11,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -20,11 +25,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.comparison import page
 from blast_agent import Monitor
+from blast_agent.detection.calibrated import channels, factors, innovation, intake, pose, recursion
+from blast_agent.detection.frames import prepare
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.settings import TrainSettings
 from blast_training.simulate.lded import Machine, simulate_build
 from blast_training.simulate.paper import simulate_experiment
+from blast_training.simulate.parts import Cell, simulate_part
 from tests.support.training import train
 
 STEADY = {"gap_s": (0, 0), "shutter_every_s": 1e5}
@@ -50,13 +58,18 @@ def race(contenders, frames, rounds=15):
 
 
 def monitors(bundle, folder):
+    """Contenders that take a frame, or a frame and its context."""
+
+    def watch(monitor):
+        return lambda each: monitor.update(each[0], context=each[1]) if type(each) is tuple else monitor.update(each)
+
     for suffix, name in ((".npz", "NumPy"), (".onnx", "onnxruntime")):
         write_bundle(bundle, folder / f"bundle{suffix}")
-        yield name, (Monitor.load(folder / f"bundle{suffix}").update, None)
+        yield name, (watch(Monitor.load(folder / f"bundle{suffix}")), None)
 
 
 def reading_time(size):
-    """The quickest that this machine reads `size` bytes, again and again, so from whichever cache holds them."""
+    """The quickest that `size` bytes can be read, again and again, so from whichever cache holds them."""
     block = np.ones(size // 4, np.float32)
     return race({"read": (lambda _: block.dot(block), None)}, range(20))["read"]
 
@@ -82,38 +95,90 @@ def paper(folder):
     table("`paper` at 42×46, R = 100", ["Step", "ms a frame", "Speed-up"], rows)
 
 
-def against_mog2(shape, grid, references, folder):
-    bundle = train(*references, grid=grid)
-    frames = footage(shape, 6 if shape[0] < 100 else 1, 9, **STEADY)
-    eight_bit = (frames // 10).astype(np.uint8)
-    mog2 = cv2.createBackgroundSubtractorMOG2()
-    times = race({"MOG2": (mog2.apply, eight_bit), **dict(monitors(bundle, folder))}, frames)
-    size = (folder / "bundle.npz").stat().st_size
-    cells = [f"{times[name] * 1e3:.3g} ({times[name] / times['MOG2']:.2f}×)" for name in ("NumPy", "onnxruntime")]
-    floor = reading_time(size + frames[0].nbytes)
-    row = [f"{shape[1]}×{shape[0]}", "{1}×{0}".format(*bundle.manifest.preparation.grid), f"{times['MOG2'] * 1e3:.3g}"]
-    return bundle, [*row, *cells, f"{floor * 1e3:.2g}", f"{size / 1e6:.1f}"]
+@cache
+def part(fixed_camera):
+    """A bundle from two parts with their logs, and a third's frames with their context."""
+    cell = Cell(Machine(**STEADY), fixed_camera=fixed_camera)
+    made = [simulate_part(40, n, shape, cell=cell).recording for n, shape in enumerate(("disc", "square"))]
+    bundle = train(*(replace(each, play=list(each.play()).__iter__) for each in made))
+    shots = simulate_part(12, 9, "hexagon", cell=cell).recording.play()
+    return bundle, [(each.pixels.astype(np.uint16), each.context) for each in shots if each.laser_on]
 
 
-MOG2_HEADER = ["Frame", "Grid", "MOG2, ms", "NumPy, ms", "onnxruntime, ms", "Only reading, ms", "Bundle, MB"]
+def mog2_on(frames):
+    pictures = [each[0] if type(each) is tuple else each for each in frames]
+    return cv2.createBackgroundSubtractorMOG2().apply, [(each // 10).astype(np.uint8) for each in pictures]
+
+
+def against_mog2(name, bundle, frames, folder):
+    times = race({"MOG2": mog2_on(frames), **dict(monitors(bundle, folder))}, frames, 9)
+    cells = [f"{times[each] * 1e3:.3g} ({times[each] / times['MOG2']:.2f}×)" for each in ("NumPy", "onnxruntime")]
+    return [name, f"{times['MOG2'] * 1e3:.3g}", *cells, f"{(folder / 'bundle.npz').stat().st_size / 1e6:.1f}"]
+
+
+MOG2_HEADER = ["Frames", "MOG2, ms", "NumPy, ms", "onnxruntime, ms", "Bundle, MB"]
+LARGE = (480, 640)
 
 
 def default(folder):
-    rows = []
-    for shape, seconds in (((64, 64), 60), ((480, 640), 6)):
-        references = [footage(shape, seconds, seed) for seed in range(3)]
-        rows.append(against_mog2(shape, "auto", references, folder)[1])
+    large = train(*(footage(LARGE, 3, seed) for seed in range(3)))
+    rows = [
+        against_mog2("64×64, with context", *part(False), folder),
+        against_mog2("A moving pool in 128×128, with context", *part(True), folder),
+        against_mog2("640×480, default grid", large, footage(LARGE, 1, 9, **STEADY), folder),
+    ]
     table("The default model", MOG2_HEADER, rows)
 
 
+STAGES = {
+    "Check, bin, and look for a freeze": [(prepare.Preparer, "take")],
+    "Find the pose and warp": [(pose.Registrar, "register")],
+    "Plain measures": [(intake.StepMeasurer, "measure")],
+    "Fit the named changes": [(innovation.Innovator, "update")],
+    "Whiten; patches and modes": [(channels.Channels, "update")],
+    "Run means and Bayes factors": [(recursion.Tier, "add"), (factors.BayesFactors, "update")],
+}
+
+
+def stages(_):
+    """Where the time of a 64×64 frame goes."""
+    bundle, frames = part(False)
+    spent, monitor, rounds = Counter(), Monitor(bundle), 10
+
+    def timed(name, function):
+        def wrapper(*arguments, **options):
+            start = time.perf_counter()
+            result = function(*arguments, **options)
+            spent[name] += time.perf_counter() - start
+            return result
+
+        return wrapper
+
+    with ExitStack() as stack, threadpool_limits(1):
+        for name, places in (STAGES | {"All": [(Monitor, "update")]}).items():
+            for owner, method in places:
+                stack.enter_context(mock.patch.object(owner, method, timed(name, getattr(owner, method))))
+        for pixels, context in frames * rounds:
+            monitor.update(pixels, context=context)
+    whole = spent.pop("All")
+    spent["The rest: clocks, gate, context, baseline, posterior and policies"] = whole - spent.total()
+    mog2 = race({"MOG2": mog2_on(frames)}, frames)["MOG2"] * len(frames) * rounds
+    rows = [[name, f"{each / whole:.0%}", f"{each / mog2:.2f}×"] for name, each in spent.items()]
+    table("Where the time goes at 64×64", ["Stage", "Share", "Over MOG2's whole time"], rows)
+
+
 def native(folder):
-    shape = (480, 640)
-    references = [footage(shape, 2, seed, **STEADY) for seed in range(3)]
-    fine, row = against_mog2(shape, "native", references, folder)
-    table("`--grid native`", MOG2_HEADER, [row])
+    shape = LARGE
+    references = [footage(shape, 1, seed, **STEADY) for seed in range(3)]
+    fine = train(*references, grid="native")
+    table(
+        "`--grid native`",
+        MOG2_HEADER,
+        [against_mog2("640×480, native", fine, footage(shape, 0.5, 9, **STEADY), folder)],
+    )
 
     coarse, rows = train(*references), []
-    for kelvin in (0, 50, 100, 200, 400):
+    for kelvin in (0, 100, 200, 400):
         frames = footage(shape, 1.4, 9, **STEADY)
         frames[20:, 99:102, 299:302] += kelvin
         raised = [[r.frame for r in map(Monitor(b).update, frames) if r.events][:1] for b in (coarse, fine)]
@@ -121,9 +186,9 @@ def native(folder):
     table("3×3 pixels of 640×480 turn hotter for one second", ["Kelvin", "Default grid", "Native"], rows)
 
 
-def long(folder, frames=10**6):
+def long(folder, frames=200_000):
     """Time, memory and score must stay flat."""
-    bundle = train(*(footage((64, 64), 60, seed) for seed in range(3)))
+    bundle = train(*(footage((64, 64), 30, seed) for seed in range(3)))
     good, monitor, me, rows = footage((64, 64), 100, 9, **STEADY), Monitor(bundle), psutil.Process(), []
     with threadpool_limits(1):
         for tenth in range(1, 11):
@@ -138,35 +203,59 @@ def long(folder, frames=10**6):
     table("A long run at 64×64", header, [rows[0], rows[4], rows[9]])
 
 
+def command(name, *words):
+    """Run one of the two programs, and return its seconds and its peak memory in MB."""
+    # Through a small launcher: a child's peak memory would otherwise start from this process's.
+    launcher = (
+        "import subprocess, sys, resource; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    threads = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    words, start = [Path(sys.executable).with_name(name), *map(str, words)], time.perf_counter()
+    peak = subprocess.run([sys.executable, "-c", launcher, *words], check=True, capture_output=True, env=threads)
+    return time.perf_counter() - start, int(peak.stdout) / 1e3
+
+
+def simulated(folder, seconds, seed, shape):
+    """Write a part and its log, and return the name that gives both."""
+    path = folder / f"{shape}-{seed}.npy"
+    command("blast-train", "simulate", "part", "--shape", shape, "--seconds", seconds, "--seed", seed, "-o", path)
+    return f"{path}#fps=50&context={path.with_suffix('.log.csv')}"
+
+
+def replay(folder):
+    write_bundle(part(False)[0], folder / "bundle.npz")
+    source = simulated(folder, 200, 9, "hexagon")
+    short, whole = (
+        command("blast-agent", "replay", folder / "bundle.npz", f"{source}&frames=0:{n}")[0] for n in (100, 10_000)
+    )
+    table("`replay` at 64×64, with a log", ["Frames a second, past start-up"], [[f"{9900 / (whole - short):,.0f}"]])
+
+
 def fit_time(folder):
-    rows = []
-    for builds in (3, 30):
-        paths = [folder / f"good-{seed}.npy" for seed in range(builds)]
-        for seed, path in enumerate(paths):
-            if not path.exists():
-                np.save(path, footage((64, 64), 100, seed))
-        # Through a small launcher: a child's peak memory would otherwise start from this process's.
-        launcher = (
-            "import subprocess, sys, resource; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
-            "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        )
-        command = [Path(sys.executable).with_name("blast-train"), "fit", *paths, "--fps", "50", "-o", folder / "b.npz"]
-        threads = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
-        start = time.perf_counter()
-        peak = subprocess.run([sys.executable, "-c", launcher, *command], check=True, capture_output=True, env=threads)
-        rows.append([f"{builds * 5000:,}", f"{time.perf_counter() - start:.0f}", f"{int(peak.stdout) / 1e3:.0f}"])
-    table("`fit` at 64×64", ["Frames", "Seconds", "Peak memory, MB"], rows)
+    """The larger set is ten links to each build, which `fit` takes for as many builds."""
+    four, rows = [simulated(folder, 70, seed, ("disc", "square")[seed % 2]) for seed in range(4)], []
+    forty = []
+    for n, (path, _, options) in enumerate(each.partition("#") for each in four * 10):
+        os.link(path, folder / f"{n}.npy")
+        forty.append(f"{folder / f'{n}.npy'}#{options}")
+    for references in (four, forty):
+        seconds, peak = command("blast-train", "fit", *references, "-o", folder / "bundle.npz")
+        rows.append([f"{len(references)} of 70 s", f"{seconds:.0f}", f"{peak:.0f}"])
+    table("`fit` at 64×64, with logs", ["Builds", "Seconds", "Peak memory, MB"], rows)
 
 
-def other(*command):
-    return lambda _: subprocess.run([sys.executable, "-m", *command], check=True)
+def other(*module):
+    return lambda _: subprocess.run([sys.executable, "-m", *module], check=True)
 
 
 CASES = {
     "paper": paper,
     "default": default,
+    "stages": stages,
     "native": native,
     "long": long,
+    "replay": replay,
     "fit": fit_time,
     "service": other("benchmarks.service", "--seconds", "600", "--viewers", "5"),
     "sources": other("benchmarks.sources"),

@@ -63,7 +63,10 @@ class Judgement(NamedTuple):
 
 
 class Detector(Protocol):
-    """The attributes describe the latest frame that was evidence. They are replaced, never changed."""
+    """What `Monitor` needs of a model.
+
+    The attributes describe the latest frame that was evidence. They are replaced, never changed.
+    """
 
     run_lengths: np.ndarray
     """In frames. The last one stands for "this long or longer"."""

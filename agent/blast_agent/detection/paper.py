@@ -17,7 +17,10 @@ MAX_SCORE = 1e6
 
 
 class PaperModel:
-    """`hazard[r]` is h(r + 1), the chance that a run of length r ends now; it has one entry a slot."""
+    """The run-length posterior of the paper.
+
+    `hazard[r]` is h(r + 1), the chance that a run of length r ends now; it has one entry a slot.
+    """
 
     def __init__(self, arrays: Arrays, hazard: np.ndarray) -> None:
         self._arrays = arrays
@@ -79,6 +82,7 @@ class PaperModel:
         return Belief(min(max(float(odds), -MAX_SCORE), MAX_SCORE), p_change, posterior, self._map, age)
 
     def departure(self) -> Departure:
+        """The posterior mean of the image in the likeliest run, less the good picture."""
         mean = self._means[self._map + 1]
         picture = self._arrays["P"] @ mean if "P" in self._arrays else mean
         levels = self._arrays["mu0"] + picture - self._arrays["typical"]

@@ -11,17 +11,20 @@ UNTRAINED_AFTER_S = 1.0
 """No shutter explains a wrong level, rate, power or speed, so these need not wait as long."""
 BLIND_FRAMES = 3
 SEEING_FRAMES = 3
+"""The fewest useless frames that raise the alarm, and usable ones in a row that clear it."""
 LEAST_SHARE = 0.2
 """Of the lit time. A camera that gives each frame four times is slow; one that gives it ten times is blind."""
 SOUND_S, DARK_S = 0.4, 1.5
 """Unbroken evidence for this long ends the trouble, and so does unbroken darkness for this long."""
 RELAPSE_S = 10.0
+"""Trouble that returns within this long is not ended by a few usable frames."""
 
 
 class BlindPolicy:
-    """Follows each spell of trouble from its first useless frame until enough of its time has given evidence.
+    """Raises and clears the blind alarm.
 
-    Dark frames count neither way: a failing camera shows the laser's pauses as well as a sound one does.
+    It follows each spell of trouble from its first useless frame until enough of its time has given evidence. Dark
+    frames count neither way: a failing camera shows the laser's pauses as well as a sound one does.
     """
 
     def __init__(self) -> None:
@@ -36,6 +39,7 @@ class BlindPolicy:
         self._relapse = False
 
     def update(self, sight: Sight, time_s: float, span_s: float, number: int) -> Edge | None:
+        """Take what a frame was good for, and the seconds that it stands for."""
         evidence = sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON
         if self._since is None:
             if evidence or sight is Sight.DARK:

@@ -10,6 +10,8 @@ KEPT, EVERY_S = 30_000, 0.009
 
 
 class Positions:
+    """A bounded history of x, y and z by frame number."""
+
     def __init__(self) -> None:
         self._kept: deque[tuple[int, Any, Any, Any]] = deque(maxlen=KEPT)
         self._due = -float("inf")

@@ -44,6 +44,7 @@ class Camera(NamedTuple):
 
 
 def learn_camera(recordings: list[Recording], survey: Survey, settings: TrainSettings) -> Camera:
+    """Find the pool, the length of a step, the clipping levels, the gate and the view. It plays each recording once."""
     preparation, grid, fps = survey.preparation, survey.preparation.grid, recordings[0].fps
     rows = spaced_rows(survey.sample, 1000)
     floor = float(np.median(np.quantile(rows, 0.01, axis=1)))

@@ -21,9 +21,11 @@ from blast_training.survey import Survey, play, take_survey
 
 Findings = dict[str, Any]
 THIN_S, THIN_STEPS = 60, 300
+"""A reference with less watched time or fewer steps is warned of."""
 LEAST_TRIAL_STEPS = 1200
 """With fewer, a part that is held out would support no bound worth the name."""
 PLACES, DULL = 3, 0.5
+"""At how many places faults are added; the smallest change of power past which a monitor is called dull."""
 
 
 def _cut(recording: Recording, start: int, stop: int) -> Recording:
@@ -74,7 +76,7 @@ def _trial(recordings: list[Recording], survey: Survey, settings: TrainSettings,
 
 
 def _faults(manifest: ManifestV2) -> dict[str, injection.Fault]:
-    """In the machine's terms where the picture shows a pool."""
+    """The faults to add, by name: in the machine's terms where the picture shows a pool."""
     plain = injection.FAULTS
     if not manifest.scene.pool:
         return plain
@@ -96,6 +98,7 @@ def _faults(manifest: ManifestV2) -> dict[str, injection.Fault]:
 
 
 def gather_findings(fit: Fit, recordings: list[Recording], survey: Survey, settings: TrainSettings) -> Findings:
+    """Try a fitted bundle: its smallest faults, its false alarms on held-out footage, and warnings of its references."""
     manifest, warnings = fit.bundle.manifest, []
     assert isinstance(manifest, ManifestV2)
     model = fit.models["machine" if manifest.machine else "picture"]

@@ -11,6 +11,7 @@ DARK_SHARE = 0.15
 COOLING_STEPS, COOLED_SHARE = 5, 0.6
 """Or it has fallen at each of this many steps, to this share of where it began."""
 SHORTEST_GAP_S, DIP_S, MAX_LEAD_S = 0.06, 1.0, 0.2
+"""The shortest darkness that is a gap, the longest low spell that is a dip, and the most that a start may take."""
 
 
 class Levels(NamedTuple):
@@ -27,7 +28,7 @@ def runs(flags: np.ndarray) -> np.ndarray:
 
 
 def lit_level(levels: np.ndarray) -> float:
-    """The median of the upper class by Otsu's threshold, so that long pauses do not lower it."""
+    """The usual level while lit: the median above Otsu's threshold, so that long pauses do not lower it."""
     ordered = np.sort(levels).astype(float)
     below = np.arange(1, len(ordered))
     sums = np.cumsum(ordered - ordered.mean())[:-1]
@@ -47,7 +48,7 @@ def _gaps(height: np.ndarray, laser_on: np.ndarray, step_s: float) -> np.ndarray
 
 
 def learn_gate(recordings: list[Levels], floor: float, cells: int, step_s: float) -> GateRule | None:
-    """None if the laser is never seen off."""
+    """The gate that tells the references' gaps from their tracks; None if the laser is never seen off."""
     recordings = [each for each in recordings if len(each.level) > 1]
     span = lit_level(np.concatenate([each.level for each in recordings])) - floor if recordings else 0.0
     if span <= 0:

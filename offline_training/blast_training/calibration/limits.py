@@ -20,9 +20,11 @@ INDICATION_RATIO, INDICATION_SDS = 1.5, 4.1
 COMMON = 0.035
 """What more than this share of good steps show, as they do spatter, is no indication."""
 TAIL_PEAKS, HEAVIEST_TAIL, FAULTY_TIMES = 20, 1.5, 2.5
+"""How many peaks the tail is fitted to; its largest scale, in nats; the multiple of the bound that only a fault gives."""
 
 
 def outlier_limit(worst: np.ndarray) -> float:
+    """The standard deviations past which a step is an outlier. `worst` is each step's largest, over its channels."""
     return max(OUTLIER_SDS, OUTLIER_TIMES * float(np.quantile(worst, 0.75)))
 
 
@@ -47,7 +49,7 @@ def patience(outlying: np.ndarray, step_s: float, target_steps: float) -> int:
 
 
 def indication_limit(misfit: np.ndarray) -> float:
-    """On the logarithm of the residual's size."""
+    """The misfit past which a step is an indication, from that of good steps."""
     middle, upper, rare = np.quantile(misfit, [0.5, 0.8, 0.998]).tolist()
     fence = middle + max(math.log(INDICATION_RATIO), INDICATION_SDS * (upper - middle) / 0.84)
     return max(fence, rare) if np.mean(misfit > fence) > COMMON else fence

@@ -11,13 +11,17 @@ from blast_agent.detection.calibrated.rules import MachineRule
 from blast_training.calibration.steps import Reading, Steps
 
 LAGS_S = (-0.3, 0.4)
+"""The range in which the log's lag is looked for."""
 KNOWN_SHARE = 0.5
 """A signal is used if this share of the steps has it."""
 JUMP = 3.0
+"""A speed this many times the usual high one is a move between tracks."""
 _POWER, _SPEED = 1, 2
 
 
 class Log(NamedTuple):
+    """The machine's log, aligned to the steps. `terms` has a row for each step."""
+
     rule: MachineRule
     terms: np.ndarray
     usable: np.ndarray
@@ -25,6 +29,7 @@ class Log(NamedTuple):
 
 
 def _activity_at(reading: Reading, steps: Steps, lag_s: float) -> np.ndarray:
+    """An `Activity` for each step, `lag_s` after it; NaN where its recording has no log."""
     found = np.full((len(steps), len(Activity._fields)), np.nan)
     for index, states in enumerate(reading.activity):
         if len(states):
@@ -35,7 +40,10 @@ def _activity_at(reading: Reading, steps: Steps, lag_s: float) -> np.ndarray:
 
 
 def _span(values: np.ndarray) -> tuple[float, float, float] | None:
-    """Leaves out the rare extremes, which are mostly the log's own interpolation at a track's ends."""
+    """A signal's lowest, mean and highest value; None if it is mostly unknown.
+
+    The rare extremes are left out: they are mostly the log's own interpolation at a track's ends.
+    """
     known = values[values > 0]
     if len(known):  # Nor is a jump to the next track a speed.
         known = known[known < JUMP * np.quantile(known, 0.8)]
@@ -61,7 +69,10 @@ def _log_at(reading: Reading, steps: Steps, lag_s: float) -> Log | None:
 
 
 def learn_log(reading: Reading, scores: np.ndarray, step_s: float) -> Log | None:
-    """The lag is the one at which the log best explains `scores`, the views' principal components."""
+    """The references' log; None if it has neither power nor speed.
+
+    Its lag is the one at which it best explains `scores`, the views' principal components.
+    """
     if not any(len(each) for each in reading.activity):
         return None
     steps = reading.steps

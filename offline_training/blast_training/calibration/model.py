@@ -44,6 +44,8 @@ FAULT_EVERY_S = 600
 
 
 class Fit(NamedTuple):
+    """A bundle, with what went into it."""
+
     bundle: Bundle
     reading: Reading
     models: dict[Literal["picture", "machine"], Calibrated]
@@ -84,7 +86,10 @@ def _prior(
 def fit_calibrated(
     recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool = False
 ) -> Fit:
-    """`white_prior` leaves the DGMRF's spectrum out, to measure what it earns."""
+    """Learn the camera, the prior and one or two models of the picture.
+
+    `white_prior` leaves the DGMRF's spectrum out, to measure what it earns.
+    """
     camera = learn_camera(recordings, survey, settings)
     scene, step_s, view = camera.scene, camera.rule.step_s, view_preparation(camera.preparation, camera.pose)
     reading = read_steps(recordings, survey, camera.intake, camera.typical.size, step_s)

@@ -37,6 +37,7 @@ def _maximise(scores: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _mixture(scores: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Each step's chance of each of `count` modes, and the mean log likelihood."""
     labels = kmeans2(scores / np.sqrt(scores.std(axis=0)), count, minit="++", seed=0, missing="raise")[1]
     chances, fit = np.eye(count)[labels], 0.0
     for _ in range(20):
@@ -68,7 +69,10 @@ def _distinct(chances: np.ndarray, views: np.ndarray, inner: tuple[float, float]
 def learn_modes(
     views: np.ndarray, mu0: np.ndarray, grid: tuple[int, int], inner: tuple[float, float], floor: float
 ) -> Modes:
-    """`views` are in the order of time. `inner` is the range within which a cell is not clipped."""
+    """The operating modes of views that are in the order of time; a single one if more explain no better.
+
+    `inner` is the range within which a cell is not clipped.
+    """
     single = Modes(np.zeros((1, mu0.size), np.float32), np.zeros(1, np.float32), np.ones((1, 1), np.float32))
     if len(views) < STEPS_A_MODE * COUNTS[0] * 2:
         return single

@@ -117,6 +117,7 @@ def _tail_direction(pictures: np.ndarray, setting: Setting) -> np.ndarray:
 
 
 def _values(innovator: Innovator, channels: Channels, lead: np.ndarray, steps: Steps, terms: np.ndarray) -> np.ndarray:
+    """Each step's channels, a row a step."""
     values = np.empty((len(steps), channels.layout.size), np.float32)
     rows = zip(steps.views, terms, steps.poses.tolist(), terms.dot(lead).tolist(), steps.measured.tolist(), strict=True)
     for index, (view, given, pose, ahead, measured) in enumerate(rows):

@@ -24,7 +24,7 @@ TURNING_GAIN, SHIFTING_COST = 0.8, 1.3
 
 
 class Pool(NamedTuple):
-    """Lengths are in cells of the plain grid."""
+    """A melt pool as the references show it. Lengths are in cells of the plain grid."""
 
     core: float
     """The radius above half its height."""
@@ -46,7 +46,7 @@ def _lone_region(height: np.ndarray, level: float) -> np.ndarray | None:
 
 
 def find_pool(rows: np.ndarray, grid: tuple[int, int], floor: float) -> Pool | None:
-    """From lit frames. A pool is one compact region that outshines all else in most of them."""
+    """The pool in lit frames, if there is one: a compact region that outshines all else in most of them."""
     radii, centres, compact = [], [], []
     for row in rows[:: max(len(rows) // 200, 1)]:
         height = cv2.GaussianBlur(row.reshape(grid) - np.float32(floor), (3, 3), 0.6)
@@ -64,7 +64,10 @@ def find_pool(rows: np.ndarray, grid: tuple[int, int], floor: float) -> Pool | N
 
 
 def _ring(rows: np.ndarray, grid: tuple[int, int], floor: float, centre: np.ndarray) -> np.ndarray | None:
-    """The pool falls away from its centre. Whatever rises again further out, in nearly every frame, is no pool."""
+    """The cells of a nozzle's ring, if there is one.
+
+    A pool falls away from its centre. Whatever rises again further out, in nearly every frame, is no part of it.
+    """
     always = np.quantile(rows, 0.1, axis=0).reshape(grid).astype(np.float32)
     reached = np.full(grid, always.min())
     seed = tuple(np.round(centre).astype(int))
@@ -93,7 +96,10 @@ def choose_pose(
     static: np.ndarray | None,
     asked: str,
 ) -> PoseRule | None:
-    """`asked` is the setting `pose`. Left to itself, it takes the view in which the pictures vary least."""
+    """The view of the pool, or None for the plain grid.
+
+    `asked` is the setting `pose`. With `auto`, the view is the one in which the pictures vary least.
+    """
     (rows, columns), (width, height) = preparation.grid, preparation.roi[2:]
     cell_px = math.sqrt(width / columns * height / rows)
     view = (round(height / cell_px), round(width / cell_px))

@@ -7,7 +7,7 @@ from blast_training.sample import Stretch
 
 
 def describe_scene(rows: np.ndarray, grid: tuple[int, int]) -> Scene:
-    """From a sample of laser-on frames."""
+    """The floor and height of the good picture, and whether it looks like a pool, from a sample of laser-on frames."""
     typical = np.median(rows, axis=0)
     floor = float(typical.min())
     noise = float(np.sqrt(np.median(rows.var(axis=0))))

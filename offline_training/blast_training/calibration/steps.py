@@ -43,6 +43,8 @@ class Steps:
 
 
 class Reading(NamedTuple):
+    """All that one pass over the references gave."""
+
     steps: Steps
     activity: list[np.ndarray]
     """For each recording, an `Activity` a row; none if it has no context."""
@@ -52,6 +54,7 @@ class Reading(NamedTuple):
 
 
 def build_numbers(recordings: list[Recording]) -> list[int]:
+    """For each recording, the index of the first one from the same file."""
     files = [each.name.partition("#")[0] for each in recordings]
     return [files.index(each) for each in files]
 
@@ -68,6 +71,7 @@ def moments(recording: Recording, survey: Survey, label: str) -> Iterator[tuple[
 def read_steps(
     recordings: list[Recording], survey: Survey, new_intake: Callable[[], Intake], cells: int, step_s: float
 ) -> Reading:
+    """Play the references through a fresh intake each, and keep a bounded sample of steps and all of the logs."""
     sample, activity = Sample(cells + 4 + len(MEASURES) + 2, MAX_STEPS, MAX_BYTES, BLOCK_STEPS), []
     frames = idle = 0
     for index, recording in enumerate(recordings):

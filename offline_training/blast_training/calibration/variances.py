@@ -36,7 +36,7 @@ class Variances(NamedTuple):
 
 
 def _run_means(totals: list[np.ndarray], length: int) -> np.ndarray:
-    """Of runs that start every quarter of their length. `totals` are running sums that begin with 0."""
+    """The means over runs that start every quarter of their length. `totals` are running sums that begin with 0."""
     every = max(length // 4, 1)
     return np.concatenate(
         [(each[length::every] - each[:-length:every]) / length for each in totals if len(each) > length]
@@ -57,7 +57,10 @@ def _excess(statistic: np.ndarray, length: int, expected: Callable[..., float]) 
 def measure_variances(
     series: list[np.ndarray], layout: Layout, lengths: np.ndarray, tolerance: np.ndarray
 ) -> Variances:
-    """`series` holds each build's held-out channels, a row a step. `tolerance` is added to every variance."""
+    """The variances of each channel's mean, for each of `lengths`.
+
+    `series` holds each build's held-out channels, a row a step. `tolerance` is added to every variance.
+    """
     levels = np.array([each.mean(axis=0) for each in series])
     sizes = np.array([len(each) for each in series])
     totals = [

@@ -52,6 +52,7 @@ class Baseline:
         self.level = np.clip(level, -self._reach, self._reach)
 
     def restore(self, level: np.ndarray, steps: int) -> None:
+        """Go back to an earlier level, which `steps` steps had given."""
         self.level, self._mean, self.steps = level.copy(), level.copy(), steps
 
 

@@ -5,13 +5,14 @@ import math
 GAP = 1.75
 """An interval of this many trained ones is a gap: a difference across it is not what the references showed."""
 THINNED_FROM = 1.3
+"""From this multiple of the trained rate, frames are left out to bring a camera back to it."""
 RATE_RANGE = (0.3, 8.0)
 """The rates that can be coped with, as multiples of the trained one."""
 MEASURED_OVER_S, MEASURED_FRAMES = 0.2, 6
 
 
 class FrameClock:
-    """Call `advance` for each frame, and then read the attributes."""
+    """Follows the frames' times. Call `advance` for each frame, and then read the attributes."""
 
     def __init__(self, fps: float) -> None:
         self._trained_s = 1 / fps
@@ -56,7 +57,7 @@ class FrameClock:
         return True
 
     def _measure(self, period_s: float, now: float) -> None:
-        """One long interval is a pause; several in a row are a slow camera."""
+        """Follow the camera's rate. One long interval is a pause; several in a row are a slow camera."""
         slow = period_s * RATE_RANGE[0] > self._trained_s
         self._slow = self._slow + 1 if slow else 0
         self._periods.append(period_s)

@@ -11,6 +11,7 @@ SHUTTER_S = 3.2
 SKEW_S = 0.25
 """How far the machine's `laser_on` and the picture may be out of step."""
 CONTRADICTION_S = 1.5
+"""After this much lit picture with the laser said to be off, the picture is believed."""
 PAUSE_S, PAUSE_TIMES, CONFIRMED_PAUSE_S = 4.5, 3.0, 60.0
 """A pause gets a notice after this long, or this many times the references' longest; later if the machine agrees."""
 LEVEL_MARGIN = 0.02
@@ -18,7 +19,10 @@ LEVEL_MARGIN = 0.02
 
 
 class CrossCheck:
-    """Call `laser` before the detector sees a usable frame, and `darkness` after. Advice gathers in `notices`."""
+    """Checks the machine's `laser_on` against the picture, and a dark picture against the references' levels.
+
+    Call `laser` before the detector sees a usable frame, and `darkness` after. Advice gathers in `notices`.
+    """
 
     def __init__(self, preparation: Preparation, longest_pause_s: float) -> None:
         self._low, self._high = preparation.low, preparation.high

@@ -22,6 +22,8 @@ FEW_PIXELS = 64
 
 
 class Quality(Enum):
+    """Whether a frame can be used."""
+
     USABLE = auto()
     REPEATED = auto()
     """It shows an earlier frame again."""
@@ -38,7 +40,7 @@ def picture_shape(pixels: np.ndarray) -> tuple[int, int]:
 
 
 class Preparer:
-    """After `take`, `cells` holds the frame on the grid, row by row, until the next call."""
+    """Prepares frames. After `take`, `cells` holds the frame on the grid, row by row, until the next call."""
 
     def __init__(self, settings: Preparation, mask: np.ndarray | None, dtype: DTypeLike = np.float32) -> None:
         x, y, width, height = settings.roi
@@ -82,6 +84,7 @@ class Preparer:
             )
 
     def take(self, pixels: np.ndarray) -> Quality:
+        """Prepare one frame, and say whether it can be used."""
         self.check(pixels)
         grey = self._grey
         if pixels.ndim == 2 and pixels.itemsize <= 4:
