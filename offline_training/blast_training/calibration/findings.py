@@ -98,7 +98,7 @@ def _faults(manifest: ManifestV2) -> dict[str, injection.Fault]:
 
 
 def gather_findings(fit: Fit, recordings: list[Recording], survey: Survey, settings: TrainSettings) -> Findings:
-    """Try a fitted bundle: its smallest faults, its false alarms on held-out footage, and warnings of its references."""
+    """Try a fitted bundle: its smallest faults, its false alarms on held-out footage, and any warnings."""
     manifest, warnings = fit.bundle.manifest, []
     assert isinstance(manifest, ManifestV2)
     model = fit.models["machine" if manifest.machine else "picture"]

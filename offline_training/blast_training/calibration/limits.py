@@ -20,7 +20,7 @@ INDICATION_RATIO, INDICATION_SDS = 1.5, 4.1
 COMMON = 0.035
 """What more than this share of good steps show, as they do spatter, is no indication."""
 TAIL_PEAKS, HEAVIEST_TAIL, FAULTY_TIMES = 20, 1.5, 2.5
-"""How many peaks the tail is fitted to; its largest scale, in nats; the multiple of the bound that only a fault gives."""
+"""How many peaks the tail is fitted to; its largest scale, in nats; what multiple of the bound is a fault."""
 
 
 def outlier_limit(worst: np.ndarray) -> float:
