@@ -46,6 +46,8 @@ CUT_OFF = (0.3, 0.06)
 """Where this share of the view is missing, as within a ring, a new nozzle cuts the tail that tells the speed."""
 SWAY_CELLS = 0.15
 """How far any one thing in a restless scene may come to rest from its usual place, as a branch does."""
+HIDDEN = 0.9
+"""A cell that is saturated in more than this share of the steps has hardly been seen."""
 RIM = 1.0
 """For a cell that is nearly always outside the picture, in its own standard deviations."""
 CONTEXT_SDS = 3.0
@@ -116,9 +118,13 @@ def allow(steps: Steps, terms: np.ndarray, picture: Picture, setting: Setting, p
     if scene.pool:  # A part so much warmer that more of it melts is what the pool's size is there to find.
         warmer[0, _SIZES] = warmer[1, _SIZES]
     sds[:, MEASURED] = np.sqrt(np.outer(gain, by_gain) ** 2 + warmer**2 + shares**2) + 1e-6
-    if scene.pool and setting.intake.clipped[1] is not None:  # A clipped peak is still until flicker uncovers it.
+    uncovered = np.zeros(setting.mu0.size)
+    if scene.pool and setting.intake.clipped[1] is not None:
+        # What is saturated stands still until flicker uncovers it, and what it hides can only be guessed.
         some = spaced(np.arange(len(steps)), 300)
-        sds[:, MEASURED.start] += picture.values(steps[some], terms[some])[:, POWER].std() * scene.span
+        flicker = picture.values(steps[some], terms[some])[:, POWER].std() * scene.span
+        sds[:, MEASURED.start] += flicker
+        uncovered = flicker * ((steps.views[some] > setting.inner[1]).mean(axis=0) > HIDDEN) * picture.weight
     values = np.nan_to_num(_as_channels(steps.measured) - picture.centre[MEASURED])
     states = terms[:, :-TURN_TERMS]
     explained = states @ np.linalg.lstsq(states.astype(float), values, rcond=1e-4)[0]
@@ -137,6 +143,7 @@ def allow(steps: Steps, terms: np.ndarray, picture: Picture, setting: Setting, p
         sds[1, cells] = np.hypot(sds[1, cells], swayed * picture.weight)
     # A cell that is often out of the picture is seen at a few headings only, each for a whole track.
     sds[1, len(SCALARS) :] += picture.channels.spread(np.isnan(spaced(steps.views, 500)).mean(axis=0)) * RIM
+    sds[1, len(SCALARS) :] += picture.channels.spread(uncovered)
     response = np.zeros(len(SCALARS))
     response[OFFSET], response[MEASURED] = 1, by_offset
     return Allowances(sds[0] ** 2, sds[1] ** 2, response)
