@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from datetime import datetime
+from itertools import pairwise
 
 import numpy as np
 import psutil
@@ -90,8 +91,9 @@ def test_a_camera_that_freezes_and_then_stops_is_one_blind_incident(rig):
     assert "process raised" not in rig.edges
     history = rig.history()
     incident = history["incidents"][-1]
-    gap, silence = [gap for gap in history["gaps"] if gap["cause"].startswith(("the picture", "no frames"))][-2:]
-    assert "frozen" in gap["cause"] and "no frames" in silence["cause"]
+    gaps = [gap for gap in history["gaps"] if gap["cause"].startswith(("the picture", "no frames"))]
+    gap, silence = [pair for pair in pairwise(gaps) if "frozen" in pair[0]["cause"]][-1]
+    assert "no frames" in silence["cause"]
     unseen = datetime.fromisoformat(incident["raised"]) - datetime.fromisoformat(gap["start"])
     assert unseen.total_seconds() > 1, "the gap begins with the last good frame, not with the alarm"
 

@@ -35,6 +35,12 @@ def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
         assert {seen[stop - 1].state for _, stop in build.truth.laser_off if stop - 1 not in frozen} == {"idle"}
 
 
+def test_a_pool_that_flickers_more_is_a_fault_in_those_words(bundle):
+    build = simulate_build(8, 7012, Fault("stubbing", 0.08, 4), Machine(gap_s=(0, 0)))
+    (alarm,) = events(bundle, build.array())
+    assert 0 <= alarm["frame"] - build.truth.change_frame <= 75 and "flickers more" in alarm["cause"]
+
+
 @pytest.mark.parametrize("start_s", [0, 3])
 @pytest.mark.parametrize(
     ("kind", "size", "words"),

@@ -4,14 +4,14 @@ import json
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_agent.store.database import connect
+from blast_agent.store.database import FAULTS, connect
 from blast_agent.store.migrations import stored_version, upgraded_in_memory
 from blast_agent.store.records import database
 from blast_agent.store.records.samples import AXES, INDICATION, SAMPLE, Totals, decode
@@ -254,9 +254,19 @@ def _verdict(row: tuple[Any, ...]) -> Row:
 
 
 def _open(path: Path) -> sqlite3.Connection:
-    # With no log beside it the file is complete, and reading it need not create anything there.
-    query = "mode=ro" if Path(f"{path}-wal").exists() else "mode=ro&immutable=1"
-    db = connect(path, query) if path.is_file() else sqlite3.connect(":memory:")
+    """With no log beside it the file is at rest, and reading it as `immutable` creates nothing there.
+
+    That takes no lock, so a file that the agent is just making can look damaged. Then it is read again with locks.
+    """
+    if not path.is_file():
+        return _begin(sqlite3.connect(":memory:"), path)
+    if not Path(f"{path}-wal").exists():
+        with suppress(*FAULTS):
+            return _begin(connect(path, "mode=ro&immutable=1"), path)
+    return _begin(connect(path, "mode=ro"), path)
+
+
+def _begin(db: sqlite3.Connection, path: Path) -> sqlite3.Connection:
     try:
         if stored_version(db, path, database.STEPS) < len(database.STEPS):
             with closing(db):
