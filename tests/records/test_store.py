@@ -1,6 +1,7 @@
 """From frames to builds: the books balance, builds are told apart, and verdicts last."""
 
 import sqlite3
+import threading
 from contextlib import closing
 
 import numpy as np
@@ -208,6 +209,20 @@ def test_a_damaged_file_is_rebuilt_with_its_verdicts(tmp_path, four_builds):
 
     database.rebuild(path).close()
     assert read(tmp_path, "verdicts", "build", "A")[0]["note"] == "kept" and len(builds(tmp_path)) == 4
+
+
+def test_a_file_that_is_just_being_made_is_waited_for_and_not_called_damaged(tmp_path):
+    path = tmp_path / database.FILE_NAME
+    with closing(database.open_records(path)) as maker:
+        maker.execute("PRAGMA journal_mode = DELETE")
+        maker.execute("BEGIN EXCLUSIVE")
+        whole = path.read_bytes()
+        path.write_bytes(whole[:4096])
+        finishing = threading.Timer(0.1, lambda: (path.write_bytes(whole), maker.rollback()))
+        finishing.start()
+        with Records(tmp_path) as records:
+            assert records.builds() == []
+        finishing.join()
 
 
 def test_a_newer_file_is_refused_untouched(tmp_path, four_builds):
