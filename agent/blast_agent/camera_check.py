@@ -8,7 +8,7 @@ import numpy as np
 from blast_agent import Monitor, Reading
 from blast_agent.detection.frames.crosscheck import LEVEL_MARGIN
 from blast_agent.errors import FrameShapeError, InputError
-from blast_agent.service.camera import Camera, trained_rate_note
+from blast_agent.service.camera import Camera
 from blast_agent.sources import Frame
 from blast_agent.support.numbers import size_text
 
@@ -45,7 +45,7 @@ def check_camera(camera: Camera, monitors: Mapping[str, Monitor], low: float, hi
         )
     default = monitors.get("bundle")
     if default and camera.fps and abs(camera.fps / default.fps - 1) > 0.2:
-        found += f" Note that the bundle was trained at {default.fps:g}{trained_rate_note(default)}."
+        found += f" Note that the bundle was trained at {default.fps:g}{default.rate_note}."
     if readings and all(reading.state == "alarm" for reading in readings):
         found += " Note that this picture raises a process alarm."
     return f"{found} {DARK}" if readings and not seen else found

@@ -84,6 +84,8 @@ class Monitor:
         self.bundle_id = bundle.id
         self.frame_shape = manifest.frame_shape
         self.fps = manifest.fps
+        self.rate_note = bundle.rate_note
+        """What to show after `fps`: " (assumed)" if `fit` had to assume the rate, else nothing."""
         self.roi = list(manifest.preparation.roi)
         self.unit = manifest.unit
         self._hazard = stored if hazard is None else hazard_table(hazard, len(stored))
@@ -205,7 +207,7 @@ class Monitor:
 
     def _off_rate(self, judgement: Judgement) -> Judgement:
         cause = f"the camera gives {self._clock.off_rate:.3g} frames/s, but the bundle was trained at {self.fps:g}"
-        cause += self._bundle.rate_note
+        cause += self.rate_note
         return judgement._replace(sight=Sight.UNTRAINED, cause=cause)
 
     def _incidents(self, judgement: Judgement, number: int) -> list[Event]:

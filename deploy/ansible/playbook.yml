@@ -1,6 +1,6 @@
 # Installs or upgrades the agent on a fleet of hosts. They need no network access beyond SSH.
 #
-#   ansible-playbook -i inventory.yml playbook.yml -e blast_installer=$PWD/blast-monitor-0.1.0-py3.11-x86_64.tar
+#   ansible-playbook -i inventory.yml playbook.yml -e blast_installer=$PWD/blast-monitor-0.2.0-py3.11-x86_64.tar
 #
 # Everything in site/HOST/, beside the inventory, is copied to /etc/blast-monitor on that host: settings,
 # bundles, certificates, passwords. Each NAME.yaml there becomes the service blast-agent@NAME.

@@ -14,7 +14,7 @@ from blast_agent.errors import InputError
 from blast_agent.events import State
 from blast_agent.hold import Acknowledgement
 from blast_agent.pool.limits import LimitCheck
-from blast_agent.service.camera import DEFAULT_FPS, Camera, trained_rate_note
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
 from blast_agent.service.reload import Reloader, Setup
@@ -262,7 +262,7 @@ class Agent:
         status.revision = dispatcher.emitted + self._clips.written
         if monitor:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
-            status.trained_fps_note = trained_rate_note(monitor)
+            status.trained_fps_note = monitor.rate_note
             status.roi = None if supervisor.misfit else monitor.roi
         if monitor and (reading := supervisor.reading):
             status.threshold = finite(reading.threshold)

@@ -7,7 +7,7 @@ from contextlib import closing
 from blast_agent import Monitor
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.service.camera import DEFAULT_FPS, Camera, trained_rate_note
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.signals import Signals
 from blast_agent.settings import Settings
 from blast_agent.status import Status
@@ -37,7 +37,7 @@ def run_aiming(settings: Settings, signals: Signals) -> None:
                 status.aiming = True
                 if monitor and camera.pixels is not None and camera.pixels.shape[:2] == tuple(monitor.frame_shape):
                     status.roi, status.trained_fps = monitor.roi, monitor.fps
-                    status.trained_fps_note = trained_rate_note(monitor)
+                    status.trained_fps_note = monitor.rate_note
                 live.post(status, camera.pixels, monitor=monitor)
 
 

@@ -7,7 +7,6 @@ from collections import deque
 
 import numpy as np
 
-from blast_agent import Monitor
 from blast_agent.events import Event, State
 from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
@@ -29,11 +28,6 @@ LAPSE_S, LAPSE_FRAMES = 0.5, 4
 It is recorded as not watched, even if it is too short to raise an incident.
 """
 STAMP_S = 0.05
-
-
-def trained_rate_note(monitor: Monitor) -> str:
-    """What to add wherever the monitor's trained rate is shown: " (assumed)" if `fit` had to assume it."""
-    return monitor._bundle.rate_note
 
 
 class Camera:
