@@ -78,7 +78,9 @@ class BlindPolicy:
             return None
         if evidence or sight is Sight.DARK or self._useless < BLIND_FRAMES:
             return None
-        lasted_s = self._lost_s if sight is Sight.EDGE else min(time_s - self._since, 2 * self._lost_s)
+        # Once the camera gives live frames again, a pause of the laser in between does not lengthen the spell.
+        live = sight is Sight.EDGE or sight is Sight.UNTRAINED
+        lasted_s = self._lost_s if live else min(time_s - self._since, 2 * self._lost_s)
         self.active = lasted_s > BLIND_AFTER_S or self._untrained_s > UNTRAINED_AFTER_S
         return "raised" if self.active else None
 
