@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.comparison import page
 from blast_agent import Monitor
 from blast_agent.detection.calibrated import channels, factors, innovation, intake, pose, recursion
-from blast_agent.detection.frames import prepare
+from blast_agent.detection.frames import freezes, prepare
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.settings import TrainSettings
@@ -111,6 +111,7 @@ def mog2_on(frames):
 
 
 def against_mog2(name, bundle, frames, folder):
+    assert len(frames) > freezes.BUFFERS, "a shorter loop passes for a frozen camera, which costs next to nothing"
     times = race({"MOG2": mog2_on(frames), **dict(monitors(bundle, folder))}, frames, 9)
     cells = [f"{times[each] * 1e3:.3g} ({times[each] / times['MOG2']:.2f}×)" for each in ("NumPy", "onnxruntime")]
     return [name, f"{times['MOG2'] * 1e3:.3g}", *cells, f"{(folder / 'bundle.npz').stat().st_size / 1e6:.1f}"]
@@ -174,7 +175,7 @@ def native(folder):
     table(
         "`--grid native`",
         MOG2_HEADER,
-        [against_mog2("640×480, native", fine, footage(shape, 0.5, 9, **STEADY), folder)],
+        [against_mog2("640×480, native", fine, footage(shape, 0.8, 9, **STEADY), folder)],
     )
 
     coarse, rows = train(*references), []
