@@ -94,6 +94,11 @@ def _odd_builds(series: list[np.ndarray], allowed: np.ndarray) -> list[int]:
     return np.flatnonzero((off / spread).max(axis=1) > ODD_SDS).tolist()
 
 
+def _worst(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Each step's largest channel, in that channel's `unit`. It is worked out in parts, to spare memory."""
+    return np.concatenate([(np.abs(part) / unit).max(axis=1) for part in np.array_split(values, 16)])
+
+
 def _outlier_limits(values: np.ndarray, allowance: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's limit for one step, about its build's level, and which steps keep within them all."""
     kept, scalars = np.ones(len(values), bool), layout.scalars
@@ -106,9 +111,9 @@ def _outlier_limits(values: np.ndarray, allowance: np.ndarray, layout: Layout) -
         outlier = np.sqrt(variance * (1 + 10 / kept.sum()) + allowance + 1e-30).astype(np.float32)
         misfit_limit = MISFIT_SDS * outlier[MISFIT]
         for part in (scalars, slice(scalars.stop, None)):
-            outlier[part] *= limits.outlier_limit((np.abs(values[:, part]) / outlier[part]).max(axis=1))
+            outlier[part] *= limits.outlier_limit(_worst(values[:, part], outlier[part]))
         outlier[MISFIT] = misfit_limit
-        kept = (np.abs(values) <= outlier).all(axis=1)
+        kept = _worst(values, outlier) <= 1
     return outlier, kept
 
 
@@ -184,7 +189,8 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
 
     names = [build for build in np.unique(builds) if (kept & (builds == build)).sum() > 1]
     rows = [inner[kept & (builds == build)] for build in names]
-    series = [held[each] for each in rows]
+    series, misfit = [held[each] for each in rows], held[:, MISFIT].copy()
+    del held, values  # Each is as large as `series`.
     lengths = run_lengths(task.recursion)
     variance, build_variance, inflation = measure_variances(series, setting.layout, lengths, allowances.always)
     unlike = np.maximum(build_variance - allowances.build, 0) * (UNLIKE if len(series) > 1 else 1)
@@ -218,8 +224,8 @@ def calibrate(steps: Steps, log_terms: np.ndarray | None, task: Task) -> Calibra
     apart = max(round(task.alarm.clear_s / step_s), 5)
     threshold = limits.threshold(limits.peaks_of(scores, apart), sum(map(len, scores)), task.target_steps)
     usual = float(np.median(np.concatenate(scores)))
-    edges = held[steps.edge, MISFIT]
-    indication = limits.indication_limit(held[inner, MISFIT])
+    edges = misfit[steps.edge]
+    indication = limits.indication_limit(misfit[inner])
     found = Limits(
         threshold=threshold,
         clear_score=min(usual + 0.4 * (threshold - usual), threshold),

@@ -75,19 +75,21 @@ def measure_variances(
 
     for rung, length in enumerate(lengths[:measurable].tolist()):
         means = _run_means(totals, length)
-        own = (means**2).mean(axis=0) / (1 - length / usual) + 1e-30
+        own = np.einsum("ij,ij->j", means, means) / len(means) / (1 - length / usual) + 1e-30
         for part in families:
             pooled, runs = float(np.quantile(own[part], 0.5)), steps / length
             own[part] = np.maximum((runs * own[part] + POOLED_RUNS * own[part].mean()) / (runs + POOLED_RUNS), pooled)
         variance[rung] = own
-        z = means / np.sqrt(own + tolerance)
+        z = np.divide(means, np.sqrt(own + tolerance), out=means)
         for index in range(2 * scalars):
             side = np.maximum(z[:, index % scalars] * (1 if index < scalars else -1), 0) ** 2
             inflation[rung, index] = _excess(side, length, lambda chance: norm.isf(chance) ** 2)
         for index, part in enumerate(layout.patches, 2 * scalars):
             members = part.stop - part.start
             inflation[rung, index] = _excess(
-                (z[:, part] ** 2).max(axis=1), length, lambda chance, n=members: chi2.isf(chance / n, 1)
+                np.maximum(z[:, part].max(axis=1), -z[:, part].min(axis=1)) ** 2,
+                length,
+                lambda chance, n=members: chi2.isf(chance / n, 1),
             )
         # The modes are added up as if independent. Where they move together, they must count as that much fewer.
         for index, part in enumerate([layout.modes, *layout.blends], 2 * scalars + len(layout.patches)):
