@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 
 BUFFERS = 32
 """How many frames back a repeat is recognised."""
-STILL_SHARE = 0.25
-"""A frozen picture changes by less than this share of what a quiet live one does."""
+STILL_SHARE, THAWED_SHARE = 0.25, 0.5
+"""A freeze begins below the first share of a quiet live picture's change, and lasts until the second is passed."""
 QUIET_QUANTILE, QUANTILE_STEP = 0.2, 0.1
 FIRST_FRAMES = 5
 """The quantile starts from the least change among these."""
@@ -43,7 +43,8 @@ class Freezes:
         """
         change, quiet = cv2.norm(cells, self._live, cv2.NORM_L1), self._quiet_change
         ready = self._watched and self._learnt > FIRST_FRAMES
-        if ready and change < STILL_SHARE * min(quiet, self._change) and self._change < 10 * quiet:
+        share = THAWED_SHARE if self._still > 1 else STILL_SHARE
+        if ready and change < share * min(quiet, self._change) and self._change < 10 * quiet:
             difference = (cells - self._live).astype(float)
             if difference[1:].dot(difference[:-1]) < 0.3 * difference.dot(difference):
                 self._still += 1
