@@ -79,17 +79,18 @@ def opcua_settings(controller):
 
 def opcua(folder):
     from blast_training import fit
-    from blast_training.simulate.lded import Fault
-    from blast_training.simulate.parts import Cell, simulate_part
+    from blast_training.simulate.cell import Cell, Log
+    from blast_training.simulate.faults import Fault
+    from blast_training.simulate.parts import simulate_part
 
     bundle = Path(os.environ.get("BLAST_PART_BUNDLE") or folder / "part.npz")
     if not bundle.exists():
         for seed in range(3):
-            simulate_part(60, seed, cell=Cell(log_hz=10, log_late_s=0)).save(folder / f"good-{seed}.npy")
+            simulate_part(60, seed, cell=Cell(log=Log(10, late_s=0))).save(folder / f"good-{seed}.npy")
         fit([f"{folder}/good-{seed}.npy#context=good-{seed}.log.csv" for seed in range(3)], bundle, fps=FPS)
     with closing(Controller(folder)) as controller:
         for seed, (kind, size) in enumerate(FAULTS, 10):
-            part = simulate_part(12, seed, fault=Fault(kind, size, 9), cell=Cell(log_hz=FPS, log_late_s=0))
+            part = simulate_part(12, seed, "disc", Fault(kind, size, 9), cell=Cell(log=Log(FPS, late_s=0)))
             shots, settings = list(part.recording.play()), opcua_settings(controller)
             controller.set(LaserOn=False)
             with agent(folder / str(seed), shots[0].pixels, bundle=str(bundle), opcua=settings) as (rig, send):

@@ -23,24 +23,24 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from benchmarks.comparison import page
+from benchmarks.comparison import markdown
 from blast_agent import Monitor
 from blast_agent.detection.calibrated import channels, factors, innovation, intake, pose, recursion
 from blast_agent.detection.frames import freezes, prepare
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.settings import TrainSettings
-from blast_training.simulate.lded import Machine, simulate_build
+from blast_training.simulate.cell import FIXED_VIEW, PLAIN, WALL
 from blast_training.simulate.paper import simulate_experiment
-from blast_training.simulate.parts import Cell, simulate_part
+from blast_training.simulate.parts import simulate_part, simulate_wall
 from tests.support.training import train
 
-STEADY = {"gap_s": (0, 0), "shutter_every_s": 1e5}
+STEADY = {"gap_s": (0, 0), "shutter_every_s": None}
 """No idle or frozen frames, which cost next to nothing."""
 
 
 def table(title, header, rows):
-    print(f"### {title}\n\n{page.table(header, rows)}\n", flush=True)
+    print(f"### {title}\n\n{markdown.table(header, rows)}\n", flush=True)
 
 
 def race(contenders, frames, rounds=15):
@@ -74,9 +74,9 @@ def reading_time(size):
     return race({"read": (lambda _: block.dot(block), None)}, range(20))["read"]
 
 
-def footage(shape, seconds, seed, **machine):
+def footage(shape, seconds, seed, **changes):
     """12-bit counts."""
-    return simulate_build(seconds, seed, None, Machine(shape, **machine)).array().astype(np.uint16)
+    return simulate_wall(seconds, seed, cell=WALL.but(shape=shape, **changes)).array().astype(np.uint16)
 
 
 def paper(folder):
@@ -98,7 +98,7 @@ def paper(folder):
 @cache
 def part(fixed_camera):
     """A bundle from two parts with their logs, and a third's frames with their context."""
-    cell = Cell(Machine(**STEADY), fixed_camera=fixed_camera)
+    cell = PLAIN.but(shutter_every_s=None, **FIXED_VIEW if fixed_camera else {})
     made = [simulate_part(40, n, shape, cell=cell).recording for n, shape in enumerate(("disc", "square"))]
     bundle = train(*(replace(each, play=list(each.play()).__iter__) for each in made))
     shots = simulate_part(12, 9, "hexagon", cell=cell).recording.play()

@@ -22,10 +22,11 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from blast_agent.events import Event
-from blast_training.simulate.lded import Fault, Machine
+from blast_training.simulate.cell import PLAIN
+from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part
 
-FPS = round(Machine().fps)
+FPS = round(PLAIN.camera.fps)
 GOOD_S, FAULTY_S = 25, 18
 FAULT = Fault("power", -0.15, start_s=9, stop_s=12)
 PATIENCE_S = 90
@@ -108,7 +109,7 @@ def run(command: str, folder: Path) -> None:
 def simulate(folder: Path) -> None:
     print("\n1. Simulate a disc, built as a contour and a zigzag infill: three times well, and once with a fault.\n")
     parts = {f"good-{seed}": simulate_part(GOOD_S, seed) for seed in (1, 2, 3)}
-    parts["faulty"] = simulate_part(FAULTY_S, 4, fault=FAULT)
+    parts["faulty"] = simulate_part(FAULTY_S, 4, "disc", FAULT)
     for name, part in parts.items():
         part.save(folder / f"{name}.npy")
         print(f"{name}.npy: {part.truth.frames:,} frames; {name}.log.csv: the commanded position, power and speed")

@@ -11,7 +11,9 @@ import pytest
 from blast_agent import InputError
 from blast_agent.bundle import read_bundle
 from blast_training.export import write_bundle
-from blast_training.simulate.lded import Fault, Machine, simulate_build
+from blast_training.simulate.cell import WALL
+from blast_training.simulate.faults import Fault
+from blast_training.simulate.parts import simulate_wall
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import run
 from tests.support.training import alarms, readings
@@ -105,7 +107,7 @@ def test_the_agent_loads_no_training_library_and_leaves_no_telemetry_file(path, 
 
 
 def test_a_stored_bundle_with_a_gate_a_mask_and_a_clipped_pool_still_detects():
-    build = simulate_build(12, 5, Fault("beam", 0.3, 8), Machine(shape=(16, 16)))
+    build = simulate_wall(12, 5, Fault("beam", 0.3, 8), cell=WALL.but(shape=(16, 16)))
     seen = readings(read_bundle(STORED / "v1-pool.npz"), build.array())
     (alarm,) = [event for each in seen for event in each.events]
     assert 0 < alarm["frame"] - build.truth.change_frame < 60

@@ -1,6 +1,5 @@
 """A camera that fails is reported within 6 s, with bundles of both formats; one that merely differs is coped with."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,17 +7,19 @@ import pytest
 
 from blast_agent import Monitor
 from blast_agent.bundle import read_bundle
-from blast_training.simulate.lded import Fault, Machine, simulate_build
+from blast_training.simulate.cell import WALL
+from blast_training.simulate.faults import Fault
+from blast_training.simulate.parts import simulate_wall
 from tests.support.training import train
 
 pytestmark = [pytest.mark.xdist_group("failing cameras"), pytest.mark.slow]
-MACHINE = Machine(shape=(16, 16), fps=25, shutter_every_s=1e4)
+CELL = WALL.but(shape=(16, 16), fps=25, shutter_every_s=None)
 FPS, GOOD = 25, 50
 
 
-def build(seconds, seed, fault=None, **changes):
+def build(seconds, seed, *faults, **changes):
     """In the units of the stored bundle of format 1, and with the laser's true state."""
-    made = simulate_build(seconds, seed, fault, replace(MACHINE, **changes))
+    made = simulate_wall(seconds, seed, *faults, cell=CELL.but(**changes))
     laser_on = np.ones(made.truth.frames, bool)
     for start, stop in made.truth.laser_off:
         laser_on[start:stop] = False
@@ -76,6 +77,14 @@ def test_a_failure_is_named_within_6_s_and_ends_when_the_camera_is_sound_again(b
     assert (said, words in text) == (kind, True) and GOOD < frame <= GOOD + 6 * FPS
     assert [event["kind"] for each in seen for event in each.events] == ["blind", "blind"][: 2 * (kind == "blind")]
     assert "blind" not in {each.state for each in seen[-4 * FPS :]}
+
+
+def test_a_freeze_does_not_end_because_its_dither_grows_a_little(bundle):
+    frames = build(8, 12, track_s=(3, 3.5))[0]
+    dither = np.linspace(0.08, 0.2, len(frames) - GOOD)[:, None, None]
+    frames[GOOD:] = frames[GOOD] + dither * np.random.default_rng(0).normal(size=frames[GOOD:].shape)
+    seen = watch(bundle, frames)
+    assert [event["kind"] for each in seen for event in each.events] == ["blind"] and seen[-1].state == "blind"
 
 
 def test_a_gateway_that_keeps_saying_off_does_not_hide_a_lit_fault(bundle):

@@ -239,7 +239,7 @@ def test_bundles_of_one_name_stay_apart(results):
         ({"good": ["good.npy"], "bundles": ["a.npz", "slow.npz"]}, None, "rates differ"),
         ({"faulty": ["bad.npy"]}, "{", "bad.truth.json is not JSON"),
         ({"faulty": ["bad.npy"]}, "[]", "bad.truth.json"),
-        ({"faulty": ["bad.npy"]}, truth(format_version=2), "Upgrade"),
+        ({"faulty": ["bad.npy"]}, truth(format_version=3), "Upgrade"),
         ({"faulty": ["bad.npy"]}, truth(), "has no fault"),
         ({"faulty": ["bad.npy"]}, truth(change_frame=-1), "count from 0"),
         ({"faulty": ["bad.npy"]}, truth(change_frame=9, end_frame=3), "count from 0"),

@@ -9,9 +9,9 @@ from blast_agent import Monitor
 from blast_agent.detection.calibrated.policy import AlarmPolicy
 from blast_agent.detection.calibrated.recursion import Recursion
 from blast_agent.detection.calibrated.watcher import Outliers, Watcher
-from blast_training.simulate.lded import Fault, Machine
-from blast_training.simulate.parts import Cell, simulate_part
-from blast_training.simulate.toolpath import Process
+from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Ring
+from blast_training.simulate.faults import Fault
+from blast_training.simulate.parts import simulate_part
 from tests.detection.plain import PlainWatcher
 from tests.support.training import played, raised, train
 
@@ -33,11 +33,11 @@ def without_log(recording):
 
 @pytest.fixture(scope="module")
 def bundle():
-    return train(*references(Cell(ring=True)))
+    return train(*references(PLAIN.but(ring=Ring())))
 
 
-def part(seconds, seed, fault=None, **cell):
-    return simulate_part(seconds, seed, "hexagon", fault, Cell(ring=True, **cell))
+def part(seconds, seed, *faults, **changes):
+    return simulate_part(seconds, seed, "hexagon", *faults, cell=PLAIN.but(ring=Ring(), **changes))
 
 
 def test_fit_learns_the_logs_lag_and_range_the_ring_and_the_turning(bundle):
@@ -154,20 +154,20 @@ def test_a_sudden_jump_of_the_pool_is_a_fault(bundle):
     ("setting", "words"), [((1000.0, 8.0), "power of 1000 W"), ((480.0, 20.0), "speed of 20 mm/s")]
 )
 def test_a_setting_well_outside_the_trained_range_is_blind_and_named(bundle, setting, words):
-    (event,) = raised(played(bundle, part(6, 8016, process=Process(contour=setting, infill=setting)).recording))
+    (event,) = raised(played(bundle, part(6, 8016, contour=setting, infill=setting).recording))
     assert (event["kind"], words in event["cause"]) == ("blind", True)
 
 
 def test_a_setting_between_the_trained_ones_and_a_taller_hotter_part_are_watched(bundle):
-    between = part(8, 8017, process=Process(contour=(590.0, 10.0))).recording
-    tall = part(20, 8018, machine=Machine(warm_up_k=200), process=Process(layer_mm=50)).recording
+    between = part(8, 8017, contour=(590.0, 10.0)).recording
+    tall = part(20, 8018, warm_up_k=200, layer_mm=50).recording
     for seen in (played(bundle, each) for each in (between, tall)):
         assert raised(seen) == [] and np.mean([each.watched for each in seen]) > 0.7
 
 
 def test_a_fixed_camera_with_no_log_follows_the_pool():
-    cell = Cell(fixed_camera=True)
+    cell = PLAIN.but(**FIXED_VIEW)
     fixed = train(*map(without_log, references(cell, 20)))
-    made = simulate_part(14, 8020, "hexagon", Fault("beam", 0.2, 12), cell)
+    made = simulate_part(14, 8020, "hexagon", Fault("beam", 0.2, 12), cell=cell)
     (alarm,) = raised(played(fixed, without_log(made.recording)))
     assert fixed.manifest.pose.travels and 0 <= alarm["frame"] - made.truth.change_frame <= 50

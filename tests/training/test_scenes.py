@@ -9,9 +9,11 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from blast_agent.bundle import read_bundle
 from blast_agent.sources import open_source
 from blast_training.export import write_bundle
-from blast_training.simulate.lded import Fault, Machine, simulate_build
+from blast_training.simulate.cell import WALL
+from blast_training.simulate.faults import Fault
 from blast_training.simulate.outdoor import simulate_foliage
 from blast_training.simulate.paper import simulate_experiment
+from blast_training.simulate.parts import simulate_wall
 from tests.support.bundles import scene
 from tests.support.training import alarms, events, outline, readings, train
 
@@ -116,9 +118,9 @@ def test_the_on_delay_and_the_clear_delay_are_in_seconds():
 
 
 def test_a_fast_camera_is_averaged_into_steps():
-    machine = Machine(shape=(24, 24), fps=500, track_s=(1, 1.5))
-    bundle = train(*(simulate_build(12, seed, None, machine).array() for seed in (7102, 7103)), fps=500)
-    build = simulate_build(5, 7104, Fault("beam", 0.3, 3), machine)
+    cell = WALL.but(shape=(24, 24), fps=500, track_s=(1, 1.5))
+    bundle = train(*(simulate_wall(12, seed, cell=cell).array() for seed in (7102, 7103)), fps=500)
+    build = simulate_wall(5, 7104, Fault("beam", 0.3, 3), cell=cell)
     (alarm,) = events(bundle, build.array())
     assert bundle.manifest.intake.stride == 10
     assert 50 <= alarm["frame"] - build.truth.change_frame <= 400

@@ -10,7 +10,7 @@ import numpy as np
 
 from blast_agent import Monitor, Reading
 from blast_agent.bundle import Bundle
-from blast_agent.events import Event, State
+from blast_agent.events import Deviation, Event, State
 from blast_training.recordings import Shot
 from blast_training.settings import TrainSettings
 
@@ -53,6 +53,7 @@ class Alarm(NamedTuple):
     region: list[int] | None = None
     cause: str | None = None
     snapshot: Snapshot | None = None
+    deviation: Deviation | None = None
 
 
 class Belief(NamedTuple):
@@ -76,6 +77,7 @@ class FrameResult(NamedTuple):
     """The score with the on-delay applied: the highest threshold at which the method would alarm at this frame."""
     alarm: Alarm | None = None
     belief: Belief | None = None
+    indication: bool = False
 
 
 Run = Callable[[Sequence[Shot]], Sequence[Iterable[FrameResult]]]
@@ -130,7 +132,9 @@ class _BundleRun:
                 if event["event"] == "raised" and event["kind"] == "process":
                     sustained, alarm = reading.score, self._alarm(shot, reading, event)
             belief = Belief(reading.run_lengths, reading.posterior, reading.map_run_length, reading.p_change)
-            yield FrameResult(reading.frame, reading.time_s, reading.state, score, sustained, alarm, belief)
+            yield FrameResult(
+                reading.frame, reading.time_s, reading.state, score, sustained, alarm, belief, reading.indication
+            )
 
     def _alarm(self, shot: Shot, reading: Reading, event: Event) -> Alarm:
         monitor = self._monitor
@@ -139,4 +143,4 @@ class _BundleRun:
             shot.pixels[::every, ::every].copy(), monitor.frame_shape, monitor.change_map(), monitor.roi
         )
         details = event["change_frame"], event["probability"], event["region"], event["cause"]
-        return Alarm(reading.frame, reading.time_s, *details, snapshot)
+        return Alarm(reading.frame, reading.time_s, *details, snapshot, event["deviation"])

@@ -10,7 +10,7 @@ from typing import Any
 from blast_agent.errors import InputError
 from blast_agent.sources.address import is_path, redact, split_options
 from blast_agent.userfiles import parse_yaml, read_text, validate
-from blast_training.simulate.truth import Truth, truth_path
+from blast_training.simulate.truth import FORMAT_VERSION, Truth, truth_path
 
 MAX_TRUTH_BYTES = 16 << 20
 _GROUPED = re.compile(r"""(change_frame|end_frame)\W{1,40}?(\d{1,3}(?:[.,']\d{3})+)(?!\d)""")
@@ -62,9 +62,10 @@ def read_truth(address: str) -> Labels | None:
     if (path := next(filter(os.path.isfile, paths), None)) is None:
         return None
     fields = _parse(path, read_text(path, MAX_TRUTH_BYTES))
-    if isinstance(fields, dict) and isinstance(version := fields.get("format_version"), int) and version > 1:
+    version = fields.get("format_version") if isinstance(fields, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this release reads version 1. "
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade blast-monitor to the newer release that wrote it."
         )
     if not isinstance(fields, dict) or isinstance(fields.get("change_frame"), bool):

@@ -1,51 +1,40 @@
-"""The steady surface temperature under a moving Gaussian beam (Eagar and Tsai, 1983), for 316L steel."""
+"""The surface temperature of a half-space under a moving Gaussian beam (Eagar and Tsai, 1983).
 
-from functools import lru_cache
+The heat of each moment spreads as a Gaussian round the place where the beam then was. With absorptivity A,
+conductivity k, diffusivity a, and the beam's power P, place c and standard deviation s at the age t:
+
+    T(x) − T₀ = A·(a/k) / (π·√(4πa)) · ∫ P(t) · t^(−1/2) / w · exp(−|x − c(t)|² / 2w) dt,   w = 2a·t + s²
+
+That holds along any path. It is integrated by the midpoint rule over u = √t, which leaves a sum of Gaussians.
+"""
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
-ABSORPTIVITY, CONDUCTIVITY, DIFFUSIVITY = 0.36, 25.0, 5e-6
-"""The share of the laser's power that is absorbed; thermal conductivity in W/(m·K); diffusivity in m²/s."""
-MELTING_K = 1700.0
-FIELD_M = 4.5e-3
-"""The width of the camera's view."""
-_TABLE = 257
+from blast_training.simulate.cell import Material
+from blast_training.simulate.viewport import Viewport
 
-
-def rise_per_watt(x: np.ndarray, y: np.ndarray, speed: float, beam: float) -> np.ndarray:
-    """The temperature rise in K/W at `x`, `y` metres from the centre of a beam that moves along +x.
-
-    `speed` (v) is in m/s, and `beam` (s) is the beam's standard deviation in metres. With absorptivity A, conductivity
-    k, diffusivity a and power P, and integrating over u = √t:
-
-        T − T₀ = A·P·(a/k) / (π·√(4πa)) · ∫ t^(−1/2) / w · exp(−((x + v·t)² + y²) / 2w) dt,  w = 2a·t + s²
-    """
-    du = 0.02
-    total = np.zeros(np.broadcast(x, y).shape)
-    for t in np.arange(du / 2, 3.0, du) ** 2:
-        w = 2 * DIFFUSIVITY * t + beam**2
-        total += 2 * du / w * np.exp(-((x + speed * t) ** 2) / (2 * w)) * np.exp(-(y**2) / (2 * w))
-    return ABSORPTIVITY * DIFFUSIVITY / CONDUCTIVITY / (np.pi * np.sqrt(4 * np.pi * DIFFUSIVITY)) * total
+STEADY_S = 4.0
+"""Older heat adds next to nothing to a steady pool."""
+_DU = 1 / 24
 
 
-@lru_cache(maxsize=16)
-def _table(speed: float, beam: float) -> np.ndarray:
-    axis = np.linspace(-FIELD_M, FIELD_M, _TABLE)
-    return rise_per_watt(axis[None], axis[:, None], speed, beam)
+class Ages:
+    """The nodes of the integral, up to the age `oldest_s`."""
 
+    def __init__(self, material: Material, oldest_s: float = STEADY_S) -> None:
+        a = material.diffusivity
+        self.seconds = np.arange(_DU / 2, oldest_s**0.5, _DU) ** 2
+        self.spread = 2 * a * self.seconds
+        """The variance that conduction has added to the beam's, in mm²."""
+        self._scale = 2 * _DU * material.absorptivity * a / material.conductivity / (np.pi * np.sqrt(4 * np.pi * a))
 
-@lru_cache(maxsize=128)
-def view(shape: tuple[int, int], speed: float, beam: float, heading_deg: int) -> np.ndarray:
-    """A coaxial camera's picture in K/W, with the Taylor terms that shift it: an array of 6 × pixels.
+    def rise(self, view: Viewport, centre: complex, places: np.ndarray, watts: np.ndarray, beam: float) -> np.ndarray:
+        """The picture of T − T₀, from the beam's place and power at each age."""
+        w = self.spread + beam**2
+        return view.gaussians(places, w, self._scale * watts / w, centre)
 
-    `[1, x, y, x², xy, y²] @ view(...)` is the flattened picture moved by a small x and y, in pixels.
-    """
-    pixel = FIELD_M / max(shape)
-    y, x = (np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2) * pixel
-    cos, sin = np.cos(np.radians(heading_deg)), np.sin(np.radians(heading_deg))
-    places = (np.array([y * cos - x * sin, x * cos + y * sin]) / FIELD_M + 1) * (_TABLE - 1) / 2
-    picture = map_coordinates(_table(speed, beam), places, order=3, mode="nearest")
-    dy, dx = np.gradient(picture)
-    (dyy, dxy), dxx = np.gradient(dy), np.gradient(dx, axis=1)
-    return np.array([picture, -dx, -dy, dxx / 2, dxy, dyy / 2], np.float32).reshape(6, -1)
+    def steady(
+        self, view: Viewport, centre: complex, place: complex, velocity: complex, watts: float, beam: float
+    ) -> np.ndarray:
+        """The same for a beam that has come to `place` along a straight line."""
+        return self.rise(view, centre, place - velocity * self.seconds, np.array(watts), beam)

@@ -10,8 +10,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from blast_training.recordings import Recording
-from blast_training.simulate.eagar_tsai import view
+from blast_training.simulate.cell import Material
+from blast_training.simulate.eagar_tsai import Ages
 from blast_training.simulate.truth import Simulated, Truth
+from blast_training.simulate.viewport import Viewport
 
 SCENARIOS = ("correlation", "edge", "intensity", "melt-pool")
 SIDE = 25
@@ -29,7 +31,8 @@ def _matern(kappa: float, rng: np.random.Generator) -> np.ndarray:
 def _images(scenario: str, size: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The noise-free image before the change, and after it."""
     if scenario == "melt-pool":
-        before, after = (view((42, 46), speed, 0.0005, 0)[0].reshape(42, 46) for speed in (0.010, 0.013))
+        view = Viewport((42, 46), 4.5 / 46)
+        before, after = (Ages(Material()).steady(view, 0j, 0j, speed, 1.0, 0.5) for speed in (10, 13))
         return 20 * before / before.max(), 20 * after / before.max()
     panels = np.full((SIDE, SIDE), CONTRAST)
     for panel in _PANELS:
