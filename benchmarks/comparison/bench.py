@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from blast_agent.bundle import Bundle
 from blast_training.baselines import BASELINES
@@ -17,6 +17,7 @@ from blast_training.fitting import fit
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 from blast_training.survey import take_survey
+from comparison.cache import Cache
 from comparison.page import DEFAULT, Page
 
 REFITTED = ("white-prior", "paper", "unstructured")
@@ -27,20 +28,22 @@ T = TypeVar("T", bound=Tally)
 
 @dataclass(frozen=True)
 class Scale:
+    worlds: int
+    every_build: bool
+    """Whether each world has two good builds and a slow loss, or only one good build. Faults branch from the good."""
     hours: float
-    """Of good builds, for the default model."""
+    """Of good builds in the plain cell, for the default model."""
     shared_hours: float
     """How many of those the other methods see too."""
     fault_seeds: int
     scene_seeds: int
     mixed_faults: int
-    welds: int
     shared_welds: int
-    """How many of those the methods of `REFITTED` see too."""
+    """How many of the real welds the methods of `REFITTED` see."""
 
 
-FULL = Scale(hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, welds=11, shared_welds=3)
-QUICK = Scale(hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, welds=2, shared_welds=1)
+FULL = Scale(40, True, hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, shared_welds=3)
+QUICK = Scale(8, False, hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, shared_welds=1)
 
 
 def calibrated(references: list[Recording], white_prior: bool = False, **settings: object) -> Bundle:
@@ -55,20 +58,21 @@ class Bench:
     methods: list[str]
     seed: int
     data: Path | None
+    cache: Cache
     page: Page = field(default_factory=Page)
 
-    def train(self, references: list[Recording], methods: Sequence[str] | None = None) -> list[Detector]:
-        """All get the default model's grid, so it is trained even where it is not asked for."""
+    def train(self, references: list[Recording], methods: Sequence[str] | None = None, **given: Any) -> list[Detector]:
+        """All get the default model's grid, so it is trained even where it is not asked for. `given` are settings."""
         methods = self.methods if methods is None else methods
-        default = calibrated(references)
+        default = calibrated(references, **given)
         detectors: list[Detector] = []
         for name in methods:
             if name == DEFAULT:
                 detectors.append(BundleDetector(name, default))
             elif name == "white-prior":
-                detectors.append(BundleDetector(name, calibrated(references, white_prior=True)))
+                detectors.append(BundleDetector(name, calibrated(references, white_prior=True, **given)))
             elif name in REFITTED:
-                settings = TrainSettings(model=name, grid=default.manifest.preparation.grid)
+                settings = TrainSettings(model=name, grid=default.manifest.preparation.grid, **given)
                 detectors.append(BundleDetector(name, fit(references, settings)))
         if baselines := [name for name in methods if name in BASELINES]:
             detectors.append(BaselineDetector(default, references, baselines))

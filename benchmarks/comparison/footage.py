@@ -15,7 +15,8 @@ from blast_training.evaluation.trials import Trial
 from blast_training.recordings import Recording
 from blast_training.simulate.outdoor import simulate_foliage
 from comparison.bench import REFITTED, Bench, only_default, play
-from comparison.page import DEFAULT, Score, in_false_alarm, number, table
+from comparison.markdown import table
+from comparison.page import DEFAULT, Score, in_false_alarm, number
 
 WELD_FPS, WARM_UP, BEFORE_ARC_OFF = 25, 100, 10
 
@@ -35,6 +36,7 @@ def _report(bench: Bench, title: str, note: str, played: Mapping[str, Sequence[T
     header = ("Method", "False alarms", "Time in false alarm", "Caught", "Median delay, frames")
     bench.page.section(title, note, table(header, rows))
     bench.page.compare(title, scores)
+    bench.page.enter_tallies(title, played)
     return scores.get(DEFAULT)
 
 
@@ -48,7 +50,7 @@ def welds(bench: Bench) -> None:
             runs.append((Recording.of(row["run"], WELD_FPS, file["frames"]), int(row["arc_off_frame"])))
     played: dict[str, list[Tally]] = {}
     whole = f"{DEFAULT}, from frame 0"
-    for index, (weld, arc_off) in enumerate(runs[: bench.scale.welds]):
+    for index, (weld, arc_off) in enumerate(runs):
         methods = [name for name in bench.methods if index < bench.scale.shared_welds or name not in REFITTED]
         others = [_part(r, WARM_UP, off - BEFORE_ARC_OFF) for r, off in runs if r is not weld]
         detectors = bench.train(others, methods)
@@ -74,8 +76,9 @@ def welds(bench: Bench) -> None:
         [name, s.false_alarms, in_false_alarm(played[name]), s.share(1), s.share(3), number(s.median)]
         for name, s in scores.items()
     )
-    count = min(bench.scale.welds, len(runs))
-    bench.page.section(title, f"{count} of the {len(runs)} welds, each left out in turn:", table(header, rows))
+    count = len(runs)
+    bench.page.section(title, f"Each of the {count} welds is left out in turn:", table(header, rows))
+    bench.page.enter_tallies(title, {name: each for name, each in played.items() if name != whole})
     bench.page.compare(title, {name: score for name, score in scores.items() if name not in (whole, *REFITTED)})
     for name, start in ((DEFAULT, WARM_UP), (whole, 0)):
         if score := scores.get(name):
@@ -83,7 +86,6 @@ def welds(bench: Bench) -> None:
                 f"Welds, played from frame {start}: 10 of 11 within 3 s, at most 1 with a false alarm",
                 f"{score.share(3)} ({score.share(1)} within 1 s), {score.false_alarms} false",
                 count - score.within(3) <= 1 and score.false_alarms <= 1,
-                count == len(runs),
             )
 
 

@@ -11,10 +11,13 @@ from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
 from blast_training.rates import rate_bounds
-from blast_training.simulate.lded import FAULT_SIZES, Fault, Machine, simulate_build
+from blast_training.simulate.cell import WALL
+from blast_training.simulate.faults import KINDS, Fault
+from blast_training.simulate.parts import simulate_wall
 from blast_training.simulate.truth import Truth
 from comparison.bench import FULL, Bench, only_default, play
-from comparison.page import DEFAULT, Score, in_false_alarm, table
+from comparison.markdown import table
+from comparison.page import DEFAULT, Score, in_false_alarm
 
 BUILD_S, LIMIT_S = 180, 0.6
 STEPS = {
@@ -52,7 +55,7 @@ class Beliefs(Tally):
 
 @cache
 def trained(bench: Bench) -> list[Detector]:
-    return bench.train([simulate_build(90, bench.seed + n).recording for n in range(3)])
+    return bench.train([simulate_wall(90, bench.seed + n).recording for n in range(3)])
 
 
 @cache
@@ -60,7 +63,7 @@ def good_hours(bench: Bench) -> dict[str, list[Beliefs]]:
     shared, total = (math.ceil(h * 3600 / BUILD_S - 1e-9) for h in (bench.scale.shared_hours, bench.scale.hours))
     everyone = trained(bench)
     rounds = (
-        (Trial.of(simulate_build(BUILD_S, bench.seed + 10_000 + n)), everyone if n < shared else only_default(everyone))
+        (Trial.of(simulate_wall(BUILD_S, bench.seed + 10_000 + n)), everyone if n < shared else only_default(everyone))
         for n in range(total if DEFAULT in bench.methods else shared)
     )
     return play(rounds, Beliefs)
@@ -84,7 +87,7 @@ def builds(bench: Bench) -> None:
         "mid-build": ({label: Fault(*each, start_s=5) for label, each in STEPS.items()}, 13, seeds),
         "from the first frame": ({label: Fault(*each) for label, each in STEPS.items()}, 8, seeds),
         "other faults": (
-            {label: Fault(kind, FAULT_SIZES[kind], start_s=3) for label, kind in OTHERS.items()},
+            {label: Fault(kind, KINDS[kind].size, start_s=3) for label, kind in OTHERS.items()},
             25,
             math.ceil(seeds / 2),
         ),
@@ -94,7 +97,7 @@ def builds(bench: Bench) -> None:
     for group, (faults, seconds, count) in groups.items():
         cells: dict[str, list[Score]] = {name: [] for name in good}
         for label, fault in faults.items():
-            made = [simulate_build(seconds, seed + n, fault) for n in range(count)]
+            made = [simulate_wall(seconds, seed + n, fault) for n in range(count)]
             seed += count
             played = play(((Trial.of(each), trained(bench)) for each in made), Tally)
             for name, tallies in played.items():
@@ -146,7 +149,7 @@ def _targets(bench: Bench, good: list[Beliefs], steps: list[Tally], truths: list
     target(f"LDED: each fault within {LIMIT_S} s", measured, score.within(LIMIT_S) == total)
     single = sum(t.fault_alarms == 1 for t in steps)
     target("LDED: each fault is one incident", f"{single}/{total}", single == total)
-    spots, quarter = [t for t in steps if t.trial.region], math.prod(Machine().shape) / 4
+    spots, quarter = [t for t in steps if t.trial.region], math.prod(WALL.camera.shape) / 4
     found = sum(math.prod(t.catch.region[2:]) < quarter for t in spots if t.located and t.catch and t.catch.region)
     target(
         "LDED: the spot is inside a region of under a quarter of the frame",

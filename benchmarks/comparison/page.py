@@ -1,12 +1,15 @@
-"""The Markdown that the benchmark prints: targets, losses, and a section for each case."""
+"""The Markdown that the benchmark prints: the one table, then targets, losses, and a section for each case."""
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.wording import figure
+from comparison import overview
+from comparison.markdown import table
+from comparison.results import Result
 
 DEFAULT = "default"
 
@@ -66,16 +69,23 @@ def in_false_alarm(tallies: Sequence[Tally]) -> str:
     return f"{figure(round(100 * share, 2))}%"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
 class Page:
     def __init__(self) -> None:
         self._targets: list[tuple[str, str, str]] = []
         self._losses: list[tuple[str, str, str]] = []
         self._sections: list[str] = []
+        self._entries: list[overview.Entry] = []
+
+    def extend(self, other: "Page") -> None:
+        for name, items in vars(other).items():
+            getattr(self, name).extend(items)
+
+    def enter(self, name: str, results: Mapping[str, Result], traits: Sequence[str] = ()) -> None:
+        """Add footage to the one table. A world has `traits`."""
+        self._entries.append(overview.Entry(name, results, traits))
+
+    def enter_tallies(self, name: str, played: Mapping[str, Sequence[Tally]]) -> None:
+        self.enter(name, {method: Result.of(tallies) for method, tallies in played.items()})
 
     def section(self, title: str, *paragraphs: str) -> None:
         self._sections += [f"### {title}", *paragraphs]
@@ -101,7 +111,13 @@ class Page:
         self._losses.append((case, ours, better))
 
     def __str__(self) -> str:
-        parts = []
+        parts, worlds = [], [each for each in self._entries if each.traits]
+        if self._entries:
+            parts += ["### All footage", table(*overview.one_table(self._entries))]
+        if worlds:
+            parts += ["### The worlds by kind of fault", table(*overview.by_fault(worlds))]
+            parts += ["### The worlds' good builds, and slow losses", table(*overview.good_builds(worlds))]
+            parts += ["### Each world", table(*overview.each_world(worlds))]
         if self._targets:
             parts += ["### Targets", table(("Target", "Measured", "Met"), self._targets)]
         if self._losses:

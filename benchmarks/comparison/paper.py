@@ -7,7 +7,8 @@ from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.simulate.paper import SCENARIOS, simulate_experiment
 from comparison.bench import Bench, play
-from comparison.page import DEFAULT, Score, table
+from comparison.markdown import table
+from comparison.page import DEFAULT, Score
 
 THREE = SCENARIOS[:3]
 
@@ -77,6 +78,7 @@ def experiments(bench: Bench) -> None:
             table(("Method", *SCENARIOS, "Restarts on unchanged frames"), rows),
         ]
     page.section("The paper's simulated experiments", *parts)
+    page.enter_tallies("The paper's simulated changes", {name: pooled(name, SCENARIOS) for name in bench.methods})
 
     if DEFAULT in bench.methods:
         score = Score.of(pooled(DEFAULT, THREE), "frames")

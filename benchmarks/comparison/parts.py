@@ -1,4 +1,4 @@
-"""Simulated parts with a tool path: with and without the log, from both cameras, and what each piece earns."""
+"""Simulated parts in the plain cell: with and without the log, from both cameras, and what each piece earns."""
 
 import math
 import statistics
@@ -11,10 +11,12 @@ from blast_agent import Event, Monitor
 from blast_agent.bundle import Bundle
 from blast_training.calibration import picture
 from blast_training.recordings import Recording
-from blast_training.simulate.lded import Fault
-from blast_training.simulate.parts import ROUGH, Cell, simulate_part
+from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Cell
+from blast_training.simulate.faults import Fault
+from blast_training.simulate.parts import simulate_part
 from comparison.bench import FULL, Bench, calibrated
-from comparison.page import number, table
+from comparison.markdown import table
+from comparison.page import number
 
 BUILD_S, WATCHED_S = 180, 6
 FAULTS = {
@@ -25,7 +27,7 @@ FAULTS = {
     "spot +120 K": ("spot", 120.0, "local"),
 }
 FAINT = {"power +5%": ("power", 0.05, "power"), "power −5%": ("power", -0.05, "power")}
-CAMERAS = {"coaxial": Cell(), "fixed camera": Cell(fixed_camera=True)}
+CAMERAS = {"coaxial": PLAIN, "fixed camera": PLAIN.but(**FIXED_VIEW)}
 STARTS_S = (0.0, 2.0, 7.5)
 """The first frame, the first contour and the first infill of a hexagon."""
 
@@ -78,7 +80,7 @@ def _references(bench: Bench, cell: Cell, log: bool) -> list[Recording]:
 
 
 def _catch(bundle: Bundle, seed: int, fault: Fault, quantity: str, cell: Cell, log: bool) -> Catch:
-    part = simulate_part(fault.start_s + WATCHED_S, seed, "hexagon", fault, cell)
+    part = simulate_part(fault.start_s + WATCHED_S, seed, "hexagon", fault, cell=cell)
     alarm = next(_alarms(bundle, part.recording if log else without_log(part.recording)), None)
     if alarm is None or part.truth.change_frame is None or alarm["frame"] < part.truth.change_frame:
         return Catch(math.inf, False)
@@ -94,8 +96,8 @@ def _measure(bench: Bench, bundle: Bundle, cell: Cell, log: bool, hours: float, 
     builds = math.ceil(hours * 3600 / BUILD_S - 1e-9)
     result = Result(builds * BUILD_S / 3600)
     for n in range(builds):
-        aside = (4 * math.cos(n), 4 * math.sin(n)) if n % 3 == 1 and not cell.fixed_camera else (0.0, 0.0)
-        good = simulate_part(BUILD_S, bench.seed + 10_000 + n, "hexagon", cell=replace(cell, nozzle_px=aside)).recording
+        aside = (4 * math.cos(n), 4 * math.sin(n)) if n % 3 == 1 and not cell.camera.fixed else (0.0, 0.0)
+        good = simulate_part(BUILD_S, bench.seed + 10_000 + n, "hexagon", cell=cell.but(nozzle_px=aside)).recording
         result.false_alarms += _alarms(bundle, good if log else without_log(good))
     seed = bench.seed + 1000
     for label, (kind, size, quantity) in (FAULTS | FAINT).items():
@@ -115,7 +117,7 @@ def _section(bench: Bench, title: str, results: dict[str, Result]) -> None:
 
 
 def with_log(bench: Bench) -> None:
-    cell, target = Cell(), bench.page.target
+    cell, target = PLAIN, bench.page.target
     bundle = calibrated(_references(bench, cell, True))
     found = _measure(bench, bundle, cell, True, bench.scale.hours, 2 * bench.scale.fault_seeds)
     _section(bench, "Simulated parts, with the machine's log", {"coaxial": found})
@@ -141,23 +143,13 @@ def no_log(bench: Bench) -> None:
     _section(bench, "Simulated parts, with no log", results)
 
 
-def harder(bench: Bench) -> None:
-    cells = {"nozzle ring": Cell(ring=True), "rough": Cell(ROUGH), "fixed camera": Cell(fixed_camera=True)}
-    seeds = math.ceil(bench.scale.fault_seeds / 2)
-    results = {
-        name: _measure(bench, calibrated(_references(bench, cell, True)), cell, True, bench.scale.shared_hours, seeds)
-        for name, cell in cells.items()
-    }
-    _section(bench, "Simulated parts in other conditions, with the log", results)
-
-
 def _without_images(bundle: Bundle) -> Bundle:
     recursion = replace(bundle.manifest.recursion, image_share=1e-300)
     return Bundle.of(bundle.manifest.model_copy(update={"recursion": recursion}), bundle.arrays)
 
 
 def ablation(bench: Bench) -> None:
-    cell = Cell()
+    cell = PLAIN
     references = _references(bench, cell, True)
     whole = calibrated(references)
     with mock.patch.object(picture, "MAX_COMPONENTS", 0):

@@ -13,9 +13,11 @@ from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.recordings import Recording
 from comparison.bench import REFITTED, Bench, calibrated, play
-from comparison.page import DEFAULT, number, table
+from comparison.markdown import table
+from comparison.page import DEFAULT, number
 
 WALL_FPS, WALL_TRAINED = 6.56, slice(66, 416)
+TRACK_FPS, TRACK_TRAINED = 27, 55
 LOW, MIDDLE, HIGH, SETTLED = slice(0, 139), slice(139, 277), slice(278, None), 15
 
 
@@ -31,9 +33,13 @@ class States(Tally):
         super().take(result)
 
 
-def _in_alarm(bench: Bench, reference: Recording, tried: list[Recording]) -> dict[str, list[np.ndarray]]:
-    detectors = bench.train([reference], [name for name in bench.methods if name not in REFITTED[1:]])
-    played = play(((Trial(each, False), detectors) for each in tried), States)
+def _played(bench: Bench, reference: Recording, trials: list[Trial], **settings: object) -> dict[str, list[States]]:
+    detectors = bench.train([reference], [name for name in bench.methods if name not in REFITTED[1:]], **settings)
+    return play(((each, detectors) for each in trials), States)
+
+
+def _in_alarm(bench: Bench, title: str, reference: Recording, trials: list[Trial]) -> dict[str, list[np.ndarray]]:
+    bench.page.enter_tallies(title, played := _played(bench, reference, trials))
     return {name: [np.array(each.in_alarm) for each in tallies] for name, tallies in played.items()}
 
 
@@ -45,7 +51,7 @@ def thin_wall(bench: Bench) -> None:
     reference, first, later = (
         Recording.of("wall", WALL_FPS, frames[part]) for part in (WALL_TRAINED, np.s_[:66], np.s_[416:])
     )
-    states = _in_alarm(bench, reference, [first, later])
+    states = _in_alarm(bench, title, reference, [Trial(first, True, 0), Trial(later)])
     rows = ([name, *(f"{each.mean():.0%}" for each in found)] for name, found in states.items())
     header = ("Method", "First layers in alarm (porous)", "Later layers in alarm (sound)")
 
@@ -75,7 +81,8 @@ def in718(bench: Bench) -> None:
     frames, shares = np.load(path)["frames"], {}
     for fps in (3, 30):
         middle, low, high = (Recording.of("deposition", fps, frames[part]) for part in (MIDDLE, LOW, HIGH))
-        for name, found in _in_alarm(bench, middle, [low, high]).items():
+        trials = [Trial(each, True, 0) for each in (low, high)]
+        for name, found in _in_alarm(bench, f"{title}, at {fps} frames/s", middle, trials).items():
             shares.setdefault(name, []).extend(each[SETTLED:].mean() for each in found)
     header = ("Method", *(f"{level}, {fps} frames/s" for fps in (3, 30) for level in ("Low", "High")))
     rows = ([name, *(f"{each:.0%}" for each in found)] for name, found in shares.items())
@@ -86,15 +93,28 @@ def in718(bench: Bench) -> None:
         )
 
 
+def track(bench: Bench) -> None:
+    """No fault is known in it, nor its rate."""
+    title = "A real LDED track, from the side"
+    if not (path := bench.real("lded-track/tiff", title)):
+        return
+    frames = np.array([shot.pixels for shot in Recording.open(str(path), SourceOptions(), TRACK_FPS).play()])
+    first, rest = (Recording.of("track", TRACK_FPS, each) for each in np.split(frames, [TRACK_TRAINED]))
+    bench.page.enter_tallies(title, _played(bench, first, [Trial(rest)]))
+
+
 def dim_weld(bench: Bench) -> None:
     title, lit_from, fps = "A real laser weld that is too dim", 542, 30
     if not (path := bench.real("laser-welds/steady.mp4", title)):
         return
     steady, dim = (Recording.open(str(each), SourceOptions(), fps) for each in (path, path.with_name("dim.mp4")))
     held = replace(steady, play=list(steady.play()).__iter__)
-    readings = Monitor(calibrated([held], roi=(0, 48, 640, 464))).update_many(dim.play())
-    first = next((each for each in readings if each.events), None)
-    delay_s = (first.frame - lit_from) / fps if first else math.inf
-    said = f'{number(delay_s)} s after the laser comes on: "{first.events[0]["cause"]}".' if first else "No alarm."
-    bench.page.section(title, said)
-    bench.page.target("Dim weld: an alarm within 2 s", f"{number(delay_s)} s", 0 <= delay_s <= 2)
+    played = _played(bench, held, [Trial(dim, True, lit_from)], roi=(0, 48, 640, 464))
+    bench.page.enter_tallies(title, played)
+    for tally in played.get(DEFAULT, ()):
+        delay_s = math.inf if tally.delay_s is None else tally.delay_s
+        said = f'{number(delay_s)} s after the laser comes on: "{tally.catch.cause}".' if tally.catch else "No alarm."
+        bench.page.section(title, said)
+        bench.page.target(
+            "Dim weld: an alarm within 2 s", f"{number(delay_s)} s", delay_s <= 2 and not tally.false_alarms
+        )

@@ -11,10 +11,12 @@ import numpy as np
 from blast_training.calibration.model import FAULT_EVERY_S
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
-from blast_training.simulate.lded import Fault, simulate_build
+from blast_training.simulate.faults import Fault
+from blast_training.simulate.parts import simulate_wall
 from comparison.bench import Bench, only_default, play
 from comparison.lded import EDGES, STEPS, Beliefs, good_hours, trained
-from comparison.page import DEFAULT, table
+from comparison.markdown import table
+from comparison.page import DEFAULT
 
 BEFORE_S, FOLLOWED_S = 3, 5
 SIZES = (0.25, 2.0)
@@ -43,7 +45,7 @@ def probability(bench: Bench) -> None:
     for n in range(bench.scale.mixed_faults):
         kind, size = kinds[n % len(kinds)]
         fault = Fault(kind, size * float(np.exp(rng.uniform(*np.log(SIZES)))), BEFORE_S)
-        build = simulate_build(BEFORE_S + FOLLOWED_S, bench.seed + 5000 + n, fault)
+        build = simulate_wall(BEFORE_S + FOLLOWED_S, bench.seed + 5000 + n, fault)
         rounds.append((Trial.of(build), only_default(trained(bench))))
     faulty = play(rounds, Beliefs)[DEFAULT]
     watched_s = sum(t.good_watched_s for t in good)

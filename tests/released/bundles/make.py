@@ -33,12 +33,13 @@ def answers(monitor, frames, laser_on, restarts):
 
 
 def main():
+    from blast_training.simulate.lded import Fault, Machine, simulate_build
+
     from blast_agent import Monitor
     from blast_training.export import write_bundle
     from blast_training.fitting import fit
     from blast_training.recordings import Recording
     from blast_training.settings import TrainSettings
-    from blast_training.simulate.lded import Fault, Machine, simulate_build
     from blast_training.simulate.outdoor import simulate_foliage
 
     def build(seconds, seed, fault=None, **machine):

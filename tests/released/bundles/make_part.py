@@ -27,9 +27,10 @@ def answers(monitor, frames, log):
 def main():
     from dataclasses import replace
 
+    from blast_training.simulate.lded import Fault, Machine
+
     from blast_agent import Monitor
     from blast_training.export import write_bundle
-    from blast_training.simulate.lded import Fault, Machine
     from blast_training.simulate.parts import Cell, simulate_part
     from tests.support.training import train
 

@@ -1,0 +1,22 @@
+"""Which seeds are for development, and which for reporting.
+
+Reporting seeds come in blocks. A block is spent as soon as a result on it has prompted a change to a detector or to the
+simulator: add it to `SPENT` with that change, and `--report` moves on to the next.
+"""
+
+from itertools import count
+
+FIRST_REPORTING, BLOCK = 600_000, 100_000
+SPENT = {600_000: "a blind alarm on a good part led to a change of the rule for untrained settings"}
+
+
+def reporting() -> int:
+    """The first seed of the first block that is not spent."""
+    return next(seed for seed in count(FIRST_REPORTING, BLOCK) if seed not in SPENT)
+
+
+def role(seed: int) -> str:
+    """What results from this seed may be used for."""
+    if seed < FIRST_REPORTING:
+        return "development"
+    return "spent, so for development" if seed - seed % BLOCK in SPENT else "reporting"
