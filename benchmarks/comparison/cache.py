@@ -2,7 +2,7 @@
 
 import hashlib
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from blast_agent.sources import SourceOptions
 from blast_training import simulate
 from blast_training.recordings import Recording, Shot
 from blast_training.simulate.cell import Cell
+from blast_training.simulate.control import History
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part
 from blast_training.simulate.truth import Truth, log_path, truth_path
@@ -39,9 +40,16 @@ class Cache:
 
     @contextmanager
     def build(
-        self, cell: Cell, seconds: float, seed: int, shape: str, *faults: Fault, first: int = 0
+        self,
+        cell: Cell,
+        seconds: float,
+        seed: int,
+        shape: str,
+        *faults: Fault,
+        first: int = 0,
+        good: Callable[[], History] | None = None,
     ) -> Iterator[tuple[Recording, Truth]]:
-        """What `simulate_part` gives. If there is no room for it, it is deleted after use.
+        """What `simulate_part` gives; `good` is called only if it must run. What has no room is deleted after use.
 
         What came first stays: the builds are always played in the same order, so making room would save nothing.
         """
@@ -50,7 +58,9 @@ class Cache:
         if not kept:
             self._folder.mkdir(parents=True, exist_ok=True)
             with TemporaryDirectory(dir=self._folder) as draft:
-                simulate_part(seconds, seed, shape, *faults, cell=cell, first=first).save(Path(draft) / path.name)
+                simulate_part(seconds, seed, shape, *faults, cell=cell, first=first, good=good and good()).save(
+                    Path(draft) / path.name
+                )
                 Path(draft).rename(folder)
             kept = self._has_room()
         try:

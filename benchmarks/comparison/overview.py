@@ -27,7 +27,7 @@ def _percent(share: float) -> str:
 
 
 def _naming(catches: Sequence[Catch]) -> list[str]:
-    judged = [each for each in catches if each.named is not None]
+    judged = [each for each in catches if each.judged]
     counts = (sum(each.wrong_name for each in judged), sum(each.wrong_size for each in judged))
     return [f"{count} of {len(judged)}" if judged else "–" for count in counts]
 

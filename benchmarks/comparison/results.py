@@ -16,8 +16,10 @@ class Catch(NamedTuple):
     """Infinite for a miss."""
     behind_alarm: bool = False
     """Whether an earlier alarm was open at its start."""
+    judged: bool = False
+    """Whether it raised an alarm whose name and size can be judged."""
     named: bool | None = None
-    """Whether its alarm gave it the right name. None if there was no alarm, or if no name can be judged."""
+    """Whether that gave it the right name. None for a kind that has none."""
     wrong_name: bool = False
     wrong_size: bool = False
     main: bool = True

@@ -15,6 +15,7 @@ SIZES = (0.5, 1.5)
 """The multiples of the true size between which a stated one is right."""
 START_MARKED_S = 0.5
 """How soon after a weak start an indication or an alarm must come."""
+SAME_ALARM_S = 0.5
 POOL_OVER_S = 5
 """The true pool's area is averaged over this many seconds of laser, to compare it with the references'."""
 SLOW_BY = 0.1
@@ -81,7 +82,7 @@ def score_fault(watch: Watch, truth: Truth, label: str, main: bool = False) -> C
         marks = watch.indications + [each.frame for each in watch.alarms]
         delays = [(each - start) / truth.fps for each in marks if 0 <= each - start <= START_MARKED_S * truth.fps]
         return Catch(label, min(delays, default=math.inf), behind, main=main)
-    if (alarm := next((each for each in watch.alarms if each.frame >= start), None)) is None:
+    if (alarm := next((each for each in watch.alarms if start <= each.frame < truth.frames), None)) is None:
         return Catch(label, math.inf, behind, main=main)
     lit = ~frames_in(truth.laser_off, truth)
     catch = Catch(label, int(lit[start : alarm.frame].sum()) / truth.fps, behind, main=main)
@@ -90,10 +91,18 @@ def score_fault(watch: Watch, truth: Truth, label: str, main: bool = False) -> C
     said, share = (alarm.deviation["quantity"], alarm.deviation["share"]) if alarm.deviation else ("other", None)
     right = NAMES.get(fault.fault)
     return catch._replace(
-        named=said == right,
+        judged=True,
+        named=said == right if right else None,
         wrong_name=said not in ("other", right or "local"),
-        wrong_size=said == right and share is not None and not SIZES[0] <= share / fault.size <= SIZES[1],
+        wrong_size=said == right != "local" and share is not None and not SIZES[0] <= share / fault.size <= SIZES[1],
     )
+
+
+def earned(catch: Catch, without_fault: Catch) -> Catch:
+    """A catch is a miss if the same build without the fault has its alarm, or its mark, at about the same time."""
+    if without_fault.delay_s <= catch.delay_s + SAME_ALARM_S:
+        return Catch(catch.label, math.inf, catch.behind_alarm, main=catch.main)
+    return catch
 
 
 def score_slow_loss(watch: Watch, truth: Truth) -> bool:

@@ -4,9 +4,10 @@ Sudden faults branch from the good builds. So each meets a method that has watch
 part that is as hot as it then is, and no fault teaches or hides another.
 """
 
-from collections.abc import Iterator
+import math
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,26 +16,26 @@ import numpy as np
 from blast_agent.errors import InputError
 from blast_training.evaluation.detectors import Detector
 from blast_training.simulate.cell import ROOM_K, Cell
+from blast_training.simulate.control import run_process
+from blast_training.simulate.course import Course
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.truth import Truth
 from blast_training.simulate.worlds import describe, draw_world
 from comparison.bench import Bench
 from comparison.playing import Player
 from comparison.results import Result
-from comparison.scoring import frames_in, pool_areas, score_fault, score_good, score_slow_loss
+from comparison.scoring import earned, frames_in, pool_areas, score_fault, score_good, score_slow_loss
 
 REFERENCES, REFERENCE_S = ("disc", "square", "disc", "square"), 40
 GOOD_SHAPES, BUILD_S = ("hexagon", "bracket", "tube"), 300
-TUBE_DWELL_S = 5.0
-"""A tube is left to cool for at least this long after each layer, or it would melt down."""
+FOLLOWED_S = 6
+"""`REFERENCE_S`, `BUILD_S` and `FOLLOWED_S` are time with the laser on."""
 FIRST_FAULT_S = 10
-FOLLOWED_S = 7
-"""Of laser in the good build, which leaves over five for a fault that makes the machine faster."""
-SLOW_LOSS, SLOW_DWELL_S = Fault("power", -0.15, start_s=20, ramp_s=300), 35.0
+SLOW_LOSS, SLOW_DWELL_S = Fault("power", -0.15, start_s=1, ramp_s=300), 35.0
 
 
 class Branch(NamedTuple):
-    """A fault that starts at the frame `first` of a good build, and is followed until the build is `seconds` long."""
+    """A faulty build of `seconds`, which takes over from the good one at the frame `first`."""
 
     first: int
     seconds: float
@@ -49,19 +50,32 @@ def fault_size(cell: Cell) -> float:
     return round(max(0.1, 4 * cell.variation.flicker), 3)
 
 
+def lasting_s(cell: Cell, shape: str, seed: int, laser_s: float) -> int:
+    """How long a build takes to have had the laser on for `laser_s`."""
+    seconds = 2 * laser_s
+    while True:
+        course = Course(cell, shape, seconds, seed, [])
+        if (lit_s := np.cumsum(course.path.power > 0) / course.rate)[-1] >= laser_s:
+            return math.ceil(np.searchsorted(lit_s, laser_s) / course.rate)
+        seconds *= 2
+
+
 def branches(cell: Cell, truth: Truth) -> list[Branch]:
     """The faults for a good build, at random frames that can show them, and in the order of those."""
     rng, size, fps = np.random.default_rng([cell.world or 0, truth.seed]), fault_size(cell), truth.fps
     lit = ~frames_in(truth.laser_off, truth)
     lit_s, frames = np.cumsum(lit) / fps, np.arange(truth.frames)
     ends = np.searchsorted(lit_s, lit_s + FOLLOWED_S)
-    usable = lit & ~frames_in(truth.frozen, truth) & (ends < truth.frames) & (frames >= FIRST_FAULT_S * fps)
+    # A branch takes over early enough for a log that is early or sparse to have told nothing of the fault before.
+    lead = math.ceil((max(-cell.log.late_s, 0) + 1 / cell.log.rows_per_s) * fps) if cell.log else 0
+    live = ~frames_in(truth.frozen, truth)
+    usable = lit & live & np.roll(live, lead) & (ends < truth.frames) & (frames >= FIRST_FAULT_S * fps)
     usable &= ends - frames < np.median((ends - frames)[usable]) + 10 * fps  # Not just before a long dwell.
 
-    def branch(label: str, kind: str, by: float, main: bool = False, first: int | None = None) -> Branch:
-        first = int(rng.choice(frames[usable])) if first is None else first
-        seconds = first / fps + 1 if kind == "weak-start" else int(ends[first]) / fps
-        return Branch(first, seconds, Fault(kind, by, first / fps), label, main)
+    def branch(label: str, kind: str, by: float, main: bool = False, at: int | None = None) -> Branch:
+        at = int(rng.choice(frames[usable])) if at is None else at
+        seconds = at / fps + 2 if kind == "weak-start" else int(ends[at]) / fps
+        return Branch(max(at - lead, 0), seconds, Fault(kind, by, at / fps), label, main)
 
     spot_k, sign = round(size * (cell.material.melting_k - ROOM_K)), float(rng.choice([-1, 1]))
     starts = rng.permutation(frames[usable & np.diff(lit, prepend=False)])[:4].tolist()
@@ -76,9 +90,9 @@ def branches(cell: Cell, truth: Truth) -> list[Branch]:
         branch("Gas is lost", "gas", 0.3),
         branch("Fouled glass", "glass", 2 * size),
         branch("Power ±3%", "power", 0.03 * sign),
-        branch("Power, from the first frame", "power", size * sign, first=0),
-        branch("Stand-off, from the first frame", "stand-off", size, first=0),
-        *(branch("Weak start", "weak-start", 0.5, first=each) for each in starts),
+        branch("Power, from the first frame", "power", size * sign, at=0),
+        branch("Stand-off, from the first frame", "stand-off", size, at=0),
+        *(branch("Weak start", "weak-start", 0.5, at=each) for each in starts),
     ]
     return sorted(found)
 
@@ -96,32 +110,46 @@ def traits(cell: Cell) -> list[str]:
 
 def _good_build(
     bench: Bench, detectors: list[Detector], cell: Cell, seed: int, shape: str, pool_range: tuple[float, float]
-) -> Iterator[dict[str, Result]]:
-    """The results of each branch, and then those of the build itself."""
-    if shape == "tube" and cell.process.dwell_s < TUBE_DWELL_S * cell.process.dwell_every:
-        cell = cell.but(dwell_s=TUBE_DWELL_S, dwell_every=1)
-    player, played = Player(detectors, bench.methods), 0
-    with bench.cache.build(cell, BUILD_S, seed, shape) as (recording, truth):
+) -> dict[str, Result]:
+    """One good build, and the faults that branch from it."""
+    if shape == "tube":  # It cools after each layer for as long as that took, or it would melt down.
+        cell = cell.but(dwell_s=round(2 * math.pi * cell.process.radius_mm / cell.process.contour[1], 1), dwell_every=1)
+    player, played, tried = Player(detectors, bench.methods), 0, []
+    seconds = lasting_s(cell, shape, seed, BUILD_S)
+    good = cache(lambda: run_process(Course(cell, shape, seconds, seed, [])))
+    with bench.cache.build(cell, seconds, seed, shape) as (recording, truth):
         shots = recording.play()
         for each in branches(cell, truth):
             player.play(islice(shots, each.first - played))
             played = each.first
-            with bench.cache.build(cell, each.seconds, seed, shape, each.fault, first=played) as (clip, faulty):
+            with bench.cache.build(cell, each.seconds, seed, shape, each.fault, first=played, good=good) as (
+                clip,
+                faulty,
+            ):
                 score = partial(score_fault, truth=faulty, label=each.label, main=each.main)
-                yield {name: Result(catches=[catch]) for name, catch in player.branch(clip.play(), score).items()}
+                tried.append((score, player.branch(clip.play(), score)))
         player.play(shots)
-    yield {name: score_good(watch, truth, pool_range) for name, watch in player.watches.items()}
+    return {
+        name: replace(
+            score_good(watch, truth, pool_range), catches=[earned(c[name], score(watch)) for score, c in tried]
+        )
+        for name, watch in player.watches.items()
+    }
 
 
 def _slow_loss(bench: Bench, detectors: list[Detector], cell: Cell, seed: int) -> dict[str, Result]:
-    """Power fades for five minutes, across dwells. Then a second fault comes on top."""
-    second = Fault("stand-off", 2 * fault_size(cell), SLOW_LOSS.start_s + SLOW_LOSS.ramp_s)
+    """Power fades for five minutes, across dwells. Then a second fault comes on top.
+
+    A closed loop makes up for the loss, so that only its log can show it. With no log it is not scored.
+    """
+    second = Fault("stand-off", 2 * fault_size(cell), SLOW_LOSS.start_s + SLOW_LOSS.ramp_s + 5)
     cell, seconds = cell.but(dwell_s=SLOW_DWELL_S, dwell_every=1), second.start_s + 2 * (SLOW_DWELL_S + FOLLOWED_S)
     player, label = Player(detectors, bench.methods), "A second fault, on a slow loss"
     with bench.cache.build(cell, seconds, seed, "hexagon", SLOW_LOSS, second) as (recording, truth):
         player.play(recording.play())
+    shows = bool(cell.log or not cell.loop)
     return {
-        name: Result(catches=[score_fault(watch, truth, label)], slow_losses=[score_slow_loss(watch, truth)])
+        name: Result(catches=[score_fault(watch, truth, label)], slow_losses=[score_slow_loss(watch, truth)] * shows)
         for name, watch in player.watches.items()
     }
 
@@ -129,7 +157,10 @@ def _slow_loss(bench: Bench, detectors: list[Detector], cell: Cell, seed: int) -
 def play_cell(bench: Bench, cell: Cell) -> dict[str, Result]:
     """Train each method on a cell's references, and play its builds."""
     with ExitStack() as held:
-        made = [held.enter_context(bench.cache.build(cell, REFERENCE_S, *each)) for each in enumerate(REFERENCES)]
+        made = [
+            held.enter_context(bench.cache.build(cell, lasting_s(cell, shape, seed, REFERENCE_S), seed, shape))
+            for seed, shape in enumerate(REFERENCES)
+        ]
         areas = np.concatenate([pool_areas(truth) for _, truth in made])
         try:
             detectors = bench.train([recording for recording, _ in made])
@@ -139,7 +170,7 @@ def play_cell(bench: Bench, cell: Cell) -> dict[str, Result]:
     results, pool_range = [], (np.nanmin(areas), np.nanmax(areas))
     for n in range(1 + bench.scale.every_build):
         shape = GOOD_SHAPES[((cell.world or 0) + n) % len(GOOD_SHAPES)]
-        results += _good_build(bench, detectors, cell, 10 + n, shape, pool_range)
+        results.append(_good_build(bench, detectors, cell, 10 + n, shape, pool_range))
     if bench.scale.every_build:
         results.append(_slow_loss(bench, detectors, cell, 20))
     return {name: Result.total(each[name] for each in results) for name in bench.methods}

@@ -9,7 +9,9 @@ import pytest
 
 from blast_training.evaluation.detectors import Alarm, BundleDetector
 from blast_training.recordings import Recording
+from blast_training.simulate.cell import Log
 from blast_training.simulate.faults import Fault
+from blast_training.simulate.log import contexts
 from blast_training.simulate.parts import simulate_part
 from blast_training.simulate.truth import FaultTruth, Truth
 from blast_training.simulate.worlds import draw_world
@@ -17,10 +19,10 @@ from tests.support.bundles import scene
 from tests.support.commands import ROOT, run
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
-from comparison import cache, overview, seeds
+from comparison import cache, overview, seeds, worlds
 from comparison.playing import Player
 from comparison.results import Catch, Result
-from comparison.scoring import Watch, score_fault, score_good, score_slow_loss
+from comparison.scoring import Watch, earned, score_fault, score_good, score_slow_loss
 
 
 def truth(*faults, **fields):
@@ -56,15 +58,15 @@ def test_a_good_build_counts_process_and_blind_alarms_over_the_time_with_the_las
         ("power", "local", None, False, True, False),
         ("power", "other", None, False, False, False),
         ("stand-off", "focus", None, True, False, False),
-        ("glass", "power", -0.1, False, True, False),
-        ("gas", "local", None, False, False, False),
+        ("glass", "power", -0.1, None, True, False),
+        ("gas", "local", None, None, False, False),
     ],
 )
 def test_a_catch_is_timed_by_the_laser_and_its_name_and_size_are_judged(
     kind, quantity, share, named, wrong_name, wrong_size
 ):
     seen = watch(("alarm", 303, 400), said={"quantity": quantity, "share": share})
-    expected = Catch("x", 0.8, False, named, wrong_name, wrong_size)
+    expected = Catch("x", 0.8, False, True, named, wrong_name, wrong_size)
     assert score_fault(seen, truth((kind, -0.1, 195, 0)), "x", True) == expected
 
 
@@ -73,6 +75,23 @@ def test_an_alarm_that_was_open_catches_nothing_and_an_indication_catches_only_a
     assert score_fault(seen, truth(("power", 0.1, 500, 0)), "x")[1:3] == (math.inf, True)
     assert score_fault(seen, truth(("weak-start", 0.5, 500, 0)), "x").delay_s == 0.2
     assert score_fault(seen, truth(("weak-start", 0.5, 490, 0)), "x").delay_s == math.inf
+
+
+def test_what_the_good_build_raises_too_is_no_catch():
+    catch = Catch("x", 0.4, judged=True, named=True)
+    assert [earned(catch, Catch("x", each)) for each in (0.1, 0.6, 3)] == [Catch("x", math.inf)] * 2 + [catch]
+
+
+@pytest.mark.slow
+def test_a_good_build_has_its_time_of_laser_and_each_branch_the_same_log_up_to_its_first_frame():
+    cell = draw_world(9).but(shape=(8, 8), fps=10, dwell_s=20, dwell_every=1, log=Log(1, late_s=-0.5))
+    good = simulate_part(worlds.lasting_s(cell, "hexagon", 3, 40), 3, "hexagon", cell=cell)
+    assert cell.loop and (good.truth.frames - np.diff(good.truth.laser_off).sum()) / 10 == pytest.approx(40.5, abs=0.7)
+    told = list(contexts(good.log, range(good.truth.frames), 10))
+    for each in worlds.branches(cell, good.truth):
+        faulty = simulate_part(each.seconds, 3, "hexagon", each.fault, cell=cell)
+        assert faulty.truth.change_frame == round(each.fault.start_s * 10) >= each.first
+        assert list(contexts(faulty.log, range(each.first), 10)) == told[: each.first]
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,13 @@ def test_on_a_straight_track_the_true_paths_pool_becomes_the_steady_one():
     assert early.max() == pytest.approx(standing, rel=0.05)
 
 
+def test_at_a_wrong_speed_the_pool_is_that_of_the_true_speed():
+    course = Course(WALL.but(steady_pool_s=None, track_s=(9, 9), **CALM), None, 2, 0, [Fault("speed", 0.3, 0.5)])
+    view = Viewport((40, 40), 0.1)
+    pool = Melt(course, course.path.power).pool(view, course.path.place[99], 99)
+    assert pool == pytest.approx(Ages(Material()).steady(view, 0j, 0j, 13, 600, 0.5), abs=2)
+
+
 def test_the_pool_follows_the_true_path_round_a_corner_and_cools_in_a_gap():
     course = Course(TRUE.but(fps=500), "triangle", 6, 0, [])
     path, melt, times = course.path, Melt(course, course.path.power), np.arange(course.ticks) / course.rate
@@ -104,7 +111,7 @@ def test_the_heat_lies_where_the_beam_has_been():
 def areas(shape, seconds, cell, *faults):
     """The times, the pool's areas over those on a cold plate, and the trim of the power, where the pool has settled."""
     course = Course(cell, shape, seconds, 0, faults)
-    commanded, found = run_process(course)
+    commanded, found, _ = run_process(course)
     ticks = np.flatnonzero(np.isfinite(found) & (course.track_s > 1))
     speeds, powers = dict([cell.process.contour, cell.process.infill]), course.path.power[ticks]
     nominal = [nominal_area(cell.material, cell.process.beam_mm, each, speeds[each]) for each in powers.tolist()]

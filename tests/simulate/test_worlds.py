@@ -8,6 +8,7 @@ import pytest
 
 from blast_agent import open_source
 from blast_training.simulate.cell import PLAIN, ZERO_C, Log
+from blast_training.simulate.control import run_process
 from blast_training.simulate.course import Course
 from blast_training.simulate.faults import KINDS, Fault
 from blast_training.simulate.parts import simulate_part
@@ -113,11 +114,10 @@ def test_faults_may_be_gradual_may_end_and_may_overlap():
     assert (truth.fault, truth.change_frame, truth.end_frame) == ("power", 0, None)
 
 
-def test_a_wrong_speed_moves_the_tool_faster_and_the_log_still_gives_the_programmed_one():
-    log = simulate_part(3, 0, "disc", Fault("speed", 0.25, 1)).log
-    travelled = np.abs(np.diff(log["x"] + 1j * log["y"])) / np.diff(log["time_s"])
-    assert (travelled[10:20].mean(), travelled[35:70].mean()) == pytest.approx((8, 10), rel=0.02)
-    assert log["speed"][35:70].max() == 8
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_log_of_an_open_loop_shows_no_fault(kind):
+    good, faulty = (simulate_part(7, 0, "disc", *faults).log for faults in ([], [Fault(kind, KINDS[kind].size, 1)]))
+    assert all(np.array_equal(good[key], faulty[key]) for key in good)
 
 
 def test_weak_starts_weaken_only_the_start_of_each_track_and_stopped_powder_no_longer_flies():
@@ -138,6 +138,17 @@ def test_a_stretch_of_a_shorter_build_is_that_of_the_whole(world):
     whole, stretch = simulate_part(14, 5, cell=cell), simulate_part(12, 5, cell=cell, first=200)
     assert np.abs(whole.array()[200:240].astype(int) - stretch.array()).max() < 100
     assert [shot.number for shot in stretch.recording.play()] == list(range(200, 240))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("world", [2, 4])
+def test_a_faulty_build_that_goes_on_from_the_good_ones_checkpoint_is_the_one_that_runs_from_the_start(world):
+    cell = draw_world(world).but(shape=(32, 32), fps=20, noise=0, shot_noise=0, spatter_per_s=0, powder_grains=0)
+    good, fault = run_process(Course(cell, "disc", 60, 5, [])), Fault("power", -0.2, 45)
+    whole = simulate_part(48, 5, "disc", fault, cell=cell)
+    quick = simulate_part(48, 5, "disc", fault, cell=cell, first=880, good=good)
+    assert good.before(2000).tick > 0 and quick.truth == whole.truth
+    assert np.array_equal(quick.log["power"], whole.log["power"]) and np.array_equal(quick.array(), whole.array()[880:])
 
 
 @pytest.mark.parametrize("log", [Log(), Log(1, 0.5), Log(100, -0.5, holes_per_minute=20)])

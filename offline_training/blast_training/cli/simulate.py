@@ -133,7 +133,7 @@ def simulate(
     ] = None,
     at: Annotated[list[float] | None, typer.Option(help="When each starts, in seconds; else evenly spread.")] = None,
     ramp: Annotated[list[float] | None, typer.Option(help="Seconds in which each grows to its size; else 0.")] = None,
-    until: Annotated[list[float] | None, typer.Option(help="When each ends, in seconds; else it lasts.")] = None,
+    until: Annotated[list[float] | None, typer.Option(help="When each ends; put off as much as its start.")] = None,
     reference: Annotated[bool, typer.Option("--reference", help="A paper scenario's good frames instead.")] = False,
     shape: Annotated[str, typer.Option(help=f"Of a part: {', '.join(SHAPES)}.")] = "disc",
     camera: Annotated[str | None, typer.Option(help="For a part: coaxial, the default, or fixed.")] = None,

@@ -195,7 +195,8 @@ class Cell:
     loop: Loop | None = None
     log: Log | None = field(default_factory=Log)
     spot_px: int = 4
-    """The side of a hot spot."""
+    spot_radii: tuple[float, float] = (0.9, 1.4)
+    """The side of a hot spot, and the range of its distance from the beam, in radii of the pool."""
     world: int | None = None
     """The seed from which it was drawn."""
 

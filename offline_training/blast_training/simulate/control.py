@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,8 @@ _GAUGE_PIXELS, _GAUGE_BEAMS = 48, 20
 """The pool's area is measured on a square of this many pixels and beam widths."""
 _AREA_PER_POWER = 2.0
 """About by what share the area follows a share of the power. It scales the controller's gain."""
-_MEASURE_EVERY = 5
-"""Steps between measurements of the area where no controller needs them."""
+_MEASURE_EVERY, _SAVE_EVERY = 5, 500
+"""Steps between measurements of the area where no controller needs them, and between checkpoints."""
 
 
 def _gauge(beam_mm: float) -> Viewport:
@@ -32,13 +33,45 @@ def nominal_area(material: Material, beam_mm: float, power: float, speed: float)
     return float(liquid(stirred(kelvin, material), material).sum()) * view.pixel_mm**2
 
 
-def run_process(course: Course) -> tuple[np.ndarray, np.ndarray]:
-    """The commanded power at each tick, and the pool's area in mm² at the ticks where it was measured, else NaN."""
+class Checkpoint(NamedTuple):
+    """All that a run needs to go on from `tick`."""
+
+    tick: int
+    trim: float
+    rise: np.ndarray | None
+
+
+class History(NamedTuple):
+    """A build's run."""
+
+    commanded: np.ndarray
+    """The power at each tick."""
+    areas: np.ndarray
+    """The pool's area in mm² at the ticks where it was measured, else NaN."""
+    checkpoints: list[Checkpoint]
+
+    def before(self, tick: int) -> Checkpoint:
+        """The last checkpoint that is not after `tick`."""
+        return next(each for each in reversed(self.checkpoints) if each.tick <= tick)
+
+
+def run_process(course: Course, good: History | None = None) -> History:
+    """Run a build. `good` saves the work up to its first fault: it is the run of the same build with none."""
     cell, path, loop = course.cell, course.path, course.cell.loop
-    commanded, areas = path.power.astype(float), np.full(course.ticks, np.nan)
-    melt, view, trim = Melt(course, commanded), _gauge(cell.process.beam_mm), 1.0
+    dead = 1 + round(loop.dead_time_s * course.rate) if loop else 0
+    commanded, areas, checkpoints = path.power.astype(float), np.full(course.ticks, np.nan), []
+    start, trim, rise = Checkpoint(0, 1.0, None)
+    if good:
+        start, trim, rise = good.before(course.spells[0].start if course.spells else course.ticks - 1)
+        decided = slice(min(start + dead, course.ticks, len(good.commanded)))
+        commanded[decided], areas[:start] = good.commanded[decided], good.areas[:start]
+        checkpoints = [each for each in good.checkpoints if each.tick < start]
+
+    melt, view = Melt(course, commanded, start, rise), _gauge(cell.process.beam_mm)
     every, speeds = melt.step_ticks * (1 if loop else _MEASURE_EVERY), dict([cell.process.contour, cell.process.infill])
-    for tick in range(0, course.ticks, every):
+    for tick in range(start, course.ticks, every):
+        if tick % (_SAVE_EVERY * melt.step_ticks) == 0:
+            checkpoints.append(Checkpoint(tick, trim, melt.saved(tick)))
         if power := float(path.power[tick]):
             kelvin = melt.kelvin(view, path.place[tick], tick, melt.pool(view, path.place[tick], tick))
             areas[tick] = liquid(kelvin, cell.material).sum() * view.pixel_mm**2
@@ -47,6 +80,5 @@ def run_process(course: Course) -> tuple[np.ndarray, np.ndarray]:
                 target = nominal_area(cell.material, cell.process.beam_mm, power, speeds[power])
                 excess = min(areas[tick] / target - 1, 1) / _AREA_PER_POWER
                 trim = float(np.clip(trim * math.exp(-excess * every / course.rate / loop.response_s), *loop.trim))
-            due = tick + 1 + round(loop.dead_time_s * course.rate)
-            commanded[due : due + every] *= trim
-    return commanded, areas
+            commanded[tick + dead : tick + dead + every] *= trim
+    return History(commanded, areas, checkpoints)

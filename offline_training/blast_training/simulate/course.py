@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 from blast_training.simulate.cell import ROOM_K, Cell
 from blast_training.simulate.faults import Fault, Spell, strength
-from blast_training.simulate.toolpath import Path, draw_part, part_path, wall_path
+from blast_training.simulate.toolpath import draw_part, part_path, wall_path
 
 _LEAST_RATE = 50
 _JITTER_S, _WEAVE_HZ = 0.05, 1.5
@@ -45,18 +45,21 @@ class Course:
         self.ticks, self.rate = self.frames * self.frame_ticks, cell.camera.fps * self.frame_ticks
         self.part = draw_part(shape, cell.process, self.chance("part")) if shape else None
         self.frozen, self.offset_k = self._shutter()
-        self.spells: list[Spell] = []
-        self.path = self._drive()
-        for fault in sorted(faults, key=lambda each: each.start_s):
-            self._begin(fault)
-        self.track_s = self._time_in_track()
+        asked = cell.process, self.ticks, self.rate, self.chance("path")
+        self.path = part_path(self.part, *asked) if self.part else wall_path(*asked)
+        self.spells = sorted(filter(None, map(self._begin, faults)), key=lambda each: each.start)
+        ticks, lit = np.arange(self.ticks), self.path.power > 0
+        self.track_s = (ticks - np.maximum.accumulate(np.where(lit, -1, ticks))) / self.rate
         """How long the laser has been on."""
 
-        usual, time_s, rng = cell.variation, np.arange(self.ticks) / self.rate, self.chance("build")
+        usual, time_s, rng = cell.variation, ticks / self.rate, self.chance("build")
         build_power, build_base, build_x, build_y = rng.normal(size=4)
         warm_up_k = cell.cooling.warm_up_k * -np.expm1(-time_s / cell.cooling.warm_up_s)
         self.base_k = ROOM_K + usual.build_base_k * build_base + warm_up_k + self.fault("base")
-        self.speed = self.path.speed * self._feed()
+        faster = np.maximum(self.fault("speed"), -1) * lit
+        self.speed = self.path.speed * (1 + faster)
+        self.slip = np.cumsum(faster * self.path.speed * self.path.heading) / self.rate
+        """How much further the beam has come over the metal than the machine says. Only the pool feels it."""
         self.beam_mm = cell.process.beam_mm * np.maximum(1 + self.fault("beam") + self.fault("stand-off"), 0.01)
         self.powder = np.maximum(1 - self.fault("powder", sized=False), 0)
         """The flow of powder, as a share of the usual."""
@@ -92,33 +95,18 @@ class Course:
         """The `strength` of one kind of fault."""
         return strength(self.spells, kind, self.ticks, self.rate, sized)
 
-    def _feed(self) -> np.ndarray:
-        """The true speed over the programmed one."""
-        return np.maximum(1 + self.fault("speed"), 0.01)
-
-    def _drive(self) -> Path:
-        """The path as it is driven. At a wrong feed the machine runs through its program sooner or later."""
-        reached = np.cumsum(feed := self._feed()) - feed[0]
-        asked = self.cell.process, math.ceil(reached[-1]) + 1, self.rate, self.chance("path")
-        return (part_path(self.part, *asked) if self.part else wall_path(*asked)).at(reached)
-
-    def _time_in_track(self) -> np.ndarray:
-        ticks = np.arange(self.ticks)
-        return (ticks - np.maximum.accumulate(np.where(self.path.power > 0, -1, ticks))) / self.rate
-
-    def _begin(self, fault: Fault) -> None:
+    def _begin(self, fault: Fault) -> Spell | None:
         """Start a fault at the next frame that can show it, if there is one."""
         lit = self.path.power[:: self.frame_ticks] > 0
         if fault.kind == "weak-start":
             lit &= np.diff(lit, prepend=False)
         due = np.arange(self.frames) >= fault.start_s * self.cell.camera.fps - 1e-6
-        if len(frames := np.flatnonzero(lit & due & ~self.frozen[:: self.frame_ticks])):
-            shown = int(frames[0]) * self.frame_ticks
-            stop = math.ceil(min(shown + (fault.stop_s - fault.start_s) * self.rate - 1e-6, self.ticks))
-            # It sets in just after the frame before, so that a slow camera's first frame of it shows it too.
-            self.spells.append(Spell(fault, max(shown - self.frame_ticks + 1, 0), stop))
-            if fault.kind == "speed":
-                self.path = self._drive()
+        if not len(frames := np.flatnonzero(lit & due & ~self.frozen[:: self.frame_ticks])):
+            return None
+        shown = int(frames[0]) * self.frame_ticks
+        stop = math.ceil(min(shown + (fault.stop_s - fault.start_s) * self.rate - 1e-6, self.ticks))
+        # It sets in just after the frame before, so that a slow camera's first frame of it shows it too.
+        return Spell(fault, max(shown - self.frame_ticks + 1, 0), stop)
 
     def _wander(self, cause: str, lasting_s: float) -> np.ndarray:
         """A stationary AR(1) series with a standard deviation of 1 and the correlation time `lasting_s`."""

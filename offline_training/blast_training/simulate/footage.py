@@ -8,13 +8,12 @@ import numpy as np
 
 from blast_training.simulate.camera import Optics, Sensor
 from blast_training.simulate.cell import ROOM_K, ZERO_C
+from blast_training.simulate.control import History
 from blast_training.simulate.course import Course
 from blast_training.simulate.faults import Spell, strength
 from blast_training.simulate.melt import Melt
 from blast_training.simulate.scene import Scene
 
-_SPOT_RADII = (0.9, 1.4)
-"""A hot spot's distance from the beam, in radii of the pool."""
 _SETTLING_S = 1.0
 """A steady pool has forgotten what was this long ago."""
 
@@ -39,21 +38,22 @@ class Spot(NamedTuple):
 
 
 def place_spots(course: Course, areas: np.ndarray) -> list[Spot]:
-    """Put each hot spot at the pool's rim. `areas` are the pool's, with NaN between the measurements."""
+    """Put each hot spot on the pool's flank. `areas` are the pool's, with NaN between the measurements."""
     rng, spots = course.chance("spots"), []
     for spell in course.spells:
         if spell.fault.kind == "spot":
             later = areas[spell.start :][np.isfinite(areas[spell.start :])][:50]
             radius = math.sqrt(np.median(later) / math.pi) if len(later) else course.cell.process.bead_mm / 2
-            spots.append(Spot(spell, radius * rng.uniform(*_SPOT_RADII) * np.exp(2j * np.pi * rng.random())))
+            spots.append(Spot(spell, radius * rng.uniform(*course.cell.spot_radii) * np.exp(2j * np.pi * rng.random())))
     return spots
 
 
-def frames(course: Course, commanded: np.ndarray, spots: list[Spot], first: int) -> Iterator[np.ndarray]:
-    """Render a build from the frame `first` on, given the power that was commanded at each tick."""
+def frames(course: Course, history: History, spots: list[Spot], first: int) -> Iterator[np.ndarray]:
+    """Render a build from the frame `first` on."""
     camera, settling = course.cell.camera, course.cell.cooling.steady_pool_s
     optics, sensor = Optics(camera, course.cell.process.beam_mm), Sensor(camera, course.chance("noise"))
-    view, melt, scene = optics.view, Melt(course, commanded), Scene(course, optics.view)
+    start, _, rise = history.before(first * course.frame_ticks)
+    view, melt, scene = optics.view, Melt(course, history.commanded, start, rise), Scene(course, optics.view)
     stand_off = course.fault("stand-off")
     extra_k = [strength([each.spell], "spot", course.ticks, course.rate) for each in spots]
     pool = picture = np.zeros(view.shape, np.float32)
@@ -71,7 +71,7 @@ def frames(course: Course, commanded: np.ndarray, spots: list[Spot], first: int)
                     x, y, side, _ = (each * optics.fine for each in spot.region(course, optics, tick))
                     patch = kelvin[y : y + side, x : x + side]
                     patch[...] = np.maximum(np.maximum(patch, camera.range_c[0] + ZERO_C) + extra[tick], ROOM_K)
-            firing = commanded[tick] * course.delivered[tick] / programmed if programmed else 0.0
+            firing = history.commanded[tick] * course.delivered[tick] / programmed if programmed else 0.0
             light = optics.focus(scene.light(kelvin, centre, frame, firing), float(course.light[tick]), stand_off[tick])
             picture = sensor.read_out(light, float(course.offset_k[tick]))
         yield picture

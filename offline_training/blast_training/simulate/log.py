@@ -12,7 +12,7 @@ from blast_training.simulate.course import Course
 
 
 def write_log(course: Course, log: Log, commanded: np.ndarray) -> dict[str, np.ndarray]:
-    """The log, by column. It has the tool's true place, but the commanded power and the programmed speed."""
+    """The log, by column. It holds what was commanded, so it shows a fault only by a closed loop's answer."""
     length_s, rng = course.ticks / course.rate, course.chance("log")
     stamps = np.arange(np.ceil(length_s * log.rows_per_s) + 1) / log.rows_per_s
     kept, start_s = np.ones(len(stamps), bool), 0.0

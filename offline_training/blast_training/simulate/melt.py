@@ -26,15 +26,16 @@ def liquid(kelvin: np.ndarray, material: Material) -> np.ndarray:
 
 
 class Melt:
-    """One run through a build. Ask for ticks in their order.
+    """One run through a build. Ask for ticks in their order, from `start` on.
 
     `commanded` is the power that the laser is told to give at each tick. A controller may change it ahead of the run.
+    `rise` is what `saved` gave at `start` in an earlier run.
     """
 
-    def __init__(self, course: Course, commanded: np.ndarray) -> None:
+    def __init__(self, course: Course, commanded: np.ndarray, start: int = 0, rise: np.ndarray | None = None) -> None:
         self._course, self._commanded, self._cell = course, commanded, course.cell
         self.step_ticks = int(heat.LONGEST_STEP_S * course.rate + 1e-9)
-        self._stepped, self._heat, self._edges = 0, None, None
+        self._stepped, self._heat, self._edges = start, None, None
         cell, steady = course.cell, course.cell.cooling.steady_pool_s is not None
         self._ages = Ages(cell.material) if steady else Ages(cell.material, heat.AGE_S)
         self._back, self._between = np.divmod(self._ages.seconds * course.rate, 1)
@@ -42,7 +43,15 @@ class Melt:
         if course.part:
             footprint = heat.Footprint(course.part, cell.process.bead_mm)
             self._heat = heat.Heat(cell, footprint, self.step_ticks / course.rate)
+            self._heat.rise += 0 if rise is None else rise
             self._edges = None if steady else _Edges(footprint, self._ages, cell.process.beam_mm, cell.process.bead_mm)
+
+    def saved(self, tick: int) -> np.ndarray | None:
+        """The heat that has stayed, at a multiple of `step_ticks`."""
+        if not self._heat:
+            return None
+        self._advance(self._heat, tick)
+        return self._heat.rise
 
     def _height_mm(self, tick: int) -> float:
         return self._cell.cooling.stock_mm + float(self._course.path.layer[tick]) * self._cell.process.layer_mm
@@ -54,13 +63,11 @@ class Melt:
             velocity, power = course.speed[tick] * path.heading[tick], self._commanded[tick] * course.delivered[tick]
             return self._ages.steady(view, centre, path.place[tick], velocity, power, beam)
         begun, then = tick >= self._back, np.maximum(tick - self._back, 0)
-        places, watts = (
-            later + (earlier - later) * self._between
-            for later, earlier in (path.place[then], self._commanded[then] * course.delivered[then] * begun)
-        )
+        past = path.place[then], course.slip[then], self._commanded[then] * course.delivered[then] * begun
+        places, slips, watts = (later + (earlier - later) * self._between for later, earlier in past)
         if self._edges:
             watts /= self._edges.share_in_metal(places, self._height_mm(tick))
-        return self._ages.rise(view, centre, places, watts, beam)
+        return self._ages.rise(view, centre, places + slips - course.slip[tick], watts, beam)
 
     def kelvin(self, view: Viewport, centre: complex, tick: int, pool: np.ndarray) -> np.ndarray:
         """The temperature, from the rise that `pool` gave and all else."""

@@ -10,7 +10,7 @@ import numpy as np
 from blast_training.recordings import Recording, Shot
 from blast_training.simulate.camera import Optics
 from blast_training.simulate.cell import PLAIN, WALL, Cell
-from blast_training.simulate.control import run_process
+from blast_training.simulate.control import History, run_process
 from blast_training.simulate.course import Course, runs
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.footage import Spot, frames, place_spots
@@ -22,30 +22,38 @@ _SETTLED_S = 0.3
 
 
 def simulate_part(
-    seconds: float, seed: int, shape: str = "disc", *faults: Fault, cell: Cell = PLAIN, first: int = 0
+    seconds: float,
+    seed: int,
+    shape: str = "disc",
+    *faults: Fault,
+    cell: Cell = PLAIN,
+    first: int = 0,
+    good: History | None = None,
 ) -> Simulated:
     """Simulate a part of one of `SHAPES`. A fault's start is put off until the laser is on and the shutter open.
 
     A longer build, or one with a fault, has the same course up to there. So a stretch of it can stand for the whole:
-    the recording leaves out the frames before `first`, and the others keep their numbers.
+    the recording leaves out the frames before `first`, and the others keep their numbers. That is quicker given
+    `good`, the `run_process` of the build with no fault.
     """
-    return _simulate(Course(cell, shape, seconds, seed, faults), shape, first)
+    course = Course(cell, shape, seconds, seed, faults)
+    return _simulate(course, run_process(course, good), shape, first)
 
 
 def simulate_wall(seconds: float, seed: int, *faults: Fault, cell: Cell = WALL) -> Simulated:
     """Simulate tracks to and fro at one setting, with no part to keep their heat."""
-    return _simulate(Course(cell, None, seconds, seed, faults), None, 0)
+    course = Course(cell, None, seconds, seed, faults)
+    return _simulate(course, run_process(course), None, 0)
 
 
-def _simulate(course: Course, shape: str | None, first: int) -> Simulated:
+def _simulate(course: Course, history: History, shape: str | None, first: int) -> Simulated:
     cell, camera, numbers = course.cell, course.cell.camera, range(first, course.frames)
-    commanded, areas = run_process(course)
-    spots = place_spots(course, areas)
-    log = write_log(course, cell.log, commanded) if cell.log else None
+    spots = place_spots(course, history.areas)
+    log = write_log(course, cell.log, history.commanded) if cell.log else None
 
     def play() -> Iterator[Shot]:
         told = contexts(log, numbers, camera.fps) if log else repeat(None)
-        for number, pixels, context in zip(numbers, frames(course, commanded, spots, first), told, strict=False):
+        for number, pixels, context in zip(numbers, frames(course, history, spots, first), told, strict=False):
             yield Shot(pixels, number / camera.fps, number, context.get("laser_on") if context else None, context)
 
     faults = _faults(course, spots)
@@ -63,7 +71,7 @@ def _simulate(course: Course, shape: str | None, first: int) -> Simulated:
         shape=shape,
         world=cell.world,
         cell={key: value for key, value in asdict(cell).items() if key != "world"},
-        pool_mm2=_each_second(np.where(course.track_s > _SETTLED_S, areas, np.nan), course.rate),
+        pool_mm2=_each_second(np.where(course.track_s > _SETTLED_S, history.areas, np.nan), course.rate),
     )
     name = f"simulated {shape or 'build'} {course.seed}"
     return Simulated(Recording(name, camera.fps, play, len(numbers), "" if camera.bits else "°C"), truth, log)
@@ -73,7 +81,7 @@ def _faults(course: Course, spots: list[Spot]) -> list[FaultTruth]:
     optics = Optics(course.cell.camera, course.cell.process.beam_mm)
     regions = {} if course.cell.camera.fixed else {each.spell: each.region(course, optics, 0) for each in spots}
     found = []
-    for spell in sorted(course.spells, key=lambda each: each.start):
+    for spell in course.spells:
         first, end = (math.ceil(tick / course.frame_ticks) for tick in (spell.start, spell.stop))
         found.append(
             FaultTruth(

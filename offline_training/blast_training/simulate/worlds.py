@@ -71,6 +71,7 @@ def draw_world(world: int) -> Cell:
         _loop(_Dice(world, 5)),
         _log(_Dice(world, 6)),
         spot_px=max(2, round(0.19 * process.bead_mm / camera.pixel_mm)),
+        spot_radii=_flank(camera, material, process),
         world=world,
     )
 
@@ -172,14 +173,21 @@ def _mounted(dice: _Dice, process: Process) -> Camera:
     return replace(camera, view_mm=view_mm, ring=ring, nozzle_px=aside)
 
 
-def _trial_exposure(camera: Camera, material: Material, process: Process) -> tuple[float, float]:
-    """The apparent temperatures of the brightest pixel and of the pool's edge, for the infill on a cold plate."""
+def _trial_exposure(camera: Camera, material: Material, process: Process) -> tuple[np.ndarray, float]:
+    """The infill on a cold plate: each pixel's radiance, brightest first, and the pool's area in pixels."""
     optics, (power, speed) = Optics(replace(camera, ring=None), process.beam_mm), process.infill
     kelvin = stirred(ROOM_K + Ages(material).steady(optics.view, 0j, 0j, speed, power, process.beam_mm), material)
     molten = liquid(kelvin, material)
     light = optics.focus(radiance(kelvin, camera.wavelength_um) * (1 + molten * (material.liquid_emits - 1)))
-    ranked = apparent_kelvin(np.sort(light, axis=None)[::-1], camera.wavelength_um)
-    return float(ranked[0]), float(ranked[math.ceil(molten.sum() / optics.fine**2)])
+    return np.sort(light, axis=None)[::-1], float(molten.sum()) / optics.fine**2
+
+
+def _flank(camera: Camera, material: Material, process: Process) -> tuple[float, float]:
+    """The distances from the beam, in radii of the pool, between which the camera is neither saturated nor dark."""
+    ranked, pool_px = _trial_exposure(camera, material, process)
+    top = min(radiance(camera.range_c[1] + ZERO_C, camera.wavelength_um), ranked[0])
+    clipped, bright = (math.sqrt(np.sum(ranked > share * top) / pool_px) for share in (0.9, 0.25))
+    return _short(clipped + 0.1), _short(max(min(bright, 1), clipped + 0.2))
 
 
 def _exposed(dice: _Dice, camera: Camera, material: Material, process: Process) -> Camera:
@@ -187,7 +195,8 @@ def _exposed(dice: _Dice, camera: Camera, material: Material, process: Process) 
     thermal = dice.odds(0.45)
     wavelength = dice.ratio(0.8, 12) if thermal else dice.ratio(0.6, 1.1) if dice.odds(0.7) else dice.ratio(1.3, 5)
     camera = replace(camera, wavelength_um=wavelength, blur_px=dice.ratio(0.4, 1.5), glare=dice.ratio(0.003, 0.15))
-    brightest_k, edge_k = _trial_exposure(camera, material, process)
+    ranked, pool_px = _trial_exposure(camera, material, process)
+    brightest_k, edge_k = apparent_kelvin(ranked[[0, math.ceil(pool_px)]], wavelength).tolist()
     clipping_k = edge_k + (brightest_k - edge_k) * dice.even(0, 1) ** 2
     ceiling_k = clipping_k if dice.odds(0.6) else brightest_k * dice.even(1.04, 1.25 if thermal else 1.15)
     floor_k = dice.even(ROOM_K, 0.7 * edge_k) if thermal else ROOM_K

@@ -1,6 +1,6 @@
-"""How the fixtures of bundle format 2 were made: `part.npz`, a stream of frames with its log, and the answers to it.
+"""How the fixtures of bundle format 2 were made, with release 883b21b installed:
 
-They are never written again.
+`part.npz`, a stream of frames with its log, and the answers to it. They are never written again.
 """
 
 import json
