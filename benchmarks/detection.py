@@ -12,6 +12,7 @@ import math
 import os
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -56,11 +57,11 @@ CASES = OTHER_FOOTAGE | PLAIN_CELL
 
 
 def run(name: str, case: Case, bench: Bench) -> Page:
-    started = time.process_time()
+    started = time.monotonic()
     cv2.setNumThreads(1)
     with threadpool_limits(1):
         case(bench)
-    print(f"{name}: {time.process_time() - started:.0f} s of processor time", file=sys.stderr)
+    print(f"{name}: {time.monotonic() - started:.0f} s", file=sys.stderr)
     return bench.page
 
 
@@ -113,10 +114,17 @@ def main() -> None:
     jobs |= {f"world {options.seed + n}": partial(worlds.world, number=n) for n in numbers}
     page = Page()
     with ProcessPoolExecutor(options.jobs) as pool:  # Each job gets a copy of the bench, with an empty page.
-        for each in pool.map(partial(run, bench=bench), jobs, jobs.values()):
-            page.extend(each)
+        futures = {name: pool.submit(run, name, case, bench) for name, case in jobs.items()}
+    failed = [name for name, future in futures.items() if future.exception()]
+    for name, future in futures.items():
+        if name in failed:
+            traceback.print_exception(future.exception())
+        else:
+            page.extend(future.result())
     print(f"Scale: {'quick' if options.quick else 'full'}. Seeds from {options.seed}: {seeds.role(options.seed)}.")
     print(f"\n{page}")
+    if failed:
+        sys.exit(f"error: the tables lack these, which failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
