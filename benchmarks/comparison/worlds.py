@@ -122,10 +122,8 @@ def _good_build(
         for each in branches(cell, truth):
             player.play(islice(shots, each.first - played))
             played = each.first
-            with bench.cache.build(cell, each.seconds, seed, shape, each.fault, first=played, good=good) as (
-                clip,
-                faulty,
-            ):
+            branch = bench.cache.build(cell, each.seconds, seed, shape, each.fault, first=played, good=good)
+            with branch as (clip, faulty):
                 score = partial(score_fault, truth=faulty, label=each.label, main=each.main)
                 tried.append((score, player.branch(clip.play(), score)))
         player.play(shots)

@@ -24,11 +24,6 @@ _OXIDE_S, _OXIDE_ABSORBS, _OXIDE_SPATTERS = 1.0, 0.2, 10.0
 """Without gas, oxide grows with this time constant. A full cover adds these shares to the absorption and spatter."""
 
 
-def chance(cell: Cell, seed: int, cause: str) -> np.random.Generator:
-    """The random numbers of one cause in one build. Each has its own, so that a fault changes no other draw."""
-    return np.random.default_rng([seed, 0 if cell.world is None else cell.world + 1, zlib.crc32(cause.encode())])
-
-
 def runs(flags: np.ndarray) -> list[tuple[int, int]]:
     """The half-open ranges in which `flags` is true."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
@@ -89,7 +84,9 @@ class Course:
         """How far the pool seems to be from where the tool is."""
 
     def chance(self, cause: str) -> np.random.Generator:
-        return chance(self.cell, self.seed, cause)
+        """The random numbers of one cause. Each has its own, so that a fault changes no other draw."""
+        world = 0 if self.cell.world is None else self.cell.world + 1
+        return np.random.default_rng([self.seed, world, zlib.crc32(cause.encode())])
 
     def fault(self, kind: str, sized: bool = True) -> np.ndarray:
         """The `strength` of one kind of fault."""
