@@ -43,18 +43,18 @@ def test_a_pool_that_flickers_more_is_a_fault_in_those_words(bundle):
 
 @pytest.mark.parametrize("start_s", [0, 3])
 @pytest.mark.parametrize(
-    ("kind", "size", "words", "seed"),
+    ("kind", "size", "words"),
     [
-        ("power", 0.2, "more power", 7020),
-        ("power", -0.2, "less power", 7020),
-        ("speed", 0.3, "speed", 7020),
-        ("beam", 0.2, "wider", 7020),
-        ("spot", 120, "patch", 7021),
-        ("base", 300, "up", 7020),
+        ("power", 0.2, "more power"),
+        ("power", -0.2, "less power"),
+        ("speed", 0.3, "speed"),
+        ("beam", 0.2, "wider"),
+        ("spot", 120, "patch"),
+        ("base", 300, "up"),
     ],
 )
-def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, words, seed, start_s):
-    build = simulate_wall(start_s + 8, seed, Fault(kind, size, start_s))
+def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, words, start_s):
+    build = simulate_wall(start_s + 8, 7020, Fault(kind, size, start_s))
     seen, truth = readings(bundle, build.array()), build.truth
     (alarm,) = [event for each in seen for event in each.events]
     assert 0 <= sum(each.state == "watching" for each in seen[truth.change_frame : alarm["frame"]]) <= 30
@@ -65,7 +65,6 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
         assert width * height < 64 * 64 / 4
 
 
-@pytest.mark.xfail(strict=True, reason="About one hot spot in five is named as a fault of speed.")
 def test_a_hot_spot_is_named_so_wherever_it_lies(bundle):
     for seed in range(7020, 7030):
         assert "patch" in events(bundle, simulate_wall(6, seed, Fault("spot", 120, 3)).array())[0]["cause"]

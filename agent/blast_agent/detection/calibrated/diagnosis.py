@@ -112,7 +112,11 @@ def diagnose(
     telling = [each for each in (POWER, SPEED, FOCUS, OFFSET) if abs(z[each]) > (TELLING / 2 if blended else TELLING)]
     if OFFSET in telling and any(abs(z[each]) > 0.7 * abs(z[OFFSET]) for each in telling[:-1]):
         telling.pop()  # The offset is much like each of the others, and takes up what they fit badly.
-    fitted = np.mean([each.innovation.named for each in steps], axis=0)
+    # A fit to the whole view takes up much of a spot. A true change of the pool also shows without the spot's cells.
+    place = _strongest_place(standard.reshape(watcher.layout.shapes[0])).ravel()
+    odd = np.abs(place) > TELLING
+    apart = [watcher.innovator.update(np.where(odd, np.nan, each.step.view), each.terms) for each in steps]
+    fitted = np.mean([each.named for each in apart], axis=0)
     energies = {each: float(fitted[each] * lengths[each]) ** 2 for each in telling}
     left = float(((residual * model.weight)[np.abs(standard) > TELLING] ** 2).sum())
     strongest = max(

@@ -34,6 +34,8 @@ class Evidence(NamedTuple):
     """One step, with what the model made of it."""
 
     step: Step
+    terms: np.ndarray
+    """Those of the expected picture."""
     innovation: Innovation
     values: np.ndarray
     """Its channels."""
@@ -124,7 +126,7 @@ class Watcher:
             values[SPEED] /= math.hypot(1, math.hypot(values.item(X), values.item(Y)) / self._aside)
         if step.after_shutter or self._forgiven != (0.0, 0.0):
             self._forgive(values, step.after_shutter)
-        return Evidence(step, innovation, values, widening), indication
+        return Evidence(step, terms, innovation, values, widening), indication
 
     def weigh(self, evidence: Evidence) -> int:
         """Move the posterior, and return by how many steps."""
