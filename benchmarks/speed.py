@@ -25,8 +25,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.comparison import markdown
 from blast_agent import Monitor
-from blast_agent.detection.calibrated import channels, factors, innovation, intake, pose, recursion
-from blast_agent.detection.frames import freezes, prepare
+from blast_agent.bundle.format2 import channels, factors, innovation, intake, pose, recursion
+from blast_agent.model.frames import freezes, prepare
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.settings import TrainSettings

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from blast_agent import Monitor, Reading
-from blast_agent.detection.frames.crosscheck import LEVEL_MARGIN
 from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.model.frames.crosscheck import LEVEL_MARGIN
 from blast_agent.service.camera import Camera
 from blast_agent.sources import Frame
 from blast_agent.support.numbers import size_text

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypedDict
 
 State = Literal["idle", "watching", "alarm", "blind"]
 Kind = Literal["process", "blind", "test"]
+Onset = Literal["sudden", "gradual", "from_start"]
 
 
 class Deviation(TypedDict):
@@ -50,6 +51,8 @@ class Event(TypedDict):
     position: list[float | None] | None
     """x, y and z of the tool at `change_frame`, in mm."""
     deviation: Deviation | None
+    onset: Onset | None
+    """How a process fault set in, where that is known."""
 
 
 def utc_now() -> str:
@@ -67,6 +70,7 @@ def raised(
     bundle_id: str | None = None,
     position: list[float | None] | None = None,
     deviation: Deviation | None = None,
+    onset: Onset | None = None,
 ) -> Event:
     """Open an incident. Whoever knows the device and the machine's context fills those in."""
     return Event(
@@ -84,6 +88,7 @@ def raised(
         context={},
         position=position,
         deviation=deviation,
+        onset=onset,
     )
 
 

@@ -15,19 +15,19 @@ from threadpoolctl import threadpool_limits
 
 from blast_agent import events
 from blast_agent.bundle import Bundle, read_bundle
+from blast_agent.bundle.format1.detector import DetectorV1
+from blast_agent.bundle.format2.detector import CalibratedDetector
 from blast_agent.bundle.manifest import ManifestV1
-from blast_agent.detection.base import Detector, Judgement, Moment, Sight
-from blast_agent.detection.calibrated.detector import CalibratedDetector
-from blast_agent.detection.frames.clock import FrameClock
-from blast_agent.detection.frames.crosscheck import CrossCheck
-from blast_agent.detection.frames.prepare import Preparer, Quality
-from blast_agent.detection.hazard import Hazard, hazard_table
-from blast_agent.detection.policy import BlindPolicy
-from blast_agent.detection.positions import Positions
-from blast_agent.detection.projection import numpy_projection
-from blast_agent.detection.v1.detector import DetectorV1
 from blast_agent.errors import InputError
 from blast_agent.events import Event, Notice, State
+from blast_agent.model.base import Detector, Judgement, Moment, Sight
+from blast_agent.model.frames.clock import FrameClock
+from blast_agent.model.frames.crosscheck import CrossCheck
+from blast_agent.model.frames.prepare import Preparer, Quality
+from blast_agent.model.hazard import Hazard, hazard_table
+from blast_agent.model.policy import BlindPolicy
+from blast_agent.model.positions import Positions
+from blast_agent.model.projection import numpy_projection
 
 _NO_CONTEXT: Mapping[str, Any] = MappingProxyType({})
 _SIGNALS = ("x", "y", "z", "power", "speed")
@@ -71,6 +71,8 @@ class Reading:
     notices: list[Notice] = field(default_factory=list)
     cause: str | None = None
     """Why the monitor is blind now. It can change within one incident."""
+    revised: list[Event] = field(default_factory=list)
+    """The `raised` events of open incidents whose `deviation` this frame has refined, with the new one."""
 
 
 class Monitor:
@@ -174,6 +176,10 @@ class Monitor:
         closed = [events.cleared(each, self._next_number - 1, cause) for each in self._open.values()]
         self._start()
         return closed
+
+    def release(self, cause: str) -> list[Event]:
+        """Clear every open incident with `cause`, but go on watching. A fault that is still there is raised anew."""
+        return self.finish(cause)
 
     def change_map(self) -> np.ndarray:
         """The departure from good since the likeliest change, in standard deviations, on a grid over `roi`."""

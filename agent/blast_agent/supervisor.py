@@ -6,9 +6,9 @@ from typing import Any
 
 from blast_agent import Monitor, Reading
 from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of, position_of
-from blast_agent.detection.policy import SEEING_FRAMES
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, Notice, State, cleared, raised
+from blast_agent.model.policy import SEEING_FRAMES
 from blast_agent.pool.limits import LimitCheck
 from blast_agent.sources.base import Frame
 from blast_agent.turns import Turns

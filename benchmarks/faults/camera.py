@@ -13,7 +13,7 @@ import numpy as np
 
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.bundle.npz import write_npz
-from blast_agent.detection.parameters import GateLevels
+from blast_agent.model.parameters import GateLevels
 from blast_agent.store.clock import uptime
 from tests.support.bundles import NOISE, scene, small_bundle
 

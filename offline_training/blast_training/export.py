@@ -7,9 +7,9 @@ import numpy as np
 from blast_agent.bundle import SUFFIXES, Bundle
 from blast_agent.bundle.npz import write_npz
 from blast_agent.bundle.onnx import HEADER_KEY, INPUT, OUTPUT
-from blast_agent.detection.projection import has_dense_part
 from blast_agent.errors import InputError
 from blast_agent.files import atomic_write, check_writable
+from blast_agent.model.projection import has_dense_part
 
 _OPSET, _IR_VERSION = 17, 8
 

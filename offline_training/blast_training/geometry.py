@@ -9,9 +9,9 @@ from itertools import islice
 
 import numpy as np
 
-from blast_agent.detection.frames.prepare import picture_shape
-from blast_agent.detection.parameters import Preparation
 from blast_agent.errors import InputError
+from blast_agent.model.frames.prepare import picture_shape
+from blast_agent.model.parameters import Preparation
 from blast_agent.sources import open_source
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings

@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.manifest import ManifestV1
-from blast_agent.detection.hazard import hazard_table
-from blast_agent.detection.parameters import AlarmRule
 from blast_agent.events import utc_now
+from blast_agent.model.hazard import hazard_table
+from blast_agent.model.parameters import AlarmRule
 from blast_training.calibration.scene import describe_scene, jitter
 from blast_training.geometry import choose_basis
 from blast_training.prior.dgmrf import cosine_waves

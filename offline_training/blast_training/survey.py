@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blast_agent.detection.frames.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
-from blast_agent.detection.parameters import Preparation
 from blast_agent.errors import InputError
+from blast_agent.model.frames.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
+from blast_agent.model.parameters import Preparation
 from blast_training.geometry import first_look
 from blast_training.progress import progress
 from blast_training.recordings import Recording, Shot

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import convolve
 from scipy.special import logsumexp
 
-from blast_agent.detection.calibrated.channels import Layout
-from blast_agent.detection.calibrated.rules import CHANGES, FLICKER, FOCUS, LOGARITHMIC, POWER, SCALARS, Model, X, Y
+from blast_agent.bundle.format2.channels import Layout
+from blast_agent.bundle.format2.rules import CHANGES, FLICKER, FOCUS, LOGARITHMIC, POWER, SCALARS, Model, X, Y
 
 HALVING = np.outer(*[[1, 4, 6, 4, 1]] * 2) / 256
 

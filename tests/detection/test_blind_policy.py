@@ -1,7 +1,7 @@
 """The blind alarm, on scripted frames at 50 a second."""
 
-from blast_agent.detection.base import Sight
-from blast_agent.detection.policy import BlindPolicy
+from blast_agent.model.base import Sight
+from blast_agent.model.policy import BlindPolicy
 
 
 def edges(*spells):

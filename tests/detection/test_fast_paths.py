@@ -9,14 +9,14 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from blast_agent.bundle import read_bundle
-from blast_agent.detection import measures
-from blast_agent.detection.frames.binning import Binner
-from blast_agent.detection.parameters import Preparation, Scene
-from blast_agent.detection.v1 import evidence
-from blast_agent.detection.v1.features import Features
-from blast_agent.detection.v1.flashes import FlashFilter
-from blast_agent.detection.v1.model import CalibratedModel
-from blast_agent.detection.v1.windows import WindowSums
+from blast_agent.bundle.format1 import evidence
+from blast_agent.bundle.format1.features import Features
+from blast_agent.bundle.format1.flashes import FlashFilter
+from blast_agent.bundle.format1.model import CalibratedModel
+from blast_agent.bundle.format1.windows import WindowSums
+from blast_agent.model import measures
+from blast_agent.model.frames.binning import Binner
+from blast_agent.model.parameters import Preparation, Scene
 from tests.support.bundles import scene, small_bundle
 
 sides = st.integers(2, 13)

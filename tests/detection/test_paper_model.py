@@ -87,7 +87,7 @@ def test_the_window_forces_no_change_at_r(paper, footage):
 def test_single_precision_in_small_blocks_agrees_with_double(paper, footage, monkeypatch):
     arrays = {name: a.astype(np.float32) if a.ndim and name != "hazard" else a for name, a in paper.arrays.items()}
     double = Monitor(paper)
-    monkeypatch.setattr("blast_agent.detection.paper.BLOCK_BYTES", 900)
+    monkeypatch.setattr("blast_agent.model.paper.BLOCK_BYTES", 900)
     single = Monitor(type(paper).of(paper.manifest, arrays))
     for frame in footage[1]:
         np.testing.assert_allclose(single.update(frame).posterior, double.update(frame).posterior, atol=1e-3)

@@ -7,10 +7,10 @@ import pytest
 from scipy.special import expit, logsumexp
 from scipy.stats import norm
 
-from blast_agent.detection.calibrated.channels import Layout
-from blast_agent.detection.calibrated.innovation import Innovator
-from blast_agent.detection.calibrated.recursion import Recursion, run_lengths
-from blast_agent.detection.calibrated.rules import SCALARS, IntakeRule, Model, RecursionRule
+from blast_agent.bundle.format2.channels import Layout
+from blast_agent.bundle.format2.innovation import Innovator
+from blast_agent.bundle.format2.recursion import Recursion, run_lengths
+from blast_agent.bundle.format2.rules import SCALARS, IntakeRule, Model, RecursionRule
 from tests.detection.plain import named_changes
 from tests.support.bundles import blob
 

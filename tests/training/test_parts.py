@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from blast_agent import Monitor
-from blast_agent.detection.calibrated.policy import AlarmPolicy
-from blast_agent.detection.calibrated.recursion import Recursion
-from blast_agent.detection.calibrated.watcher import Outliers, Watcher
+from blast_agent.bundle.format2.policy import AlarmPolicy
+from blast_agent.bundle.format2.recursion import Recursion
+from blast_agent.bundle.format2.watcher import Outliers, Watcher
 from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Ring
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part

@@ -9,8 +9,8 @@ import numpy as np
 from blast_agent.bundle.manifest import FORMAT, MANIFESTS, MAX_BYTES, Bundle, Manifest, checksum
 from blast_agent.bundle.npz import read_npz
 from blast_agent.bundle.onnx import read_onnx
-from blast_agent.detection.projection import numpy_projection
 from blast_agent.errors import InputError
+from blast_agent.model.projection import numpy_projection
 from blast_agent.userfiles import validate
 
 __all__ = ["SUFFIXES", "Bundle", "Manifest", "read_bundle"]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from blast_agent.detection.calibrated import rules
-from blast_agent.detection.parameters import AlarmRule, Arrays, GateLevels, Preparation, Sampling, Scene
-from blast_agent.detection.projection import Projection
+from blast_agent.bundle.format2 import rules
+from blast_agent.model.parameters import AlarmRule, Arrays, GateLevels, Preparation, Sampling, Scene
+from blast_agent.model.projection import Projection
 from blast_agent.userfiles import Strict
 
 FORMAT = "blast-monitor bundle"

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from blast_agent.detection.projection import Projection
+from blast_agent.model.projection import Projection
 
 HEADER_KEY = "blast.manifest"
 INPUT, OUTPUT = "centred", "coordinates"

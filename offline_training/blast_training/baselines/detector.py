@@ -8,8 +8,8 @@ from itertools import islice
 import numpy as np
 
 from blast_agent.bundle import Bundle
-from blast_agent.detection.base import Sight
 from blast_agent.events import State
+from blast_agent.model.base import Sight
 from blast_training.baselines import BASELINES
 from blast_training.baselines.calibration import Baseline, calibrate, in_blocks
 from blast_training.baselines.steps import intake_of, reference_steps, spatter_filter, spatter_steps, step_seconds

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.format1.intake import Intake as IntakeV1
+from blast_agent.bundle.format2.intake import Intake
 from blast_agent.bundle.manifest import ManifestV1
-from blast_agent.detection.base import Moment, Sight
-from blast_agent.detection.calibrated.intake import Intake
-from blast_agent.detection.frames.prepare import Preparer
-from blast_agent.detection.v1.intake import Intake as IntakeV1
 from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.model.base import Moment, Sight
+from blast_agent.model.frames.prepare import Preparer
 from blast_training.baselines.base import Past, Stream
 from blast_training.baselines.calibration import FEW_STEPS
 from blast_training.recordings import Recording, Shot

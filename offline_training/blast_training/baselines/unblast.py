@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blast_agent.detection.paper import PaperModel
+from blast_agent.model.paper import PaperModel
 from blast_training.baselines.base import Layout, Statistic, Stream, sample
 
 WINDOW = 30

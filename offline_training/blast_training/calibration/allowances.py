@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection import measures
-from blast_agent.detection.calibrated.innovation import TURN_TERMS
-from blast_agent.detection.calibrated.intake import StepMeasurer, view_preparation
-from blast_agent.detection.calibrated.rules import (
+from blast_agent.bundle.format2.innovation import TURN_TERMS
+from blast_agent.bundle.format2.intake import StepMeasurer, view_preparation
+from blast_agent.bundle.format2.rules import (
     FLICKER,
     FOCUS,
     LOGARITHMIC,
@@ -24,7 +23,8 @@ from blast_agent.detection.calibrated.rules import (
     X,
     Y,
 )
-from blast_agent.detection.parameters import Preparation
+from blast_agent.model import measures
+from blast_agent.model.parameters import Preparation
 from blast_training.calibration.linear import filled, spaced
 from blast_training.calibration.picture import Picture, Setting
 from blast_training.calibration.steps import Steps

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.calibrated.gate import level_of
-from blast_agent.detection.calibrated.intake import Intake, moving_cells
-from blast_agent.detection.calibrated.pose import Registrar
-from blast_agent.detection.calibrated.rules import GateRule, IntakeRule, PoseRule
-from blast_agent.detection.frames.prepare import Quality
-from blast_agent.detection.parameters import Preparation, Scene
+from blast_agent.bundle.format2.gate import level_of
+from blast_agent.bundle.format2.intake import Intake, moving_cells
+from blast_agent.bundle.format2.pose import Registrar
+from blast_agent.bundle.format2.rules import GateRule, IntakeRule, PoseRule
+from blast_agent.model.frames.prepare import Quality
+from blast_agent.model.parameters import Preparation, Scene
 from blast_training.calibration.gate import Levels, learn_gate, lit_level
 from blast_training.calibration.pool import choose_pose, find_pool, melt_band, static_pixels
 from blast_training.calibration.scene import describe_scene

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.calibrated.rules import GateRule
+from blast_agent.bundle.format2.rules import GateRule
 
 DARK_SHARE = 0.15
 """Of the lit level's height above the floor: below this a picture is dark."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.calibrated.channels import Layout
-from blast_agent.detection.calibrated.modes import ModeFilter, Modes
-from blast_agent.detection.calibrated.recursion import Recursion, run_lengths
-from blast_agent.detection.calibrated.rules import (
+from blast_agent.bundle.format2.channels import Layout
+from blast_agent.bundle.format2.modes import ModeFilter, Modes
+from blast_agent.bundle.format2.recursion import Recursion, run_lengths
+from blast_agent.bundle.format2.rules import (
     BLENDED,
     CHANGES,
     FLICKER,
@@ -26,8 +26,8 @@ from blast_agent.detection.calibrated.rules import (
     RecursionRule,
     X,
 )
-from blast_agent.detection.calibrated.watcher import Flicker
-from blast_agent.detection.parameters import Preparation
+from blast_agent.bundle.format2.watcher import Flicker
+from blast_agent.model.parameters import Preparation
 from blast_training.calibration import limits
 from blast_training.calibration.allowances import Allowances, allow
 from blast_training.calibration.linear import spaced

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from blast_agent.detection.calibrated.policy import OnDelay
-from blast_agent.detection.calibrated.recursion import Recursion
+from blast_agent.bundle.format2.policy import OnDelay
+from blast_agent.bundle.format2.recursion import Recursion
 from blast_training.calibration.gate import runs
 
 OUTLIER_SDS, OUTLIER_TIMES = 8.0, 2.0

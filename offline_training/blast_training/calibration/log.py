@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.detection.calibrated import machine
-from blast_agent.detection.calibrated.machine import Activity
-from blast_agent.detection.calibrated.rules import MachineRule
+from blast_agent.bundle.format2 import machine
+from blast_agent.bundle.format2.machine import Activity
+from blast_agent.bundle.format2.rules import MachineRule
 from blast_training.calibration.steps import Reading, Steps
 
 LAGS_S = (-0.3, 0.4)

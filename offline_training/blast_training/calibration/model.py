@@ -8,15 +8,15 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.format2 import machine
+from blast_agent.bundle.format2.channels import Layout
+from blast_agent.bundle.format2.intake import view_preparation
+from blast_agent.bundle.format2.rules import OFFSET, AlarmRule, RecursionRule
 from blast_agent.bundle.manifest import ManifestV2
-from blast_agent.detection.calibrated import machine
-from blast_agent.detection.calibrated.channels import Layout
-from blast_agent.detection.calibrated.intake import view_preparation
-from blast_agent.detection.calibrated.rules import OFFSET, AlarmRule, RecursionRule
-from blast_agent.detection.hazard import hazard_table
-from blast_agent.detection.projection import numpy_projection
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
+from blast_agent.model.hazard import hazard_table
+from blast_agent.model.projection import numpy_projection
 from blast_training.calibration.camera import learn_camera
 from blast_training.calibration.heldout import Calibrated, Task, calibrate
 from blast_training.calibration.linear import filled, principal_components, spaced

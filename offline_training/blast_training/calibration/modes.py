@@ -8,7 +8,7 @@ from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.ndimage import binary_dilation
 from scipy.special import logsumexp
 
-from blast_agent.detection.calibrated.modes import Modes
+from blast_agent.bundle.format2.modes import Modes
 from blast_training.calibration.linear import filled, principal_components, spaced
 
 DIMENSIONS, COUNTS, STEPS_A_MODE = 6, (2, 4, 8, 12), 150

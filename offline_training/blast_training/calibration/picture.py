@@ -7,13 +7,13 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from blast_agent.detection.calibrated import machine
-from blast_agent.detection.calibrated.channels import Channels, Layout
-from blast_agent.detection.calibrated.innovation import TURN_TERMS, Innovator, constant_terms
-from blast_agent.detection.calibrated.pose import Pose
-from blast_agent.detection.calibrated.rules import IntakeRule, PoseRule
-from blast_agent.detection.parameters import Scene
-from blast_agent.detection.projection import Projection
+from blast_agent.bundle.format2 import machine
+from blast_agent.bundle.format2.channels import Channels, Layout
+from blast_agent.bundle.format2.innovation import TURN_TERMS, Innovator, constant_terms
+from blast_agent.bundle.format2.pose import Pose
+from blast_agent.bundle.format2.rules import IntakeRule, PoseRule
+from blast_agent.model.parameters import Scene
+from blast_agent.model.projection import Projection
 from blast_training.calibration.linear import filled, principal_components, spaced
 from blast_training.calibration.steps import Steps
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from blast_agent.detection.calibrated.pose import Registrar
-from blast_agent.detection.calibrated.rules import PoseRule
-from blast_agent.detection.parameters import Preparation, Scene
+from blast_agent.bundle.format2.pose import Registrar
+from blast_agent.bundle.format2.rules import PoseRule
+from blast_agent.model.parameters import Preparation, Scene
 
 POOL_LEVELS, LARGEST_POOL = (0.6, 0.7), 0.35
 """Shares of the peak at which a pool is looked for, and the most of the picture that it may cover."""

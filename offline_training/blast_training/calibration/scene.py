@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blast_agent.detection.parameters import Scene
+from blast_agent.model.parameters import Scene
 from blast_training.sample import Stretch
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from blast_agent.detection.base import Moment, Sight
-from blast_agent.detection.calibrated.intake import Intake
-from blast_agent.detection.calibrated.machine import Activity, MachineTracker
-from blast_agent.detection.calibrated.rules import MEASURES, MachineRule
-from blast_agent.detection.frames.clock import FrameClock
-from blast_agent.detection.frames.prepare import Preparer, Quality
+from blast_agent.bundle.format2.intake import Intake
+from blast_agent.bundle.format2.machine import Activity, MachineTracker
+from blast_agent.bundle.format2.rules import MEASURES, MachineRule
+from blast_agent.model.base import Moment, Sight
+from blast_agent.model.frames.clock import FrameClock
+from blast_agent.model.frames.prepare import Preparer, Quality
 from blast_training.recordings import Recording
 from blast_training.sample import Sample
 from blast_training.survey import Survey, play

@@ -9,8 +9,8 @@ from scipy.ndimage import convolve1d
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
-from blast_agent.detection.calibrated.channels import Layout
-from blast_agent.detection.calibrated.rules import SCALARS
+from blast_agent.bundle.format2.channels import Layout
+from blast_agent.bundle.format2.rules import SCALARS
 
 POOLED_RUNS = 8.0
 """A channel's own variance counts as much as its family's once this many independent runs have been seen."""

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from blast_agent.detection.frames.prepare import LUMA
+from blast_agent.model.frames.prepare import LUMA
 from blast_training.evaluation.detectors import Alarm, Snapshot
 from blast_training.evaluation.trace import Trace
 

@@ -1,0 +1,91 @@
+"""What passes between `Monitor` and a detector, which is the part that differs between bundle formats."""
+
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from blast_agent.events import Deviation
+from blast_agent.model.belief import Belief
+from blast_agent.model.frames.prepare import Preparer, Quality
+
+
+class Sight(Enum):
+    """What one frame was good for."""
+
+    WATCHED = auto()
+    DARK_WHILE_ON = auto()
+    """Watched, and dark although the machine says that the laser is on."""
+    DARK = auto()
+    EDGE = auto()
+    """Lit, but passed over: a track's first frames, or the first after a freeze."""
+    REPEATED = auto()
+    UNUSABLE = auto()
+    UNTRAINED = auto()
+    """The camera or the machine is doing something that the references never showed."""
+
+
+class Moment(NamedTuple):
+    """When a frame was taken, and what the machine was doing."""
+
+    number: int
+    time_s: float
+    """On a clock that never steps back."""
+    period_s: float
+    """The usual time from one frame to the next, lately."""
+    after_gap: bool
+    """Whether frames are missing just before this one."""
+    laser_on: bool | None
+    context: Mapping[str, Any]
+
+
+class Alarm(NamedTuple):
+    """The start of a process incident."""
+
+    change_frame: int
+    region: list[int]
+    cause: str
+    deviation: Deviation | None = None
+
+
+class Judgement(NamedTuple):
+    """What a detector makes of one frame."""
+
+    sight: Sight
+    raised: Alarm | None = None
+    cleared: bool = False
+    indication: bool = False
+    cause: str | None = None
+    """Why the sight is `UNTRAINED`."""
+    notices: tuple[tuple[str, str], ...] = ()
+    """The subject and the text of each."""
+
+
+class Detector(Protocol):
+    """What `Monitor` needs of a model.
+
+    The attributes describe the latest frame that was evidence. They are replaced, never changed.
+    """
+
+    run_lengths: np.ndarray
+    """In frames. The last one stands for "this long or longer"."""
+    threshold: float
+    longest_pause_s: float
+    """Of the references; 0 if that is not known."""
+    belief: Belief
+    measures: dict[str, float]
+    deviations: dict[str, float]
+    offset: tuple[float, float] | None
+    expected_pool: tuple[float, float] | None
+
+    def update(self, frame: Preparer, quality: Quality, moment: Moment) -> Judgement: ...
+
+    def looks_lit(self, frame: Preparer) -> bool:
+        """Whether the picture by itself plainly shows a laser at work."""
+
+    def change_map(self) -> np.ndarray:
+        """Standard deviations from good, on a grid over the region of interest."""
+
+    def expected_picture(self) -> np.ndarray:
+        """The good picture, on a grid over the region of interest."""
