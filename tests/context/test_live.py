@@ -71,6 +71,7 @@ def test_frames_get_what_a_replay_of_the_same_samples_gives(tmp_path, monkeypatc
     contexts, lags = zip(*Network(monkeypatch, messages).frames(backlog_s), strict=True)
 
     assert list(contexts[15:]) == [pytest.approx(context) for context in replayed[15:]]
+    assert [each.age_s for each in contexts[15:]] == pytest.approx([each.age_s for each in replayed[15:]])
     assert max(lags) <= max(backlog_s + 1e-6, 1 / rate + 0.021)
 
 

@@ -109,3 +109,10 @@ def test_a_clock_that_is_wrong_is_corrected_and_named_until_it_is_set(behind_s, 
 def test_a_time_that_never_changes_gives_way_to_the_arrival():
     clock = MachineClock()
     assert [clock.place(arrived, arrived + 500) for arrived in range(10)][3:] == list(range(3, 10))
+
+
+def test_the_age_counts_from_the_last_word_of_any_signal():
+    timeline = told((1, {"x": 1.0}), (2, {"power": 400.0}), (3, {"layer": 2}), (4, {"x": 2.0}))
+    assert [timeline.at(t).age_s for t in (0.5, 1, 1.5, 3.5, 4, 20)] == [0, 0, 0.5, 1.5, 0, 16]
+    assert told((0, {"x": 2.0}), (3, {}), sender="plc").at(3.25).age_s == 0.25
+    assert told((0, {"laser_on": True})).at(3).age_s == 0

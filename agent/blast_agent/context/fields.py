@@ -27,6 +27,17 @@ _SWITCH = {word: not place for pair in _PAIRS.split() for place, word in enumera
 PADDING = " \t\r\n\0"  # PLC strings have a fixed length
 
 
+class Context(dict[str, Any]):
+    """The context at one moment, with its age."""
+
+    age_s = 0.0
+    """The seconds since the log or link last gave or confirmed any of the `SIGNALS`; 0 if that is not known."""
+
+
+def age_of(context: Mapping[str, Any]) -> float:
+    return getattr(context, "age_s", 0.0)
+
+
 def _number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError
@@ -116,7 +127,11 @@ def split_signals(context: Mapping[str, Any]) -> tuple[dict[str, Any], list[floa
     return slow, [math.nan if (value := context.get(key)) is None else value for key in SIGNALS]
 
 
-def join_signals(slow: Mapping[str, Any], signals: Iterable[float]) -> Mapping[str, Any]:
+def join_signals(slow: Mapping[str, Any], signals: Iterable[float], age_s: float) -> Mapping[str, Any]:
     """Undo `split_signals`."""
     known = {key: value for key, value in zip(SIGNALS, signals, strict=True) if math.isfinite(value)}
-    return {**slow, **known} if known else slow
+    if not (known or age_s):
+        return slow
+    context = Context(slow, **known)
+    context.age_s = age_s
+    return context

@@ -10,7 +10,7 @@ from statistics import median
 from typing import Any
 
 from blast_agent.context.clock import MachineClock
-from blast_agent.context.fields import AXES, LABELS, NO_CONTEXT, SIGNALS
+from blast_agent.context.fields import AXES, LABELS, NO_CONTEXT, SIGNALS, age_of
 from blast_agent.context.messages import Message
 from blast_agent.context.timeline import TOGETHER_S, Timeline
 from blast_agent.sources.base import Frame
@@ -105,9 +105,13 @@ class LiveContext:
         self._asked = max(self._asked, time_s)  # So that a recipe never goes back to the one before.
         self._last = beneath = self._recorded or self._remembered
         if self._heard:
-            self._last = self.timeline.at(self._asked, reach_s)
+            self._last = context = self.timeline.at(self._asked, reach_s)
             if beneath:
-                self._last = {**{key: beneath[key] for key in beneath if key not in self._forgotten}, **self._last}
+                if beneath.keys() & SIGNALS and not context.keys() & SIGNALS:
+                    context.age_s = age_of(beneath)
+                for key in beneath:
+                    if key not in self._forgotten:
+                        context.setdefault(key, beneath[key])
         return self._last
 
     def _reach_s(self, slack_s: float) -> float:

@@ -9,7 +9,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, MutableSequence
 from typing import Any
 
-from blast_agent.context.fields import AXES, KEYS, LABELS
+from blast_agent.context.fields import AXES, KEYS, LABELS, SIGNALS, Context
 from blast_agent.context.settings import TIMEOUT_S
 
 ROUNDING_S = 1e-6
@@ -52,6 +52,7 @@ class Timeline:
         self._tracks: dict[str, Track] = {}
         self._moves: MutableSequence[float] = []  # When any axis was sampled.
         self._senders: dict[str, list[float]] = {}
+        self._heard: list[MutableSequence[float]] = []  # The signals' distinct `Track.heard`.
         self._reports_changes = False  # Whether a position that is not sampled is one that stands still.
         self._speed: float | None = None
 
@@ -64,6 +65,7 @@ class Timeline:
         self._tracks, self._moves = dict(tracks), moves
         for axis in tracks.keys() & AXES:
             tracks[axis].heard = moves
+        self._look_afresh()
 
     def tell(self, values: Mapping[str, Any], time_s: float, sender: str | None = None) -> None:
         """Add samples. A key left out keeps its value, and None forgets it.
@@ -96,10 +98,15 @@ class Timeline:
             del track.times[:old], track.values[:old]
         self._look_afresh()
 
-    def at(self, time_s: float, reach_s: float = 0.0) -> dict[str, Any]:
+    def at(self, time_s: float, reach_s: float = 0.0) -> Context:
         """All that is known at `time_s`. A moving position is extrapolated up to `reach_s` past its last sample."""
-        context: dict[str, Any] = {}
-        late = time_s + ROUNDING_S
+        context = Context()
+        late, newest = time_s + ROUNDING_S, -math.inf
+        for heard in self._heard:
+            if (after := bisect_right(heard, late)) and heard[after - 1] > newest:
+                newest = heard[after - 1]
+        if -math.inf < newest < time_s:
+            context.age_s = time_s - newest
         for key, track in self._tracks.items():
             start, end, value, slope = track.piece
             if not start <= late < end:
@@ -121,6 +128,8 @@ class Timeline:
     def _look_afresh(self) -> None:
         for track in self._tracks.values():
             track.piece = track.earlier_piece = _NO_PIECE
+        distinct = {id(track.heard): track.heard for key, track in self._tracks.items() if key in SIGNALS}
+        self._heard = list(distinct.values())
 
     def _piece(self, key: str, track: Track, time_s: float) -> Piece:
         """The linear segment of `track` that holds at `time_s`."""

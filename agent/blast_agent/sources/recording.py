@@ -20,7 +20,7 @@ from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 
-from blast_agent.context.fields import NO_CONTEXT, SIGNALS, join_signals, split_signals
+from blast_agent.context.fields import NO_CONTEXT, SIGNALS, age_of, join_signals, split_signals
 from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame
 from blast_agent.sources.clocks import plausible_rate, true_rate
@@ -37,7 +37,7 @@ _SIGNATURE = b"\x89BLAST\r\n"
 _MARKER = b"\xb1PKT"
 _FIELDS = struct.Struct("<4sc2sBqdIIII")
 _HEADER_SIZE = _FIELDS.size + 4
-_ABOUT, _CONTEXT, _END = b"A", b"C", b"E"
+_ABOUT, _CONTEXT, _AGE, _END = b"A", b"C", b"G", b"E"
 _FRAMES = _PLAIN, _WITH_SIGNALS, _COMPRESSED = b"F", b"S", b"Z"
 _SIGNALS = struct.Struct(f"<{len(SIGNALS)}d")
 _TYPES = {code.encode(): np.dtype("<" + code) for code in "u1 u2 u4 u8 i1 i2 i4 i8 f2 f4 f8".split()}  # noqa: SIM905
@@ -122,9 +122,12 @@ class RecordingWriter:
         """Add a frame with `context`, by default its own. False, with nothing added, once the cap is met."""
         dtype = frame.pixels.dtype.newbyteorder("<")
         height, width, channels = (*frame.pixels.shape, 1)[:3]
-        context, signals = split_signals(frame.context if context is None else context)
+        whole = frame.context if context is None else context
+        context, signals = split_signals(whole)
         kind, body = _encode(frame.pixels.astype(dtype, copy=False), signals, self._compress)
         data = _packet(_Header(kind, dtype.str[1:].encode(), channels, frame.number, frame.time_s, height, width), body)
+        if kind != _PLAIN and (age_s := age_of(whole)):
+            data = _packet(_Header(_AGE, number=frame.number, time_s=age_s)) + data
         if context != self._context:
             data = _json_packet(_CONTEXT, context) + data
         if self.size + len(data) + _HEADER_SIZE > self._max_bytes:
@@ -178,17 +181,20 @@ def read_recording(path: Path, options: SourceOptions) -> Reader:
         log.warning("%s was not closed by its recorder; reading the frames that are whole.", path)
 
     def frames(start: int) -> Iterator[DecodedFrame]:
-        context = NO_CONTEXT
+        context, age = NO_CONTEXT, _Header(_AGE)
         with path.open("rb") as file:
             for header in _headers(file, size):
                 if header.kind == _CONTEXT:
                     context = _json_body(file, header) or {}
+                elif header.kind == _AGE and 0 < header.time_s < math.inf:
+                    age = header
                 elif header.kind in _FRAMES and header.number >= start:
                     if (body := _body(file, header)) is None or (pixels := _decode(header, body)) is None:
                         yield corrupt(header.number, f"{path} has a frame that fails its checksum.")
                         continue
                     signals = () if header.kind == _PLAIN else _SIGNALS.unpack_from(body, len(body) - _SIGNALS.size)
-                    whole = join_signals(context, signals) if signals else context
+                    age_s = age.time_s if age.number == header.number else 0.0
+                    whole = join_signals(context, signals, age_s) if signals else context
                     yield DecodedFrame(header.number, pixels, header.time_s, context=whole)
 
     return Reader(

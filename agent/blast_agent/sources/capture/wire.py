@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blast_agent.context.fields import NO_CONTEXT, SIGNALS, join_signals, split_signals
+from blast_agent.context.fields import NO_CONTEXT, SIGNALS, age_of, join_signals, split_signals
 from blast_agent.sources.base import Frame
 
-_HEADER = struct.Struct(f"<I3sBIIqdd{len(SIGNALS)}d")
+_HEADER = struct.Struct(f"<I3sBIIqddd{len(SIGNALS)}d")
 _NO_SIGNALS = [math.nan] * len(SIGNALS)
 _CHUNK = 2**16
 
@@ -37,7 +37,8 @@ def send_frame(link: socket.socket, frame: Frame, captured: float, before: Mappi
     pixels = frame.pixels
     height, width, channels = (*pixels.shape, 1)[:3]
     dtype = pixels.dtype.str.encode()
-    header = _HEADER.pack(pixels.nbytes, dtype, channels, height, width, frame.number, frame.time_s, captured, *signals)
+    times = frame.time_s, captured, age_of(frame.context)
+    header = _HEADER.pack(pixels.nbytes, dtype, channels, height, width, frame.number, *times, *signals)
     if pixels.nbytes < _CHUNK:
         link.sendall(header + pixels.tobytes())
     else:
@@ -49,7 +50,7 @@ def send_frame(link: socket.socket, frame: Frame, captured: float, before: Mappi
 def send_note(link: socket.socket, **note: Any) -> None:
     """Send anything that is not a frame. An empty note only shows that the process is alive."""
     body = json.dumps(note).encode()
-    link.sendall(_HEADER.pack(len(body), b"", 0, 0, 0, 0, 0, 0, *_NO_SIGNALS) + body)
+    link.sendall(_HEADER.pack(len(body), b"", 0, 0, 0, 0, 0, 0, 0, *_NO_SIGNALS) + body)
 
 
 class Receiver:
@@ -92,14 +93,15 @@ class Receiver:
             return None
         except ConnectionError:
             raise EOFError from None
-        (_, dtype, channels, height, width, number, time_s, captured, *signals), self._fields = self._fields, None
+        (_, dtype, channels, height, width, number, time_s, captured, age_s, *signals) = self._fields
+        self._fields = None
         if not channels:
             note = json.loads(self._body.tobytes())
             self._context = note.pop("context", self._context)
             return note
         shape = (height, width) if channels == 1 else (height, width, channels)
         pixels = self._body.view(dtype.decode()).reshape(shape)
-        return CapturedFrame(Frame(number, time_s, pixels, join_signals(self._context, signals)), captured)
+        return CapturedFrame(Frame(number, time_s, pixels, join_signals(self._context, signals, age_s)), captured)
 
 
 def _alive(received: Any) -> Any:
