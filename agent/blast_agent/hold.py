@@ -25,7 +25,7 @@ class Hold:
 
     An alarm stays open while its machine is paused, because no good frame comes to clear it, and so it could not set
     the hold again. Once it is both acknowledged and paused it is therefore due to be cleared, and a fault that is
-    still there then raises a new one.
+    still there then raises a new one. Each alarm sets the hold anew, and one acknowledgement covers all that are open.
     """
 
     def __init__(self, store: Store) -> None:
@@ -33,7 +33,8 @@ class Hold:
         self.active = bool(store.counter(_COUNTER))
         self.alarm: Event | None = None
         """The alarm that last set the hold, unless that was before a restart."""
-        self._open = self._paused = False
+        self._open: set[str] = set()
+        self._paused = False
 
     def note(self, event: Event, shadow: bool) -> None:
         """Update the hold from an event.
@@ -43,10 +44,11 @@ class Hold:
         if event["kind"] != "process" or (event["event"] == "raised" and shadow):
             return
         if event["event"] == "raised":
-            self.active, self.alarm, self._open, self._paused = True, event, True, False
+            self.active, self.alarm, self._paused = True, event, False
+            self._open.add(event["id"])
             self._store.set_counter(_COUNTER, 1)
-        elif self.alarm and event["id"] == self.alarm["id"]:
-            self._open = False
+        else:
+            self._open.discard(event["id"])
 
     def acknowledge(self, acknowledgement: Acknowledgement) -> None:
         by, seen = acknowledgement
@@ -58,6 +60,6 @@ class Hold:
             log.warning("An acknowledgement was ignored, since a newer alarm has set the hold.")
 
     def is_due_to_clear(self, paused: bool) -> bool:
-        """Whether to clear the open alarm now. `paused` says that the process is not being watched at this moment."""
+        """Whether to clear the open alarms now. `paused` says that the process is not being watched at this moment."""
         self._paused |= paused
-        return self._open and self._paused and not self.active
+        return bool(self._open) and self._paused and not self.active

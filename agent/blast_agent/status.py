@@ -1,5 +1,6 @@
 """The snapshot of the agent's status that the page, `/healthz`, `/metrics`, systemd and the links all report."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,12 @@ class Condition(NamedTuple):
 
     ok: bool
     text: str
+
+
+def onsets(incidents: Iterable[Event]) -> dict[str, bool]:
+    """Whether a `gradual` process incident is among these, and whether a `sudden` one is: any that is not gradual."""
+    found = {event["onset"] for event in incidents if event["kind"] == "process"}
+    return {"gradual": "gradual" in found, "sudden": bool(found - {"gradual"})}
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,10 @@ class PlantStatus:
     def blind(self) -> bool:
         return any(event["kind"] == "blind" for event in self.incidents)
 
+    @property
+    def onsets(self) -> dict[str, bool]:
+        return onsets(self.incidents)
+
 
 @dataclass
 class Status:
@@ -62,6 +73,7 @@ class Status:
     aiming: bool = False
     shadow: bool = False
     open: dict[Kind, Event] = field(default_factory=dict)
+    """The newest open incident of each kind."""
     cause: str | None = None
     """Why the state is `blind` now. The open blind incident is given with this cause, in place of its first."""
     context: dict[str, Any] = field(default_factory=dict)

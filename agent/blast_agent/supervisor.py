@@ -1,7 +1,7 @@
 """The layer above the monitors that `replay` and `run` share: frames and context in, labelled events out. No I/O."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from blast_agent import Monitor, Reading
@@ -21,7 +21,10 @@ Monitors = Mapping[str | None, Monitor]
 
 
 class Supervisor:
-    """Chooses the monitor, keeps at most one incident of each kind open, and labels events.
+    """Chooses the monitor, keeps the open incidents, and labels events.
+
+    Several process incidents may be open, but only one of each other kind. Monitors that take turns, and the fixed
+    limits, share the incident of a fault that more than one of them sees. It lasts until none does.
 
     `now` is in seconds on any one steady clock. A process alarm stays open while the agent is blind:
     nobody has seen the fault end.
@@ -33,7 +36,12 @@ class Supervisor:
         """The machine's latest context. The mapping is replaced, never changed in place."""
         self.labels: dict[str, Any] = {}
         """The recipe, build and layer in it. Replaced only when they change."""
+        self.incidents: dict[str, Event] = {}
+        """The open incidents by id, oldest first, each with its latest `deviation`."""
         self.open: dict[Kind, Event] = {}
+        """The newest of them of each kind."""
+        self.revised: list[Event] = []
+        """Those whose `deviation` the last frame refined."""
         self.monitor: Monitor | None = monitors.get(None)
         self.reading: Reading | None = None
         """The reading of the last frame; None if no monitor could take it."""
@@ -44,6 +52,10 @@ class Supervisor:
         self.frame = 0
         self._now = 0.0
         self._turns = Turns()
+        self._alarms: dict[str, tuple[Monitor, str]] = {}
+        """By the id that its monitor gave it, each open alarm's monitor and incident."""
+        self._breached: str | None = None
+        """The incident that a breach of the fixed limits keeps open."""
         self._cause = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
@@ -99,12 +111,12 @@ class Supervisor:
         """Take reloaded fixed limits. If they differ, an alarm that only the old ones raised is cleared."""
         if (limits.pool, limits.settings) == (self.limits.pool, self.limits.settings):
             return []
-        self.limits = limits
-        return [] if self._turns.alarmed else self.clear("process", "the limits changed")
+        self.limits, self._breached = limits, None
+        return self._clear_unseen("the limits changed")
 
     def see(self, frame: Frame, now: float) -> list[Event]:
         """Judge a frame. One of the wrong size sets `misfit` and counts as no frame."""
-        self.frame, self.misfit, self._now = frame.number, None, now
+        self.frame, self.misfit, self._now, self.revised = frame.number, None, now, []
         events = self.tell(frame.context)
         if self.monitor is None:
             return events + self._unknown_recipe() + self._check_limits(frame)
@@ -131,20 +143,23 @@ class Supervisor:
         )
 
     def clear(self, kind: Kind, cause: str) -> list[Event]:
+        """Clear the blind or the test incident."""
         return self._note([cleared(self.open[kind], self.frame, cause)]) if kind in self.open else []
 
+    def release(self, cause: str) -> list[Event]:
+        """Clear the process incidents. The monitors keep what they know, and raise a lasting fault anew."""
+        return self._restart([self.monitor], cause, forget=False)
+
     def reset(self, cause: str) -> list[Event]:
-        """Clear a process alarm and have the monitor start afresh."""
-        for monitor in filter(None, {self.monitor, *self._turns.alarmed}):
-            monitor.finish(cause)
-        self._turns.alarmed.clear()
-        self.limits.reset()
-        self._usable_frames = 0
-        return self.clear("process", cause)
+        """Clear the process incidents, and have every monitor start afresh."""
+        return self._restart(self._monitors.values(), cause, forget=True)
 
     def close(self, cause: str) -> list[Event]:
         """Clear every open incident."""
-        return [event for kind in list(self.open) for event in self.clear(kind, cause)]
+        for monitor in self._alarmed():
+            self._let_go(monitor, cause)
+        self._breached = None
+        return self._note([cleared(event, self.frame, cause) for event in self.incidents.values()])
 
     def label(self, notice: Notice) -> Notice:
         """A copy that names the device and the machine's context."""
@@ -160,7 +175,7 @@ class Supervisor:
             return []
         left, self.monitor, events = self.monitor, chosen, []
         if not self._turns.switch(left, chosen, self._now):
-            events = self.reset(why)
+            events = self.release(why)
         elif self.reading is None or self.reading.state == "blind":
             self._flowing_since = None  # If one of the alternating recipes is blind, recovery starts over.
         if chosen is None:
@@ -185,41 +200,99 @@ class Supervisor:
                 self._flowing_since = now
             if now - self._flowing_since >= RECOVERY_S and self._usable_frames >= SEEING_FRAMES:
                 events += self.clear("blind", "watching again")
-        for event in reading.events:
-            if event["kind"] == "process":
-                events += self._share_alarm(event)
-            elif event["event"] == "raised" and "blind" not in self.open:
-                events += self._note([event])
+        if reading.events or reading.revised:
+            events += self._take_events(reading)
         if reading.cause and "blind" not in self.open:  # This monitor turned blind before a change of recipe.
             events += self.raise_("blind", reading.cause)
-        for monitor in self._turns.overdue(self.monitor, now) if self._turns.alarmed else ():
-            monitor.finish("the recipe changed")
-            events += self._end_alarm(monitor, "the recipe changed")
+        for monitor in self._turns.overdue(self._alarmed(), self.monitor, now) if self._alarms else ():
+            self._let_go(monitor, "the recipe changed")
+            events += self._clear_unseen("the recipe changed")
         return events
 
-    def _share_alarm(self, event: Event) -> list[Event]:
-        """Merge the present monitor's `raised` or `cleared` into the one process incident that all monitors share."""
-        assert self.monitor
-        if event["event"] == "cleared":
-            return self._end_alarm(self.monitor, event["cause"])
-        self._turns.alarmed.add(self.monitor)
-        return [] if "process" in self.open else self._note([event])
+    def _take_events(self, reading: Reading) -> list[Event]:
+        events: list[Event] = []
+        # Raised first, so that the plant sees no lull where one incident gives way to another.
+        for event in reading.events:
+            if event["event"] == "raised" and event["kind"] == "process":
+                events += self._share_alarm(event)
+        for event in reading.revised:
+            self._refine(event)
+        for event in reading.events:
+            if event["event"] == "cleared" and event["kind"] == "process":
+                self._refine(event)
+                self._alarms.pop(event["id"], None)
+                events += self._clear_unseen(event["cause"])
+            elif event["event"] == "raised" and event["kind"] == "blind" and "blind" not in self.open:
+                events += self._note([event])
+        self.revised = [self.incidents[event["id"]] for event in reading.revised if event["id"] in self.incidents]
+        return events
 
-    def _end_alarm(self, monitor: Monitor, cause: str) -> list[Event]:
-        self._turns.alarmed.discard(monitor)
-        return [] if self._turns.alarmed or self.limits.breach else self.clear("process", cause)
+    def _share_alarm(self, alarm: Event) -> list[Event]:
+        """Join the present monitor's new alarm to an incident that only others see, or else open one for it."""
+        assert self.monitor
+        seen = {key for _, key in self._alarms.values()}
+        own = {key for monitor, key in self._alarms.values() if monitor is self.monitor}
+        alike = [
+            event
+            for key, event in self.incidents.items()
+            if event["kind"] == "process"
+            and key not in own
+            and (key not in seen or {event["onset"], alarm["onset"]} != {"gradual", "sudden"})
+        ]
+        incident = max(alike, key=lambda event: event["onset"] == alarm["onset"], default=alarm)
+        self._alarms[alarm["id"]] = self.monitor, incident["id"]
+        return [] if alike else self._note([alarm])
+
+    def _refine(self, alarm: Event) -> None:
+        """Take an alarm's latest `deviation`, if it opened its incident. Two monitors' estimates would alternate."""
+        if incident := self.incidents.get(alarm["id"]):
+            self.incidents[alarm["id"]] = {**incident, "deviation": alarm["deviation"]}
+            self.open = {event["kind"]: event for event in self.incidents.values()}
+
+    def _alarmed(self) -> list[Monitor]:
+        return list(dict.fromkeys(monitor for monitor, _ in self._alarms.values()))
+
+    def _let_go(self, monitor: Monitor, cause: str, forget: bool = False) -> None:
+        """End a monitor's alarms. One whose bundle or source has been replaced always forgets what it knows."""
+        end = monitor.finish if forget or monitor not in self._monitors.values() else monitor.release
+        for event in end(cause):
+            self._refine(event)
+        self._alarms = {key: alarm for key, alarm in self._alarms.items() if alarm[0] is not monitor}
+
+    def _restart(self, monitors: Iterable[Monitor | None], cause: str, *, forget: bool) -> list[Event]:
+        for monitor in filter(None, {*monitors, *self._alarmed()}):
+            self._let_go(monitor, cause, forget)
+        self.limits.reset()
+        self._breached, self._usable_frames = None, 0
+        return self._clear_unseen(cause)
+
+    def _clear_unseen(self, cause: str) -> list[Event]:
+        """Clear each process incident that neither a monitor nor the fixed limits see any longer."""
+        seen = {self._breached, *(key for _, key in self._alarms.values())}
+        over = [event for key, event in self.incidents.items() if event["kind"] == "process" and key not in seen]
+        return self._note([cleared(event, self.frame, cause) for event in over])
 
     def _check_limits(self, frame: Frame) -> list[Event]:
-        """Check the fixed limits. A breach shares the monitors' process incident."""
-        limits, before = self.limits, self.limits.breach
-        limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
-        if (breach := limits.breach) and "process" not in self.open:
-            cause, first, place = breach.cause, breach.frame, position_of(breach.context)
-            event = raised("process", self.frame, cause, change_frame=first, position=place, bundle_id=self.bundle_id)
-            return self._note([event])
-        if before and not breach and not self._turns.alarmed:
-            return self.clear("process", "the pool is back within its fixed limits")
-        return []
+        """Check the fixed limits. A breach shares the newest process incident, or else opens one."""
+        self.limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
+        events: list[Event] = []
+        if (breach := self.limits.breach) and not self._breached:
+            if "process" not in self.open:
+                event = raised(
+                    "process",
+                    self.frame,
+                    breach.cause,
+                    change_frame=breach.frame,
+                    position=position_of(breach.context),
+                    bundle_id=self.bundle_id,
+                    onset="sudden",
+                )
+                events = self._note([event])
+            self._breached = self.open["process"]["id"]
+        elif self._breached and not breach:
+            self._breached = None
+            events = self._clear_unseen("the pool is back within its fixed limits")
+        return events
 
     def _note(self, events: list[Event]) -> list[Event]:
         labelled: list[Event] = [
@@ -227,7 +300,8 @@ class Supervisor:
         ]
         for event in labelled:
             if event["event"] == "raised":
-                self.open[event["kind"]] = event
+                self.incidents[event["id"]] = event
             else:
-                self.open.pop(event["kind"], None)
+                del self.incidents[event["id"]]
+        self.open = {event["kind"]: event for event in self.incidents.values()}
         return labelled

@@ -1,5 +1,7 @@
 """Recipes that alternate, such as a contour and its infill, or two gateways that disagree."""
 
+from collections.abc import Iterable
+
 from blast_agent import Monitor
 
 RETURN_S = 30.0
@@ -7,16 +9,15 @@ RETURN_S = 30.0
 
 
 class Turns:
-    """Tracks which monitors have run lately, and which are in alarm. A turn is one stretch of one recipe.
+    """Tracks which monitors have run lately. A turn is one stretch of one recipe.
 
-    Monitors that take turns keep their evidence while they wait, or short turns would never gather enough. They share
-    one incident, which lasts while any of them is in alarm. None stands for a recipe that has no bundle.
+    Monitors that take turns keep their evidence while they wait, or short turns would never gather enough.
+    None stands for a recipe that has no bundle.
     """
 
     def __init__(self) -> None:
         self._began: dict[Monitor | None, float] = {}
         self._ended: dict[Monitor | None, float] = {}
-        self.alarmed: set[Monitor] = set()
         self._patience_s = 0.0
 
     def switch(self, old: Monitor | None, new: Monitor | None, now: float) -> bool:
@@ -27,7 +28,7 @@ class Turns:
         self._began[new], self._patience_s = now, 1 + 1.5 * min(round_s, RETURN_S)
         return new in self._ended
 
-    def overdue(self, current: Monitor | None, now: float) -> list[Monitor]:
+    def overdue(self, alarmed: Iterable[Monitor], current: Monitor | None, now: float) -> list[Monitor]:
         """The monitors in alarm whose recipe has not come round again in the usual time."""
-        waiting = (each for each in self.alarmed if each is not current)
+        waiting = (each for each in alarmed if each is not current)
         return [each for each in waiting if each not in self._ended or abs(now - self._ended[each]) > self._patience_s]

@@ -281,3 +281,16 @@ def test_a_host_writes_context_and_acknowledges_where_commands_are_allowed(broke
         wait_for(lambda beat=beat: beat in host.series("Heartbeat"))
     assert host.series("Hold")[-1] is True
     assert (host.series("Context/x")[-1:], host.series("Acknowledge")[-1:]) == ([-1.5] * allowed, [False] * allowed)
+
+
+def test_gradual_and_sudden_incidents_have_a_flag_each(broker, host, store, start):
+    publisher = start(broker.port, PLANT)
+    host.nth("NBIRTH", 1)
+    drift, drop = alarm() | {"onset": "gradual"}, alarm() | {"onset": "from_start"}
+    for event in (drift, drop, clear(drift), clear(drop)):
+        store.commit(event)
+    publisher.wake()
+    wait_for(lambda: host.series("Alarm/Active") == [False, True, False])
+    names = ("Alarm/Gradual", "Alarm/Sudden", "Alarm/Onset")
+    changes = [[m.values.get(name) for name in names] for m in host.heard("NDATA") if "Alarm/Event" in m.values]
+    assert changes == [[True, None, "gradual"], [None, True, "from_start"], [False, None, None], [None, False, None]]

@@ -14,6 +14,7 @@ const READ = {
 };
 const WRITE = {
   Heartbeat: ["Int16", 0], Hold: ["Boolean", false], State: ["String", ""], HoldWord: ["UInt16", 0], StateCode: ["Byte", 9],
+  Gradual: ["Byte", 9], Sudden: ["Boolean", false],
 };
 
 async function main() {

@@ -200,7 +200,7 @@ class OpcUaPlc:
 
 def test_a_plc_pauses_acknowledges_and_resumes_without_a_broker(controller, rig):
     read = {"laser_on": node("LaserOn"), "acknowledge": node("Ack"), "x": node("Axes.X.ActPos")}
-    write = {name: node(name.title()) for name in ("heartbeat", "hold", "state")}
+    write = {name: node(name.title()) for name in ("heartbeat", "hold", "state", "gradual", "sudden")}
     controller.set(**{"Axes.X.ActPos": 12.5})
     rig.configure(opcua=controller.secure | {"read": read, "write": write})
 
@@ -209,3 +209,5 @@ def test_a_plc_pauses_acknowledges_and_resumes_without_a_broker(controller, rig)
     assert alarm["position"] == [12.5, None, None]
     assert rig.stop(signal.SIGTERM) == 0
     wait_for(lambda: controller.written["State"] == "blind")
+    written = {(each["node"], each["value"]) for each in controller.writes if each["node"] in ("Gradual", "Sudden")}
+    assert written == {("Gradual", 0), ("Sudden", True), ("Sudden", False)}

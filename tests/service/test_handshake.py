@@ -107,6 +107,14 @@ def test_an_acknowledged_alarm_is_cleared_only_once_the_process_has_paused(hold)
     assert not hold.is_due_to_clear(True)
 
 
+def test_an_older_alarm_that_outlasts_a_newer_one_is_still_due_to_clear(hold):
+    older, newer = raised("process", 1, "a"), raised("process", 9, "b")
+    for event in (older, newer, cleared(newer, 12, "over")):
+        hold.note(event, shadow=False)
+    hold.acknowledge(Acknowledgement("plc"))
+    assert hold.is_due_to_clear(True)
+
+
 def test_a_bit_that_is_repeated_while_stuck_acknowledges_nothing():
     bit = AcknowledgeBit()
     assert not any(bit.acknowledges(b"true", retained=False, hold=False) for _ in range(3))

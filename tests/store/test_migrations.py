@@ -32,7 +32,7 @@ RELEASED = ROOT / "tests" / "released" / "store"
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
 SHADOW = {row["id"] for row in EXPECTED["history"]["incidents"] if row["shadow"]}
 OWED = [event for event in EXPECTED["printed"] if event["id"] not in SHADOW][EXPECTED["heard"] :]
-ADDED = {"position": None, "deviation": None}
+ADDED = {"position": None, "deviation": None, "onset": None}
 
 
 def unpack(folder):

@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from blast_agent.sources import open_source
+from tests.service import scripted
 from tests.support.broker import free_port
 from tests.support.bundles import scene, small_bundle
 from tests.web.month import MARKUP
@@ -190,3 +191,22 @@ def test_aiming_needs_no_bundle_and_keeps_the_region_of_interest(rig, page):
     rig.start("--aim", source=rig.camera.settings | {"shape": [12, 64]})
     expect(page.locator("#region-note")).to_contain_text("was 32×24 px and is now 64×12 px")
     expect(setting).to_have_text("roi: [0, 0, 64, 12]")
+
+
+def test_the_banner_shows_the_newest_open_incident_with_its_onset_and_latest_size(rig, scada, page):
+    scada.publish(CONTEXT, {"layer": scripted.DRIFT}, retain=True)
+    page.goto(rig.start(**scripted.AGENT).url)
+    for layer, words in (
+        (scripted.BOTH, "Looks like laser power −9%. It began suddenly."),
+        (scripted.REFINED, "Looks like laser power −15%. It began suddenly."),
+        (scripted.DRIFT, "Looks like laser power −5%. It began gradually."),
+    ):
+        rig.event("process raised")
+        scada.publish(CONTEXT, {"layer": layer})
+        expect(page.locator("#since")).to_contain_text(words)
+    page.get_by_role("link", name="Open incident").first.click()
+    expect(page.locator("#incident-summary")).to_contain_text("It began gradually.")
+
+    say = """async (share) => (await import("./words.js")).deviation(
+        { cause: "looks like 9% less power", deviation: { quantity: "power", share } })"""
+    assert [page.evaluate(say, share) for share in (-0.09, -0.15)] == [None, "The latest estimate is laser power −15%."]

@@ -33,13 +33,13 @@ class Table(StrEnum):
 COLUMNS = {
     "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s complete",
     "incidents": "id kind raised cleared duration_s cause cleared_because probability frame change_frame "
-    "region recipe build layer bundle_id shadow delivered evidence position deviation verdict note by",
+    "region recipe build layer bundle_id shadow delivered evidence position deviation verdict note by onset",
     "gaps": "build start end duration_s cause",
     "notices": "id time subject text frame recipe build layer bundle_id",
 }
 BRIEF = COLUMNS | {
     "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s",
-    "incidents": "id raised kind duration_s build layer shadow verdict cause",
+    "incidents": "id raised kind onset duration_s build layer shadow verdict deviation cause",
     "notices": "time build layer text",
 }
 TITLES = {"builds": "Builds", "incidents": "Incidents", "gaps": "Not watched", "notices": "Notices"}
@@ -133,4 +133,6 @@ def _cell(column: str, value: Any) -> str:
         return value[:19].replace("T", " ")
     if column == "id":
         return value[:8]
+    if column == "deviation":
+        return value["quantity"] + ("" if value["share"] is None else f" {value['share']:+.0%}")
     return f"{value:.1f}" if isinstance(value, float) else "yes" if value is True else str(value)

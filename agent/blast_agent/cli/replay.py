@@ -76,7 +76,8 @@ def replay(
     supervisor = _supervisor(monitor, config)
     options = SourceOptions(fps=fps, context=context and str(context), context_map=config and str(config))
     states: Counter[str] = Counter()
-    alarms, weighed = 0, False
+    alarms: list[str] = []
+    weighed = False
     with (
         open_source(source, options) as recording,
         _tracing(trace) as write_row,
@@ -96,7 +97,8 @@ def replay(
                 states[supervisor.state] += 1
                 weighed = weighed or bool(reading and reading.measures)
                 for event in events:
-                    alarms += event["event"] == "raised" and event["kind"] == "process"
+                    if event["event"] == "raised" and event["kind"] == "process":
+                        alarms.append(event["id"])
                     _print(
                         json.dumps(event) if as_json else _line(event, frame.time_s), more_to_do=bool(trace or report)
                     )
@@ -110,7 +112,7 @@ def replay(
             raise InputError(f"{recording.name} does not fit {bundle}: {error}") from None
         if not states:
             raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
-        _summarise(states, alarms, "process" in supervisor.open, recording.skipped)
+        _summarise(states, [key in supervisor.incidents for key in alarms], recording.skipped)
         if not weighed:
             log.warning("No frame was watched, so this says nothing about the build.")
 
@@ -184,9 +186,11 @@ def _line(event: Event, time_s: float) -> str:
     return line
 
 
-def _summarise(states: Counter[str], alarms: int, still_open: bool, skipped: int) -> None:
+def _summarise(states: Counter[str], still_open: list[bool], skipped: int) -> None:
+    alarms, left = len(still_open), sum(still_open)
+    which = f"{left} are" if left > 1 else "The last is" if left and still_open[-1] else "One is"
     spent = ", ".join(f"{count} {state}" for state, count in states.most_common())
     found = f"{alarms or 'No'} process alarm{'' if alarms == 1 else 's'}"
-    log.info("%s in %d frames (%s).%s", found, states.total(), spent, " The last is still open." * still_open)
+    log.info("%s in %d frames (%s).%s", found, states.total(), spent, f" {which} still open." * bool(left))
     if skipped:
         log.warning("%d corrupt frames were skipped.", skipped)

@@ -45,13 +45,14 @@ class ReplayRecorder:
             self._to_record = self._frame_s - frame.time_s
         self._frames += 1
         self._sampler.see(frame.time_s + self._to_record, frame, supervisor)
-        self._sampler.note(events, frame.context)
+        self._sampler.note([*events, *supervisor.revised], frame.context)
         if self._clips.max_mb and self._alarms < MAX_CARDS:
             self._clips.keep(frame, supervisor.reading, frame.context)
-            if (alarm := supervisor.open.get("process")) and alarm in events:
-                self._alarms += 1
-                pictures = self._clips.pictures(alarm, supervisor.monitor, self._source.unit)
-                write_pictures(self._clips.folder / alarm["id"], pictures)
+            for event in events:
+                if event["kind"] == "process" and event["event"] == "raised":
+                    self._alarms += 1
+                    pictures = self._clips.pictures(event, supervisor.monitor, self._source.unit)
+                    write_pictures(self._clips.folder / event["id"], pictures)
 
     def finish(self) -> None:
         self._sampler.flush()

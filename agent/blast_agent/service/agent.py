@@ -130,7 +130,7 @@ class Agent:
             if frame:
                 self._judge(frame, now)
             if self._dispatcher.hold.is_due_to_clear(self._supervisor.paused):
-                self._dispatcher.emit(self._supervisor.reset("acknowledged"))
+                self._dispatcher.emit(self._supervisor.release("acknowledged"))
             if now >= next_tick:
                 next_tick = max(next_tick + TICK_S, now + TICK_S / 2)
                 self._tick(now)
@@ -154,6 +154,7 @@ class Agent:
         camera, supervisor = self._setup.camera, self._supervisor
         events = supervisor.see(frame, now)
         self._dispatcher.emit(events)
+        self._dispatcher.revise(supervisor.revised)
         if events:  # The hold goes out before anything more is written to the disk.
             self._dispatcher.show(self._status())
         camera.judged(now, supervisor.misfit)
@@ -236,7 +237,7 @@ class Agent:
         was_heard, is_heard = (each.settings.mqtt is not None and not each.settings.shadow for each in (old, new))
         if was_heard != is_heard:
             # An incident is published whole or not at all, so open ones are cleared. A lasting fault is raised anew.
-            dispatcher.emit(supervisor.reset("the settings changed") + supervisor.close("the settings changed"))
+            dispatcher.emit(supervisor.release("the settings changed") + supervisor.close("the settings changed"))
         for link in new.links.values():
             link.show(self._status())  # A new link must have a status before it starts.
         dispatcher.switch(new.settings, new.links)

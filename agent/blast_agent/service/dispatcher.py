@@ -108,6 +108,12 @@ class Dispatcher:
             self._printer.write(f"{json.dumps(event)}\n")
             self.on_event(event)
 
+    def revise(self, incidents: list[Event]) -> None:
+        """Record the refined `deviation` of open incidents. The links show it in their state, and send no event."""
+        for incident in incidents:
+            self.store.revise(incident)
+            self.on_event(incident)
+
     def advise(self, notices: Iterable[Notice]) -> None:
         """Store, log and publish notices. Any thread may call this. Standard output is for events alone."""
         for notice in notices:

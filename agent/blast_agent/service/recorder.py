@@ -33,7 +33,7 @@ class Recorder:
 
     def __init__(self, settings: Settings, supervisor: Supervisor, camera: Camera) -> None:
         self.heard: deque[Event] = deque()
-        """The events that are yet to be recorded. The dispatcher appends each that it emits."""
+        """The events that are yet to be recorded. The dispatcher appends each that it emits or revises."""
         self._supervisor = supervisor
         self._journal = Journal(settings.state_dir, settings.records)
         self._to_unix = time.time() - time.monotonic()

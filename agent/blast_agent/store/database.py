@@ -20,6 +20,7 @@ FAULTS = (sqlite3.Error, UnicodeDecodeError)
 """What a query can raise. SQLite's message about a damaged layout may itself not be text."""
 ENTRIES = "SELECT seq, send, shadow, body, at FROM events"
 STILL_OPEN = "edge = 'raised' AND id NOT IN (SELECT id FROM events WHERE edge = 'cleared')"
+REFINE = "UPDATE events SET body = json_set(body, '$.refined', json(?)) WHERE seq = ?"
 FIRST_KEYS = frozenset(
     {"event", "id", "kind", "time", "frame", "change_frame", "probability", "region", "cause"}
     | {"device_id", "bundle_id", "context"}
@@ -51,14 +52,17 @@ class Entry(NamedTuple):
     at: float
 
     @classmethod
-    def from_row(cls, row: tuple[Any, ...]) -> "Entry":
-        return cls(int(row[0]), bool(row[1]), bool(row[2]), read_event(row[3]), row[4])
+    def from_row(cls, row: tuple[Any, ...], *, refined: bool = False) -> "Entry":
+        return cls(int(row[0]), bool(row[1]), bool(row[2]), read_event(row[3], refined=refined), row[4])
 
 
-def read_event(body: str) -> Event:
+def read_event(body: str, *, refined: bool = False) -> Event:
+    """The event as it was committed; or, if `refined`, with the latest `deviation` that `REFINE` put beside it."""
     try:
         event = json.loads(body)
         if event.keys() >= FIRST_KEYS and datetime.fromisoformat(event["time"]) and isinstance(event["context"], dict):
+            if (latest := event.pop("refined", None)) and refined:
+                event |= latest
             return cast(Event, event | {key: None for key in Event.__annotations__ if key not in event})
     except (ValueError, TypeError, AttributeError):
         pass

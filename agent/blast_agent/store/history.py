@@ -48,6 +48,7 @@ class Incident:
     """An incident's two events, and what the store knows of it. `cleared` is None while it is open."""
 
     raised: Event
+    """With the latest `deviation` that was stored while it was open. That of `cleared` is the final one."""
     cleared: Event | None
     shadow: bool
     delivered: bool | None
@@ -150,6 +151,8 @@ class History:
             now = Clock(self._counters, last.until, last.end).now()
             if now > last.until + SILENT_S:
                 spans.append(last.followed_by(now, STALLED if self.running else NOT_RUNNING))
+            elif spans[-1:] == [last] and not (last.watched or last.length_s) and self.running:
+                spans[-1].end += now - last.until  # It was saved as it began, and has lasted since.
         return spans
 
     def builds(self, build: str | None = None) -> list[Build]:
@@ -230,7 +233,7 @@ def _incident(
     # The events' own stamps are the finer measure, unless the clock was stepped between them.
     duration_s = None if end is None else round(by_wall_s if abs(by_wall_s - steady_s) < STEP_S else steady_s, 3)
     return Incident(
-        database.read_event(raised),
+        database.read_event(raised, refined=True),
         database.read_event(cleared) if cleared else None,
         bool(shadow),
         bool(delivered) if send else None,

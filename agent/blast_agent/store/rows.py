@@ -30,7 +30,8 @@ def incident_row(incident: Incident) -> Row:
         "shadow": incident.shadow,
         "delivered": incident.delivered,
         "position": raised["position"],
-        "deviation": raised["deviation"],
+        "deviation": (cleared or raised)["deviation"],
+        "onset": raised["onset"],
     }
 
 

@@ -10,6 +10,7 @@ import sqlite3
 import threading
 import time
 from collections import Counter
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -109,6 +110,21 @@ class Store:
                 self.outbox_depth, self._last_to_send["events"] = self.outbox_depth + 1, entry.seq
             self._save()
 
+    def revise(self, incident: Event) -> None:
+        """Take the refined `deviation` of an open incident. Its `raised` event is still sent as it was.
+
+        While the disk fails it is kept only in memory, so that it uses none of the reserve.
+        """
+        refined = plain({"deviation": incident["deviation"]})
+        with self._lock:
+            if (entry := self._open.get(incident["id"])) is None:
+                return
+            event: Event = {**entry.event, "deviation": refined["deviation"]}
+            self._open[event["id"]] = entry._replace(event=event)
+            if not (self._file.waiting or self._closed):
+                with suppress(*database.FAULTS), self._file.db as db:  # The next save meets the fault, and reports it.
+                    db.execute(database.REFINE, (json.dumps(refined), entry.seq))
+
     def commit_notice(self, notice: Notice, *, send: bool = True) -> None:
         with self._lock:
             seq = self._counters[LAST_NOTICE] = self.counter(LAST_NOTICE) + 1
@@ -207,7 +223,8 @@ class Store:
         with self._file.whole() as db:
             self._recount(db)
             rows = db.execute(f"{database.ENTRIES} WHERE {database.STILL_OPEN} ORDER BY seq")
-            self._open = {entry.event["id"]: entry for entry in map(Entry.from_row, rows)}
+            entries = (Entry.from_row(row, refined=True) for row in rows)
+            self._open = {entry.event["id"]: entry for entry in entries}
             query = f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow ORDER BY seq DESC LIMIT 1"
             if row := db.execute(query).fetchone():
                 self._last_alarm = Entry.from_row(row).event

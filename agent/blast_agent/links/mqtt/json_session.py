@@ -240,11 +240,12 @@ def _group(name: str) -> str:
 
 
 def _state(status: PlantStatus) -> dict[str, Any]:
-    alarm = None
+    alarm: dict[str, Any] | None = None
     if status.incidents:
         # A test alarm must not hide a real one.
-        event = max(status.incidents, key=lambda event: (event["kind"] != "test", event["time"]))
+        event = max(reversed(status.incidents), key=lambda event: (event["kind"] != "test", event["time"]))
         alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
+        alarm |= {"onset": event["onset"], "deviation": event["deviation"]}
     return {
         "state": status.state,
         "alarm": alarm,
@@ -257,6 +258,7 @@ def _state(status: PlantStatus) -> dict[str, Any]:
         "page": status.page,
         "notices": [{"time": each["time"], "text": clip(each["text"], NOTICE_TEXT)} for each in status.notices],
         "hold": status.hold,
+        **status.onsets,
     }
 
 
@@ -267,7 +269,9 @@ def _tags(status: PlantStatus) -> dict[str, Any]:
         "hold": status.hold,
         "alarm_id": last and last["id"],
         "cause": last and clip(last["cause"]),
+        "onset": last and last["onset"],
         "alarm_count": status.alarm_count,
+        **status.onsets,
         "alarm": status.alarm,
         "blind": status.blind,
         "bundle_id": status.bundle_id,

@@ -156,11 +156,11 @@ class OpcUaLink:
             if self._status and self._for_the_plant:
                 status = self._for_the_plant(self._status)
                 # A PLC takes a heartbeat to mean that the hold is current, so the hold must be written first.
-                if "hold" not in await self._write(client, hold=status.hold, state=status.state):
+                if "hold" not in await self._write(client, **status.onsets, hold=status.hold, state=status.state):
                     await self._write(client, heartbeat=status.heartbeat)
             await news.wait()
         if self._status and self._for_the_plant:
-            await self._write(client, hold=self._status.hold, state="blind")
+            await self._write(client, gradual=False, sudden=False, hold=self._status.hold, state="blind")
 
     async def _write(self, client: Client, **values: bool | int | str) -> set[str]:
         """Write those of `values` that the settings name a node for. Returns the keys that failed."""

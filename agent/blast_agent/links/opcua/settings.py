@@ -45,6 +45,8 @@ class Outputs(Strict):
     heartbeat: NodeId | None = None
     hold: NodeId | None = None
     state: NodeId | None = None
+    gradual: NodeId | None = None
+    sudden: NodeId | None = None
 
 
 class OpcUaSettings(Strict):

@@ -24,7 +24,7 @@ from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.links.sparkplug import payload as sparkplug_payload
 from blast_agent.links.sparkplug.commands import Commands
 from blast_agent.links.sparkplug.payload import ACKNOWLEDGE, METRICS, REBIRTH, WRITABLE
-from blast_agent.status import PlantStatus
+from blast_agent.status import PlantStatus, onsets
 from blast_agent.store.database import LAST_SEQ, SPARKPLUG
 from blast_agent.store.writer import Store
 
@@ -37,12 +37,15 @@ DISPENSABLE = (
     "Measures/",
     "Telemetry/",
     "Context/",
+    "Alarm/Onset",
     "Alarm/Cause",
     "Recipe",
     "Bundle",
     "Alarm/Event",
     "Alarm/Kind",
     "Alarm/Id",
+    "Alarm/Gradual",
+    "Alarm/Sudden",
 )
 """What a birth leaves out, in this order, until it fits the broker's packet limit."""
 
@@ -73,8 +76,8 @@ class SparkplugSession(Session):
         # Sequence numbers in the store: the last event sent, the last before the birth, the last that set the latch.
         self._sent = self._history_ends = self._latched_by = 0
         self._unheard: deque[tuple[float, int]] = deque()
-        self._open: dict[str, str] = {}  # the kind of each open incident, as of the last live event
-        self._open_then: dict[str, str] = {}  # the same, as of the last replayed one
+        self._open: dict[str, Event] = {}  # each open incident, as of the last live event
+        self._open_then: dict[str, Event] = {}  # the same, as of the last replayed one
 
     def start(self) -> None:
         self._store.set_counter(SPARKPLUG, self._store.counter(SPARKPLUG, self._store.counter(LAST_SEQ)))
@@ -165,7 +168,7 @@ class SparkplugSession(Session):
             seq = entry.seq
             self._latched_by = 0 if entry.event["kind"] == "blind" else seq
         status = self.status()
-        self._open, self._open_then = {event["id"]: event["kind"] for event in status.incidents}, {}
+        self._open, self._open_then = {event["id"]: event for event in status.incidents}, {}
         self._values = {
             **{name: None for name in METRICS if name not in WRITABLE},
             **(self._commands.echo if self.settings.commands else {}),
@@ -192,15 +195,15 @@ class SparkplugSession(Session):
         text = for_the_wire(event, connection.room(self._topic("NDATA")) - METRIC_OVERHEAD).decode()
         values: dict[str, Any] = {"Alarm/Event": text}
         if event["event"] == "raised":
-            incidents[event["id"]] = event["kind"]
+            incidents[event["id"]] = event
             values |= _describe(event)
         else:
             incidents.pop(event["id"], None)
         if event["kind"] != "blind":
             self._latched_by = seq
         if historical:
-            flag = "Alarm/Blind" if event["kind"] == "blind" else "Alarm/Active"
-            values[flag] = _flags(incidents)[flag]
+            blind = event["kind"] == "blind"
+            values |= {name: flag for name, flag in _flags(incidents).items() if (name == "Alarm/Blind") == blind}
             then = round(1000 * datetime.fromisoformat(event["time"]).timestamp())
             self._send_data(connection, values, then)
         else:
@@ -251,9 +254,15 @@ class SparkplugSession(Session):
 
 
 def _describe(alarm: Event) -> dict[str, Any]:
-    return {"Alarm/Id": alarm["id"], "Alarm/Kind": alarm["kind"], "Alarm/Cause": clip(alarm["cause"])}
+    return {
+        "Alarm/Id": alarm["id"],
+        "Alarm/Kind": alarm["kind"],
+        "Alarm/Cause": clip(alarm["cause"]),
+        "Alarm/Onset": alarm["onset"],
+    }
 
 
-def _flags(incidents: dict[str, str]) -> dict[str, bool]:
-    kinds = set(incidents.values())
-    return {"Alarm/Active": bool(kinds - {"blind"}), "Alarm/Blind": "blind" in kinds}
+def _flags(incidents: dict[str, Event]) -> dict[str, bool]:
+    kinds = {event["kind"] for event in incidents.values()}
+    flags = {f"Alarm/{name.title()}": flag for name, flag in onsets(incidents.values()).items()}
+    return flags | {"Alarm/Active": bool(kinds - {"blind"}), "Alarm/Blind": "blind" in kinds}

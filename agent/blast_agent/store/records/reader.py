@@ -202,7 +202,7 @@ class Records:
         }
 
     def _incident(self, id_: str, kind: str, began: float, stored: str) -> Row:
-        body = {"cleared": None, "cleared_frame": None, "cleared_because": None} | json.loads(stored)
+        body = dict.fromkeys(("cleared", "cleared_frame", "cleared_because", "onset")) | json.loads(stored)
         raised, cleared = body["raised"], body["cleared"]
         verdicts = self.verdicts("incident", id_)
         return {

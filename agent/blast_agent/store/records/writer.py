@@ -223,15 +223,16 @@ class BuildWriter:
         for placed in sample.events:
             event = placed.event
             if event["event"] == "raised":
-                self._open[event["id"]] = placed
+                # One that is open already has come again with a refined deviation, and keeps its time and place.
+                self._open[event["id"]] = latest = self._open.get(event["id"], placed)._replace(event=event)
                 if self.build:
-                    self._link(self.build, _incident_values(placed))
+                    self._link(self.build, _incident_values(latest))
             else:
                 self._open.pop(event["id"], None)
                 end = {"cleared": placed.time, "cleared_frame": event["frame"], "cleared_because": event["cause"]}
                 self._writes["cleared", event["id"]] = (
-                    "UPDATE incidents SET body = json_patch(body, ?) WHERE id = ?",
-                    (json.dumps(end), event["id"]),
+                    "UPDATE incidents SET body = json_set(json_patch(body, ?), '$.deviation', json(?)) WHERE id = ?",
+                    (json.dumps(end), json.dumps(plain(event["deviation"])), event["id"]),
                 )
 
     def _link(self, build: Build, values: tuple[object, ...]) -> None:
@@ -274,7 +275,7 @@ KEEP_INCIDENT = "REPLACE INTO incidents VALUES (?, ?, ?, ?)"
 def _incident_values(placed: Placed, **more: object) -> tuple[object, ...]:
     """The row of `incidents` for an event that raised one."""
     event: dict[str, Any] = {**placed.event}
-    copied = ("cause", "probability", "frame", "change_frame", "region", "deviation", "bundle_id")
+    copied = ("cause", "probability", "frame", "change_frame", "region", "deviation", "onset", "bundle_id")
     body = {
         **{key: event.get(key) for key in copied},
         "recipe": event["context"].get("recipe"),
@@ -294,7 +295,13 @@ def stored_incident_values(incident: Incident) -> tuple[object, ...]:
     if cleared is None:
         return _incident_values(placed)
     end = datetime.fromisoformat(cleared["time"]).timestamp()
-    return _incident_values(placed, cleared=end, cleared_frame=cleared["frame"], cleared_because=cleared["cause"])
+    return _incident_values(
+        placed,
+        cleared=end,
+        cleared_frame=cleared["frame"],
+        cleared_because=cleared["cause"],
+        deviation=cleared["deviation"],
+    )
 
 
 def _quiet(sample: Sample) -> str | None:

@@ -49,7 +49,7 @@ def record(state_dir: Path, query: Query) -> dict[str, Any]:
             "build": build,
             "layers": [_only(layer, _OF_A_LAYER) for layer in records.layers(id_)],
             "incident_count": len(incidents),
-            "incidents": [_only(row, (*_OF_AN_INCIDENT, "deviation")) for row in alarms_first[:MOST_ROWS]],
+            "incidents": [_only(row, (*_OF_AN_INCIDENT, "deviation", "onset")) for row in alarms_first[:MOST_ROWS]],
             "gap_count": len(gaps),
             "gaps": sorted(longest_first[:MOST_ROWS], key=lambda gap: gap["start"]),
             "verdicts": records.verdicts("build", id_),

@@ -3,7 +3,7 @@
 import { agent, post, readOnly } from "./agent.js";
 import { $, list, recall, say, write } from "./dom.js";
 import { current, href } from "./router.js";
-import { cause, deviation, duration, plain, sentence, zoned } from "./words.js";
+import { cause, deviation, duration, onset, plain, sentence, zoned } from "./words.js";
 
 const IDLE_MS = 1500;
 const REFUSED_MS = 8000;
@@ -38,8 +38,8 @@ export function showState() {
     const note = [blind && `Not watched ${since(blind)}`, process && "An alarm is still open."].filter(Boolean);
     banner("blind", "Blind", live.cause || blind?.cause || live.health.camera?.[1] || "starting", note.join(" "), process);
   } else if (process) {
-    const like = deviation(process);
-    banner("alarm", "Alarm", cause(process), `${like ? `Looks like ${like}. ` : ""}Open ${since(process)}`, process);
+    const note = [deviation(process), onset(process), `Open ${since(process)}`].filter(Boolean);
+    banner("alarm", "Alarm", cause(process), note.join(" "), process);
   } else if (test) {
     banner("test", "Test alarm", "Somebody asked for a test. It clears by itself.", `Open ${since(test)}`);
   } else if (performance.now() - busySeen < IDLE_MS) {

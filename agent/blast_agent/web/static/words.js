@@ -60,14 +60,20 @@ export function cause({ kind, cause: text }) {
   return sentence(text.replace(TOOK, "").replace(/(\d) (brighter|darker)/, "$1 counts $2"));
 }
 
-// An incident's deviation in the machine's terms; null if it has none, or if its cause says it already.
+// A sentence on an incident's deviation in the machine's terms; null if it has none, or if its cause says it already.
+// The cause keeps the first estimate, and the deviation is refined.
 export function deviation({ deviation: found, cause: text }) {
-  if (/looks like/i.test(text)) return null;
-  if (found?.quantity === "local") return "a change in one part of the pool";
   const name = { power: "laser power", speed: "travel speed", focus: "beam width" }[found?.quantity];
-  if (!name) return null;
-  return found.share == null ? `a change of ${name}` : `${name} ${signedPercent(found.share)}`;
+  const size = name && found.share != null && signedPercent(found.share);
+  if (/looks like/i.test(text)) {
+    return size && !text.includes(` ${size.replace(/^\D/, "")}`) ? `The latest estimate is ${name} ${size}.` : null;
+  }
+  if (found?.quantity === "local") return "Looks like a change in one part of the pool.";
+  return name ? `Looks like ${size ? `${name} ${size}` : `a change of ${name}`}.` : null;
 }
+
+const ONSETS = { sudden: "It began suddenly.", gradual: "It began gradually.", from_start: "It was there from the start." };
+export const onset = (incident) => ONSETS[incident.onset] ?? null;
 
 export function place(position) {
   const known = (position ?? []).flatMap((value, axis) => (value == null ? [] : `${"xyz"[axis]} ${value.toFixed(1)}`));

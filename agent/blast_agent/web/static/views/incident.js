@@ -6,7 +6,7 @@ import { loadClip, showFrame, unload } from "../player.js";
 import { href } from "../router.js";
 import { lasted, tag } from "../rows.js";
 import { verdictCard } from "../verdict.js";
-import { cause, deviation, percent, place, plain, sentence, took, zoned } from "../words.js";
+import { cause, deviation, onset, percent, place, plain, sentence, took, zoned } from "../words.js";
 
 const CLIP = "clip.blast";
 const PICTURES = [
@@ -59,11 +59,12 @@ function showEvidence() {
 export function draw() {
   if (!incident) return;
   const { kind, region, cleared } = incident;
-  const [like, process] = [deviation(incident), kind === "process"];
+  const process = kind === "process";
   fill($("incident-kind"), [tag(incident)]);
   write("incident-cause", cause(incident));
   write("incident-summary", [
-    like && `Looks like ${like}.`,
+    deviation(incident),
+    onset(incident),
     `Raised at ${zoned(incident.raised)}${took(incident) ? `, ${took(incident)} after the change began` : ""}.`,
     `${sentence(`${cleared ? "lasted " : ""}${lasted(incident)}`)}.`,
   ].filter(Boolean).join(" "));
