@@ -16,11 +16,12 @@ from threadpoolctl import threadpool_limits
 from blast_agent import events
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.bundle.format1.detector import DetectorV1
-from blast_agent.bundle.format2.detector import CalibratedDetector
-from blast_agent.bundle.manifest import ManifestV1
+from blast_agent.bundle.format2.detector import DetectorV2
+from blast_agent.bundle.manifest import ManifestV1, ManifestV2
 from blast_agent.errors import InputError
 from blast_agent.events import Event, Notice, State
 from blast_agent.model.base import Detector, Judgement, Moment, Sight
+from blast_agent.model.detector import CalibratedDetector
 from blast_agent.model.frames.clock import FrameClock
 from blast_agent.model.frames.crosscheck import CrossCheck
 from blast_agent.model.frames.prepare import Preparer, Quality
@@ -111,15 +112,18 @@ class Monitor:
         manifest, arrays = self._bundle.manifest, self._bundle.arrays
         self._frame = Preparer(manifest.preparation, arrays.get("mask"), arrays["mu0"].dtype)
         project = self._bundle.projection or numpy_projection(arrays)
-        self._detector: Detector = (
-            DetectorV1(manifest, arrays, self._frame, project, self._hazard)
-            if isinstance(manifest, ManifestV1)
-            else CalibratedDetector(manifest, arrays, project, float(self._hazard[0]))
-        )
+        self._detector: Detector
+        if isinstance(manifest, ManifestV1):
+            self._detector = DetectorV1(manifest, arrays, self._frame, project, self._hazard)
+        elif isinstance(manifest, ManifestV2):
+            self._detector = DetectorV2(manifest, arrays, project, float(self._hazard[0]))
+        else:
+            self._detector = CalibratedDetector(manifest, arrays, project, float(self._hazard[0]))
         self._detector.run_lengths.flags.writeable = False
         self._clock, self._positions, self._blind = FrameClock(self.fps), Positions(), BlindPolicy()
         self._crosscheck = CrossCheck(manifest.preparation, self._detector.longest_pause_s)
-        self._open: dict[str, Event] = {}
+        self._open: dict[int | str, Event] = {}
+        """The process incidents by their detector's keys, and "blind"."""
         self._seen: State = "watching"
         self._sight, self._cause = Sight.WATCHED, _TOO_BRIEF
 
@@ -164,7 +168,10 @@ class Monitor:
         if judgement.notices or self._crosscheck.notices:
             advice, self._crosscheck.notices = [*self._crosscheck.notices, *judgement.notices], []
             notices = [events.notice(*each, number, bundle_id=self.bundle_id) for each in advice]
-        return self._read(number, time_s, found, judgement.indication, notices)
+        reading = self._read(number, time_s, found, judgement.indication, notices)
+        if judgement.revised:
+            reading.revised = [self._open[key].copy() for key, _ in judgement.revised if key in self._open]
+        return reading
 
     def update_many(self, frames: Iterable[tuple[Any, ...]]) -> Iterator[Reading]:
         """`update` for each tuple of frame, `time_s`, `number`, `laser_on` and, if there is a fifth, `context`."""
@@ -179,7 +186,12 @@ class Monitor:
 
     def release(self, cause: str) -> list[Event]:
         """Clear every open incident with `cause`, but go on watching. A fault that is still there is raised anew."""
-        return self.finish(cause)
+        if not isinstance(self._detector, CalibratedDetector):
+            return self.finish(cause)
+        self._detector.release()
+        closed = [events.cleared(each, self._next_number - 1, cause) for each in self._open.values()]
+        self._open, self._blind = {}, BlindPolicy()
+        return closed
 
     def change_map(self) -> np.ndarray:
         """The departure from good since the likeliest change, in standard deviations, on a grid over `roi`."""
@@ -218,8 +230,8 @@ class Monitor:
 
     def _incidents(self, judgement: Judgement, number: int) -> list[Event]:
         found = []
-        if alarm := judgement.raised:
-            self._open["process"] = event = events.raised(
+        for alarm in judgement.raised:
+            self._open[alarm.key] = event = events.raised(
                 "process",
                 number,
                 alarm.cause,
@@ -229,10 +241,13 @@ class Monitor:
                 bundle_id=self.bundle_id,
                 position=self._positions.at(alarm.change_frame),
                 deviation=alarm.deviation,
+                onset=alarm.onset,
             )
             found.append(event.copy())
-        elif judgement.cleared:
-            found.append(events.cleared(self._open.pop("process"), number, "the picture is back to good"))
+        for key, deviation in judgement.revised:
+            self._open[key]["deviation"] = deviation
+        for key in judgement.cleared:
+            found.append(events.cleared(self._open.pop(key), number, "the picture is back to good"))
 
         self._sight = sight = judgement.sight
         blind = self._blind
@@ -268,7 +283,7 @@ class Monitor:
         return Reading(
             number,
             time_s,
-            "blind" if blind else "alarm" if "process" in self._open else self._seen,
+            "blind" if blind else "alarm" if self._open else self._seen,
             found,
             detector.run_lengths,
             belief.posterior,

@@ -14,6 +14,7 @@ from blast_training.evaluation.runner import run_trial
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.fitting import fit
+from blast_training.learning.model import learn
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 from blast_training.survey import take_survey
@@ -22,7 +23,9 @@ from comparison.page import DEFAULT, Page
 
 REFITTED = ("white-prior", "paper", "unstructured")
 """Each needs a `fit` of its own."""
-METHODS = (DEFAULT, *REFITTED, *BASELINES)
+LEARNING = ("format-3", "format-3-white")
+"""The model that learns as it watches; and the same with white noise in place of the DGMRF."""
+METHODS = (DEFAULT, *LEARNING, *REFITTED, *BASELINES)
 T = TypeVar("T", bound=Tally)
 
 
@@ -49,7 +52,8 @@ QUICK = Scale(8, False, hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds
 def calibrated(references: list[Recording], white_prior: bool = False, **settings: object) -> Bundle:
     """The bundle that `fit` would write, without the time that it spends on trying the bundle out."""
     asked = TrainSettings.model_validate(settings)
-    return fit_calibrated(references, take_survey(references, asked), asked, white_prior).bundle
+    fitting = learn if asked.format == 3 else fit_calibrated
+    return fitting(references, take_survey(references, asked), asked, white_prior).bundle
 
 
 @dataclass(eq=False)
@@ -62,12 +66,14 @@ class Bench:
     page: Page = field(default_factory=Page)
 
     def train(self, references: list[Recording], methods: Sequence[str] | None = None, **given: Any) -> list[Detector]:
-        """All get the default model's grid, so it is trained even where it is not asked for. `given` are settings."""
+        """Most get the default model's grid, so it is trained even where it is not asked for. `given` are settings."""
         methods = self.methods if methods is None else methods
-        default = calibrated(references, **given)
+        default = None if set(methods) <= set(LEARNING) else calibrated(references, **given)
         detectors: list[Detector] = []
         for name in methods:
-            if name == DEFAULT:
+            if name in LEARNING:
+                detectors.append(BundleDetector(name, calibrated(references, name != LEARNING[0], format=3, **given)))
+            elif name == DEFAULT:
                 detectors.append(BundleDetector(name, default))
             elif name == "white-prior":
                 detectors.append(BundleDetector(name, calibrated(references, white_prior=True, **given)))

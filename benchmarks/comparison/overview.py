@@ -97,9 +97,16 @@ def good_builds(worlds: Sequence[Entry]) -> Table:
     rows: list[list[object]] = []
     for method, total in _pooled(worlds):
         quiet = sum(not each.results[method].false_alarms for each in worlds)
-        counts = (total.false_alarms, total.blind_alarms, total.beyond_range)
+        counts = (
+            total.false_alarms,
+            total.blind_alarms,
+            total.beyond_range,
+            total.gradual_alarms,
+            total.gradual_in_range,
+        )
         shares = (_percent(total.alarm_s / total.good_s), f"{total.marked_s / total.good_s:.1%}")
         slow = f"{sum(total.slow_losses)} of {len(total.slow_losses)}" if total.slow_losses else "–"
         rows.append([method, f"{quiet} of {len(worlds)}", *counts, *shares, slow])
     header = ("Method", "Quiet worlds", "False alarms", "Of those, blind", "With the pool beyond the references'")
+    header += ("Gradual", "Gradual, with the pool not beyond")
     return (*header, "Good time in alarm", "Good frames marked", "A slow loss is one timely incident"), rows

@@ -40,6 +40,9 @@ class Result:
     """Those of the false alarms that said "blind"."""
     beyond_range: int = 0
     """Those that came while the true pool was larger or smaller than in any reference."""
+    gradual_alarms: int = 0
+    gradual_in_range: int = 0
+    """Those of the false alarms whose onset was gradual; and of those, how many came with the pool not beyond."""
     catches: list[Catch] = field(default_factory=list)
     slow_losses: list[bool] = field(default_factory=list)
     """For each slow loss of power, whether it was one incident that opened in time and stayed open."""

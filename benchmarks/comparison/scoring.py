@@ -62,6 +62,8 @@ def score_good(watch: Watch, truth: Truth, pool_range: tuple[float, float]) -> R
     lit, states = ~frames_in(truth.laser_off, truth), np.array(watch.states)
     blind = int(np.sum(np.diff((states == "blind").astype(int), prepend=0) > 0))
     areas = pool_areas(truth)[[int(each.frame / truth.fps) for each in watch.alarms]]
+    beyond = (areas < pool_range[0]) | (areas > pool_range[1])
+    gradual = np.array([each.onset == "gradual" for each in watch.alarms], bool)
     return Result(
         good_s=lit.sum() / truth.fps,
         watched_s=(lit & (states == "watching")).sum() / truth.fps,
@@ -69,7 +71,9 @@ def score_good(watch: Watch, truth: Truth, pool_range: tuple[float, float]) -> R
         marked_s=lit[watch.indications].sum() / truth.fps,
         false_alarms=len(watch.alarms) + blind,
         blind_alarms=blind,
-        beyond_range=int(np.sum((areas < pool_range[0]) | (areas > pool_range[1]))),
+        beyond_range=int(beyond.sum()),
+        gradual_alarms=int(gradual.sum()),
+        gradual_in_range=int((gradual & ~beyond).sum()),
     )
 
 

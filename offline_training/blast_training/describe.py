@@ -5,7 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from blast_agent.bundle import Bundle
-from blast_agent.bundle.manifest import ManifestV1, ManifestV2
+from blast_agent.bundle.format2.rules import MachineRule
+from blast_agent.bundle.manifest import ManifestV1, ManifestV2, ManifestV3
+from blast_agent.model.rules import LogRule
+from blast_training.injection import LEAD_S
 
 _NO_GATE = "none: the reference has no laser-off frames, so going dark is a fault"
 
@@ -18,6 +21,20 @@ def _duration(seconds: float) -> str:
 
 def _range(low: float, high: float) -> str:
     return " to ".join(dict.fromkeys(f"{each:.3g}" for each in (low, high)))
+
+
+def _log(rule: MachineRule | LogRule) -> str:
+    signals = (("power", rule.power, "W"), ("speed", rule.speed, "mm/s"))
+    ranges = ", ".join(f"{name} {_range(span[0], span[2])} {of}" for name, span, of in signals if span)
+    return f"{ranges}; it is {abs(rule.lag_s):.2g} s {'early' if rule.lag_s < 0 else 'late'}"
+
+
+def _smallest(found: dict[str, Any]) -> str:
+    sizes = ", ".join(
+        f"{kind} {'not caught' if size is None else format(size, '.1%')}" for kind, size in found["smallest"].items()
+    )
+    caught = f"added to the references and caught within {_duration(found['within_s'])} more often than not: {sizes}"
+    return caught if sizes else "not measured: the references hold no quiet stretch that is long enough"
 
 
 def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -36,9 +53,7 @@ def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, s
         )
         yield "Pool", where + (", and turned to its heading" if pose.tail_px else "")
     if rule:
-        signals = (("power", rule.power, "W"), ("speed", rule.speed, "mm/s"))
-        ranges = ", ".join(f"{name} {_range(span[0], span[2])} {of}" for name, span, of in signals if span)
-        yield "Machine's log", f"{ranges}; it is {abs(rule.lag_s):.2g} s {'early' if rule.lag_s < 0 else 'late'}"
+        yield "Machine's log", _log(rule)
     elif manifest.scene.pool:
         yield "Machine's log", "none with a power or a speed, so the operating mode is inferred from the picture"
 
@@ -52,14 +67,30 @@ def _trust(manifest: ManifestV2, found: dict[str, Any]) -> Iterator[tuple[str, s
             f"{found['false_alarms_per_hour_below']:,.1f} per hour and no better. The rest is"
         )
     yield "False alarms", f"{target} {measured} extrapolated: check it on other good builds with `blast-train evaluate`"
-    sizes = ", ".join(
-        f"{kind} {'not caught' if size is None else format(size, '.1%')}" for kind, size in found["smallest"].items()
-    )
-    caught = f"added to the references and caught within {_duration(found['within_s'])} more often than not: {sizes}"
+    yield "Smallest fault", _smallest(found)
+
+
+def _trust_v3(manifest: ManifestV3, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """As `_trust`, for a bundle of format 3."""
+    idle = f"off while the picture is dark or cooling; {found['idle_share']:.0%} of the reference was idle"
+    yield "Laser gate", idle if manifest.gate else _NO_GATE
+    if manifest.centre:
+        yield "Pool", "found near x={:.0f}, y={:.0f} of the roi".format(*manifest.centre)
+    elif manifest.view:
+        yield "Pool", "followed through the picture"
+    if log := manifest.log:
+        named = f"Faults of {' and '.join(manifest.identified)} can be named and sized"
+        sized = named if manifest.identified else "Alarms say only what the picture did"
+        yield "Machine's log", f"{_log(log)}{'; the power is under a closed loop' * log.closed_loop}. {sized}"
+    elif manifest.scene.pool:
+        yield "Machine's log", "none with a power or a speed, so alarms say only what the picture did"
     yield (
-        "Smallest fault",
-        caught if sizes else "not measured: the references hold no quiet stretch that is long enough",
+        "False alarms",
+        f"target one per {found['hours_per_false_alarm']:g} watched hours, at threshold {manifest.threshold:.1f}. "
+        f"Measured: {found['reference_alarms']} in the {_duration(found['watched_s'])} of its own references, which "
+        "supports no bound. The target is extrapolated: check it on other good builds with `blast-train evaluate`",
     )
+    yield "Smallest fault", f"in the pixels, {LEAD_S:g} s into a build; {_smallest(found)}"
 
 
 def _trust_v1(manifest: ManifestV1, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -109,7 +140,9 @@ def describe(bundle: Bundle) -> str:
         ("Watches", f"roi {list(preparation.roi)}" + (", with a mask" if "mask" in bundle.arrays else "")),
         ("Grid", "{}x{}".format(*preparation.grid) + f", {len(bundle.arrays['D'])} modes in a {basis} basis"),
     ]
-    if "held_out_s" in found:
+    if isinstance(manifest, ManifestV3):
+        rows += _trust_v3(manifest, found) if "smallest" in found else ()
+    elif "held_out_s" in found:
         rows += _trust_v1(manifest, found) if isinstance(manifest, ManifestV1) else _trust(manifest, found)
     rows += [("Warning", each) for each in found.get("warnings", [])]
     return "\n".join(

@@ -46,7 +46,8 @@ def _onnx_bytes(bundle: Bundle) -> bytes:
         nodes.append(helper.make_node("MatMul", [INPUT, "P"], ["dense"]))
         parts.append("dense")
     if "cosine_rows" in arrays:
-        stored.append(numpy_helper.from_array(np.array([-1, *bundle.manifest.preparation.grid]), "grid_shape"))
+        grid = arrays["cosine_rows"].shape[1], arrays["cosine_columns"].shape[0]
+        stored.append(numpy_helper.from_array(np.array([-1, *grid]), "grid_shape"))
         nodes += [
             helper.make_node("Reshape", [INPUT, "grid_shape"], ["pictures"]),
             helper.make_node("MatMul", ["cosine_rows", "pictures"], ["half_done"]),

@@ -3,10 +3,14 @@
 from importlib.metadata import version
 
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
+from blast_agent.model.rules import Tuning
 from blast_agent.sources.options import TELEMETRY_ROWS
 from blast_training.calibration.findings import Findings, gather_findings
 from blast_training.calibration.model import fit_calibrated
+from blast_training.learning.findings import try_out
+from blast_training.learning.model import learn
 from blast_training.paper_models import fit_paper_model
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
@@ -55,7 +59,10 @@ def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
             )
     survey = take_survey(recordings, settings)
     findings: Findings
-    if settings.model == "calibrated":
+    if settings.model == "calibrated" and settings.format == 3:
+        learnt = learn(recordings, survey, settings)
+        bundle, findings = learnt.bundle, try_out(learnt, recordings, settings)
+    elif settings.model == "calibrated":
         fitted = fit_calibrated(recordings, survey, settings)
         bundle, findings = fitted.bundle, gather_findings(fitted, recordings, survey, settings)
     else:
@@ -71,4 +78,6 @@ def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
         "settings": settings.model_dump(mode="json", exclude_defaults=True),
         "findings": findings,
     }
+    if isinstance(bundle.manifest, ManifestV3):
+        provenance["reasons"] = Tuning.reasons()
     return Bundle(bundle.manifest.model_copy(update={"provenance": provenance}), bundle.arrays, bundle.id)

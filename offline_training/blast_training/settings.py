@@ -29,6 +29,8 @@ class TrainSettings(PriorSettings):
     """All the settings of `fit`. They come from a YAML file, and flags override it."""
 
     model: Literal["calibrated", "paper", "unstructured"] = "calibrated"
+    format: Literal[2, 3] = 2
+    """The calibrated model's bundle format. In 3 the bundle is a prior, and the model learns as it watches."""
     fps: float | None = Field(None, gt=0, le=100_000)
     grid: Literal["auto", "native"] | tuple[PositiveInt, PositiveInt] = "auto"
     basis: Literal["auto", "dense", "cosine"] = "auto"

@@ -9,12 +9,11 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from blast_agent.bundle import read_bundle
-from blast_agent.bundle.format1 import evidence
+from blast_agent.bundle.format1 import evidence, measures
 from blast_agent.bundle.format1.features import Features
 from blast_agent.bundle.format1.flashes import FlashFilter
 from blast_agent.bundle.format1.model import CalibratedModel
 from blast_agent.bundle.format1.windows import WindowSums
-from blast_agent.model import measures
 from blast_agent.model.frames.binning import Binner
 from blast_agent.model.parameters import Preparation, Scene
 from tests.support.bundles import scene, small_bundle

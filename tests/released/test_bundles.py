@@ -51,5 +51,6 @@ def test_a_bundle_of_format_2_gives_its_first_answers_with_and_without_the_log()
 def test_no_constant_of_format_1_has_changed():
     """The streams above do not reach every limit, so the values themselves are pinned too."""
     for name, released in json.loads((STORED / "constants.json").read_text()).items():
-        module = importlib.import_module("blast_agent." + f"model.{name}".replace("model.v1", "bundle.format1"))
+        home = "model" if name in ("paper", "frames.prepare") else "bundle.format1"
+        module = importlib.import_module(f"blast_agent.{home}.{name.removeprefix('v1.')}")
         assert {key: repr(getattr(module, key)) for key in released} == released

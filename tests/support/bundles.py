@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.format1 import measures
 from blast_agent.bundle.format1.features import CHANNELS, Features
 from blast_agent.bundle.manifest import ManifestV1
 from blast_agent.bundle.npz import write_npz
-from blast_agent.model import measures
 from blast_agent.model.parameters import AlarmRule, Preparation, Scene
 
 NOISE = 4.0

@@ -3,6 +3,7 @@
 from blast_agent import Monitor
 from blast_training.calibration.model import fit_calibrated
 from blast_training.fitting import fit
+from blast_training.learning.model import learn
 from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 from blast_training.survey import take_survey
@@ -17,7 +18,7 @@ def train(*recordings, fps=50, checked=False, **settings):
     asked = TrainSettings(**settings)
     if checked or asked.model != "calibrated":
         return fit(named, asked)
-    return fit_calibrated(named, take_survey(named, asked), asked).bundle
+    return (learn if asked.format == 3 else fit_calibrated)(named, take_survey(named, asked), asked).bundle
 
 
 def played(bundle, recording):

@@ -11,6 +11,7 @@ from pydantic import Field
 from blast_agent.bundle.format2 import rules
 from blast_agent.model.parameters import AlarmRule, Arrays, GateLevels, Preparation, Sampling, Scene
 from blast_agent.model.projection import Projection
+from blast_agent.model.rules import Rules
 from blast_agent.userfiles import Strict
 
 FORMAT = "blast-monitor bundle"
@@ -44,7 +45,7 @@ class ManifestV1(_Manifest):
 
 
 class ManifestV2(_Manifest):
-    """The scalar parameters of bundle format 2, which holds the default (calibrated) model."""
+    """The scalar parameters of bundle format 2, which is frozen."""
 
     format_version: ClassVar[int] = 2
     model: Literal["calibrated"]
@@ -64,8 +65,17 @@ class ManifestV2(_Manifest):
     provenance: dict[str, Any] = Field(default_factory=dict)
 
 
-Manifest = ManifestV1 | ManifestV2
-MANIFESTS: dict[int, type[Manifest]] = {1: ManifestV1, 2: ManifestV2}
+class ManifestV3(Rules, _Manifest):
+    """The scalar parameters of bundle format 3, which holds the default (calibrated) model."""
+
+    format_version: ClassVar[int] = 3
+    model: Literal["calibrated"]
+    created: str
+    provenance: dict[str, Any] = Field(default_factory=dict)
+
+
+Manifest = ManifestV1 | ManifestV2 | ManifestV3
+MANIFESTS: dict[int, type[Manifest]] = {1: ManifestV1, 2: ManifestV2, 3: ManifestV3}
 """The manifest's class for each format version."""
 
 

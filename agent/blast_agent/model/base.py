@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from blast_agent.events import Deviation
+from blast_agent.events import Deviation, Onset
 from blast_agent.model.belief import Belief
 from blast_agent.model.frames.prepare import Preparer, Quality
 
@@ -47,19 +47,25 @@ class Alarm(NamedTuple):
     region: list[int]
     cause: str
     deviation: Deviation | None = None
+    onset: Onset | None = None
+    key: int = 0
+    """Tells apart the incidents that are open at one time."""
 
 
 class Judgement(NamedTuple):
     """What a detector makes of one frame."""
 
     sight: Sight
-    raised: Alarm | None = None
-    cleared: bool = False
+    raised: tuple[Alarm, ...] = ()
+    cleared: tuple[int, ...] = ()
+    """The keys of the incidents that have ended."""
     indication: bool = False
     cause: str | None = None
     """Why the sight is `UNTRAINED`."""
     notices: tuple[tuple[str, str], ...] = ()
     """The subject and the text of each."""
+    revised: tuple[tuple[int, Deviation], ...] = ()
+    """The keys of open incidents whose deviation is now known better, with the new one."""
 
 
 class Detector(Protocol):

@@ -1,62 +1,92 @@
-"""Describing an alarm: the region of the picture that changed, and a phrase for the operator."""
+"""What an alarm says: in the machine's terms where the change lies along a known slope, else what the picture did."""
 
 import math
+from typing import Literal
 
+import cv2
 import numpy as np
 
-from blast_agent.model.belief import Departure
-from blast_agent.model.parameters import Preparation, Scene
+from blast_agent.events import Deviation
+from blast_agent.model.features import MEASURES, SLOW, TESTED, X, Y
+from blast_agent.model.filter import ChangeFilter
+from blast_agent.model.intake import to_camera
+from blast_agent.model.rules import Rules
 
-TELLING = 2.0
-"""The least change of a measure, in standard deviations, for which the phrase names it."""
-SPOT_SHARE = 0.25
-"""A local change up to this share of the watched area is named by its place."""
-_PLAIN = {
-    "activity": "frame-to-frame change",
-    "noise": "noise",
-    "sharpness": "sharpness",
-    "detail": "fine detail",
-    "crest": "the peak's lead over its surroundings",
-}
-_FOR_POOL = {"area": "pool area", "width": "pool width", "length": "pool length", "peak": "peak level"}
-_FOR_SCENE = {"mean": "mean level", "peak": "peak level"}
-"""The words for each measure, in order of preference: the first that has clearly changed is named."""
+_TELLING = 3.0
+"""The standard deviations from which a measure's change is worth naming."""
+_OF_A_POOL = {"area": "pool area", "width": "pool width", "length": "pool length", "peak": "peak level"}
+_OF_A_SCENE = {"mean": "mean level", "peak": "peak level"}
+"""In order of preference."""
+Quantity = Literal["power", "speed"]
 
 
-def _strongest_cells(change: np.ndarray) -> np.ndarray:
-    """A mask of the cells with the largest change, after smoothing so that single noisy cells do not count."""
-    padded = np.pad(change, 1)
-    rows = padded[:-2] + 2 * padded[1:-1] + padded[2:]
-    strength = np.abs(rows[:, :-2] + 2 * rows[:, 1:-1] + rows[:, 2:])
-    return strength >= 0.5 * strength.max()
+def sizes(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> dict[str, float]:
+    """The change in the logarithm of each identified signal that would explain a shift on its own."""
+    white, looks = by.whiten(shift), {name: by.whiten(by.looks[name]) for name in rules.identified if name in by.looks}
+    return {name: float(white @ look / (look @ look + 1e-12)) for name, look in looks.items()}
 
 
-def _region(cells: np.ndarray, preparation: Preparation) -> list[int]:
-    """The box round `cells`, a cell wider on each side, in source pixels."""
-    x, y, width, height = preparation.roi
-    box: list[tuple[int, int]] = []
+def deviation_of(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> Deviation:
+    """A name only if one known direction explains most of the shift, and the others plainly less.
+
+    A blur is one of the others, but names nothing: on a saturated pool a loss of power looks the same.
+    """
+    white, found = by.whiten(shift), sizes(shift, by, rules)
+    explained = {}
+    for name, look in by.looks.items():
+        look = by.whiten(look)
+        explained[name] = float(white @ look) ** 2 / float(white @ white * (look @ look) + 1e-12)
+    explained["power"] = max(explained.pop("flicker"), explained.get("power", 0.0))
+    (second, _), (best, name) = sorted((share, name) for name, share in explained.items())[-2:]
+    if not rules.scene.pool or best < rules.tuning.along or 1 - best > rules.tuning.along * (1 - second):
+        return Deviation(quantity="other", share=None)
+    if name not in found:
+        return Deviation(quantity="other", share=None)
+    quantity: Quantity = "power" if name == "power" else "speed"
+    return Deviation(quantity=quantity, share=round(math.expm1(min(found[name], 3.0)), 3))
+
+
+def in_words(deviation: Deviation, shift: np.ndarray, by: ChangeFilter, rules: Rules) -> str:
+    """A phrase for a change of the whole picture, such as "pool area down 19%"."""
+    if share := deviation["share"]:
+        return f"looks like {abs(share):.0%} {'more' if share > 0 else 'less'} {deviation['quantity']} than commanded"
+    z = np.abs(shift) / np.sqrt(by.covariance[len(by.lengths) // 2].diagonal())
+    changes = dict(zip(MEASURES, zip(z[TESTED:SLOW].tolist(), np.expm1(shift[TESTED:SLOW]), strict=True), strict=True))
+    strongest = max(each for each, _ in changes.values())
+    if rules.centre and math.hypot(z[X], z[Y]) > max(strongest, _TELLING):
+        side = math.sqrt(math.prod(rules.preparation.roi[2:]))
+        return f"the pool has moved {math.hypot(shift[X], shift[Y]) * side:.2g} pixels"
+    if rules.scene.pool and changes["activity"][0] == strongest > _TELLING:
+        return f"the pool flickers {'more' if changes['activity'][1] > 0 else 'less'} than usual"
+    labels = (_OF_A_POOL if rules.scene.pool else {}) | _OF_A_SCENE | {"activity": "frame-to-frame change"}
+    for name, label in labels.items():
+        size, share = changes[name]
+        if size >= max(_TELLING / 2, min(strongest / 2, _TELLING)) and abs(share) >= 0.01:
+            return f"{label} {'up' if share > 0 else 'down'} {abs(share):.0%}"
+    return "the pool's shape or texture changed" if rules.scene.pool else "the picture changed"
+
+
+def region_of(change: np.ndarray, centre: tuple[float, float], rules: Rules) -> list[int]:
+    """The box round the strongest part of a change in the view, as x, y, width and height in source pixels."""
+    strength = np.abs(cv2.GaussianBlur(to_camera(change, centre, rules), (3, 3), 0))
+    cells, (x, y, width, height) = strength >= strength.max() / 2, rules.preparation.roi
+    box = []
     for hits, origin, extent in ((cells.any(axis=0), x, width), (cells.any(axis=1), y, height)):
         found, size = np.flatnonzero(hits).tolist(), extent / hits.size
-        margin = max(size, 2.0)
-        start = max(math.floor(found[0] * size - margin), 0)
-        box.append((origin + start, min(math.ceil((found[-1] + 1) * size + margin), extent) - start))
+        start = max(math.floor(found[0] * size - max(size, 2.0)), 0)
+        box.append((origin + start, min(math.ceil((found[-1] + 1) * size + max(size, 2.0)), extent) - start))
     return [box[0][0], box[1][0], box[0][1], box[1][1]]
 
 
-def explain(departure: Departure, preparation: Preparation, scene: Scene, unit: str) -> tuple[list[int], str]:
-    """The changed region as [x, y, width, height] in source pixels, and a phrase such as "pool area down 19%"."""
-    change = (departure.z if departure.local else departure.levels).reshape(preparation.grid)
-    cells = _strongest_cells(change)
-    x, y, width, height = region = _region(cells, preparation)
-    level = float(departure.levels[np.argmax(np.abs(change) * cells)])
-    words = ("hotter", "cooler") if unit == "°C" else ("brighter", "darker")
-    amount = f"{float(f'{abs(level):.2g}'):g} {unit}".strip() + f" {words[level < 0]}"
-    if departure.local and width * height <= SPOT_SHARE * preparation.roi[2] * preparation.roi[3]:
-        return region, f"a patch near x={x + width // 2}, y={y + height // 2} is up to {amount}"
+def spot_in_words(residual: np.ndarray, region: list[int], rules: Rules) -> str:
+    """A phrase for a change in one place. A saturated or smaller place may differ by more, so it gives no bound."""
+    level, (x, y, width, height) = float(residual[np.abs(residual).argmax()]) * rules.scene.span, region
+    words = ("hotter", "cooler") if rules.unit == "°C" else ("brighter", "darker")
+    amount = f"{float(f'{abs(level):.2g}'):g} {rules.unit or 'counts'} {words[level < 0]}"
+    return f"a patch near x={x + width // 2}, y={y + height // 2} is about {amount}"
 
-    strongest = max((abs(z) for z, _ in departure.measures.values()), default=0.0)
-    for name, label in (_FOR_POOL | _FOR_SCENE | _PLAIN if scene.pool else _FOR_SCENE | _PLAIN).items():
-        z, share = departure.measures.get(name, (0.0, 0.0))
-        if abs(z) >= max(TELLING, min(0.4 * strongest, 2 * TELLING)) and 0.01 <= abs(share) < 100:
-            return region, f"{label} {'up' if z > 0 else 'down'} {abs(share):.0%}"
-    return region, f"{'pool shape' if scene.pool else 'picture'} changed, in places {amount}"
+
+def range_in_words(excess: float, rules: Rules) -> str:
+    """`excess` is that of `Envelope`."""
+    subject = "pool area" if rules.scene.pool else "mean level"
+    return f"{subject} {abs(math.expm1(excess)):.0%} {'above' if excess > 0 else 'below'} the good builds"

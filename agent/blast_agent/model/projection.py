@@ -29,3 +29,12 @@ def numpy_projection(arrays: Arrays) -> Projection:
     if len(parts) == 1:
         return parts[0]
     return lambda centred: np.hstack([part(centred) for part in parts]) if parts else centred
+
+
+def precision_of(arrays: Arrays, project: Projection) -> Projection:
+    """From rows z to Q·z, for Q = P·diag(D)·Pᵀ. `project` gives Pᵀ·z."""
+    d = arrays["D"]
+    if has_dense_part(arrays):
+        return lambda z: (project(z) * d).dot(arrays["P"].T)
+    rows, columns = (np.ascontiguousarray(arrays[name].T) for name in ("cosine_rows", "cosine_columns"))
+    return lambda z: (rows @ (project(z) * d).reshape(len(z), len(rows), -1) @ columns).reshape(len(z), -1)

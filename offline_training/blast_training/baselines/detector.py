@@ -35,7 +35,7 @@ class BaselineDetector:
 
     def start(self) -> Run:
         intake, cells = intake_of(self._bundle), math.prod(self._bundle.manifest.preparation.grid)
-        clear_steps = max(math.ceil(self._bundle.manifest.alarm.clear_s / step_seconds(self._bundle)), 5)
+        clear_steps = max(math.ceil(trained_with(self._bundle, "clear_s") / step_seconds(self._bundle)), 5)
         runs = [_BaselineRun(each, clear_steps) for each in self._baselines.values()]
         remove_spatter = self._spatter()
 

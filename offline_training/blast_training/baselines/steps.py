@@ -8,11 +8,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.format1.intake import Intake as IntakeV1
-from blast_agent.bundle.format2.intake import Intake
-from blast_agent.bundle.manifest import ManifestV1
+from blast_agent.bundle.format2.intake import Intake as IntakeV2
+from blast_agent.bundle.manifest import ManifestV1, ManifestV2
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.model.base import Moment, Sight
 from blast_agent.model.frames.prepare import Preparer
+from blast_agent.model.intake import Intake, to_camera
 from blast_training.baselines.base import Past, Stream
 from blast_training.baselines.calibration import FEW_STEPS
 from blast_training.recordings import Recording, Shot
@@ -30,7 +31,9 @@ Taking = Callable[[Shot], tuple[Sight, list[np.ndarray]]]
 def step_seconds(bundle: Bundle) -> float:
     """The time from one of the bundle's steps to the next."""
     manifest = bundle.manifest
-    return manifest.sampling.stride / manifest.fps if isinstance(manifest, ManifestV1) else manifest.intake.step_s
+    if isinstance(manifest, ManifestV1):
+        return manifest.sampling.stride / manifest.fps
+    return manifest.intake.step_s if isinstance(manifest, ManifestV2) else manifest.step_s
 
 
 def intake_of(bundle: Bundle) -> Taking:
@@ -41,6 +44,10 @@ def intake_of(bundle: Bundle) -> Taking:
     """
     manifest, arrays = bundle.manifest, bundle.arrays
     frame, cells = Preparer(manifest.preparation, arrays.get("mask")), math.prod(manifest.preparation.grid)
+
+    def moment_of(shot: Shot) -> Moment:
+        return Moment(shot.number, shot.time_s, 1 / manifest.fps, False, shot.laser_on, shot.context or {})
+
     if isinstance(manifest, ManifestV1):
         first = IntakeV1(
             frame, manifest.fps, manifest.gate, manifest.sampling, arrays["typical"], arrays["jitter_weight"]
@@ -51,20 +58,21 @@ def intake_of(bundle: Bundle) -> Taking:
             return sight, [] if step is None else [step[:cells].astype(np.float32)]
 
         return take_first
-    intake = Intake(
-        manifest.preparation,
-        manifest.scene,
-        manifest.intake,
-        manifest.gate,
-        None,
-        np.zeros(cells),
-        arrays.get("static"),
-    )
+    if isinstance(manifest, ManifestV2):
+        rules = manifest.preparation, manifest.scene, manifest.intake, manifest.gate
+        second = IntakeV2(*rules, None, np.zeros(cells), arrays.get("static"))
+
+        def take_second(shot: Shot) -> tuple[Sight, list[np.ndarray]]:
+            sight, steps = second.take(frame, frame.take(shot.pixels), moment_of(shot))
+            return sight, [each.view for each in steps if not each.edge]
+
+        return take_second
+    third = Intake(manifest.model_copy(update={"log": None}), arrays)
 
     def take(shot: Shot) -> tuple[Sight, list[np.ndarray]]:
-        moment = Moment(shot.number, shot.time_s, 1 / manifest.fps, False, shot.laser_on, {})
-        sight, steps = intake.take(frame, frame.take(shot.pixels), moment)
-        return sight, [each.view for each in steps if not each.edge]
+        sight, steps = third.take(frame, frame.take(shot.pixels), moment_of(shot))
+        views = (to_camera(each.view, each.centre, manifest).reshape(-1) for each in steps)
+        return sight, [manifest.scene.floor + manifest.scene.span * each for each in views]
 
     return take
 

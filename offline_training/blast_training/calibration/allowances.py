@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
 from blast_agent.bundle.format2.innovation import TURN_TERMS
 from blast_agent.bundle.format2.intake import StepMeasurer, view_preparation
 from blast_agent.bundle.format2.rules import (
@@ -23,7 +24,6 @@ from blast_agent.bundle.format2.rules import (
     X,
     Y,
 )
-from blast_agent.model import measures
 from blast_agent.model.parameters import Preparation
 from blast_training.calibration.linear import filled, spaced
 from blast_training.calibration.picture import Picture, Setting

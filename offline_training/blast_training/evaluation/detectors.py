@@ -10,7 +10,7 @@ import numpy as np
 
 from blast_agent import Monitor, Reading
 from blast_agent.bundle import Bundle
-from blast_agent.events import Deviation, Event, State
+from blast_agent.events import Deviation, Event, Onset, State
 from blast_training.recordings import Shot
 from blast_training.settings import TrainSettings
 
@@ -54,6 +54,7 @@ class Alarm(NamedTuple):
     cause: str | None = None
     snapshot: Snapshot | None = None
     deviation: Deviation | None = None
+    onset: Onset | None = None
 
 
 class Belief(NamedTuple):
@@ -143,4 +144,4 @@ class _BundleRun:
             shot.pixels[::every, ::every].copy(), monitor.frame_shape, monitor.change_map(), monitor.roi
         )
         details = event["change_frame"], event["probability"], event["region"], event["cause"]
-        return Alarm(reading.frame, reading.time_s, *details, snapshot, event["deviation"])
+        return Alarm(reading.frame, reading.time_s, *details, snapshot, event["deviation"], event["onset"])

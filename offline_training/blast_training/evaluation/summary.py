@@ -144,7 +144,7 @@ def _result(tally: Tally) -> dict[str, Any]:
         "located": tally.located,
         "seconds": {state: _number(seconds) for state, seconds in tally.seconds.items()},
         "alarms": [
-            {key: value for key, value in alarm._asdict().items() if key not in ("snapshot", "deviation")}
+            {key: value for key, value in alarm._asdict().items() if key not in ("snapshot", "deviation", "onset")}
             | {"false": tally.is_false(alarm)}
             for alarm in tally.alarms
         ],

@@ -25,7 +25,7 @@ from blast_training.settings import PriorSettings
 MAX_STEPS, ROUND_STEPS = 1500, 50
 CONVERGED_NATS = 0.002
 """Training stops when a round of `ROUND_STEPS` raises the ELBO by less than this per pixel."""
-LEARNING_RATE = 0.05
+LEARNING_RATE, BATCH_PIXELS = 0.05, 4096
 
 
 def _adam(parameters: list[torch.Tensor]) -> Callable[[torch.Tensor], None]:
@@ -42,6 +42,23 @@ def _adam(parameters: list[torch.Tensor]) -> Callable[[torch.Tensor], None]:
     return climb
 
 
+def _train(objective: Callable[[], torch.Tensor], parameters: list[torch.Tensor]) -> tuple[float, ...]:
+    """Climb until a round gains little, and return each round's mean."""
+    climb, rounds = _adam(parameters), [-math.inf]
+    with progress("Training the prior", MAX_STEPS) as advance:
+        while len(rounds) <= MAX_STEPS // ROUND_STEPS:
+            total = 0.0
+            for _ in range(ROUND_STEPS):
+                value = objective()
+                climb(value)
+                total += value.item()
+            advance(ROUND_STEPS)
+            rounds.append(total / ROUND_STEPS)
+            if rounds[-1] - rounds[-2] < CONVERGED_NATS:
+                break
+    return tuple(rounds[1:])
+
+
 def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSettings) -> Dgmrf:
     """Train a DGMRF. `mean` is the mean reference image, and `variance` a pixel's mean squared distance from it."""
     level, scale = float(mean.mean()), math.sqrt(float(mean.var()) + variance)
@@ -55,7 +72,6 @@ def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSett
     shift = torch.zeros(shape, requires_grad=True)  # ν − mean, in units of the noise
     log_s = torch.full(shape, math.log(spread / 2), requires_grad=True)
     log_gamma2 = torch.tensor(math.log(spread), requires_grad=True)
-    climb = _adam([*network.parameters(), shift, log_s, log_gamma2])
 
     def elbo_per_pixel() -> torch.Tensor:
         offset = math.sqrt(spread) * shift
@@ -64,19 +80,7 @@ def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSett
         log_det = sum(layer.log_det(shape) for layer in layers) / size
         return log_det + (log_s.mean() - log_gamma2 - network(sample).square().mean() - misfit / log_gamma2.exp()) / 2
 
-    rounds = [-math.inf]
-    with progress("Training the prior", MAX_STEPS) as advance:
-        while len(rounds) <= MAX_STEPS // ROUND_STEPS:
-            total = 0.0
-            for _ in range(ROUND_STEPS):
-                value = elbo_per_pixel()
-                climb(value)
-                total += value.item()
-            advance(ROUND_STEPS)
-            rounds.append(total / ROUND_STEPS)
-            if rounds[-1] - rounds[-2] < CONVERGED_NATS:
-                break
-
+    rounds = _train(elbo_per_pixel, [*network.parameters(), shift, log_s, log_gamma2])
     with torch.no_grad():
         return Dgmrf(
             shape=shape,
@@ -86,5 +90,23 @@ def fit_dgmrf(mean: np.ndarray, variance: float, kind: Kind, settings: PriorSett
             level=level,
             scale=scale,
             noise_variance=float(log_gamma2.exp()) * scale**2,
-            elbo=tuple(rounds[1:]),
+            elbo=rounds,
         )
+
+
+def fit_noise(pictures: np.ndarray, kind: Kind, settings: PriorSettings) -> Dgmrf:
+    """Train a DGMRF of which `pictures` are samples, with mean 0. Nothing is latent, so the ELBO is the likelihood."""
+    shape, scale = (pictures.shape[1], pictures.shape[2]), float(pictures.std()) + 1e-12
+    generator = torch.Generator().manual_seed(settings.seed)
+    layers = [Layer(kind, turn, (), generator) for turn in range(settings.layers)]
+    network, samples = torch.nn.Sequential(*layers), torch.tensor(pictures / scale, dtype=torch.float32)
+    batch = max(BATCH_PIXELS // math.prod(shape), 1)
+
+    def likelihood_per_pixel() -> torch.Tensor:
+        chosen = samples[torch.randint(len(samples), (batch,), generator=generator)]
+        return sum(layer.log_det(shape) for layer in layers) / math.prod(shape) - network(chosen).square().mean() / 2
+
+    weights: list[torch.Tensor] = [each for name, each in network.named_parameters() if not name.endswith("intercept")]
+    rounds = _train(likelihood_per_pixel, weights)
+    kernels = np.array([layer.kernel().detach().double().numpy() for layer in layers])
+    return Dgmrf(shape, kernels, kind == "mirrored", np.zeros(shape), 0.0, scale, 0.0, rounds)

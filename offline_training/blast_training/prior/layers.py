@@ -53,8 +53,8 @@ class Layer(torch.nn.Module):
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         mode = "replicate" if self.kind == "mirrored" else "constant"
-        padded = functional.pad(image[None, None], (1, 1, 1, 1), mode=mode)
-        return functional.conv2d(padded, self.kernel()[None, None])[0, 0] + self.intercept
+        padded = functional.pad(image.reshape(-1, 1, *image.shape[-2:]), (1, 1, 1, 1), mode=mode)
+        return functional.conv2d(padded, self.kernel()[None, None]).reshape(image.shape) + self.intercept
 
     def log_det(self, shape: tuple[int, int]) -> torch.Tensor:
         """The log-determinant of the layer on an H × W image, in closed form.

@@ -5,14 +5,14 @@ from collections import deque
 
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
+from blast_agent.bundle.format1.explain import explain
 from blast_agent.bundle.format1.intake import Intake
 from blast_agent.bundle.format1.model import CalibratedModel
 from blast_agent.bundle.format1.policy import AlarmPolicy
 from blast_agent.bundle.manifest import ManifestV1
-from blast_agent.model import measures
 from blast_agent.model.base import Alarm, Judgement, Moment, Sight
 from blast_agent.model.belief import Belief
-from blast_agent.model.explain import explain
 from blast_agent.model.frames.prepare import Preparer, Quality
 from blast_agent.model.paper import PaperModel
 from blast_agent.model.parameters import Arrays
@@ -77,7 +77,8 @@ class DetectorV1:
         if self._stride > 1:
             self.belief = belief._replace(map_run_length=belief.map_run_length * self._stride)
         edge = self._policy.update(belief, self._stride * moment.period_s)
-        return Judgement(sight, self._alarm(sight, moment) if edge == "raised" else None, edge == "cleared")
+        alarms = (self._alarm(sight, moment),) if edge == "raised" else ()
+        return Judgement(sight, alarms, (0,) if edge == "cleared" else ())
 
     def looks_lit(self, frame: Preparer) -> bool:
         return frame.cells.item(frame.cells.argmax()) > self._lit_level

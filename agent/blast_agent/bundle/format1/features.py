@@ -10,8 +10,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
 from blast_agent.bundle.format1.flashes import FlashFilter
-from blast_agent.model import measures
 from blast_agent.model.parameters import Arrays
 
 CHANNELS = ("brightness", *measures.NAMES)

@@ -17,9 +17,9 @@ import math
 
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
 from blast_agent.bundle.format1.evidence import Evidence
 from blast_agent.bundle.format1.features import CHANNELS, Features
-from blast_agent.model import measures
 from blast_agent.model.belief import Belief, Departure
 from blast_agent.model.parameters import Arrays
 

@@ -10,10 +10,10 @@ from itertools import accumulate, pairwise
 import cv2
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
 from blast_agent.bundle.format2.innovation import Innovation
 from blast_agent.bundle.format2.pose import Pose
 from blast_agent.bundle.format2.rules import BLENDED, CHANGES, FOCUS, SCALARS, PoseRule, X, Y
-from blast_agent.model import measures
 from blast_agent.model.projection import Projection
 
 PATCH_SIZES = 4

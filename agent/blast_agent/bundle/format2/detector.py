@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
+from blast_agent.bundle.format1.explain import explain
 from blast_agent.bundle.format2 import machine
 from blast_agent.bundle.format2.channels import Channels, Layout
 from blast_agent.bundle.format2.diagnosis import Diagnosis, diagnose, fault_age, share_of
@@ -17,10 +19,8 @@ from blast_agent.bundle.format2.pose import Pose
 from blast_agent.bundle.format2.rules import FOCUS, POWER, SPEED, Model, X, Y
 from blast_agent.bundle.format2.watcher import Evidence, Watcher
 from blast_agent.bundle.manifest import ManifestV2
-from blast_agent.model import measures
 from blast_agent.model.base import Alarm, Judgement, Moment, Sight
 from blast_agent.model.belief import Belief
-from blast_agent.model.explain import explain
 from blast_agent.model.frames.binning import Binner
 from blast_agent.model.frames.prepare import Preparer, Quality
 from blast_agent.model.parameters import Arrays
@@ -35,7 +35,7 @@ DATED_STEPS = 1 << 17
 """How many steps' frame numbers are kept, to date a fault's start."""
 
 
-class CalibratedDetector:
+class DetectorV2:
     """A `Detector` with up to two models: `machine` while the log says what it did in training, else `picture`."""
 
     def __init__(self, manifest: ManifestV2, arrays: Arrays, project: Projection, hazard: float) -> None:
@@ -130,8 +130,8 @@ class CalibratedDetector:
         if edge:
             self._share(edge)
         self._believe()
-        alarm = self._alarm(sight, moment) if edge == "raised" else None
-        return Judgement(sight, alarm, edge == "cleared", indication, None, self._advise())
+        alarms = (self._alarm(sight, moment),) if edge == "raised" else ()
+        return Judgement(sight, alarms, (0,) if edge == "cleared" else (), indication, None, self._advise())
 
     def looks_lit(self, frame: Preparer) -> bool:
         gate, scene = self._manifest.gate, self._manifest.scene

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from blast_agent.bundle.format1 import measures
 from blast_agent.bundle.format2.gate import Gate, Phase, level_of
 from blast_agent.bundle.format2.pose import Pose, Registrar
 from blast_agent.bundle.format2.rules import MEASURES, GateRule, IntakeRule, PoseRule
-from blast_agent.model import measures
 from blast_agent.model.base import Moment, Sight
 from blast_agent.model.frames.binning import Binner
 from blast_agent.model.frames.prepare import Preparer, Quality

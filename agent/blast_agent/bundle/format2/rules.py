@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from blast_agent.model import measures
+from blast_agent.bundle.format1 import measures
 from blast_agent.model.parameters import Arrays
 
 NAMED = ("power", "speed", "focus", "offset", "x", "y")

@@ -1,0 +1,155 @@
+"""Runs a bundle of format 3: frames to steps, each step with its terms to the engine, and what a reading shows."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from blast_agent.events import Deviation
+from blast_agent.model import explain
+from blast_agent.model.base import Alarm, Judgement, Moment, Sight
+from blast_agent.model.belief import Belief
+from blast_agent.model.engine import Engine, News
+from blast_agent.model.features import X, Y
+from blast_agent.model.frames.prepare import Preparer, Quality
+from blast_agent.model.intake import Intake, to_camera
+from blast_agent.model.parameters import Arrays
+from blast_agent.model.projection import Projection
+from blast_agent.model.rules import Rules
+
+_LIT_SHARE = 0.7
+"""With no gate, a pool counts as lit above this share of its usual height."""
+_SHOWN_S = 0.5
+"""`deviations` and the change map are means over about this long."""
+_OLDER = 2 ** np.arange(1, 12)
+"""The ages of an open incident that the posterior tells apart, as multiples of the longest run."""
+
+
+class CalibratedDetector:
+    """A `Detector` for the calibrated model."""
+
+    def __init__(self, rules: Rules, arrays: Arrays, project: Projection, hazard: float) -> None:
+        self._rules, self._log_hazard = rules, math.log(hazard)
+        self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
+        self._build, self._shown_at = None, 0
+        self._advised: set[str] = set()
+        self._usual_place = self._place = arrays["picture_mean"][-len(arrays["picture_doubt"]) :][[X, Y]]
+
+        lengths = self.engine.filter.lengths
+        self._ages = np.concatenate([lengths, lengths[-1] * _OLDER])
+        self.run_lengths = self._ages * rules.stride - 1
+        self.threshold = rules.threshold
+        self.longest_pause_s = rules.gate.longest_pause_s if rules.gate else 0.0
+        self.belief = Belief(0.0, 0.0, np.eye(len(self._ages))[-1], int(self.run_lengths[-1]))
+        self.measures: dict[str, float] = {}
+        self.deviations: dict[str, float] = {}
+        self.offset: tuple[float, float] | None = None
+        x, y = rules.preparation.roi[:2]
+        self.expected_pool = (x + rules.centre[0], y + rules.centre[1]) if rules.centre else None
+
+    def update(self, frame: Preparer, quality: Quality, moment: Moment) -> Judgement:
+        intake, engine = self._intake, self.engine
+        sight, steps = intake.take(frame, quality, moment)
+        cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
+        if not steps:
+            return Judgement(sight, indication=intake.weak_start, cause=cause)
+        if (build := moment.context.get("build", self._build)) != self._build and engine.steps:
+            engine.new_build()
+        self._build, engine.layer = build, moment.context.get("layer")
+        news, odd = engine.run(steps)
+        self._believe()
+        notices = self._show() if engine.steps >= self._shown_at else ()
+        return self._judgement(sight, news)._replace(
+            indication=intake.weak_start or any(odd), cause=cause, notices=notices
+        )
+
+    def release(self) -> None:
+        """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
+        for each in self.engine.incidents:
+            each.told, each.bad_steps = False, 0
+
+    def looks_lit(self, frame: Preparer) -> bool:
+        scene = self._rules.scene
+        if self._rules.gate:
+            return self._intake.gate.lit
+        return scene.pool and float(frame.cells.max()) > scene.floor + _LIT_SHARE * scene.span
+
+    def change_map(self) -> np.ndarray:
+        engine, spots = self.engine, self.engine.spots
+        if not engine.latest:
+            return np.zeros(self._rules.preparation.grid, np.float32)
+        ages = [engine.steps - each.began for each in engine.incidents]
+        picture, residual = spots.latest(min([self._rules.steps(_SHOWN_S), *ages]))
+        z = residual / spots.spread
+        if whole := [each for each in engine.incidents if not each.places]:
+            z = (picture - whole[0].picture) / spots.spread
+        return to_camera(z, engine.latest[0].centre, self._rules)
+
+    def expected_picture(self) -> np.ndarray:
+        engine, scene = self.engine, self._rules.scene
+        picture = engine.incidents[0].picture if engine.incidents else engine.spots.mean
+        x, y = self._rules.preparation.roi[2:]
+        centre = engine.latest[0].centre if engine.latest else (x / 2, y / 2)
+        return scene.floor + scene.span * to_camera(picture, centre, self._rules)
+
+    def _judgement(self, sight: Sight, news: Sequence[News]) -> Judgement:
+        raised, cleared, revised = [], [], []
+        for edge, each, _ in news:
+            if edge == "raised":
+                if sight is Sight.DARK_WHILE_ON:
+                    each.cause = "dark while the laser is commanded on"
+                    each.deviation = Deviation(quantity="power", share=-1.0)
+                raised.append(Alarm(each.first, each.region, each.cause, each.deviation, each.onset, each.key))
+            elif edge == "cleared":
+                cleared.append(each.key)
+            else:
+                revised.append((each.key, each.deviation))
+        return Judgement(sight, tuple(raised), tuple(cleared), revised=tuple(revised))
+
+    def _believe(self) -> None:
+        """The posterior. An open incident holds the mass at its age, with the score that raised it."""
+        engine, posterior = self.engine, np.zeros(len(self._ages))
+        posterior[: len(engine.evidence)] = engine.evidence
+        if engine.incidents:
+            newest = engine.incidents[-1]
+            rung = min(int(self._ages.searchsorted(engine.steps - newest.began)), len(posterior) - 2)
+            posterior[rung] += math.exp(min(newest.score, 500))
+        total = float(posterior.sum()) + 1e-30
+        score = math.log(total)
+        p_change = 1 / (1 + math.exp(-score - self._log_hazard))
+        likeliest = self.run_lengths.item(posterior.argmax() if p_change > 0.5 else -1)
+        posterior *= p_change / total
+        posterior[-1] = 1 - p_change
+        self.belief = Belief(score, p_change, posterior, likeliest)
+        assert engine.latest
+        self.measures = engine.features.measures(engine.latest[1].tolist())
+
+    def _show(self) -> tuple[tuple[str, str], ...]:
+        """Bring the slow figures up to date. A notice comes past a limit, and again only after half-way back."""
+        rules, engine, tuning, notices = self._rules, self.engine, self._rules.tuning, []
+        steps = rules.steps(_SHOWN_S)
+        self._shown_at = engine.steps + steps // 2
+        if rules.identified:
+            shift = engine.filter.recent(steps) + sum(each.moved for each in engine.incidents)
+            self.deviations = {
+                name: math.expm1(min(each, 3.0)) for name, each in explain.sizes(shift, engine.filter, rules).items()
+            }
+        excess = 0.0 if engine.envelope.starting else engine.excess
+        sizes, aside = {"brightness": 2 * max(-excess, excess / tuning.heat_margin) / tuning.least_margin}, 0.0
+        if rules.centre and engine.latest:
+            share = max(steps / 2 / (engine.steps + steps / 2), steps / 2 / rules.steps(tuning.level_s))
+            self._place = self._place + share * (engine.latest[1][[X, Y]] - self._place)
+            x, y = ((self._place - self._usual_place) * math.sqrt(math.prod(rules.preparation.roi[2:]))).tolist()
+            self.offset, aside = (x, y), math.hypot(x, y)
+            sizes["pose"] = (not engine.envelope.starting) * aside / tuning.aside / max(rules.preparation.roi[2:])
+        for subject, size in sizes.items():
+            if size < 0.5:
+                self._advised.discard(subject)
+            elif size > 1 and subject not in self._advised and not engine.incidents:
+                self._advised.add(subject)
+                text = f"the pool sits {aside:.2g} pixels from where the references had it, as with a new nozzle"
+                if subject == "brightness":
+                    advice = ": the picture may have dimmed, so check the cover glass" if excess < 0 else ""
+                    text = explain.range_in_words(excess, rules) + advice
+                notices.append((subject, text))
+        return tuple(notices)

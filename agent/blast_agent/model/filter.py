@@ -1,0 +1,257 @@
+"""Did it just change? The features against a regression on the machine's terms that is learnt as the build goes.
+
+    e = y − ȳ − (x − x̄)·B                     a step's error
+    m = mean of e over a run − ρ·(mean of e just before it)   ~   N(0, C)   on a good build
+
+ȳ, x̄, B and each run length's C come from conjugate updates with forgetting, made `delay_s` late.
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, TESTED
+from blast_agent.model.machine import MACHINE_TERMS, SLOPES
+from blast_agent.model.rules import Rules
+from blast_agent.model.runs import PARTS, Sums, Tails, add, date, ladder, part_weights, windows
+
+_RIDGE, _PRIOR_RUNS, _BROAD = 1e-4, 4, 0.01
+"""The prior: a term's variance below which it has no slope, runs' worth of C from one step's, a feature's variance."""
+_PLAIN = 2
+"""The first axes are plain measures, which must be able to alarm on their own."""
+_LEAST_UNIT = 0.7
+"""Of a tail, in standard deviations. Normal noise has 1.1."""
+_RECALLED = 2
+"""A change is dated within this many times `level_s`."""
+
+
+class Expectation(NamedTuple):
+    """The features that are expected of given terms."""
+
+    mean: np.ndarray
+    """x̄, then ȳ."""
+    slopes: np.ndarray
+
+    def errors(self, rows: np.ndarray) -> np.ndarray:
+        """For rows of terms, then features."""
+        off = rows - self.mean
+        return off[..., -COUNT:] - off[..., :-COUNT] @ self.slopes
+
+
+class Change(NamedTuple):
+    """A change that has been found."""
+
+    age: int
+    """In steps."""
+    gradual: bool
+    shift: np.ndarray
+    """Of the features, from before it to now."""
+    before: np.ndarray
+    """The error before it."""
+    axis: np.ndarray
+    """The weights of the features that show it best."""
+    lasting: bool
+    """Whether the latest step still shows it."""
+
+
+def _whitener(covariance: np.ndarray) -> np.ndarray:
+    """W with W·Wᵀ = C⁻¹, for the tested features."""
+    return np.linalg.inv(np.linalg.cholesky(covariance[..., :TESTED, :TESTED])).swapaxes(-1, -2)
+
+
+class ChangeFilter:
+    """Call `weigh` with up to `room` rows of terms and features, then `keep` with how many of them count.
+
+    `prior` has the `Sums` of the references, their `mean` row, the `doubt` about a new build's level, and `blur`, the
+    features' slope in a loss of focus. Any may be missing.
+    """
+
+    def __init__(self, rules: Rules, terms: int, prior: Mapping[str, np.ndarray]) -> None:
+        self._rules, self._terms, self._prior, tuning = rules, terms, prior, rules.tuning
+        self._sums = {name: np.asarray(each, float) for name, each in prior.items()}
+        self.lengths, near = ladder(rules), rules.steps(tuning.near_s)
+        self._window, self._round = int(self.lengths[-1]) + near, rules.steps(tuning.round_s)
+        ages = np.arange(self._window)[::-1] - self.lengths[:, None]
+        before = tuning.near_share / near * ((ages >= 0) & (ages < near))
+        self._parts = (part_weights(self.lengths, self._window) - before[:, None]).reshape(-1, self._window)
+        self._start = self._at = max(self._window, rules.steps(_RECALLED * tuning.level_s))
+        self._rows = np.zeros((self._start + self._round, terms + COUNT))
+        self._errors, self._weights = np.zeros((len(self._rows), COUNT)), np.zeros(self._round)
+        self._means = np.zeros((self._round, len(self.lengths), COUNT))
+        self._axes = np.zeros((len(self.lengths), TESTED, _PLAIN + 2 + (terms == MACHINE_TERMS)))
+        self._axes[:, BRIGHTNESS, 0] = self._axes[:, BACKGROUND, 1] = 1
+        self._tested = np.append(self.lengths.repeat(1 + 2 * self._axes.shape[2]), 1)
+        self._tests = np.zeros((self._round, len(self._tested)))
+        self._waiting: deque[tuple[np.ndarray, Sums]] = deque()
+        self.lessons: Sums | None = None
+        """If it is a dict, all that is learnt is also added up in it, with no forgetting."""
+        self.restart(prior.get("mean", np.zeros(terms + COUNT)))
+
+    def restart(self, mean: np.ndarray, known: float = 0.0) -> None:
+        """Begin a build, whose level is taken to be `mean` with the weight of `known` steps."""
+        self._mean, self._known, self._sure = np.array(mean, float), known, known  # An alarm lowers only the first.
+        self._rows[:], self._seen = self._mean, 0
+        self._forget_runs()
+
+    def pause(self, seconds: float) -> None:
+        """Note a time in which no step came."""
+        self._sure = self._known = self._known * math.exp(-seconds / self._rules.tuning.cooling_s)
+        self._solve()
+
+    def rebase(self, shift: np.ndarray) -> None:
+        """Take a change as the new level, so that the next one can be seen. Nothing is learnt from its start."""
+        self._mean[self._terms :] += shift
+        self._rows[:] = self._mean
+        self._known, self._seen = min(self._known, self._round), 0
+        self._forget_runs()
+
+    def _forget_runs(self) -> None:
+        self._waiting.clear()
+        self._errors[:], self._at = 0, self._start
+        self._solve()
+
+    @property
+    def room(self) -> int:
+        return len(self._rows) - self._at
+
+    def weigh(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In units of the tails: steps × run lengths × tests for a change; and how odd each step is on its own."""
+        steps, at = len(rows), self._at
+        new, slot = slice(at, at + steps), slice(at - self._start, at - self._start + steps)
+        self._rows[new], errors = rows, self.expectation.errors(rows)
+        white = errors[:, :TESTED] @ self._step_whitener
+        size = np.sqrt(np.vecdot(white, white) + 1e-12)
+        beyond = np.maximum(size, 1)
+        self._weights[slot] = weights = (3 * np.cbrt(beyond) - 2) / beyond
+        # The predictive is wide where the terms are unlike any that were learnt from.
+        unlike = (rows[:, : self._terms] - self._mean[: self._terms]) @ self._term_whitener
+        np.multiply(errors, (weights / np.maximum(np.vecdot(unlike, unlike), 1))[:, None], out=self._errors[new])
+
+        parts = (self._parts @ windows(self._errors, at, steps, self._window)).reshape(steps, -1, PARTS, COUNT)
+        np.add.reduce(parts, axis=2, out=self._means[slot])
+        white = parts[..., :TESTED] @ self._whiteners
+        whole = np.add.reduce(white, axis=2)
+        whole /= np.sqrt(np.vecdot(whole, whole) + 1e-12)[..., None]
+        # A change in any direction, which is then that of the run itself; and a rise or a fall along each axis.
+        along, tests = parts[..., :TESTED] @ self._axes, self._tests[slot]
+        shown = np.concatenate([white @ whole[..., None], along, -along], axis=3)
+        weakest = self._rules.tuning.weakest
+        shown = weakest * shown.min(axis=2) + (1 - weakest) / PARTS * np.add.reduce(shown, axis=2)
+        tests[:, :-1] = shown.reshape(steps, -1)
+        np.log(size, out=tests[:, -1])
+        units = tests * self._gain - self._zero
+        return units[:, :-1].reshape(steps, len(self.lengths), -1), units[:, -1]
+
+    def keep(self, steps: int) -> None:
+        self._at += steps
+        self._seen += steps
+        if not self.room:
+            self.end_round(round(self._rules.tuning.delay_s / self._rules.tuning.round_s))
+
+    def end_round(self, delay: int) -> None:
+        """Draw the lesson of the steps since the last call, and learn that of `delay` calls ago."""
+        if steps := self._at - self._start:
+            self._waiting.append(self._lesson(steps))
+            for history in (self._rows, self._errors):
+                history[: self._start] = history[steps : self._at]
+            self._at = self._start
+        rules, tuning = self._rules, self._rules.tuning
+        while len(self._waiting) > delay:
+            mean, lesson = self._waiting.popleft()
+            steps = int(lesson["steps"])
+            self._known, self._sure = self._known + steps, self._sure + steps
+            self._mean += steps / min(self._known + self._round, rules.steps(tuning.level_s)) * (mean - self._mean)
+            for name, each in lesson.items():
+                span = rules.steps(tuning.tail_memory_s if name == "tails" else tuning.memory_s)
+                add(self._sums, {name: each}, 1 - steps / span)
+            if self.lessons is not None:
+                add(self.lessons, lesson)
+        self._solve()
+
+    def _lesson(self, steps: int) -> tuple[np.ndarray, Sums]:
+        new, weights = slice(self._start, self._at), self._weights[:steps]
+        off = self._rows[new] - self._mean
+        terms, errors = off[:, : self._terms].T * weights, self._errors[new]
+        whole = self._seen - np.arange(steps)[::-1] >= self.lengths[:, None]
+        means = self._means[:steps].swapaxes(0, 1) * whole[..., None] / PARTS
+        # Flicker is a change of power, so the quick changes of the errors show what one looks like.
+        lag = self._rules.hold_steps
+        quick = errors - self._errors[new.start - lag : new.stop - lag]
+        return self._mean + weights @ off / weights.sum(), {
+            "steps": np.array(float(steps)),
+            "terms": terms @ off,
+            "errors": errors.T @ errors,
+            "runs": whole.sum(axis=1).astype(float),
+            "means": means.swapaxes(1, 2) @ means,
+            "flicker": quick[:, BRIGHTNESS].sum(axis=1) @ quick,
+            **self._tails.lesson(self._tests[:steps], self._seen, self._rules.threshold / self._rules.tuning.nats),
+        }
+
+    def _solve(self) -> None:
+        """Bring all that `weigh` uses up to date with the sums."""
+        rules, tuning, sums, terms = self._rules, self._rules.tuning, self._sums, self._terms
+        steps, eye = float(sums.get("steps", 0.0)), np.eye(COUNT)
+        moments = sums.get("terms", np.zeros((terms, terms + COUNT))) / (steps + 1)
+        root = np.linalg.inv(np.linalg.cholesky(moments[:, :terms] + _RIDGE * np.eye(terms)))
+        slopes, self._term_whitener = root.T @ root @ moments[:, terms:], root.T / math.sqrt(tuning.unlike * terms)
+        self.expectation = Expectation(self._mean.copy(), slopes)
+        one = (sums.get("errors", 0.0) + eye * _BROAD / (steps + 1) ** 2) / (steps + _BROAD)
+        one = one * (steps + COUNT * eye) / (steps + COUNT) + eye * tuning.least_change**2
+        self._step_whitener = _whitener(one) / (tuning.outlier * math.sqrt(TESTED))
+        lengths = self.lengths[:, None, None]
+        runs = sums.get("runs", np.zeros(len(lengths)))[:, None, None]
+        self.covariance = (sums.get("means", 0.0) + _PRIOR_RUNS * np.sqrt(lengths) * one) / (
+            runs + _PRIOR_RUNS * lengths
+        )
+        young = tuning.young / (1 + self._known / rules.steps(tuning.young_s)) ** 2
+        self.covariance += (tuning.step_share + young) * one + eye * tuning.least_change**2
+        self.covariance += sums.get("doubt", 0.0) / (1 + self._sure / self._round) ** 2
+        self._whiteners = _whitener(self.covariance)
+
+        self.looks = {name: sums.get(name, np.zeros(COUNT)) for name in ("flicker", "blur")}
+        """How the features change with the power's flicker, with a blur, and with the log's signals."""
+        if terms == MACHINE_TERMS:
+            self.looks |= {name: slopes[which].sum(axis=0) for name, which in SLOPES.items()}
+        # C⁻¹·look would trust a look in the quietest features, where it is known least. So C's diagonal is raised.
+        tested = self.covariance[:, :TESTED, :TESTED]
+        # The speed's look is that of a corner, where a log is least exact, so it only names a change.
+        looks = np.array([look[:TESTED] for name, look in self.looks.items() if name != "speed"]).T
+        self._axes[..., _PLAIN:] = np.linalg.solve(tested * (1 + tuning.loading * eye[:TESTED, :TESTED]), looks[None])
+        self._axes /= np.sqrt((self._axes * (tested @ self._axes)).sum(axis=1, keepdims=True)) + 1e-30
+        self._tails = Tails(sums, self._tested)
+        # Tests that were made while C was still broad say too little of them now.
+        any_change, usual = slice(0, -1, 1 + 2 * self._axes.shape[2]), self._tails.mean.copy()
+        self._gain = 1 / np.append(np.maximum(self._tails.unit[:-1], _LEAST_UNIT), self._tails.unit[-1])
+        self._gain[any_change] *= tuning.open_share
+        usual[any_change] = np.maximum(usual[any_change], math.sqrt(TESTED) / 2)
+        self._zero = usual * self._gain
+
+    def whiten(self, shift: np.ndarray) -> np.ndarray:
+        """In standard deviations of a middling run's mean."""
+        return shift[..., :TESTED] @ self._whiteners[len(self.lengths) // 2]
+
+    def recent(self, steps: int) -> np.ndarray:
+        """The mean error of the latest steps."""
+        return self.expectation.errors(self._rows[self._at - steps : self._at]).mean(axis=0)
+
+    def change(self, run: int, test: int) -> Change:
+        """Date and measure the change that a test has just shown."""
+        rules, whitener, length = self._rules, self._whiteners[run], int(self.lengths[run])
+        errors = self.expectation.errors(self._rows[: self._at])
+        mean = (
+            self._parts[run * PARTS : (run + 1) * PARTS].mean(axis=0) @ self._errors[self._at - self._window : self._at]
+        )
+        axis = np.zeros(COUNT)
+        axis[:TESTED] = np.c_[whitener @ (mean[:TESTED] @ whitener), self._axes[run], -self._axes[run]][:, test]
+        # What is wildly off counts for no more in the dating than the change itself.
+        series = errors @ axis
+        size = abs(np.median(series[-length:]) - np.median(series))
+        age, gradual = date(np.clip(series, np.median(series) - 3 * size, np.median(series) + 3 * size))
+        gradual &= age > self.lengths[-1] / 2
+        before = errors[max(len(errors) - age - rules.steps(rules.tuning.level_s), 0) : -age].mean(axis=0)
+        shift = errors[-max(age // 4 if gradual else age, 1) :].mean(axis=0) - before
+        lasting = series[-1] - before @ axis > rules.tuning.back_share * (shift @ axis) > 0
+        return Change(age, gradual, shift, before, axis, bool(lasting))

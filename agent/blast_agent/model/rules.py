@@ -1,0 +1,143 @@
+"""Every number of the calibrated model, as the typed records that a bundle of format 3 stores."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from pydantic import Field
+
+from blast_agent.model.parameters import Preparation, Scene
+from blast_agent.userfiles import Strict
+
+
+def _number(value: float, reason: str) -> Any:
+    return field(default=value, metadata={"reason": reason})
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The numbers that are the same for every cell. Seconds are of watched time; see `Rules.steps`."""
+
+    least_rate: float = _number(8, "Steps a second. A slower camera needs as many steps, so its spans stretch.")
+    round_s: float = _number(1, "Learning solves small systems, so it is done a round at a time.")
+    longest_run_s: float = _number(2.7, "A change that takes longer to show is left to the references' range.")
+    delay_s: float = _number(3, "Learning waits out the longest run, so that a fault does not hide itself.")
+    level_s: float = _number(10, "The level follows a part's heat, and still averages over several tracks.")
+    memory_s: float = _number(40, "Slopes and covariances need many runs, yet must leave the references behind.")
+    tail_memory_s: float = _number(120, "Rare events set the tails, so those are remembered longest.")
+    cooling_s: float = _number(60, "A part cools, or is changed, in a pause this long: the level is in doubt again.")
+    near_s: float = _number(2, "The error over this long before a run tells of the error in it.")
+    near_share: float = _number(0.5, "About that share of it carries over.")
+    step_share: float = _number(0.03, "What varies from step to step can also lean for longer than has been seen.")
+    least_change: float = _number(0.003, "No feature is trusted to better than this share.")
+    dark_share: float = _number(0.03, "Of the picture's range. It is added before logarithms, to tame the noise.")
+    outlier: float = _number(0.6, "A step's error beyond this many times the usual size counts only by its cube root.")
+    unlike: float = _number(1.5, "A step whose terms have this many times the usual leverage counts for less.")
+    loading: float = _number(0.02, "A fault's look is known roughly, so its test does not cancel noise to the last.")
+    young: float = _number(0.3, "A new part's shape was never seen: this share of a step's variance is added.")
+    young_spots: float = _number(1, "And the tests for spots start this much wider.")
+    young_s: float = _number(5, "Most of both is gone once this much of the part has been learnt.")
+    passing_s: float = _number(0.05, "Dips and spatter last about this long, so shorter runs must show more.")
+    spatter_s: float = _number(0.2, "Two sparks in a row can light one place for almost this long.")
+    open_share: float = _number(0.75, "A test for any change at all has heavier tails, and earns this share of that.")
+    weakest: float = _number(0.4, "A run counts by its weakest part with this weight: a fault shows in all of them.")
+    nats: float = _number(2.9, "The evidence for each unit of a test's tail, which falls exponentially on good builds.")
+    odd: float = _number(2.5, "Units of the tail at which one step is an indication.")
+    components: int = _number(12, "A good picture varies mostly in this many ways; with more they would fit a spot.")
+    spot_cells: float = _number(0.9, "The standard deviation of the smallest spot that is looked for.")
+    even_spread: float = _number(2, "A cell's spread is raised by this many times the mean: quiet cells do wake.")
+    settling_s: float = _number(3, "A fault takes up to this long to show in full; what changes by then is part of it.")
+    same_share: float = _number(0.6, "A change below this share of an open fault may be that fault at a new setting.")
+    beside_spot: float = _number(1.5, "An open spot stirs all features, so it raises their threshold this much.")
+    back_share: float = _number(0.4, "A fault has ended when less than this share of it is left.")
+    along: float = _number(0.6, "A change is named for a direction that explains this share of it.")
+    range_s: float = _number(5, "The pool is compared with the references over this long, which evens out corners.")
+    range_margin: float = _number(0.3, "A few references fall short of all good builds by this share of their range.")
+    least_margin: float = _number(0.08, "Slight fouling moves the pool's area by up to this share, and is no fault.")
+    heat_margin: float = _number(3, "Parts run hotter than short references, so the margin above is this much wider.")
+    aside: float = _number(0.04, "A pool this share of the picture aside gets a notice.")
+    shutter_s: float = _number(0.15, "A freeze this long may be a shutter correction.")
+    shutter_offset: float = _number(0.05, "Which may leave an offset of this share of the picture's range.")
+    lead_s: float = _number(0.1, "The pool forms too quickly to be predicted in a track's first moments.")
+    start_s: float = _number(0.2, "A weak start is looked for in this much of a track.")
+    rise: float = _number(1.2, "Glowing metal only cools, so a level that rises by this factor is a laser.")
+    outside: float = _number(1.25, "A fixed power or a speed this many times past the trained ones cannot be judged.")
+
+    @classmethod
+    def reasons(cls) -> dict[str, str]:
+        return {each.name: each.metadata["reason"] for each in fields(cls)}
+
+
+@dataclass(frozen=True)
+class ViewRule:
+    """The square that is cut out round the pool, where the view follows it. Lengths are in source pixels."""
+
+    side: int
+    cell_px: float
+    core_px: float
+    """The radius of the pool's bright core."""
+
+
+@dataclass(frozen=True)
+class GateRule:
+    """Tells laser on from off by the level: the mean of the brightest cells, as a share of the picture's range."""
+
+    cells: int
+    dark: float
+    """The level with no light."""
+    cold: float
+    """The laser is off while the level is less than this above `dark`."""
+    drop: float
+    """It has gone off when the level falls to this share of what it has just been."""
+    longest_pause_s: float
+    unconfirmed_s: float
+    """The longest for which the machine may say on while the picture is dark."""
+
+
+@dataclass(frozen=True)
+class LogRule:
+    """What the references' log said. A signal that it lacked is None."""
+
+    power: tuple[float, float, float] | None
+    speed: tuple[float, float, float] | None
+    """Each is the lowest, the median and the highest."""
+    lag_s: float
+    """How much later than the picture the log shows a change."""
+    closed_loop: bool
+    """Whether a controller trims the power."""
+
+
+class Rules(Strict):
+    """What `fit` found of one cell, and what the user asked for."""
+
+    fps: float = Field(gt=0)
+    unit: str = ""
+    preparation: Preparation
+    scene: Scene
+    stride: int
+    """Frames that are averaged into one step."""
+    step_s: float
+    view: ViewRule | None = None
+    gate: GateRule | None = None
+    log: LogRule | None = None
+    stale_s: float = 5.0
+    """A log that has been silent for longer has a hole."""
+    isotherm: float = 0.5
+    """The share of the picture's range within which the pool's area is compared with the references'."""
+    centre: tuple[float, float] | None = None
+    """Where the references had the pool, in the region of interest; None if there is none, or it travels."""
+    identified: tuple[str, ...] = ()
+    """Those of `power` and `speed` whose effect on the picture the references showed."""
+    threshold: float
+    hold_steps: int
+    """The on-delay: how many steps a change must have lasted."""
+    clear_s: float
+    tuning: Tuning = Tuning()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the view."""
+        return (self.view.side, self.view.side) if self.view else self.preparation.grid
+
+    def steps(self, seconds: float) -> int:
+        """A span of `tuning` in steps."""
+        return max(round(seconds * max(1 / self.step_s, self.tuning.least_rate)), 1)

@@ -1,0 +1,87 @@
+"""Learning the laser gate, from real darkness alone: the machine's word, or a level that cools away."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from blast_agent.model.rules import GateRule
+
+DARK_SHARE = 0.15
+"""Of the lit level's height above the floor: below this a picture is dark."""
+COOLING_STEPS, COOLED_SHARE = 3, 0.6
+"""Or it has fallen at each of this many steps, to this share of where it began."""
+SHORTEST_GAP_S, DIP_S, SETTLED_S = 0.06, 1.0, 0.3
+"""The shortest darkness that is a gap, the longest low spell that is a dip, and the time that a start takes."""
+DROPS = (0.3, 0.75)
+"""The bounds on `GateRule.drop`. Between them it lies just below the references' flicker."""
+
+
+class Levels(NamedTuple):
+    """One recording, a value a step."""
+
+    level: np.ndarray
+    laser_on: np.ndarray
+    """1, 0, or NaN where the machine said nothing."""
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """Start and stop of each run of True, one a row."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def lit_level(levels: np.ndarray) -> float:
+    """The usual level while lit: the median above Otsu's threshold, so that long pauses do not lower it."""
+    ordered = np.sort(levels).astype(float)
+    below = np.arange(1, len(ordered))
+    sums = np.cumsum(ordered - ordered.mean())[:-1]
+    return float(np.median(ordered[int(np.argmax(sums**2 / (below * below[::-1]))) + 1 :]))
+
+
+def _gaps(height: np.ndarray, laser_on: np.ndarray, step_s: float) -> np.ndarray:
+    """True for each step of a gap. `height` is 1 when lit and 0 at the floor."""
+    gaps, dark = np.zeros(len(height), bool), height < DARK_SHARE
+    for start, stop in runs((np.diff(height, prepend=height[0]) < 0) | dark).tolist():
+        began = height[max(start - 1, 0)]
+        cooled = stop - start >= COOLING_STEPS and height[stop - 1] < COOLED_SHARE * min(began, 1)
+        said = (laser_on[start:stop] == 0).any() and height[stop - 1] < 0.8 * began
+        if cooled or said or dark[start:stop].sum() >= max(2, SHORTEST_GAP_S / step_s):
+            gaps[start:stop] = True
+    return gaps | ((laser_on == 0) & (height < COOLED_SHARE))
+
+
+def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule | None:
+    """The gate that tells the references' gaps from their tracks; None if the laser is never seen off."""
+    recordings = [each for each in recordings if len(each.level) > 1]
+    if not recordings or (span := lit_level(np.concatenate([each.level for each in recordings]))) <= 0:
+        return None
+    heights = [each.level / span for each in recordings]
+    gaps = [_gaps(height, each.laser_on, step_s) for height, each in zip(heights, recordings, strict=True)]
+    spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
+    dips = sum(
+        stop - start
+        for height, gap in zip(heights, gaps, strict=True)
+        for start, stop in runs(height < COOLED_SHARE).tolist()
+        if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
+    )
+    said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
+    # Flicker can pass for cooling now and then; then most of the low steps are in no gap.
+    if not spells or (not said and sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) <= dips):
+        return None
+
+    dark, reach = max(float(min(height[a:b].min() for height, a, b in spells)), 0.0), round(SETTLED_S / step_s) + 1
+    tracks = [h[a + reach : b] - dark for h, gap in zip(heights, gaps, strict=True) for a, b in runs(~gap).tolist()]
+    if not (tracks := [each for each in tracks if len(each) > reach]):
+        return None
+    weakest = float(np.quantile(np.concatenate(tracks), 0.02))
+    if weakest <= 0:
+        return None
+    kept = [each[reach:] / np.convolve(each[:-1], np.ones(reach) / reach, "valid") for each in tracks]
+    unconfirmed = [runs(gap & (each.laser_on == 1)) for each, gap in zip(recordings, gaps, strict=True)]
+    return GateRule(
+        cells=cells,
+        dark=span * dark,
+        cold=span * min(DARK_SHARE * (1 - dark), weakest) / 3,
+        drop=float(np.clip(np.quantile(np.concatenate(kept), 0.02) ** 2, *DROPS)),
+        longest_pause_s=max(((b - a) * step_s for height, a, b in spells if a > 0 and b < len(height)), default=0.0),
+        unconfirmed_s=SETTLED_S + 1.5 * step_s * float(np.diff(np.concatenate(unconfirmed)).max(initial=0)),
+    )

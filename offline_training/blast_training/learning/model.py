@@ -1,0 +1,150 @@
+"""Fitting the calibrated model, from the survey of the references to a bundle."""
+
+import math
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV3
+from blast_agent.errors import InputError
+from blast_agent.events import utc_now
+from blast_agent.model.engine import TERMS
+from blast_agent.model.features import COUNT, MISFIT, SLOW, Features, X, Y
+from blast_agent.model.hazard import hazard_table
+from blast_agent.model.machine import MACHINE_TERMS, SLOPES
+from blast_agent.model.projection import numpy_projection, precision_of
+from blast_agent.model.rules import Rules
+from blast_training.geometry import choose_basis
+from blast_training.learning import priors
+from blast_training.learning.camera import learn_camera
+from blast_training.learning.steps import Piece, References, read_steps
+from blast_training.prior.dgmrf import cosine_waves
+from blast_training.prior.elbo import fit_noise
+from blast_training.progress import progress
+from blast_training.recordings import Recording
+from blast_training.settings import TrainSettings
+from blast_training.survey import Survey
+
+MIN_STEPS = 12
+FAULT_EVERY_S = 600
+"""The prior behind `p_change`."""
+NOZZLE_SHIFT = 0.1
+"""Of the picture's side: how far a new nozzle may put the pool aside."""
+IDENTIFIED = 0.03
+"""A slope is identified if its signal varied by this share, apart from all the other terms."""
+_BLOCK_CELLS = 1 << 18
+
+
+class Fit(NamedTuple):
+    """A bundle, with what went into it."""
+
+    bundle: Bundle
+    references: References
+    features: list[np.ndarray]
+    """Of each piece."""
+
+
+def _noise_precision(noise: np.ndarray, settings: TrainSettings, white: bool) -> dict[str, np.ndarray]:
+    """P and D of the DGMRF of some pictures of noise. White noise has the same P, and one D for all."""
+    shape = (noise.shape[1], noise.shape[2])
+    cosine = choose_basis(shape, settings) == "cosine"
+    dgmrf = fit_noise(noise, "mirrored" if cosine else settings.filter, settings)
+    if cosine:
+        down, across = (cosine_waves(n, n) for n in shape)
+        arrays = {"cosine_rows": down, "cosine_columns": across.T, "D": dgmrf.cosine_spectrum().ravel()}
+    else:
+        arrays = dict(zip("DP", dgmrf.eigenpairs(), strict=True))
+    # In units in which the matched filter's noise is about 1.
+    arrays["D"] = np.full_like(arrays["D"], 1 / dgmrf.scale) if white else arrays["D"] / math.sqrt(arrays["D"].mean())
+    return {name: np.ascontiguousarray(each, np.float32) for name, each in arrays.items()}
+
+
+def _features(piece: Piece, rules: Rules, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A piece's features, and its backgrounds."""
+    features, steps = Features(rules, cells), max(_BLOCK_CELLS // piece.views.shape[1], 1)
+    blocks = [slice(at, at + steps) for at in range(0, len(piece.views), steps)]
+    found = [features(piece.views[each], piece.after_shutter[each].tolist()) for each in blocks]
+    return np.concatenate([each for each, _ in found]), np.concatenate([each for _, each in found])
+
+
+def _blur(pieces: list[Piece], rules: Rules, cells: np.ndarray) -> np.ndarray:
+    """How the features change with a wider beam. It blurs the temperature, which a logarithm is near on any camera."""
+    shifts, dark = [], rules.tuning.dark_share
+    for piece in pieces:
+        views = np.maximum(piece.views[: 100 * _BLOCK_CELLS // 1024 // piece.views.shape[1] + 2], 0)
+        width = max(math.sqrt(np.median((views > 0.6).sum(axis=1)) / math.pi) / 4, 0.6)
+        toned = np.log(views + dark).reshape(-1, *rules.shape)
+        blurred = np.exp([cv2.GaussianBlur(each, (0, 0), width).reshape(-1) for each in toned]) - np.float32(dark)
+        sharp, soft = (Features(rules, cells)(each, [False] * len(each))[0] for each in (views, blurred))
+        shifts.append((soft - sharp).mean(axis=0))
+    return np.mean(shifts, axis=0)
+
+
+def _identified(rules: Rules, sums: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """Under a closed loop the power answers the picture, so the picture's slope in it is not its effect."""
+    moments = sums["terms"][:, :MACHINE_TERMS] / sums["steps"]
+    uncertain = np.linalg.inv(moments + 1e-8 * np.eye(MACHINE_TERMS))
+    varied = [name for name, which in SLOPES.items() if uncertain[which, which].sum() < IDENTIFIED**-2]
+    return tuple(name for name in varied if not (name == "power" and rules.log and rules.log.closed_loop))
+
+
+def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool = False) -> Fit:
+    """Learn the camera, the noise's DGMRF and the filters' priors.
+
+    `white_prior` leaves the DGMRF's spectrum out, to measure what it earns.
+    """
+    rules, cells = learn_camera(recordings, survey, settings)
+    references = read_steps(recordings, survey, rules, cells)
+    if references.steps < MIN_STEPS:
+        raise InputError(
+            f"{', '.join(each.name for each in recordings)}: the reference is too short: only {references.steps} steps "
+            "are left once laser-off frames and track edges are set aside. Give a longer recording, and check --fps."
+        )
+    pieces, blur = references.pieces, _blur(references.pieces, rules, cells)
+    features = []
+    for piece in pieces:
+        found, backgrounds = _features(piece, rules, cells)
+        features.append(found)
+        piece.views[...] -= backgrounds[:, None]
+
+    ranges = {"plain": priors.range_of([(0, each) for each in features], rules, np.zeros(0))}
+    pictures = [(each.fold, each.views) for each in pieces]
+    others = {fold: priors.picture_prior(pictures, rules, fold) for fold in {each.fold for each in pieces}}
+    spread, noise = priors.held_out_noise(pictures, rules, others)
+    arrays = _noise_precision(noise.reshape(-1, *rules.shape), settings, white_prior)
+    with progress("Learning from held-out footage", 1 + len(TERMS)) as advance:
+        others = {fold: each | {"spread": spread} for fold, each in others.items()}
+        tails, misfits = priors.spot_tails(pictures, rules, others, precision_of(arrays, numpy_projection(arrays)))
+        spots = priors.picture_prior(pictures, rules) | {"spread": spread} | tails
+        arrays |= {"mu0": spots.pop("mean")} | {f"spots_{name}": each for name, each in spots.items()}
+        for found, misfit in zip(features, misfits, strict=True):
+            found[:, MISFIT] = 0 if rules.scene.pool else misfit
+        advance(1)
+        for name, terms in TERMS.items():
+            rows = [(each.fold, np.c_[each.terms[:, :terms], y]) for each, y in zip(pieces, features, strict=True)]
+            rows = [(fold, known) for fold, each in rows if len(known := each[np.isfinite(each[:, terms - 1])])]
+            advance(1)
+            if sum(len(each) for _, each in rows) < MIN_STEPS:
+                rules = rules.model_copy(update={"log": None})
+                continue
+            prior, watching = priors.change_prior(rows, rules, blur)
+            if rules.scene.pool and not rules.view:
+                prior["doubt"][[X, Y], [X, Y]] += NOZZLE_SHIFT**2
+                size = np.array(rules.preparation.roi[2:])
+                centre = size / 2 - 0.5 + prior["mean"][[X - COUNT, Y - COUNT]] * math.sqrt(size.prod())
+                rules = rules.model_copy(update={"centre": tuple(centre.tolist())})
+            if name == "machine":
+                rules = rules.model_copy(update={"identified": _identified(rules, prior)})
+            ranges[name] = priors.range_of(rows, rules, watching.expectation.slopes[:, SLOW])
+            arrays |= {f"{name}_{key}": each for key, each in prior.items()}
+    arrays |= {f"range_{name}_{key}": each for name in ranges for key, each in ranges[name]._asdict().items()}
+
+    hazard = min(rules.step_s / FAULT_EVERY_S, 0.05) if settings.hazard is None else settings.hazard
+    arrays |= {"pool_cells": cells, "starts": references.starts, "hazard": hazard_table(hazard, 1)}
+    if survey.mask is not None:
+        arrays["mask"] = survey.mask
+    manifest = ManifestV3(**dict(rules), model="calibrated", created=utc_now())
+    arrays = {name: np.array(each, order="C") for name, each in arrays.items()}
+    return Fit(Bundle.of(manifest, arrays), references, features)

@@ -1,0 +1,162 @@
+"""The model of bundle format 3, which learns as it watches. The long runs are in benchmarks/detection.py."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+
+from blast_agent import Monitor
+from blast_agent.bundle import read_bundle
+from blast_agent.context.fields import Context
+from blast_agent.model.base import Moment
+from blast_agent.model.engine import Engine
+from blast_agent.model.frames.prepare import Preparer
+from blast_agent.model.intake import Intake
+from blast_agent.model.projection import numpy_projection
+from blast_agent.model.rules import Tuning
+from blast_training.describe import describe
+from blast_training.export import write_bundle
+from blast_training.simulate.cell import PLAIN, WALL
+from blast_training.simulate.faults import Fault
+from blast_training.simulate.parts import simulate_part, simulate_wall
+from tests.support.bundles import scene
+from tests.support.training import events, outline, played, raised, readings, train
+
+pytestmark = pytest.mark.xdist_group("learning")
+WALLS, PARTS = WALL.but(shape=(32, 32)), PLAIN.but(shape=(32, 32))
+
+
+def held(recording):
+    return replace(recording, play=list(recording.play()).__iter__)
+
+
+def wall(seconds, seed, *faults, **changes):
+    return simulate_wall(seconds, seed, *faults, cell=WALLS.but(**changes))
+
+
+def edges(seen):
+    return [event for each in seen for event in each.events]
+
+
+@pytest.fixture(scope="module")
+def walls():
+    return train(*(wall(40, seed).array() for seed in (1, 2, 3)), format=3)
+
+
+@pytest.fixture(scope="module")
+def parts():
+    shapes = ("disc", "square", "disc")
+    return train(*(held(simulate_part(30, n, each, cell=PARTS).recording) for n, each in enumerate(shapes)), format=3)
+
+
+@pytest.fixture(scope="module")
+def still():
+    return train(scene(600, seed=0), format=3, checked=True)
+
+
+def test_a_second_fault_is_a_second_incident_and_each_clears_by_itself(walls):
+    build = wall(30, 10, Fault("spot", 200, 8), Fault("power", -0.25, 15, 21))
+    speck, loss, back = edges(played(walls, build.recording))
+    assert (speck["deviation"]["quantity"], speck["onset"], loss["onset"]) == ("local", "sudden", "sudden")
+    assert 0 <= loss["frame"] - build.truth.faults[1].change_frame <= 50 and loss["id"] != speck["id"]
+    assert (back["event"], back["id"]) == ("cleared", loss["id"]) and back["frame"] > build.truth.faults[1].end_frame
+    assert "commanded" not in loss["cause"] and loss["deviation"]["share"] is None, "there is no log"
+
+
+def test_a_slow_loss_is_one_gradual_incident_that_stays_open(walls):
+    seen = played(walls, wall(230, 11, Fault("power", -0.15, 1, ramp_s=300)).recording)
+    (alarm,) = edges(seen)
+    assert alarm["onset"] == "gradual" and alarm["frame"] < 200 * 50 and seen[-1].state == "alarm"
+    assert "below the good builds, falling since" in alarm["cause"]
+
+
+def test_a_fault_that_keeps_coming_back_does_not_chatter(walls):
+    spells = [Fault("beam", 0.2, start_s, start_s + 2) for start_s in range(8, 60, 9)]
+    assert [each["event"] for each in edges(played(walls, wall(62, 16, *spells).recording))] == [
+        "raised",
+        "cleared",
+        "raised",
+    ]
+
+
+def test_a_fault_from_the_first_frame_says_so(walls):
+    (alarm,) = edges(played(walls, wall(8, 12, Fault("power", -0.2)).recording))
+    assert alarm["onset"] == "from_start" and alarm["frame"] <= 50
+
+
+@pytest.mark.parametrize(("stop_s", "again"), [(np.inf, 1), (16, 0)])
+def test_an_acknowledged_fault_is_raised_anew_only_if_it_is_still_there(walls, stop_s, again):
+    monitor, shots = Monitor(walls), list(wall(24, 13, Fault("power", -0.15, 6, stop_s)).recording.play())
+    (first,) = edges(monitor.update_many(shots[:825]))
+    assert [each["id"] for each in monitor.release("acknowledged")] == [first["id"]]
+    later = edges(monitor.update_many(shots[825:]))
+    assert outline(later) == [("raised", "process")] * again and all(each["id"] != first["id"] for each in later)
+
+
+def test_a_weak_start_is_an_indication_and_a_weak_laser_is_no_pause(walls):
+    build = wall(8, 14, Fault("weak-start", 0.5, 1), shutter_every_s=None)
+    start = build.truth.change_frame
+    assert any(each.indication for each in played(walls, build.recording)[start : start + 25])
+    weak = wall(6, 15, Fault("power", -0.5, 2), gap_s=(0, 0), shutter_every_s=None)
+    assert outline(edges(played(walls, weak.recording))) == [("raised", "process")]
+
+
+def test_a_good_part_of_another_shape_is_quiet_also_through_a_hole_in_its_log(parts):
+    assert 0.03 < parts.manifest.log.lag_s < 0.12 and not parts.manifest.log.closed_loop
+    shots = list(simulate_part(40, 20, "hexagon", cell=PARTS).recording.play())
+    for number in range(1000, 1250):
+        stale = Context(shots[999].context)
+        stale.age_s = (number - 999) / 50
+        shots[number] = shots[number]._replace(context=stale, laser_on=shots[999].laser_on)
+    seen = list(Monitor(parts).update_many(shots))
+    assert edges(seen) == [] and np.mean([each.watched for each in seen[1000:1250]]) > 0.7
+
+
+def test_the_size_of_the_blocks_changes_no_event(parts):
+    rules, arrays = parts.manifest, parts.arrays
+    intake, frame, steps = Intake(rules, arrays), Preparer(rules.preparation, None), []
+    for shot in simulate_part(24, 21, "hexagon", Fault("beam", 0.3, 12, 17), cell=PARTS).recording.play():
+        context = {} if 300 < shot.number < 400 else shot.context
+        moment = Moment(shot.number, shot.time_s, 0.02, False, shot.laser_on, context)
+        steps += intake.take(frame, frame.take(shot.pixels), moment)[1]
+
+    def news(size):
+        engine = Engine(rules, arrays, numpy_projection(arrays))
+        found = [each for at in range(0, len(steps), size) for each in engine.run(steps[at : at + size])[0]]
+        return [(each.edge, each.number, each.incident.first, each.incident.cause) for each in found]
+
+    assert news(1) == news(7) == news(len(steps)) and {"raised", "cleared"} <= {each[0] for each in news(1)}
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".onnx"])
+def test_a_scene_with_no_gate_is_watched_alike_from_either_file(still, suffix, tmp_path):
+    write_bundle(still, tmp_path / f"b{suffix}")
+    stored = read_bundle(tmp_path / f"b{suffix}")
+    assert stored.header() == still.header() and stored.manifest.format_version == 3
+    alarm, back = events(stored, scene(500, faults=[(200, 300)]))
+    x, y, width, height = alarm["region"]
+    assert x <= 3 and y <= 2 and 9 <= x + width < 16 and 8 <= y + height < 16 and alarm["change_frame"] == 200
+    assert alarm["frame"] <= 215 and 395 <= back["frame"] <= 415
+
+
+def test_each_reading_is_well_formed_and_an_open_incident_holds_the_posterior(still):
+    seen = readings(still, scene(400, faults=[(100, 400)]))
+    assert all(each.posterior.sum() == pytest.approx(1) and np.isfinite(each.score) for each in seen)
+    assert seen[90].p_change < 0.01 and seen[-1].p_change > 0.99 and 200 < seen[-1].map_run_length < 600
+    assert seen[90].measures["peak"] == pytest.approx(1500, rel=0.02) and len(raised(seen)) == 1
+
+
+def test_an_offset_is_forgiven_after_a_shutter_only_and_only_so_far(still):
+    def outcome(offset, frozen):
+        frames = scene(500) + offset * (np.arange(500) >= 300)[:, None, None]
+        frames[300 - frozen : 300] = frames[299 - frozen]
+        return outline(events(still, frames))
+
+    assert outcome(40, 100) == []
+    assert outcome(40, 0) == outcome(200, 100) == [("raised", "process")]
+
+
+def test_the_summary_claims_no_bound_and_the_bundle_gives_each_number_its_reason(still):
+    told = " ".join(describe(still).split())
+    assert "format version 3" in told and "which supports no bound" in told and "hot spot" in told
+    assert still.manifest.provenance["reasons"].keys() == {each.name for each in fields(Tuning)}
