@@ -2,7 +2,8 @@
 
     python -m benchmarks.speed [CASE ...]
 
-Cases: paper, default, stages, native, long, replay, fit, service, sources; all by default. Run it on an idle machine.
+Cases: paper, default, stages, learning, native, long, replay, fit, service, sources; all by default.
+Run it on an idle machine.
 """
 
 import argparse
@@ -96,11 +97,11 @@ def paper(folder):
 
 
 @cache
-def part(fixed_camera):
+def part(fixed_camera, format_=2):
     """A bundle from two parts with their logs, and a third's frames with their context."""
     cell = PLAIN.but(shutter_every_s=None, **FIXED_VIEW if fixed_camera else {})
     made = [simulate_part(40, n, shape, cell=cell).recording for n, shape in enumerate(("disc", "square"))]
-    bundle = train(*(replace(each, play=list(each.play()).__iter__) for each in made))
+    bundle = train(*(replace(each, play=list(each.play()).__iter__) for each in made), format=format_)
     shots = simulate_part(12, 9, "hexagon", cell=cell).recording.play()
     return bundle, [(each.pixels.astype(np.uint16), each.context) for each in shots if each.laser_on]
 
@@ -139,6 +140,14 @@ STAGES = {
     "Whiten; patches and modes": [(channels.Channels, "update")],
     "Run means and Bayes factors": [(recursion.Tier, "add"), (factors.BayesFactors, "update")],
 }
+
+
+def learning(folder):
+    rows = [
+        against_mog2("64×64, with context", *part(False, 3), folder),
+        against_mog2("A moving pool in 128×128, with context", *part(True, 3), folder),
+    ]
+    table("Bundle format 3", MOG2_HEADER, rows)
 
 
 def stages(_):
@@ -254,6 +263,7 @@ CASES = {
     "paper": paper,
     "default": default,
     "stages": stages,
+    "learning": learning,
     "native": native,
     "long": long,
     "replay": replay,

@@ -74,7 +74,7 @@ def test_the_command_gives_status_2_for_a_foreign_pickled_or_newer_bundle(tmp_pa
     np.save(tmp_path / "frames.npy", scene(5))
     with np.load(small_bundle(tmp_path / "b.npz")) as stored:
         members = dict(stored)
-    newer = json.dumps(json.loads(str(members["manifest"])) | {"format_version": 3, "more": 1})
+    newer = json.dumps(json.loads(str(members["manifest"])) | {"format_version": 4, "more": 1})
     np.savez(tmp_path / "newer.npz", **members | {"manifest": newer})
     np.savez(tmp_path / "pickled.npz", **members | {"D": np.array([{}])})
     np.savez(tmp_path / "foreign.npz", frames=scene(5))

@@ -1,4 +1,4 @@
-"""A camera that fails is reported within 6 s, with bundles of both formats; one that merely differs is coped with."""
+"""A camera that fails is reported within 6 s, with bundles of each format; one that merely differs is coped with."""
 
 from pathlib import Path
 
@@ -26,11 +26,11 @@ def build(seconds, seed, *faults, **changes):
     return made.array() / 10, laser_on
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+@pytest.fixture(scope="module", params=[1, 2, 3])
 def bundle(request):
     if request.param == 1:
         return read_bundle(Path(__file__).parents[1] / "released" / "bundles" / "pool.npz")
-    return train(*(build(40, seed)[0] for seed in (1, 2, 3)), fps=FPS)
+    return train(*(build(40, seed)[0] for seed in (1, 2, 3)), fps=FPS, format=request.param)
 
 
 def watch(bundle, frames, laser_on=None, times=None):
@@ -90,7 +90,9 @@ def test_a_freeze_does_not_end_because_its_dither_grows_a_little(bundle):
 def test_a_gateway_that_keeps_saying_off_does_not_hide_a_lit_fault(bundle):
     frames = build(6, 12, Fault("beam", 0.3))[0]
     seen = watch(bundle, frames, [False] * len(frames))
-    assert told(seen)[1] == "laser" and seen[-1].state == "alarm"
+    first = "process" if bundle.manifest.format_version == 3 else "laser"  # Format 3 goes by the picture at once.
+    assert told(seen)[1] == first and seen[-1].state == "alarm"
+    assert "laser" in {notice["subject"] for each in seen for notice in each.notices}
 
 
 def test_a_shutter_that_covers_a_laser_start_raises_nothing(bundle):

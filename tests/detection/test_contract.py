@@ -10,17 +10,17 @@ from blast_agent import InputError, Monitor
 from blast_agent.bundle import read_bundle
 from blast_training.export import write_bundle
 from tests.support.bundles import scene
+from tests.support.training import train
 
 STORED = Path(__file__).parents[1] / "released" / "bundles"
 SHAPE = (12, 16)
 FRAMES = scene(160, SHAPE, faults=[(150, 160)])
+NAMES = ["v1-calibrated.npz", "v1-cosine.onnx", "v1-paper.npz", "v1-unstructured.onnx", "v2.npz"]
 
 
-@pytest.fixture(
-    scope="module", params=["v1-calibrated.npz", "v1-cosine.onnx", "v1-paper.npz", "v1-unstructured.onnx", "v2.npz"]
-)
+@pytest.fixture(scope="module", params=[*NAMES, pytest.param(3, marks=pytest.mark.xdist_group("learning"))])
 def bundle(request):
-    return read_bundle(STORED / request.param)
+    return train(scene(300, SHAPE, seed=0), format=3) if request.param == 3 else read_bundle(STORED / request.param)
 
 
 def outline(seen):

@@ -156,6 +156,11 @@ def test_an_offset_is_forgiven_after_a_shutter_only_and_only_so_far(still):
     assert outcome(40, 0) == outcome(200, 100) == [("raised", "process")]
 
 
+def test_an_on_delay_that_is_longer_than_the_delay_of_learning_still_alarms():
+    (alarm,) = events(train(scene(1500, seed=0), format=3, on_delay_s=5), scene(700, faults=[(400, 700)]))
+    assert 640 <= alarm["frame"] <= 670
+
+
 def test_the_summary_claims_no_bound_and_the_bundle_gives_each_number_its_reason(still):
     told = " ".join(describe(still).split())
     assert "format version 3" in told and "which supports no bound" in told and "hot spot" in told

@@ -45,7 +45,7 @@ class ManifestV1(_Manifest):
 
 
 class ManifestV2(_Manifest):
-    """The scalar parameters of bundle format 2, which is frozen."""
+    """The scalar parameters of bundle format 2, which holds the default (calibrated) model."""
 
     format_version: ClassVar[int] = 2
     model: Literal["calibrated"]
@@ -66,7 +66,7 @@ class ManifestV2(_Manifest):
 
 
 class ManifestV3(Rules, _Manifest):
-    """The scalar parameters of bundle format 3, which holds the default (calibrated) model."""
+    """The scalar parameters of bundle format 3, whose calibrated model learns as it watches."""
 
     format_version: ClassVar[int] = 3
     model: Literal["calibrated"]

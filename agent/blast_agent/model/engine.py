@@ -57,7 +57,7 @@ class Engine:
         self._nats = (tuning.nats * lengths / (lengths + tuning.passing_s / rules.step_s))[:, None]
         self.incidents: list[Incident] = []
         self._keys, self.steps = count(), 0
-        self._numbers: deque[int] = deque(maxlen=rules.steps(2 * tuning.level_s + tuning.round_s))
+        self._numbers: deque[int] = deque(maxlen=rules.steps(2 * tuning.level_s + tuning.round_s) + rules.hold_steps)
         self._time_s, self._build_began = math.inf, 0
         self._ended: tuple[int, np.ndarray] | None = None
         """The count of steps when an incident last cleared, and its shift."""

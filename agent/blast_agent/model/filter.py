@@ -16,7 +16,7 @@ import numpy as np
 from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, TESTED
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.rules import Rules
-from blast_agent.model.runs import PARTS, Sums, Tails, add, date, ladder, part_weights, windows
+from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows
 
 _RIDGE, _PRIOR_RUNS, _BROAD = 1e-4, 4, 0.01
 """The prior: a term's variance below which it has no slope, runs' worth of C from one step's, a feature's variance."""
@@ -77,7 +77,7 @@ class ChangeFilter:
         ages = np.arange(self._window)[::-1] - self.lengths[:, None]
         before = tuning.near_share / near * ((ages >= 0) & (ages < near))
         self._parts = (part_weights(self.lengths, self._window) - before[:, None]).reshape(-1, self._window)
-        self._start = self._at = max(self._window, rules.steps(_RECALLED * tuning.level_s))
+        self._start = self._at = max(_RECALLED * self._window, rules.steps(_RECALLED * tuning.level_s))
         self._rows = np.zeros((self._start + self._round, terms + COUNT))
         self._errors, self._weights = np.zeros((len(self._rows), COUNT)), np.zeros(self._round)
         self._means = np.zeros((self._round, len(self.lengths), COUNT))
@@ -149,7 +149,7 @@ class ChangeFilter:
         self._at += steps
         self._seen += steps
         if not self.room:
-            self.end_round(round(self._rules.tuning.delay_s / self._rules.tuning.round_s))
+            self.end_round(delay_rounds(self._rules))
 
     def end_round(self, delay: int) -> None:
         """Draw the lesson of the steps since the last call, and learn that of `delay` calls ago."""

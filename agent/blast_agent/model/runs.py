@@ -21,6 +21,12 @@ def ladder(rules: Rules) -> np.ndarray:
     return np.unique(np.geomspace(first, last, math.ceil(math.log2(last / first)) + 1).round().astype(int))
 
 
+def delay_rounds(rules: Rules) -> int:
+    """How many rounds learning waits: longer than any run, also where the on-delay is the longest."""
+    tuning = rules.tuning
+    return max(round(tuning.delay_s / tuning.round_s), 1 + rules.hold_steps // rules.steps(tuning.round_s))
+
+
 def part_weights(lengths: np.ndarray, window: int) -> np.ndarray:
     """Runs × `PARTS` × `window`: the weights of each part's mean over the latest steps, oldest first."""
     edges = np.rint(np.multiply.outer(lengths, np.arange(PARTS + 1)) / PARTS)

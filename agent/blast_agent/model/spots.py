@@ -17,7 +17,7 @@ import numpy as np
 
 from blast_agent.model.projection import Projection
 from blast_agent.model.rules import Rules
-from blast_agent.model.runs import PARTS, Sums, Tails, add, date, ladder, part_weights, windows
+from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows
 
 _LEAST_SPREAD, _SAMPLES = 1e-4, 8
 """Of the picture's range; how many of a round's pictures the components learn from."""
@@ -131,7 +131,7 @@ class SpotFilter:
         self._at += steps
         self._seen += steps
         if not self.room:
-            self.end_round(round(self._rules.tuning.delay_s / self._rules.tuning.round_s))
+            self.end_round(delay_rounds(self._rules))
 
     def end_round(self, delay: int) -> None:
         rules, tuning, new = self._rules, self._rules.tuning, slice(self._window, self._at)
