@@ -265,7 +265,9 @@ class Engine:
         for each in self._filters.values():
             each.rebase(change.before + change.shift)
         for incident in self.incidents:
-            (incident.moved if incident is owner else incident.others).__iadd__(change.shift)
+            if incident is not owner:
+                incident.others += change.shift
+        owner.moved += change.shift
         owner.changed = self.steps
         if spot and owner.axis is None and owner.before and (self._places() | spot.place).mean() < 0.5:
             owner.places.append((spot.place, np.zeros(0)))

@@ -9,6 +9,7 @@ import numpy as np
 from blast_agent.events import Deviation
 from blast_agent.model.features import MEASURES, SLOW, TESTED, X, Y
 from blast_agent.model.filter import ChangeFilter
+from blast_agent.model.frames.binning import box_round
 from blast_agent.model.intake import to_camera
 from blast_agent.model.rules import Rules
 
@@ -69,13 +70,7 @@ def in_words(deviation: Deviation, shift: np.ndarray, by: ChangeFilter, rules: R
 def region_of(change: np.ndarray, centre: tuple[float, float], rules: Rules) -> list[int]:
     """The box round the strongest part of a change in the view, as x, y, width and height in source pixels."""
     strength = np.abs(cv2.GaussianBlur(to_camera(change, centre, rules), (3, 3), 0))
-    cells, (x, y, width, height) = strength >= strength.max() / 2, rules.preparation.roi
-    box = []
-    for hits, origin, extent in ((cells.any(axis=0), x, width), (cells.any(axis=1), y, height)):
-        found, size = np.flatnonzero(hits).tolist(), extent / hits.size
-        start = max(math.floor(found[0] * size - max(size, 2.0)), 0)
-        box.append((origin + start, min(math.ceil((found[-1] + 1) * size + max(size, 2.0)), extent) - start))
-    return [box[0][0], box[1][0], box[0][1], box[1][1]]
+    return box_round(strength >= strength.max() / 2, rules.preparation)
 
 
 def spot_in_words(residual: np.ndarray, region: list[int], rules: Rules) -> str:

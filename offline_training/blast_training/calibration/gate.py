@@ -35,12 +35,14 @@ def lit_level(levels: np.ndarray) -> float:
     return float(np.median(ordered[int(np.argmax(sums**2 / (below * below[::-1]))) + 1 :]))
 
 
-def _gaps(height: np.ndarray, laser_on: np.ndarray, step_s: float) -> np.ndarray:
+def find_gaps(
+    height: np.ndarray, laser_on: np.ndarray, step_s: float, cooling_steps: int = COOLING_STEPS
+) -> np.ndarray:
     """True for each step of a gap. `height` is 1 when lit and 0 at the floor."""
     gaps, dark = np.zeros(len(height), bool), height < DARK_SHARE
     for start, stop in runs((np.diff(height, prepend=height[0]) < 0) | dark).tolist():
         began = height[max(start - 1, 0)]
-        cooled = stop - start >= COOLING_STEPS and height[stop - 1] < COOLED_SHARE * min(began, 1)
+        cooled = stop - start >= cooling_steps and height[stop - 1] < COOLED_SHARE * min(began, 1)
         said = (laser_on[start:stop] == 0).any() and height[stop - 1] < 0.8 * began
         if cooled or said or dark[start:stop].sum() >= max(2, SHORTEST_GAP_S / step_s):
             gaps[start:stop] = True
@@ -54,7 +56,7 @@ def learn_gate(recordings: list[Levels], floor: float, cells: int, step_s: float
     if span <= 0:
         return None
     heights = [(each.level - floor) / span for each in recordings]
-    gaps = [_gaps(height, each.laser_on, step_s) for height, each in zip(heights, recordings, strict=True)]
+    gaps = [find_gaps(height, each.laser_on, step_s) for height, each in zip(heights, recordings, strict=True)]
     spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
     dips = sum(
         stop - start

@@ -33,7 +33,7 @@ class Pool(NamedTuple):
     """True for the cells of bright structure that stays put."""
 
 
-def _lone_region(height: np.ndarray, level: float) -> np.ndarray | None:
+def lone_region(height: np.ndarray, level: float) -> np.ndarray | None:
     """The cells of the region round the peak, if it is compact and holds most of what is above `level`."""
     if not (bright := height > level).any():
         return None
@@ -51,7 +51,7 @@ def find_pool(rows: np.ndarray, grid: tuple[int, int], floor: float) -> Pool | N
     for row in rows[:: max(len(rows) // 200, 1)]:
         height = cv2.GaussianBlur(row.reshape(grid) - np.float32(floor), (3, 3), 0.6)
         top = float(height.max())
-        hot = next((found for share in POOL_LEVELS if (found := _lone_region(height, share * top)) is not None), None)
+        hot = next((found for share in POOL_LEVELS if (found := lone_region(height, share * top)) is not None), None)
         compact.append(hot is not None and np.median(height) < 0.5 * top)
         if hot is not None:
             radii.append(math.sqrt(len(hot) / math.pi))

@@ -6,30 +6,18 @@ import cv2
 import numpy as np
 
 from blast_agent.model.rules import ViewRule
+from blast_training.calibration.pool import LARGEST_POOL, POOL_LEVELS, lone_region
 
-POOL_LEVELS, LARGEST_POOL = (0.6, 0.7), 0.35
-"""Shares of the peak at which a pool is looked for, and the most of the picture that it may cover."""
 VIEW_SIDE, VIEW_RADII = 32, 10
 """A view that follows the pool has this many cells a side, and is about this many of its core's radii wide."""
-
-
-def _is_lone(height: np.ndarray, level: float) -> bool:
-    """Whether the region round the peak is compact, and holds most of what is above `level`."""
-    if not (bright := height > level).any():
-        return False
-    _, labels = cv2.connectedComponents(bright.astype(np.uint8))
-    hot = np.argwhere(labels == labels.flat[height.argmax()])
-    if ((hot == 0) | (hot == np.array(height.shape) - 1)).sum() > math.sqrt(len(hot)):
-        return False  # It leans on the picture's edge, as the sky does.
-    ellipse = 4 * np.pi * math.sqrt(np.linalg.det(np.cov(hot.T, bias=True) + np.eye(2) / 12))
-    return bool(0.7 * max(bright.sum(), ellipse) < len(hot) < LARGEST_POOL * height.size)
 
 
 def find_pool(heights: np.ndarray) -> tuple[bool, bool]:
     """Whether lit pictures, above their floor, mostly show one compact bright region; and whether that travels."""
     smooth = np.array([cv2.GaussianBlur(each, (3, 3), 0.6) for each in heights[:: max(len(heights) // 200, 1)]])
     compact = [
-        np.median(each) < each.max() / 2 and any(_is_lone(each, share * each.max()) for share in POOL_LEVELS)
+        np.median(each) < each.max() / 2
+        and any(lone_region(each, share * each.max()) is not None for share in POOL_LEVELS)
         for each in smooth
     ]
     found = bool(np.mean(compact) >= 0.6)

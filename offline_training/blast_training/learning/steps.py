@@ -1,24 +1,20 @@
 """The references as steps, made by the agent's own intake, and their division into folds."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.model.base import Moment, Sight
-from blast_agent.model.frames.clock import FrameClock
-from blast_agent.model.frames.prepare import Preparer, Quality
+from blast_agent.model.base import Sight
 from blast_agent.model.intake import Intake
 from blast_agent.model.machine import MACHINE_TERMS, age_terms
 from blast_agent.model.rules import Rules
+from blast_training.calibration.steps import DOMINANT, FOLDS, build_numbers, moments
 from blast_training.recordings import Recording
 from blast_training.sample import Sample
-from blast_training.survey import Survey, play
+from blast_training.survey import Survey
 
 MAX_STEPS, MAX_BYTES, BLOCK_STEPS = 24_000, 250 << 20, 1000
-FOLDS, DOMINANT = 4, 0.75
-"""Where one build has more than this share of the steps, the folds are stretches of time instead of builds."""
 
 
 class Piece(NamedTuple):
@@ -45,15 +41,6 @@ class References(NamedTuple):
     idle_share: float
 
 
-def moments(recording: Recording, survey: Survey, label: str) -> Iterator[tuple[Preparer, Quality, Moment]]:
-    """Each frame as `Monitor` hands it to a detector."""
-    frame, clock = Preparer(survey.preparation, survey.mask), FrameClock(recording.fps)
-    for shot in play(recording, label):
-        clock.advance(shot.time_s, shot.number)
-        moment = Moment(shot.number, clock.time_s, clock.period_s, clock.after_gap, shot.laser_on, shot.context or {})
-        yield frame, frame.take(shot.pixels), moment
-
-
 def read_steps(recordings: list[Recording], survey: Survey, rules: Rules, pool_cells: np.ndarray) -> References:
     """Play each reference through a fresh intake, and keep a bounded sample of the steps."""
     cells, unknown = math.prod(rules.shape), [math.nan] * (MACHINE_TERMS - len(age_terms(0)))
@@ -69,8 +56,8 @@ def read_steps(recordings: list[Recording], survey: Survey, rules: Rules, pool_c
                 sample.add(index, np.concatenate([step.view, terms, [step.after_shutter]]))
         starts = intake.starts.sums["starts"]
 
-    files, stretches = [each.name.partition("#")[0] for each in recordings], sample.stretches()
-    builds = [files.index(files[each.recording]) for each in stretches]
+    numbers, stretches = build_numbers(recordings), sample.stretches()
+    builds = [numbers[each.recording] for each in stretches]
     sizes = np.bincount(builds, [len(each.rows) for each in stretches], 1)
     by_build, total = bool(sizes.max() <= DOMINANT * sizes.sum()), int(sizes.sum())
     pieces, done = [], 0

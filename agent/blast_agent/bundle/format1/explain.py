@@ -1,10 +1,9 @@
 """Describing an alarm: the region of the picture that changed, and a phrase for the operator."""
 
-import math
-
 import numpy as np
 
 from blast_agent.model.belief import Departure
+from blast_agent.model.frames.binning import box_round
 from blast_agent.model.parameters import Preparation, Scene
 
 TELLING = 2.0
@@ -31,23 +30,11 @@ def _strongest_cells(change: np.ndarray) -> np.ndarray:
     return strength >= 0.5 * strength.max()
 
 
-def _region(cells: np.ndarray, preparation: Preparation) -> list[int]:
-    """The box round `cells`, a cell wider on each side, in source pixels."""
-    x, y, width, height = preparation.roi
-    box: list[tuple[int, int]] = []
-    for hits, origin, extent in ((cells.any(axis=0), x, width), (cells.any(axis=1), y, height)):
-        found, size = np.flatnonzero(hits).tolist(), extent / hits.size
-        margin = max(size, 2.0)
-        start = max(math.floor(found[0] * size - margin), 0)
-        box.append((origin + start, min(math.ceil((found[-1] + 1) * size + margin), extent) - start))
-    return [box[0][0], box[1][0], box[0][1], box[1][1]]
-
-
 def explain(departure: Departure, preparation: Preparation, scene: Scene, unit: str) -> tuple[list[int], str]:
     """The changed region as [x, y, width, height] in source pixels, and a phrase such as "pool area down 19%"."""
     change = (departure.z if departure.local else departure.levels).reshape(preparation.grid)
     cells = _strongest_cells(change)
-    x, y, width, height = region = _region(cells, preparation)
+    x, y, width, height = region = box_round(cells, preparation)
     level = float(departure.levels[np.argmax(np.abs(change) * cells)])
     words = ("hotter", "cooler") if unit == "°C" else ("brighter", "darker")
     amount = f"{float(f'{abs(level):.2g}'):g} {unit}".strip() + f" {words[level < 0]}"

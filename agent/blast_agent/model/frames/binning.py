@@ -1,7 +1,11 @@
-"""Averaging a picture down to a coarser grid."""
+"""Averaging a picture down to a coarser grid, and from its cells back to pixels."""
+
+import math
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from blast_agent.model.parameters import Preparation
 
 SMALL = 4096
 """Pixels up to which two matrix products beat summing."""
@@ -13,6 +17,18 @@ def area_weights(cells: int, pixels: int) -> np.ndarray:
     starts = np.arange(pixels)
     overlap = np.minimum(edges[1:], starts + 1) - np.maximum(edges[:-1], starts)
     return np.clip(overlap, 0, None) * cells / pixels
+
+
+def box_round(cells: np.ndarray, preparation: Preparation) -> list[int]:
+    """The box round `cells`, a cell wider on each side, in source pixels."""
+    x, y, width, height = preparation.roi
+    box: list[tuple[int, int]] = []
+    for hits, origin, extent in ((cells.any(axis=0), x, width), (cells.any(axis=1), y, height)):
+        found, size = np.flatnonzero(hits).tolist(), extent / hits.size
+        margin = max(size, 2.0)
+        start = max(math.floor(found[0] * size - margin), 0)
+        box.append((origin + start, min(math.ceil((found[-1] + 1) * size + margin), extent) - start))
+    return [box[0][0], box[1][0], box[0][1], box[1][1]]
 
 
 class Binner:
