@@ -39,6 +39,7 @@ OTHER_FOOTAGE: dict[str, Case] = {
     "welds": footage.welds,
     "thin-wall": real_lded.thin_wall,
     "in718": real_lded.in718,
+    "faint-spots": real_lded.faint_spots,
     "lded-track": real_lded.track,
     "dim-weld": real_lded.dim_weld,
     "street": footage.street,

@@ -26,7 +26,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.comparison import markdown
 from blast_agent import Monitor
-from blast_agent.bundle.format2 import channels, factors, innovation, intake, pose, recursion
+from blast_agent.model import features, intake, spots
+from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.frames import freezes, prepare
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
@@ -97,11 +98,11 @@ def paper(folder):
 
 
 @cache
-def part(fixed_camera, format_=2):
+def part(fixed_camera):
     """A bundle from two parts with their logs, and a third's frames with their context."""
     cell = PLAIN.but(shutter_every_s=None, **FIXED_VIEW if fixed_camera else {})
     made = [simulate_part(40, n, shape, cell=cell).recording for n, shape in enumerate(("disc", "square"))]
-    bundle = train(*(replace(each, play=list(each.play()).__iter__) for each in made), format=format_)
+    bundle = train(*(replace(each, play=list(each.play()).__iter__) for each in made))
     shots = simulate_part(12, 9, "hexagon", cell=cell).recording.play()
     return bundle, [(each.pixels.astype(np.uint16), each.context) for each in shots if each.laser_on]
 
@@ -134,20 +135,12 @@ def default(folder):
 
 STAGES = {
     "Check, bin, and look for a freeze": [(prepare.Preparer, "take")],
-    "Find the pose and warp": [(pose.Registrar, "register")],
-    "Plain measures": [(intake.StepMeasurer, "measure")],
-    "Fit the named changes": [(innovation.Innovator, "update")],
-    "Whiten; patches and modes": [(channels.Channels, "update")],
-    "Run means and Bayes factors": [(recursion.Tier, "add"), (factors.BayesFactors, "update")],
+    "Average, gate, and follow the log": [(intake.Intake, "take")],
+    "Features": [(features.Features, "__call__")],
+    "Tests of the whole picture": [(ChangeFilter, "weigh")],
+    "Tests for spots": [(spots.SpotFilter, "weigh")],
+    "Learning": [(ChangeFilter, "keep"), (spots.SpotFilter, "keep")],
 }
-
-
-def learning(folder):
-    rows = [
-        against_mog2("64×64, with context", *part(False, 3), folder),
-        against_mog2("A moving pool in 128×128, with context", *part(True, 3), folder),
-    ]
-    table("Bundle format 3", MOG2_HEADER, rows)
 
 
 def stages(_):
@@ -171,7 +164,7 @@ def stages(_):
         for pixels, context in frames * rounds:
             monitor.update(pixels, context=context)
     whole = spent.pop("All")
-    spent["The rest: clocks, gate, context, baseline, posterior and policies"] = whole - spent.total()
+    spent["The rest: clocks, context, the range, the posterior and incidents"] = whole - spent.total()
     mog2 = race({"MOG2": mog2_on(frames)}, frames)["MOG2"] * len(frames) * rounds
     rows = [[name, f"{each / whole:.0%}", f"{each / mog2:.2f}×"] for name, each in spent.items()]
     table("Where the time goes at 64×64", ["Stage", "Share", "Over MOG2's whole time"], rows)
@@ -263,7 +256,6 @@ CASES = {
     "paper": paper,
     "default": default,
     "stages": stages,
-    "learning": learning,
     "native": native,
     "long": long,
     "replay": replay,

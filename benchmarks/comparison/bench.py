@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 from blast_agent.bundle import Bundle
 from blast_training.baselines import BASELINES
 from blast_training.baselines.detector import BaselineDetector
-from blast_training.calibration.model import fit_calibrated
 from blast_training.evaluation.detectors import BundleDetector, Detector, Method
 from blast_training.evaluation.runner import run_trial
 from blast_training.evaluation.tally import Tally
@@ -23,9 +22,7 @@ from comparison.page import DEFAULT, Page
 
 REFITTED = ("white-prior", "paper", "unstructured")
 """Each needs a `fit` of its own."""
-LEARNING = ("format-3", "format-3-white")
-"""The model that learns as it watches; and the same with white noise in place of the DGMRF."""
-METHODS = (DEFAULT, *LEARNING, *REFITTED, *BASELINES)
+METHODS = (DEFAULT, *REFITTED, *BASELINES)
 T = TypeVar("T", bound=Tally)
 
 
@@ -52,8 +49,7 @@ QUICK = Scale(8, False, hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds
 def calibrated(references: list[Recording], white_prior: bool = False, **settings: object) -> Bundle:
     """The bundle that `fit` would write, without the time that it spends on trying the bundle out."""
     asked = TrainSettings.model_validate(settings)
-    fitting = learn if asked.format == 3 else fit_calibrated
-    return fitting(references, take_survey(references, asked), asked, white_prior).bundle
+    return learn(references, take_survey(references, asked), asked, white_prior).bundle
 
 
 @dataclass(eq=False)
@@ -68,12 +64,10 @@ class Bench:
     def train(self, references: list[Recording], methods: Sequence[str] | None = None, **given: Any) -> list[Detector]:
         """Most get the default model's grid, so it is trained even where it is not asked for. `given` are settings."""
         methods = self.methods if methods is None else methods
-        default = None if set(methods) <= set(LEARNING) else calibrated(references, **given)
+        default = calibrated(references, **given)
         detectors: list[Detector] = []
         for name in methods:
-            if name in LEARNING:
-                detectors.append(BundleDetector(name, calibrated(references, name != LEARNING[0], format=3, **given)))
-            elif name == DEFAULT:
+            if name == DEFAULT:
                 detectors.append(BundleDetector(name, default))
             elif name == "white-prior":
                 detectors.append(BundleDetector(name, calibrated(references, white_prior=True, **given)))

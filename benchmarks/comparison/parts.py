@@ -5,11 +5,9 @@ import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
-from unittest import mock
 
 from blast_agent import Event, Monitor
 from blast_agent.bundle import Bundle
-from blast_training.calibration import picture
 from blast_training.recordings import Recording
 from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Cell
 from blast_training.simulate.faults import Fault
@@ -143,23 +141,20 @@ def no_log(bench: Bench) -> None:
     _section(bench, "Simulated parts, with no log", results)
 
 
-def _without_images(bundle: Bundle) -> Bundle:
-    recursion = replace(bundle.manifest.recursion, image_share=1e-300)
-    return Bundle.of(bundle.manifest.model_copy(update={"recursion": recursion}), bundle.arrays)
+def _without(bundle: Bundle, *looks: str) -> Bundle:
+    names = [f"{filter_}_{look}" for filter_ in ("picture", "machine") for look in looks]
+    return Bundle.of(bundle.manifest, {name: each for name, each in bundle.arrays.items() if name not in names})
 
 
 def ablation(bench: Bench) -> None:
     cell = PLAIN
     references = _references(bench, cell, True)
     whole = calibrated(references)
-    with mock.patch.object(picture, "MAX_COMPONENTS", 0):
-        diagonal = calibrated(references)
     variants = {
         "the whole model": (whole, True),
-        "no pose": (calibrated(references, pose="none"), True),
         "no context": (whole, False),
-        "diagonal noise": (diagonal, True),
-        "no DGMRF family": (_without_images(whole), True),
+        "no looks of zoom and dirt": (_without(whole, "zoom", "dirt"), True),
+        "white noise for the DGMRF": (calibrated(references, white_prior=True), True),
     }
     hours, seeds = bench.scale.shared_hours / 2.5, math.ceil(bench.scale.fault_seeds / 2)
     results = {name: _measure(bench, bundle, cell, log, hours, seeds) for name, (bundle, log) in variants.items()}

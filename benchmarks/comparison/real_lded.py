@@ -11,6 +11,7 @@ from blast_agent.sources import SourceOptions
 from blast_training.evaluation.detectors import FrameResult, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
+from blast_training.injection import FAULTS, smallest_faults
 from blast_training.recordings import Recording
 from comparison.bench import REFITTED, Bench, calibrated, play
 from comparison.markdown import table
@@ -91,6 +92,27 @@ def in718(bench: Bench) -> None:
         bench.page.target(
             "Inconel: low and high are each in alarm for 90%", f"at least {min(ours):.0%}", min(ours) >= 0.9
         )
+
+
+def faint_spots(bench: Bench) -> None:
+    """What the DGMRF earns: each recording's first half is the reference, and spots are added to the second."""
+    title, rows = "Faint spots added to real footage", []
+    for name, file, part, fps in (
+        ("Thin wall", "thin-wall/frames.npz", np.s_[66:], WALL_FPS),
+        ("Inconel 718", "in718/frames.npz", MIDDLE, 6),
+        ("Arc weld", "welds/TF033.npz", np.s_[100:700], 25),
+        ("Another arc weld", "welds/TF035.npz", np.s_[100:700], 25),
+    ):
+        if not (path := bench.real(file, title)):
+            return
+        first, second = (Recording.of(name, fps, each) for each in np.array_split(np.load(path)["frames"][part], 2))
+        bundles = [calibrated([first], white_prior) for white_prior in (False, True)]
+        found = [each.get("spot") for each in smallest_faults(bundles, [second], {"spot": FAULTS["hot spot"]}, 9)]
+        rows.append([name, *("–" if each is None else f"{each:.1%}" for each in found)])
+    note = (
+        "The faintest spot that is caught within 1 s at most of up to nine places, as a share of the picture's range:"
+    )
+    bench.page.section(title, note, table(("Footage", "DGMRF", "White noise"), rows))
 
 
 def track(bench: Bench) -> None:

@@ -8,9 +8,9 @@ from bisect import bisect
 
 import numpy as np
 
-from blast_training.calibration.model import FAULT_EVERY_S
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
+from blast_training.learning.model import FAULT_EVERY_S
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_wall
 from comparison.bench import Bench, only_default, play

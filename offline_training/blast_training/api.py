@@ -1,5 +1,6 @@
 """Training from Python: `fit`, and the steps that it shares with `blast-train fit`."""
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,7 +16,7 @@ from blast_training.describe import describe
 from blast_training.export import check_bundle_path, write_bundle
 from blast_training.geometry import first_look
 from blast_training.progress import Progress, reporting_to
-from blast_training.recordings import ASSUMED_FPS, Recording
+from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 
 Reference = str | os.PathLike[str] | ArrayLike
@@ -41,17 +42,19 @@ def fit(
 def open_references(references: Sequence[Reference], settings: TrainSettings) -> list[Recording]:
     """Open each reference as a `Recording`.
 
-    An array states no frame rate, so it takes that of the settings, else that of the first file that states one.
+    An array states no frame rate, so it takes that of the settings, else that of the first file.
     """
     if not references:
         raise InputError("No reference was given. Name at least one recording of a good build.")
     options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
     files = {
-        index: Recording.open(os.fspath(each), options, ASSUMED_FPS)
+        index: Recording.open(os.fspath(each), options, math.nan)
         for index, each in enumerate(references)
         if isinstance(each, str | os.PathLike)
     }
-    fps = options.fps or next((each.fps for each in files.values() if not each.fps_assumed), None)
+    if unstated := [each.name for each in files.values() if each.fps_assumed]:
+        raise InputError(f"{unstated[0]} states no frame rate, and every delay rests on it. Give --fps.")
+    fps = options.fps or next((each.fps for each in files.values()), None)
     return [files.get(index) or _from_array(each, index, fps) for index, each in enumerate(references)]
 
 

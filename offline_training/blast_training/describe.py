@@ -79,8 +79,7 @@ def _trust_v3(manifest: ManifestV3, found: dict[str, Any]) -> Iterator[tuple[str
     elif manifest.view:
         yield "Pool", "followed through the picture"
     if log := manifest.log:
-        named = f"Faults of {' and '.join(manifest.identified)} can be named and sized"
-        sized = named if manifest.identified else "Alarms say only what the picture did"
+        sized = "Alarms can name and size a fault of power" if manifest.knows_power else "Alarms name no setting"
         yield "Machine's log", f"{_log(log)}{'; the power is under a closed loop' * log.closed_loop}. {sized}"
     elif manifest.scene.pool:
         yield "Machine's log", "none with a power or a speed, so alarms say only what the picture did"

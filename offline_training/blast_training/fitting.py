@@ -7,9 +7,7 @@ from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
 from blast_agent.model.rules import Tuning
 from blast_agent.sources.options import TELEMETRY_ROWS
-from blast_training.calibration.findings import Findings, gather_findings
-from blast_training.calibration.model import fit_calibrated
-from blast_training.learning.findings import try_out
+from blast_training.learning.findings import Findings, try_out
 from blast_training.learning.model import learn
 from blast_training.paper_models import fit_paper_model
 from blast_training.recordings import Recording
@@ -22,13 +20,8 @@ RATE_TOLERANCE = 0.2
 """The share by which a reference's frame rate may differ from the first one's."""
 
 
-def _footage_warnings(recordings: list[Recording], survey: Survey) -> list[str]:
+def _footage_warnings(survey: Survey) -> list[str]:
     warnings, total = [], sum(survey.frames)
-    if any(each.fps_assumed for each in recordings):
-        warnings.append(
-            f"The footage states no frame rate, so {recordings[0].fps:g} frames/s was assumed. Every delay and "
-            "the false-alarm target rest on it: give --fps."
-        )
     if survey.saturated > SATURATED_SHARE:
         warnings.append(
             f"The reference is saturated: {survey.saturated:.0%} of the picture sits at {survey.preparation.high:g}, "
@@ -59,16 +52,13 @@ def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
             )
     survey = take_survey(recordings, settings)
     findings: Findings
-    if settings.model == "calibrated" and settings.format == 3:
+    if settings.model == "calibrated":
         learnt = learn(recordings, survey, settings)
         bundle, findings = learnt.bundle, try_out(learnt, recordings, settings)
-    elif settings.model == "calibrated":
-        fitted = fit_calibrated(recordings, survey, settings)
-        bundle, findings = fitted.bundle, gather_findings(fitted, recordings, survey, settings)
     else:
         bundle = fit_paper_model(recordings, survey, settings)
         findings = {"warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]}
-    findings["warnings"] += _footage_warnings(recordings, survey)
+    findings["warnings"] += _footage_warnings(survey)
     provenance = {
         "software": f"blast-monitor {version('blast-monitor')}",
         "references": [

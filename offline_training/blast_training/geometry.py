@@ -18,7 +18,7 @@ from blast_training.settings import TrainSettings
 
 MIN_SIDE = 2
 MAX_CELLS = 1280 * 1024
-MAX_DENSE_CELLS = {"calibrated": 128 * 128, "paper": 80 * 80, "unstructured": MAX_CELLS}
+MAX_DENSE_CELLS = {"calibrated": 80 * 80, "paper": 80 * 80, "unstructured": MAX_CELLS}
 """The largest grid that each model can fit without the cosine basis."""
 MAX_WINDOW_CELLS = 40_000_000
 """The limit on `window` × cells for the paper's models, whose state is several arrays of that size."""
@@ -49,8 +49,6 @@ def choose_grid(height: int, width: int, settings: TrainSettings) -> tuple[int, 
 def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
     """Return `dense` or `cosine`. Raise `InputError` if the model cannot be fitted on this grid as asked."""
     cells, named, limit = grid[0] * grid[1], f"grid {grid[0]}x{grid[1]}", MAX_DENSE_CELLS[settings.model]
-    if whole := settings.model == "calibrated" and settings.format == 3:  # It keeps all of P, as the paper's does.
-        limit = MAX_DENSE_CELLS["paper"]
     if min(grid) < MIN_SIDE or cells > MAX_CELLS:
         raise InputError(f"{named} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all.")
     cosine_possible = settings.model != "unstructured" and settings.filter == "plus"
@@ -58,7 +56,7 @@ def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
         raise InputError("basis: cosine needs a DGMRF with the plus filter. Leave basis out.")
     cosine = cosine_possible and settings.basis != "dense"
     # The paper's model stores P in either basis, so its limit holds in both.
-    if settings.model == "calibrated" and cosine and (settings.basis == "cosine" or cells > limit or whole):
+    if settings.model == "calibrated" and cosine:
         return "cosine"
     if cells > limit:
         raise InputError(

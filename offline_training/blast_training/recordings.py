@@ -10,9 +10,6 @@ from blast_agent.errors import InputError
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
 
-ASSUMED_FPS = 30.0
-"""The frame rate that `fit` takes when neither the recording nor the settings give one."""
-
 
 class Shot(NamedTuple):
     """One frame with its time, number and context: the arguments of `Monitor.update`."""

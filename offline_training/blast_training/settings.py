@@ -29,13 +29,11 @@ class TrainSettings(PriorSettings):
     """All the settings of `fit`. They come from a YAML file, and flags override it."""
 
     model: Literal["calibrated", "paper", "unstructured"] = "calibrated"
-    format: Literal[2, 3] = 2
-    """The calibrated model's bundle format. In 3 the bundle is a prior, and the model learns as it watches."""
     fps: float | None = Field(None, gt=0, le=100_000)
     grid: Literal["auto", "native"] | tuple[PositiveInt, PositiveInt] = "auto"
     basis: Literal["auto", "dense", "cosine"] = "auto"
     pose: Literal["auto", "none", "shift", "turn"] = "auto"
-    """Whether the view is centred on the pool (`shift`), and also rotated to its direction of travel (`turn`)."""
+    """Whether the view follows the pool (`shift`, and alike `turn`). By default it follows only one that travels."""
     roi: tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None = None
     """The region of interest: x, y, width and height in source pixels."""
     mask: Path | None = None

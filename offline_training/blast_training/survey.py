@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.model.base import Moment
+from blast_agent.model.frames.clock import FrameClock
 from blast_agent.model.frames.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
 from blast_agent.model.parameters import Preparation
 from blast_training.geometry import first_look
@@ -118,3 +120,12 @@ def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
         sample=[each for each in stretches if len(each.rows)],
         saturated=clipped / preparer.picture.size if clipped > 2 else 0.0,
     )
+
+
+def moments(recording: Recording, survey: Survey, label: str) -> Iterator[tuple[Preparer, Quality, Moment]]:
+    """Each frame as `Monitor` hands it to a detector."""
+    frame, clock = Preparer(survey.preparation, survey.mask), FrameClock(recording.fps)
+    for shot in play(recording, label):
+        clock.advance(shot.time_s, shot.number)
+        moment = Moment(shot.number, clock.time_s, clock.period_s, clock.after_gap, shot.laser_on, shot.context or {})
+        yield frame, frame.take(shot.pixels), moment

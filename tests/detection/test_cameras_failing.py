@@ -26,11 +26,12 @@ def build(seconds, seed, *faults, **changes):
     return made.array() / 10, laser_on
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3])
+@pytest.fixture(scope="module", params=["pool.npz", "v2-small-wall.npz", "default"])
 def bundle(request):
-    if request.param == 1:
-        return read_bundle(Path(__file__).parents[1] / "released" / "bundles" / "pool.npz")
-    return train(*(build(40, seed)[0] for seed in (1, 2, 3)), fps=FPS, format=request.param)
+    """The one of format 2 was fitted to the same builds as the default."""
+    if request.param != "default":
+        return read_bundle(Path(__file__).parents[1] / "released" / "bundles" / request.param)
+    return train(*(build(40, seed)[0] for seed in (1, 2, 3)), fps=FPS)
 
 
 def watch(bundle, frames, laser_on=None, times=None):

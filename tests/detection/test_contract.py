@@ -20,7 +20,7 @@ NAMES = ["v1-calibrated.npz", "v1-cosine.onnx", "v1-paper.npz", "v1-unstructured
 
 @pytest.fixture(scope="module", params=[*NAMES, pytest.param(3, marks=pytest.mark.xdist_group("learning"))])
 def bundle(request):
-    return train(scene(300, SHAPE, seed=0), format=3) if request.param == 3 else read_bundle(STORED / request.param)
+    return train(scene(300, SHAPE, seed=0)) if request.param == 3 else read_bundle(STORED / request.param)
 
 
 def outline(seen):

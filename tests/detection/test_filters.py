@@ -1,4 +1,4 @@
-"""The filters of bundle format 3 against slow, plain twins."""
+"""The filters of the default model against slow, plain twins."""
 
 import math
 from itertools import pairwise
@@ -46,12 +46,12 @@ def noise(rng, steps):
     return np.c_[terms, 0.3 * terms[:, :1] + 0.05 * rng.normal(size=(steps, COUNT))]
 
 
-def test_with_no_prior_a_filter_learns_the_slopes_and_after_a_minute_is_quiet_and_sees_a_shift():
+def test_with_no_prior_a_filter_learns_the_slopes_and_is_quiet_and_sees_a_shift():
     rng, watching = np.random.default_rng(0), ChangeFilter(RULES, PICTURE_TERMS, {})
-    assert fed(watching, noise(rng, 6000))[1500:].max() * RULES.tuning.nats < RULES.threshold + 3
+    assert fed(watching, noise(rng, 6000)).max() < RULES.threshold + 3
     np.testing.assert_allclose(watching.expectation.slopes, np.outer([0.3, 0, 0], np.ones(COUNT)), atol=0.02)
     shifted = noise(rng, 25) + 0.1 * np.r_[np.zeros(PICTURE_TERMS), np.ones(COUNT)]
-    assert fed(watching, shifted).max() * RULES.tuning.nats > RULES.threshold + 3
+    assert fed(watching, shifted).max() > RULES.threshold + 3
 
 
 def test_the_test_for_any_change_is_that_of_its_formula():

@@ -1,4 +1,4 @@
-"""A rate that had to be assumed is shown as assumed."""
+"""`fit` assumes no rate. One that a stored bundle or a replay had to assume is shown as assumed."""
 
 import json
 
@@ -19,7 +19,10 @@ def test_every_command_that_shows_it_says_so(tmp_path):
         done = run(*words, cwd=tmp_path)
         return done.stdout + done.stderr
 
-    assert "30 frames/s (assumed)" in said("blast-train", "fit", "good.npy", "--model", "unstructured", "-o", "b.npz")
+    refused = run("blast-train", "fit", "good.npy", "-o", "b.npz", cwd=tmp_path, status=2).stderr
+    assert "good.npy states no frame rate" in refused and "--fps" in refused and not (tmp_path / "b.npz").exists()
+    small_bundle(tmp_path / "b.npz", fps=30, rate_assumed=True)
+    assert "30 frames/s (assumed)" in said("blast-train", "inspect", "b.npz")
     assert said("blast-agent", "check", "--config", "a.yaml").count("frames/s (assumed)") == 2
     assert "trained at 30 (assumed)" in said("blast-agent", "replay", "b.npz", "good.npy#fps=50&frames=0:5")
     done = run("blast-train", "evaluate", "b.npz", "--good", "good.npy", "--json", cwd=tmp_path)

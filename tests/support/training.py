@@ -1,7 +1,6 @@
 """Fitting on arrays in memory, and playing them back."""
 
 from blast_agent import Monitor
-from blast_training.calibration.model import fit_calibrated
 from blast_training.fitting import fit
 from blast_training.learning.model import learn
 from blast_training.recordings import Recording
@@ -18,7 +17,7 @@ def train(*recordings, fps=50, checked=False, **settings):
     asked = TrainSettings(**settings)
     if checked or asked.model != "calibrated":
         return fit(named, asked)
-    return (learn if asked.format == 3 else fit_calibrated)(named, take_survey(named, asked), asked).bundle
+    return learn(named, take_survey(named, asked), asked).bundle
 
 
 def played(bundle, recording):

@@ -10,7 +10,7 @@ from PIL import Image
 import blast_training
 from blast_agent import InputError
 from blast_agent.bundle import read_bundle
-from blast_training.calibration.gate import Levels, learn_gate
+from blast_training.learning.gate import Levels, learn_gate
 from blast_training.recordings import Recording
 from blast_training.sample import Sample
 from tests.support.bundles import scene
@@ -76,7 +76,8 @@ def test_fit_export_inspect_and_replay_with_a_region_and_a_mask(tmp_path):
 def test_bad_options_get_status_2(tmp_path, arguments, words):
     np.save(tmp_path / "good.npy", scene(40))
     (tmp_path / "misspelt.yaml").write_text("layres: 2\n")
-    assert words in run("blast-train", "fit", "good.npy", "-o", "b.npz", *arguments, cwd=tmp_path, status=2).stderr
+    command = ("blast-train", "fit", "good.npy", "-o", "b.npz", "--fps", 50, *arguments)
+    assert words in run(*command, cwd=tmp_path, status=2).stderr
     assert not list(tmp_path.glob("b.*"))
 
 
@@ -149,19 +150,19 @@ def test_a_gate_is_learnt_from_darkness_but_not_from_dips_drift_or_a_dimmer_buil
     phase = np.arange(2000) % 100
 
     def gate(*levels, laser_on=np.nan):
-        return learn_gate([Levels(each, np.broadcast_to(laser_on, 2000)) for each in levels], 0.0, 4, 0.02)
+        return learn_gate([Levels(each, np.broadcast_to(laser_on, 2000)) for each in levels], 4, 0.02)
 
     learnt = gate(np.where(phase < 20, lit * 0.85 ** (phase + 1), lit))
-    assert 0 < learnt.dark < learnt.cold < 300 and 600 < learnt.lit < 950 and 0.85 < learnt.keep < 1
+    assert 0 < learnt.dark < learnt.dark + learnt.cold < 300 and 0.6 < learnt.drop < 0.95
     assert learnt.longest_pause_s == pytest.approx(0.4, abs=0.1)
     assert gate(lit) is gate(np.where(phase < 2, lit - 600, lit)) is gate(lit + np.arange(2000)) is None
     assert gate(lit, lit - 600) is gate(glowing := np.where(phase < 20, lit - 550, lit)) is None
     assert gate(glowing, laser_on=phase >= 20).dark > 300
 
 
-def test_the_false_alarm_bound_treats_cuts_of_one_file_as_one_build():
-    cuts = [Recording.of(f"one.avi#frames={n}", 50, scene(450, SMALL, seed=n)) for n in range(3)]
-    assert train(*cuts, checked=True).manifest.provenance["findings"]["held_out_by"] == "stretch"
+def test_cuts_of_one_file_are_one_build():
+    cuts = [Recording.of(f"one.avi#frames={n}", 50, scene(1050, SMALL, seed=n)) for n in range(3)]
+    assert "mostly one build" in warnings(train(*cuts, checked=True))
 
 
 def test_on_the_models_own_null_the_time_to_a_false_alarm_is_near_a_low_target():
@@ -182,7 +183,7 @@ def test_fit_in_python_takes_files_and_arrays_and_reports_its_progress(tmp_path)
 
     told = blast_training.fit([tmp_path / "good.npy", scene(60, SMALL)], tmp_path / "b.npz", fps=50, progress=progress)
     assert "array 2 (60 frames)" in told and "Training the prior" in stages
-    assert read_bundle(tmp_path / "b.npz").manifest.format_version == 2
+    assert read_bundle(tmp_path / "b.npz").manifest.format_version == 3
     for references, settings, words in (([], {}, "No reference"), ([scene(60)], {}, "fps"), ([], {"fsp": 5}, "fps")):
         with pytest.raises(InputError, match=words):
             blast_training.fit(references, tmp_path / "c.npz", **settings)
@@ -203,7 +204,7 @@ def test_a_frame_size_that_suggests_telemetry_rows_is_warned_of():
 def test_frames_that_each_come_three_times_are_trained_at_their_true_rate():
     bundle = train(scene(100, SMALL, seed=0).repeat(3, axis=0), fps=30)
     (alarm,) = alarms(bundle, scene(60, SMALL, faults=[(50, 60)]).repeat(3, axis=0))
-    assert bundle.manifest.intake.step_s == pytest.approx(0.1) and alarm["frame"] <= 150 + 6
+    assert bundle.manifest.step_s == pytest.approx(0.1) and alarm["frame"] <= 150 + 6
 
 
 def test_the_sample_is_bounded_contiguous_and_spread_over_every_recording():

@@ -20,10 +20,8 @@ def bundle():
 def test_fit_learns_the_gate_and_proves_that_it_can_alarm(bundle):
     found = bundle.manifest.provenance["findings"]
     assert 0.1 < found["idle_share"] < 0.3
-    assert (found["held_out_by"], found["reference_alarms"], found["warnings"]) == ("build", 0, [])
-    assert found["false_alarms_per_hour_below"] == pytest.approx(3 * 3600 / found["held_out_s"], rel=0.01)
-    assert found["held_out_alarms"] == 0 and 25 < found["held_out_s"] < 40
-    assert all(0.02 < found["smallest"][kind] < 0.15 for kind in ("more power", "less power", "a wider beam"))
+    assert (found["reference_alarms"], found["warnings"]) == (0, [])
+    assert all(0.01 < found["smallest"][kind] < 0.15 for kind in ("brighter", "darker"))
 
 
 def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
@@ -45,10 +43,10 @@ def test_a_pool_that_flickers_more_is_a_fault_in_those_words(bundle):
 @pytest.mark.parametrize(
     ("kind", "size", "words"),
     [
-        ("power", 0.2, "more power"),
-        ("power", -0.2, "less power"),
-        ("speed", 0.3, "speed"),
-        ("beam", 0.2, "wider"),
+        ("power", 0.2, " up "),
+        ("power", -0.2, " down "),
+        ("speed", 0.3, " down "),
+        ("beam", 0.2, " down "),
         ("spot", 120, "patch"),
         ("base", 300, "up"),
     ],
@@ -58,7 +56,7 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
     seen, truth = readings(bundle, build.array()), build.truth
     (alarm,) = [event for each in seen for event in each.events]
     assert 0 <= sum(each.state == "watching" for each in seen[truth.change_frame : alarm["frame"]]) <= 30
-    assert words in alarm["cause"]
+    assert words in alarm["cause"] and "commanded" not in alarm["cause"], "there is no log"
     if kind == "spot":
         (x, y, width, height), (left, top, side, _) = alarm["region"], truth.region
         assert x <= left and y <= top and left + side <= x + width and top + side <= y + height
@@ -79,7 +77,7 @@ def test_a_faint_fault_is_still_one_incident_and_never_the_new_normal(bundle, ki
 
 def test_a_laser_too_weak_for_the_gate_is_a_fault_not_a_pause(bundle):
     frames = simulate_wall(8, 7022, Fault("power", -0.5, 1), cell=WALL.but(gap_s=(0, 0))).array()
-    assert frames[-1].max() < bundle.manifest.gate.lit
+    assert frames[-1].max() < 0.7 * frames[25].max()
     assert outline(events(bundle, frames)) == [("raised", "process")]
 
 

@@ -1,4 +1,4 @@
-"""The model of bundle format 3, which learns as it watches. The long runs are in benchmarks/detection.py."""
+"""What the default model does about incidents, and how it learns as it watches. The long runs are in benchmarks/detection.py."""
 
 from dataclasses import fields, replace
 
@@ -40,18 +40,18 @@ def edges(seen):
 
 @pytest.fixture(scope="module")
 def walls():
-    return train(*(wall(40, seed).array() for seed in (1, 2, 3)), format=3)
+    return train(*(wall(40, seed).array() for seed in (1, 2, 3)))
 
 
 @pytest.fixture(scope="module")
 def parts():
     shapes = ("disc", "square", "disc")
-    return train(*(held(simulate_part(30, n, each, cell=PARTS).recording) for n, each in enumerate(shapes)), format=3)
+    return train(*(held(simulate_part(30, n, each, cell=PARTS).recording) for n, each in enumerate(shapes)))
 
 
 @pytest.fixture(scope="module")
 def still():
-    return train(scene(600, seed=0), format=3, checked=True)
+    return train(scene(600, seed=0), checked=True)
 
 
 def test_a_second_fault_is_a_second_incident_and_each_clears_by_itself(walls):
@@ -63,10 +63,11 @@ def test_a_second_fault_is_a_second_incident_and_each_clears_by_itself(walls):
     assert "commanded" not in loss["cause"] and loss["deviation"]["share"] is None, "there is no log"
 
 
-def test_a_slow_loss_is_one_gradual_incident_that_stays_open(walls):
-    seen = played(walls, wall(230, 11, Fault("power", -0.15, 1, ramp_s=300)).recording)
+@pytest.mark.parametrize(("ramp_s", "seconds"), [(300, 230), (100, 130)])
+def test_a_slow_loss_is_one_gradual_incident_that_stays_open(walls, ramp_s, seconds):
+    seen = played(walls, wall(seconds, 11, Fault("power", -0.15, 1, ramp_s=ramp_s)).recording)
     (alarm,) = edges(seen)
-    assert alarm["onset"] == "gradual" and alarm["frame"] < 200 * 50 and seen[-1].state == "alarm"
+    assert alarm["onset"] == "gradual" and alarm["frame"] < ramp_s * 50 * 2 / 3 and seen[-1].state == "alarm"
     assert "below the good builds, falling since" in alarm["cause"]
 
 
@@ -157,8 +158,8 @@ def test_an_offset_is_forgiven_after_a_shutter_only_and_only_so_far(still):
 
 
 def test_an_on_delay_that_is_longer_than_the_delay_of_learning_still_alarms():
-    (alarm,) = events(train(scene(1500, seed=0), format=3, on_delay_s=5), scene(700, faults=[(400, 700)]))
-    assert 640 <= alarm["frame"] <= 670
+    (alarm,) = events(train(scene(1500, seed=0), on_delay_s=5), scene(700, faults=[(100, 200), (400, 700)]))
+    assert 640 <= alarm["frame"] <= 670, "the burst before it is too brief, and is not learnt"
 
 
 def test_the_summary_claims_no_bound_and_the_bundle_gives_each_number_its_reason(still):

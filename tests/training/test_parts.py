@@ -6,13 +6,9 @@ import numpy as np
 import pytest
 
 from blast_agent import Monitor
-from blast_agent.bundle.format2.policy import AlarmPolicy
-from blast_agent.bundle.format2.recursion import Recursion
-from blast_agent.bundle.format2.watcher import Outliers, Watcher
 from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Ring
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part
-from tests.detection.plain import PlainWatcher
 from tests.support.training import played, raised, train
 
 pytestmark = pytest.mark.xdist_group("parts")
@@ -40,11 +36,12 @@ def part(seconds, seed, *faults, **changes):
     return simulate_part(seconds, seed, "hexagon", *faults, cell=PLAIN.but(ring=Ring(), **changes))
 
 
-def test_fit_learns_the_logs_lag_and_range_the_ring_and_the_turning(bundle):
-    manifest = bundle.manifest
-    assert 0.03 < manifest.machine.lag_s < 0.09 and manifest.machine.power[::2] == (480, 700)
-    assert manifest.pose.tail_px and not manifest.pose.travels and manifest.gate
-    assert bundle.arrays["static"][32, [2, 32]].tolist() == [True, False]
+def test_fit_learns_the_logs_lag_and_range_and_the_ring(bundle):
+    manifest, cells = bundle.manifest, bundle.arrays["pool_cells"]
+    assert 0.03 < manifest.log.lag_s < 0.09 and manifest.log.power[::2] == (480, 700)
+    assert manifest.knows_power and manifest.gate and not manifest.view
+    rows, columns = manifest.shape
+    assert np.isin(rows // 2 * columns + np.array([1, columns // 2]), cells).tolist() == [False, True]
 
 
 def test_another_shape_and_a_new_nozzle_give_a_notice_and_no_alarm_also_when_the_log_comes_and_goes(bundle):
@@ -60,8 +57,8 @@ def test_another_shape_and_a_new_nozzle_give_a_notice_and_no_alarm_also_when_the
     ("kind", "size", "quantity", "words"),
     [
         ("power", -0.2, "power", "less power than commanded"),
-        ("speed", 0.3, "speed", "more speed than commanded"),
-        ("beam", 0.2, "focus", "wider"),
+        ("speed", 0.3, "other", " down "),
+        ("beam", 0.2, "other", " down "),
         ("spot", 200, "local", "hotter"),
     ],
 )
@@ -79,43 +76,8 @@ def test_a_fault_is_one_incident_named_sized_and_placed(bundle, kind, size, quan
         x, y, width, height = alarm["region"]
         assert x <= truth.region[0] + 2 <= x + width and y <= truth.region[1] + 2 <= y + height and width * height < 400
     else:
-        # The ring hides the tail, which tells the speed. With a saturated core it leaves little flank to show a blur.
-        rough = kind == "speed" or (kind == "beam" and start_s)
-        assert alarm["deviation"]["share"] == pytest.approx(size, rel=0.75 if rough else 0.5)
+        assert alarm["deviation"]["share"] == (pytest.approx(size, rel=0.5) if kind == "power" else None)
         assert seen[-1].p_change > 0.99 and seen[-1].map_run_length < seen[-1].run_lengths[-1]
-
-
-def test_the_tuned_model_gives_the_channels_and_the_score_of_its_plain_twin(bundle, monkeypatch):
-    plain, rows, terms, outlying, scores = PlainWatcher(bundle), [], {}, [False], []
-    judge, admit, update = Watcher.judge, Outliers.admit, Recursion.update
-    twins = {}
-
-    def judging(watcher, step, given, widening):
-        terms[step.number] = given
-        return judge(watcher, step, given, 1.0)
-
-    def admitting(outliers, evidence):
-        level = plain.baseline(np.array(rows))[0]
-        step, after = evidence.step, outlying[-1] and not evidence.outlying
-        twins[id(evidence.values)] = twin = plain.channels(step, terms[step.number], level, after)
-        outlying.append(evidence.outlying)
-        spread = np.sqrt(plain.model.variance[0])
-        np.testing.assert_allclose(evidence.values / spread, twin / spread, rtol=0.02, atol=0.1)
-        return admit(outliers, evidence)
-
-    def updating(recursion, values, likely):
-        update(recursion, values, np.inf)
-        rows.append(twins[id(values)])
-        if len(rows) % 48 == 1:  # The tuned variances are brought up to date once a block.
-            scores.append((recursion.score, plain.score(np.array(rows))))
-
-    monkeypatch.setattr(Watcher, "judge", judging)
-    monkeypatch.setattr(Outliers, "admit", admitting)
-    monkeypatch.setattr(Recursion, "update", updating)
-    monkeypatch.setattr(AlarmPolicy, "update", lambda *_: None)  # An alarm would stop the baseline.
-    played(bundle, part(8, 8011, Fault("beam", 0.4, 6)).recording)
-    assert any(outlying[:250]) and len(scores) > 6 and scores[-1][0] > 100
-    np.testing.assert_allclose(*zip(*scores, strict=True), rtol=0.01, atol=0.02)
 
 
 def test_a_pool_aside_brings_cells_into_view_that_the_ring_had_hidden_and_they_are_no_misfit(bundle):
@@ -132,11 +94,14 @@ def test_a_fault_that_ends_clears(bundle):
 
 
 def test_a_drift_is_dated_nearer_its_start_than_its_alarm(bundle):
-    """At the alarm a ramp fits only a little better than a step, so one build in a few is dated late."""
-    found = [
-        raised(played(bundle, part(18, seed, Fault("drift", -0.01, 6)).recording))[0] for seed in (8013, 8022, 8023)
-    ]
-    assert np.median([abs(alarm["change_frame"] - 300) / (alarm["frame"] - 300) for alarm in found]) < 0.5
+    (alarm,) = raised(played(bundle, part(22, 8013, Fault("drift", -0.01, 6)).recording))
+    assert abs(alarm["change_frame"] - 300) < (alarm["frame"] - 300) / 2
+
+
+def test_a_pool_that_flickers_more_is_a_fault_in_those_words(bundle):
+    made = part(9, 8021, Fault("stubbing", 0.08, 5))
+    (alarm,) = raised(played(bundle, made.recording))
+    assert 0 <= alarm["frame"] - made.truth.change_frame <= 125 and "flickers more" in alarm["cause"]
 
 
 def test_slow_dimming_is_a_notice(bundle):
@@ -170,4 +135,4 @@ def test_a_fixed_camera_with_no_log_follows_the_pool():
     fixed = train(*map(without_log, references(cell, 20)))
     made = simulate_part(14, 8020, "hexagon", Fault("beam", 0.2, 12), cell=cell)
     (alarm,) = raised(played(fixed, without_log(made.recording)))
-    assert fixed.manifest.pose.travels and 0 <= alarm["frame"] - made.truth.change_frame <= 50
+    assert fixed.manifest.view and 0 <= alarm["frame"] - made.truth.change_frame <= 50

@@ -122,7 +122,7 @@ def test_a_fast_camera_is_averaged_into_steps():
     bundle = train(*(simulate_wall(12, seed, cell=cell).array() for seed in (7102, 7103)), fps=500)
     build = simulate_wall(5, 7104, Fault("beam", 0.3, 3), cell=cell)
     (alarm,) = events(bundle, build.array())
-    assert bundle.manifest.intake.stride == 10
+    assert bundle.manifest.stride == 20
     assert 50 <= alarm["frame"] - build.truth.change_frame <= 400
 
 

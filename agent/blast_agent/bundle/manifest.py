@@ -98,7 +98,7 @@ class Bundle:
 
     @property
     def rate_note(self) -> str:
-        """What to add wherever the trained rate is shown: " (assumed)" if `fit` had to assume it, else nothing.
+        """What to add wherever the trained rate is shown: " (assumed)" if an earlier `fit` assumed it, else nothing.
 
         It is read from the warnings of `fit` that the provenance keeps.
         """

@@ -9,9 +9,10 @@ from blast_agent.events import Deviation
 from blast_agent.model import explain
 from blast_agent.model.base import Alarm, Judgement, Moment, Sight
 from blast_agent.model.belief import Belief
-from blast_agent.model.engine import Engine, News
-from blast_agent.model.features import X, Y
+from blast_agent.model.engine import Engine
+from blast_agent.model.features import COUNT
 from blast_agent.model.frames.prepare import Preparer, Quality
+from blast_agent.model.incidents import News
 from blast_agent.model.intake import Intake, to_camera
 from blast_agent.model.parameters import Arrays
 from blast_agent.model.projection import Projection
@@ -33,9 +34,8 @@ class CalibratedDetector:
         self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
         self._build, self._shown_at = None, 0
         self._advised: set[str] = set()
-        self._usual_place = self._place = arrays["picture_mean"][-len(arrays["picture_doubt"]) :][[X, Y]]
 
-        lengths = self.engine.filter.lengths
+        lengths = self.engine.filters.current.lengths
         self._ages = np.concatenate([lengths, lengths[-1] * _OLDER])
         self.run_lengths = self._ages * rules.stride - 1
         self.threshold = rules.threshold
@@ -53,19 +53,19 @@ class CalibratedDetector:
         cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
         if not steps:
             return Judgement(sight, indication=intake.weak_start, cause=cause)
-        if (build := moment.context.get("build", self._build)) != self._build and engine.steps:
+        if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
             engine.new_build()
-        self._build, engine.layer = build, moment.context.get("layer")
+        self._build, engine.incidents.layer = build, moment.context.get("layer")
         news, odd = engine.run(steps)
         self._believe()
-        notices = self._show() if engine.steps >= self._shown_at else ()
+        notices = self._show() if engine.incidents.steps >= self._shown_at else ()
         return self._judgement(sight, news)._replace(
             indication=intake.weak_start or any(odd), cause=cause, notices=notices
         )
 
     def release(self) -> None:
         """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
-        for each in self.engine.incidents:
+        for each in self.engine.incidents.open:
             each.told, each.bad_steps = False, 0
 
     def looks_lit(self, frame: Preparer) -> bool:
@@ -78,16 +78,16 @@ class CalibratedDetector:
         engine, spots = self.engine, self.engine.spots
         if not engine.latest:
             return np.zeros(self._rules.preparation.grid, np.float32)
-        ages = [engine.steps - each.began for each in engine.incidents]
+        ages = [engine.incidents.steps - each.began for each in engine.incidents.open]
         picture, residual = spots.latest(min([self._rules.steps(_SHOWN_S), *ages]))
         z = residual / spots.spread
-        if whole := [each for each in engine.incidents if not each.places]:
+        if whole := [each for each in engine.incidents.open if not each.places]:
             z = (picture - whole[0].picture) / spots.spread
         return to_camera(z, engine.latest[0].centre, self._rules)
 
     def expected_picture(self) -> np.ndarray:
         engine, scene = self.engine, self._rules.scene
-        picture = engine.incidents[0].picture if engine.incidents else engine.spots.mean
+        picture = engine.incidents.open[0].picture if engine.incidents.open else engine.spots.mean
         x, y = self._rules.preparation.roi[2:]
         centre = engine.latest[0].centre if engine.latest else (x / 2, y / 2)
         return scene.floor + scene.span * to_camera(picture, centre, self._rules)
@@ -110,9 +110,9 @@ class CalibratedDetector:
         """The posterior. An open incident holds the mass at its age, with the score that raised it."""
         engine, posterior = self.engine, np.zeros(len(self._ages))
         posterior[: len(engine.evidence)] = engine.evidence
-        if engine.incidents:
-            newest = engine.incidents[-1]
-            rung = min(int(self._ages.searchsorted(engine.steps - newest.began)), len(posterior) - 2)
+        if engine.incidents.open:
+            newest = engine.incidents.open[-1]
+            rung = min(int(self._ages.searchsorted(engine.incidents.steps - newest.began)), len(posterior) - 2)
             posterior[rung] += math.exp(min(newest.score, 500))
         total = float(posterior.sum()) + 1e-30
         score = math.log(total)
@@ -128,24 +128,21 @@ class CalibratedDetector:
         """Bring the slow figures up to date. A notice comes past a limit, and again only after half-way back."""
         rules, engine, tuning, notices = self._rules, self.engine, self._rules.tuning, []
         steps = rules.steps(_SHOWN_S)
-        self._shown_at = engine.steps + steps // 2
-        if rules.identified:
-            shift = engine.filter.recent(steps) + sum(each.moved for each in engine.incidents)
-            self.deviations = {
-                name: math.expm1(min(each, 3.0)) for name, each in explain.sizes(shift, engine.filter, rules).items()
-            }
-        excess = 0.0 if engine.envelope.starting else engine.excess
+        self._shown_at = engine.incidents.steps + steps // 2
+        watching = engine.filters.current
+        shift = watching.recent(steps) + sum(each.moved for each in engine.incidents.open)
+        self.deviations = {} if (power := explain.power_of(shift, watching, rules)) is None else {"power": power}
+        excess = 0.0 if engine.envelope.starting else engine.envelope.excess
         sizes, aside = {"brightness": 2 * max(-excess, excess / tuning.heat_margin) / tuning.least_margin}, 0.0
         if rules.centre and engine.latest:
-            share = max(steps / 2 / (engine.steps + steps / 2), steps / 2 / rules.steps(tuning.level_s))
-            self._place = self._place + share * (engine.latest[1][[X, Y]] - self._place)
-            x, y = ((self._place - self._usual_place) * math.sqrt(math.prod(rules.preparation.roi[2:]))).tolist()
+            place = engine.features.place(watching.expectation.mean[-COUNT:], watching.covariance[0])
+            x, y = (place - rules.centre).tolist()
             self.offset, aside = (x, y), math.hypot(x, y)
             sizes["pose"] = (not engine.envelope.starting) * aside / tuning.aside / max(rules.preparation.roi[2:])
         for subject, size in sizes.items():
             if size < 0.5:
                 self._advised.discard(subject)
-            elif size > 1 and subject not in self._advised and not engine.incidents:
+            elif size > 1 and subject not in self._advised and not engine.incidents.open:
                 self._advised.add(subject)
                 text = f"the pool sits {aside:.2g} pixels from where the references had it, as with a new nozzle"
                 if subject == "brightness":

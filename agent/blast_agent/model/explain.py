@@ -1,13 +1,12 @@
 """What an alarm says: in the machine's terms where the change lies along a known slope, else what the picture did."""
 
 import math
-from typing import Literal
 
 import cv2
 import numpy as np
 
 from blast_agent.events import Deviation
-from blast_agent.model.features import MEASURES, SLOW, TESTED, X, Y
+from blast_agent.model.features import MEASURES, SLOW, TESTED, UNREST, X, Y
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.frames.binning import box_round
 from blast_agent.model.intake import to_camera
@@ -18,33 +17,33 @@ _TELLING = 3.0
 _OF_A_POOL = {"area": "pool area", "width": "pool width", "length": "pool length", "peak": "peak level"}
 _OF_A_SCENE = {"mean": "mean level", "peak": "peak level"}
 """In order of preference."""
-Quantity = Literal["power", "speed"]
 
 
-def sizes(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> dict[str, float]:
-    """The change in the logarithm of each identified signal that would explain a shift on its own."""
-    white, looks = by.whiten(shift), {name: by.whiten(by.looks[name]) for name in rules.identified if name in by.looks}
-    return {name: float(white @ look / (look @ look + 1e-12)) for name, look in looks.items()}
+def likeness(one: np.ndarray, other: np.ndarray, by: ChangeFilter) -> float:
+    """The cosine between two changes of the features."""
+    one, other = by.scaled(one), by.scaled(other)
+    return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-12))
 
 
-def deviation_of(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> Deviation:
-    """A name only if one known direction explains most of the shift, and the others plainly less.
+def power_of(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> float | None:
+    """The share by which the power would have to change to explain a shift, if its slope is known."""
+    if not rules.knows_power or "power" not in by.looks:
+        return None
+    look = by.scaled(by.looks["power"])
+    return math.expm1(min(float(by.scaled(shift) @ look / (look @ look + 1e-12)), 3.0))
 
-    A blur is one of the others, but names nothing: on a saturated pool a loss of power looks the same.
+
+def deviation_of(shift: np.ndarray, by: ChangeFilter, rules: Rules, before: Deviation) -> Deviation:
+    """`power` only if the shift lies along its look, and along no other more closely. Once given, that name stays.
+
+    A log's speed varies in corners, where the heading does too, so its slope is good only for doubting the power.
     """
-    white, found = by.whiten(shift), sizes(shift, by, rules)
-    explained = {}
-    for name, look in by.looks.items():
-        look = by.whiten(look)
-        explained[name] = float(white @ look) ** 2 / float(white @ white * (look @ look) + 1e-12)
-    explained["power"] = max(explained.pop("flicker"), explained.get("power", 0.0))
-    (second, _), (best, name) = sorted((share, name) for name, share in explained.items())[-2:]
-    if not rules.scene.pool or best < rules.tuning.along or 1 - best > rules.tuning.along * (1 - second):
-        return Deviation(quantity="other", share=None)
-    if name not in found:
-        return Deviation(quantity="other", share=None)
-    quantity: Quantity = "power" if name == "power" else "speed"
-    return Deviation(quantity=quantity, share=round(math.expm1(min(found[name], 3.0)), 3))
+    if (share := power_of(shift, by, rules)) is None:
+        return before
+    power, flicker, speed = (abs(likeness(shift, by.looks[name], by)) for name in ("power", "flicker", "speed"))
+    rival = max(speed, likeness(shift, by.looks["dirt"], by), rules.tuning.along)
+    fits = max(power, flicker) > rival and abs(by.along_flicker(shift)) > rules.tuning.along**2
+    return Deviation(quantity="power", share=round(share, 3)) if fits or before["quantity"] == "power" else before
 
 
 def in_words(deviation: Deviation, shift: np.ndarray, by: ChangeFilter, rules: Rules) -> str:
@@ -57,8 +56,8 @@ def in_words(deviation: Deviation, shift: np.ndarray, by: ChangeFilter, rules: R
     if rules.centre and math.hypot(z[X], z[Y]) > max(strongest, _TELLING):
         side = math.sqrt(math.prod(rules.preparation.roi[2:]))
         return f"the pool has moved {math.hypot(shift[X], shift[Y]) * side:.2g} pixels"
-    if rules.scene.pool and changes["activity"][0] == strongest > _TELLING:
-        return f"the pool flickers {'more' if changes['activity'][1] > 0 else 'less'} than usual"
+    if rules.scene.pool and z[UNREST] > _TELLING > changes["area"][0]:
+        return f"the pool flickers {'more' if shift[UNREST] > 0 else 'less'} than usual"
     labels = (_OF_A_POOL if rules.scene.pool else {}) | _OF_A_SCENE | {"activity": "frame-to-frame change"}
     for name, label in labels.items():
         size, share = changes[name]

@@ -15,10 +15,13 @@ RANKS = np.array([0, 2, 5, 10, 18, 30, 50, 80, 120, 180, 270, 400, 600, 850]) / 
 """The cells are sorted, brightest first, and averaged between these shares of their number."""
 DEPTHS = np.array([0.06, 0.18, 0.4, 0.7], np.float32)
 """Isotherms, as shares of the way down from the top to the background in logarithms."""
-LEVELS, SIZES, SHAPES, TAILS, TEXTURES = slice(0, 13), slice(13, 17), slice(17, 21), slice(21, 24), slice(24, 33)
+LEVELS, SIZES, SHAPES, TAILS, TEXTURES = slice(0, 13), slice(13, 17), slice(17, 21), slice(21, 24), slice(24, 36)
+CHANGES = slice(25, 36, 3)
+"""The `TEXTURES` that measure the change from the step before."""
 BRIGHTNESS = slice(2, 10)
 """The `LEVELS` whose sum is a plain measure of the light: all but the very top and the surroundings."""
-X, Y, BACKGROUND, MISFIT, TESTED = range(33, 38)
+X, Y, TAIL_X, TAIL_Y, BACKGROUND, UNREST, MISFIT, TESTED = range(36, 44)
+"""The tail shows the heading, which moves the core. `UNREST` is how much the light's change changes in a step."""
 MEASURES = ("peak", "mean", "area", "width", "length", "activity")
 """These follow the tested features, as logarithms, to give an alarm its words. Last comes `SLOW`."""
 SLOW = TESTED + len(MEASURES)
@@ -28,7 +31,7 @@ POOL_BAND, SLOW_BAND = (0.5, 0.7), 0.15
 """The measured pool ends within this band of the picture's range; the width of the other isotherm, as a share of it."""
 MOST_CELLS = 5000
 """A finer view is binned first: it would add cost, and nothing to these features."""
-_SMALL = 1e-3
+_SMALL, _WILD = 1e-3, 0.3
 
 
 class Features:
@@ -57,7 +60,23 @@ class Features:
         self._band_low, self._band_gain = bands[:, :1], 1 / np.diff(bands)
         self._before: np.ndarray | None = None
         self._background = 0.0
+        self._past: dict[int, np.ndarray] = {}
         self._forgiven: tuple[float, float, float] | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin a build. The nozzle may be new, so the pool's place is measured from where it is in the first round."""
+        self._origin, self._placed = np.zeros(4), 0
+
+    def place(self, features: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Of the pool, whatever its heading: x and y, in pixels of the region of interest.
+
+        `errors` is the features' covariance, to any scale.
+        """
+        places, tails = slice(X, TAIL_X), slice(TAIL_X, BACKGROUND)
+        pull = errors[places, tails].trace() / (errors[tails, tails].trace() + 1e-12)
+        place, tail = np.split(self._origin + features[X:BACKGROUND], 2)
+        return np.asarray(np.array(self._rules.preparation.roi[2:]) / 2 - 0.5 + (place - pull * tail) * self._side)
 
     def _binned(self, picture: np.ndarray) -> np.ndarray:
         if picture.shape == self._shape:
@@ -79,6 +98,8 @@ class Features:
         found = np.zeros((steps, COUNT))
         found[:, LEVELS] = levels = np.log(np.maximum(ranked - below, self._dark)) @ self._ranks
         found[:, BACKGROUND] = background - offsets
+        light = self._with_past(0, levels[:, BRIGHTNESS].mean(axis=1))
+        found[:, UNREST] = np.minimum(np.abs(light[2:] - 2 * light[1:-1] + light[:-2]), _WILD)
 
         toned = np.log(np.maximum(raw - below[:, None, None], self._dark))
         maps = np.zeros((steps, 3, *self._shape), np.float32)  # Fine detail, change and slope.
@@ -91,10 +112,12 @@ class Features:
         self._before = smooth[-1]
         maps = np.abs(maps.reshape(steps, 3, -1).take(cells, axis=2))
 
-        weights = np.ones((steps, len(DEPTHS) + 3, len(cells)), np.float32)  # The isotherms, all, and the two bands.
+        weights = np.ones((steps, 8, len(cells)), np.float32)  # The isotherms, all, a band, the light, a band.
         cuts = levels[:, 2:3] * (1 - DEPTHS) + DEPTHS * math.log(self._dark)
         np.subtract(smooth.reshape(steps, 1, -1).take(cells, axis=2), cuts[..., None], out=weights[:, :4])
-        np.minimum((plain[:, :1] - (self._band_low + offsets[:, None, None])) * self._band_gain, 1, out=weights[:, 5:])
+        bands = (plain[:, :1] - (self._band_low + offsets[:, None, None])) * self._band_gain
+        np.minimum(bands, 1, out=weights[:, 5::2])
+        np.subtract(plain[:, 0], below, out=weights[:, 6])
         np.maximum(weights, 0, out=weights)
         moments = (weights @ self._powers).astype(float)
         mass = moments[..., 0] + _SMALL
@@ -105,17 +128,25 @@ class Features:
         found[:, SIZES] = np.log(spread[:, :4] + self._cell_variance)
         found[:, SHAPES] = long[:, :4] / (spread[:, :4] + self._cell_variance)
         found[:, TAILS] = np.abs(centre[:, 1:4] - centre[:, :1]) / np.sqrt(spread[:, 1:4] + self._cell_variance)
-        textures = weights[:, :5:2] @ maps.transpose(0, 2, 1) / mass[:, :5:2, None]
+        textures = weights[:, ::2] @ maps.transpose(0, 2, 1) / mass[:, ::2, None]
         found[:, TEXTURES] = np.log(textures + 2 * _SMALL).reshape(steps, -1)
         if not self._rules.view:
-            found[:, X : Y + 1] = moments[:, 2, 1:3]
+            places = np.concatenate([moments[:, 0, 1:3], moments[:, 2, 1:3] - moments[:, 0, 1:3]], axis=1)
+            found[:, X:BACKGROUND] = self._from_origin(places) if self._rules.scene.pool else places
 
         mean = plain[:, 1].mean(axis=1) - offsets
         axes = np.sqrt(8 * np.maximum(spread[:, 5] + np.multiply.outer((-1, 1), long[:, 5]), 0)) * self._side
-        peak, slow = plain[:, 1].max(axis=1) - offsets, mass[:, 6] + 1 if self._rules.scene.pool else mean + self._dark
-        measured = (peak + 1, mean + 1, mass[:, 5] * self._cell_area + 1, *axes + 1, textures[:, 2, 1] + _SMALL, slow)
+        peak, slow = plain[:, 1].max(axis=1) - offsets, mass[:, 7] + 1 if self._rules.scene.pool else mean + self._dark
+        measured = (peak + 1, mean + 1, mass[:, 5] * self._cell_area + 1, *axes + 1, textures[:, 3, 1] + _SMALL, slow)
         found[:, TESTED:] = np.log(np.maximum(measured, _SMALL)).T
+        slow = self._with_past(1, found[:, SLOW])  # The median of three steps leaves out a lone bad frame.
+        found[:, SLOW] = slow[2:].clip(np.minimum(slow[1:-1], slow[:-2]), np.maximum(slow[1:-1], slow[:-2]))
         return found, background
+
+    def _with_past(self, key: int, series: np.ndarray) -> np.ndarray:
+        """A block's values, after the two that came before them."""
+        self._past[key] = np.concatenate([self._past[key][-2:] if key in self._past else series[[0, 0]], series])
+        return self._past[key]
 
     def measures(self, features: Sequence[float]) -> dict[str, float]:
         """One step's `MEASURES`: areas and lengths in source pixels, the others in the frames' own unit."""
@@ -124,6 +155,15 @@ class Features:
         change = (activity - _SMALL) * span * max(mean - 1, float(self._dark))
         values = (floor + (peak - 1) * span, floor + (mean - 1) * span, area - 1, width - 1, length - 1, change)
         return dict(zip(MEASURES, values, strict=True))
+
+    def _from_origin(self, places: np.ndarray) -> np.ndarray:
+        first = places[: self._rules.steps(self._rules.tuning.round_s) - self._placed]
+        for place in first:
+            self._placed += 1
+            self._origin = self._origin + (place - self._origin) / self._placed
+            place -= self._origin
+        places[len(first) :] -= self._origin
+        return places
 
     def _offsets(self, backgrounds: list[float], after_shutter: Sequence[bool]) -> np.ndarray:
         """Any offset between none and the one that a shutter correction left is taken out, since that may fade."""

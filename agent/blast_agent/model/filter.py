@@ -13,17 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, TESTED
+from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, SLOW, TESTED, UNREST
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.rules import Rules
-from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows
+from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows, youth_of
 
 _RIDGE, _PRIOR_RUNS, _BROAD = 1e-4, 4, 0.01
 """The prior: a term's variance below which it has no slope, runs' worth of C from one step's, a feature's variance."""
-_PLAIN = 2
-"""The first axes are plain measures, which must be able to alarm on their own."""
-_LEAST_UNIT = 0.7
-"""Of a tail, in standard deviations. Normal noise has 1.1."""
+_PLAIN, _LOOKS = (BACKGROUND, UNREST, BRIGHTNESS), ("flicker", "zoom", "dirt", "power")
+"""Plain measures are tested as they are, and looks against the whole covariance."""
+_AXES = len(_PLAIN) + 1
+"""The plain measures and the first look are each tested for a rise and for a fall."""
+_SPACES = np.repeat(np.eye(3), [TESTED, 2, len(_LOOKS)], axis=0)
+"""Before them come tests for a change in any direction, within the span of the first two looks, and of all."""
+_FOR_POWER = np.array([0, 0, 0, 0, 1, 1, 1, 0, 0, 1, 1], bool)
+_MOST_LEARNT = 4
+"""In units of `outlier`."""
 _RECALLED = 2
 """A change is dated within this many times `level_s`."""
 
@@ -58,15 +63,15 @@ class Change(NamedTuple):
 
 
 def _whitener(covariance: np.ndarray) -> np.ndarray:
-    """W with W·Wᵀ = C⁻¹, for the tested features."""
+    """W with W·Wᵀ = C⁻¹, for no more than the tested features."""
     return np.linalg.inv(np.linalg.cholesky(covariance[..., :TESTED, :TESTED])).swapaxes(-1, -2)
 
 
 class ChangeFilter:
     """Call `weigh` with up to `room` rows of terms and features, then `keep` with how many of them count.
 
-    `prior` has the `Sums` of the references, their `mean` row, the `doubt` about a new build's level, and `blur`, the
-    features' slope in a loss of focus. Any may be missing.
+    `prior` has the `Sums` of the references, their `mean` row, the `doubt` about a new build's level, and the
+    looks of a `zoom` and of `dirt`. Any may be missing.
     """
 
     def __init__(self, rules: Rules, terms: int, prior: Mapping[str, np.ndarray]) -> None:
@@ -81,9 +86,9 @@ class ChangeFilter:
         self._rows = np.zeros((self._start + self._round, terms + COUNT))
         self._errors, self._weights = np.zeros((len(self._rows), COUNT)), np.zeros(self._round)
         self._means = np.zeros((self._round, len(self.lengths), COUNT))
-        self._axes = np.zeros((len(self.lengths), TESTED, _PLAIN + 2 + (terms == MACHINE_TERMS)))
-        self._axes[:, BRIGHTNESS, 0] = self._axes[:, BACKGROUND, 1] = 1
-        self._tested = np.append(self.lengths.repeat(1 + 2 * self._axes.shape[2]), 1)
+        passing = max(tuning.passing_s / rules.step_s, 1) * np.where(_FOR_POWER, 1, tuning.sparks)
+        self._nats = tuning.nats * np.where(_FOR_POWER, 1, tuning.open_share) / (1 + passing / self.lengths[:, None])
+        self._tested = np.append(self.lengths.repeat(len(_FOR_POWER)), 1)
         self._tests = np.zeros((self._round, len(self._tested)))
         self._waiting: deque[tuple[np.ndarray, Sums]] = deque()
         self.lessons: Sums | None = None
@@ -118,7 +123,7 @@ class ChangeFilter:
         return len(self._rows) - self._at
 
     def weigh(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In units of the tails: steps × run lengths × tests for a change; and how odd each step is on its own."""
+        """The log Bayes factors, as steps × run lengths × tests; and how odd each step is, in units of that tail."""
         steps, at = len(rows), self._at
         new, slot = slice(at, at + steps), slice(at - self._start, at - self._start + steps)
         self._rows[new], errors = rows, self.expectation.errors(rows)
@@ -128,22 +133,24 @@ class ChangeFilter:
         self._weights[slot] = weights = (3 * np.cbrt(beyond) - 2) / beyond
         # The predictive is wide where the terms are unlike any that were learnt from.
         unlike = (rows[:, : self._terms] - self._mean[: self._terms]) @ self._term_whitener
+        errors[:, UNREST] /= weights  # It has a bound of its own, and its large values are its point.
         np.multiply(errors, (weights / np.maximum(np.vecdot(unlike, unlike), 1))[:, None], out=self._errors[new])
 
         parts = (self._parts @ windows(self._errors, at, steps, self._window)).reshape(steps, -1, PARTS, COUNT)
         np.add.reduce(parts, axis=2, out=self._means[slot])
-        white = parts[..., :TESTED] @ self._whiteners
-        whole = np.add.reduce(white, axis=2)
-        whole /= np.sqrt(np.vecdot(whole, whole) + 1e-12)[..., None]
-        # A change in any direction, which is then that of the run itself; and a rise or a fall along each axis.
-        along, tests = parts[..., :TESTED] @ self._axes, self._tests[slot]
-        shown = np.concatenate([white @ whole[..., None], along, -along], axis=3)
+        # Within a space, a change is looked for along the run's own direction there.
+        white, tests = parts[..., :TESTED] @ self._columns, self._tests[slot]
+        white, along = white[..., :-_AXES], white[..., -_AXES:]
+        whole = np.add.reduce(white, axis=2, keepdims=True)
+        within = (white * whole) @ _SPACES
+        within /= np.sqrt(np.add.reduce(within, axis=2, keepdims=True) + 1e-9)
+        shown = np.concatenate([within, along, -along], axis=3)
         weakest = self._rules.tuning.weakest
         shown = weakest * shown.min(axis=2) + (1 - weakest) / PARTS * np.add.reduce(shown, axis=2)
         tests[:, :-1] = shown.reshape(steps, -1)
         np.log(size, out=tests[:, -1])
-        units = tests * self._gain - self._zero
-        return units[:, :-1].reshape(steps, len(self.lengths), -1), units[:, -1]
+        gain, zero = np.where(self._means[slot, :, SLOW, None] < 0, self._for_smaller, self._for_larger)
+        return shown * gain - zero, (tests[:, -1] - self._tails.mean[-1]) * self._oddness
 
     def keep(self, steps: int) -> None:
         self._at += steps
@@ -173,13 +180,18 @@ class ChangeFilter:
 
     def _lesson(self, steps: int) -> tuple[np.ndarray, Sums]:
         new, weights = slice(self._start, self._at), self._weights[:steps]
-        off = self._rows[new] - self._mean
-        terms, errors = off[:, : self._terms].T * weights, self._errors[new]
+        # However large a passing fault is, it teaches no more than a few usual steps would.
+        errors, white = self._errors[new], self._errors[new, :TESTED] @ self._step_whitener
+        tame = np.minimum(_MOST_LEARNT / np.sqrt(np.vecdot(white, white) + 1e-12), 1)
+        off, errors, weights = self._rows[new] - self._mean, errors * tame[:, None], weights * tame
+        terms = off[:, : self._terms].T * weights
         whole = self._seen - np.arange(steps)[::-1] >= self.lengths[:, None]
         means = self._means[:steps].swapaxes(0, 1) * whole[..., None] / PARTS
+        white = means[..., :TESTED] @ self._step_whitener
+        means *= np.minimum(_MOST_LEARNT / np.sqrt(np.vecdot(white, white) + 1e-12), 1)[..., None]
         # Flicker is a change of power, so the quick changes of the errors show what one looks like.
-        lag = self._rules.hold_steps
-        quick = errors - self._errors[new.start - lag : new.stop - lag]
+        lag = self._rules.steps(self._rules.tuning.flicker_s)
+        quick = self._errors[new] - self._errors[new.start - lag : new.stop - lag]
         return self._mean + weights @ off / weights.sum(), {
             "steps": np.array(float(steps)),
             "terms": terms @ off,
@@ -206,32 +218,60 @@ class ChangeFilter:
         self.covariance = (sums.get("means", 0.0) + _PRIOR_RUNS * np.sqrt(lengths) * one) / (
             runs + _PRIOR_RUNS * lengths
         )
-        young = tuning.young / (1 + self._known / rules.steps(tuning.young_s)) ** 2
-        self.covariance += (tuning.step_share + young) * one + eye * tuning.least_change**2
+        youth = youth_of(rules, self._known)
+        young = tuning.young * youth**2 * one
+        self.covariance += tuning.step_share * one + young + eye * tuning.least_change**2
         self.covariance += sums.get("doubt", 0.0) / (1 + self._sure / self._round) ** 2
-        self._whiteners = _whitener(self.covariance)
-
-        self.looks = {name: sums.get(name, np.zeros(COUNT)) for name in ("flicker", "blur")}
-        """How the features change with the power's flicker, with a blur, and with the log's signals."""
+        self.looks = {name: sums.get(name, np.zeros(COUNT)) for name in ("flicker", "zoom", "dirt")}
+        """How the features change with the power's flicker, a larger picture, a dirty glass, and the log's signals."""
         if terms == MACHINE_TERMS:
             self.looks |= {name: slopes[which].sum(axis=0) for name, which in SLOPES.items()}
+        self._aim()
+        self._scale(youth, young[:TESTED, :TESTED])
+
+    def _aim(self) -> None:
+        """Set the tests' columns, which give values of variance 1."""
+        tuning, tested = self._rules.tuning, self.covariance[:, :TESTED, :TESTED]
+        looks, eye = [self.looks.get(name, np.zeros(COUNT))[:TESTED] for name in _LOOKS], np.eye(TESTED)
+        axes = np.zeros((len(tested), TESTED, len(_PLAIN) + len(_LOOKS)))
+        for column, features in enumerate(_PLAIN):
+            axes[:, features, column] = 1
         # C⁻¹·look would trust a look in the quietest features, where it is known least. So C's diagonal is raised.
-        tested = self.covariance[:, :TESTED, :TESTED]
-        # The speed's look is that of a corner, where a log is least exact, so it only names a change.
-        looks = np.array([look[:TESTED] for name, look in self.looks.items() if name != "speed"]).T
-        self._axes[..., _PLAIN:] = np.linalg.solve(tested * (1 + tuning.loading * eye[:TESTED, :TESTED]), looks[None])
-        self._axes /= np.sqrt((self._axes * (tested @ self._axes)).sum(axis=1, keepdims=True)) + 1e-30
-        self._tails = Tails(sums, self._tested)
-        # Tests that were made while C was still broad say too little of them now.
-        any_change, usual = slice(0, -1, 1 + 2 * self._axes.shape[2]), self._tails.mean.copy()
-        self._gain = 1 / np.append(np.maximum(self._tails.unit[:-1], _LEAST_UNIT), self._tails.unit[-1])
-        self._gain[any_change] *= tuning.open_share
-        usual[any_change] = np.maximum(usual[any_change], math.sqrt(TESTED) / 2)
-        self._zero = usual * self._gain
+        axes[..., len(_PLAIN) :] = np.linalg.solve(tested * (1 + tuning.loading * eye), np.transpose(looks)[None])
+        axes /= np.sqrt((axes * (tested @ axes)).sum(axis=1, keepdims=True)) + 1e-30
+        span = axes[..., _AXES - 1 :]
+        span = span @ _whitener(span.swapaxes(1, 2) @ tested @ span + _RIDGE * np.eye(span.shape[2]))
+        self._columns = np.concatenate([_whitener(tested), span[..., :2], span, axes[..., :_AXES]], axis=2)
+
+    def _scale(self, youth: float, young: np.ndarray) -> None:
+        """Set the gains and zeros that turn the tests into evidence. `young` is what C allows for a new part."""
+        tuning, self._tails = self._rules.tuning, Tails(self._sums, self._tested)
+        usual, unit = (each[:-1].reshape(self._nats.shape).copy() for each in (self._tails.mean, self._tails.unit))
+        unit = np.maximum(unit, tuning.least_unit)
+        if self._rules.gate:  # A part can bring a feature that none before it had.
+            usual[:, 0] = np.maximum(usual[:, 0], math.sqrt(TESTED / 2))
+            unit[:, 0] = np.maximum(unit[:, 0], tuning.least_unit * math.sqrt(2)) * (1 + youth)
+        # A new shape keeps more heat, if anything. Only a larger pool is allowed for, and not along the axes.
+        allowed = (self._columns * (young @ self._columns)).sum(axis=1)
+        spaces, axes = allowed[:, :-_AXES] @ _SPACES / _SPACES.sum(axis=0) * (0, 1, 1), allowed[:, -_AXES:]
+        gain = self._nats / unit
+        self._for_smaller = np.array([gain / np.sqrt(1 - np.c_[spaces, axes, axes]), usual * gain])[:, None]
+        self._for_larger = self._for_smaller.copy()
+        self._for_larger[:, 0, :, 1:3] = np.array([gain, usual * gain])[..., 1:3] / (1 + youth * tuning.young)
+        self._oddness = 1 / self._tails.unit[-1] / (1 + youth)
 
     def whiten(self, shift: np.ndarray) -> np.ndarray:
         """In standard deviations of a middling run's mean."""
-        return shift[..., :TESTED] @ self._whiteners[len(self.lengths) // 2]
+        return np.asarray(shift[:TESTED] @ self._columns[len(self.lengths) // 2, :, :TESTED])
+
+    def scaled(self, shift: np.ndarray) -> np.ndarray:
+        """Each feature in its own standard deviations. That keeps a rough look, which `whiten` would lose."""
+        return np.asarray(shift[:TESTED] / np.sqrt(self.covariance[len(self.lengths) // 2].diagonal()[:TESTED]))
+
+    def along_flicker(self, shift: np.ndarray) -> float:
+        """The cosine between a shift and the flicker's look, within the span of that and the zoom's."""
+        along, across = shift[:TESTED] @ self._columns[len(self.lengths) // 2, :, TESTED : TESTED + 2]
+        return float(along / (math.hypot(along, across) + 1e-12))
 
     def recent(self, steps: int) -> np.ndarray:
         """The mean error of the latest steps."""
@@ -239,13 +279,14 @@ class ChangeFilter:
 
     def change(self, run: int, test: int) -> Change:
         """Date and measure the change that a test has just shown."""
-        rules, whitener, length = self._rules, self._whiteners[run], int(self.lengths[run])
+        rules, columns, length = self._rules, self._columns[run], int(self.lengths[run])
         errors = self.expectation.errors(self._rows[: self._at])
         mean = (
             self._parts[run * PARTS : (run + 1) * PARTS].mean(axis=0) @ self._errors[self._at - self._window : self._at]
         )
         axis = np.zeros(COUNT)
-        axis[:TESTED] = np.c_[whitener @ (mean[:TESTED] @ whitener), self._axes[run], -self._axes[run]][:, test]
+        spaces, axes = columns[:, :-_AXES], columns[:, -_AXES:]
+        axis[:TESTED] = np.c_[spaces * (mean[:TESTED] @ spaces) @ _SPACES, axes, -axes][:, test]
         # What is wildly off counts for no more in the dating than the change itself.
         series = errors @ axis
         size = abs(np.median(series[-length:]) - np.median(series))

@@ -66,7 +66,7 @@ class Gate:
             self.lit = height > max(self._rule.cold, self._rule.drop * self._recent)
             self._lowest, self._fall = height, [self._recent]
             self._recent += self._share * (height - self._recent)
-            return height < min(before, math.sqrt(self._rule.drop) * self._recent)
+            return height < min(before, self._rule.drop**0.125 * self._recent)
         self._lowest = min(self._lowest, height)
         # In a short gap the view moves over hotter metal. Later it rests, and a weak laser's flicker is enough.
         rise = self._tuning.rise if len(self._fall) <= 4 * self._wait else self._tuning.rise**0.25

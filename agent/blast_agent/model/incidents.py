@@ -1,106 +1,231 @@
-"""An open incident: what was expected before it, and whether the picture is back there."""
+"""The open incidents: which changes raise one, which belong to one, and when each has ended."""
 
-from dataclasses import dataclass, field
+from collections import deque
+from itertools import count
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from blast_agent.events import Deviation, Onset
-from blast_agent.model.features import COUNT, SLOW
-from blast_agent.model.filter import Change, ChangeFilter, Expectation
+from blast_agent.model import explain
+from blast_agent.model.envelope import Envelope
+from blast_agent.model.features import COUNT, SLOW, TESTED
+from blast_agent.model.filter import Change
+from blast_agent.model.filters import Filters
+from blast_agent.model.incident import Incident
+from blast_agent.model.intake import Step
 from blast_agent.model.rules import Rules
+from blast_agent.model.spots import Spot, SpotFilter
+
+_GROSS = 15
+"""A change this large, with each feature in its own standard deviations, shows without the covariance too."""
+_ONE_PLACE = 0.5
+"""A change is local if one place holds this share of what the matched filter shows, and less of the picture."""
 
 
-@dataclass(eq=False)
-class Incident:
-    """Its clocks count watched steps, so it holds through gaps, dwells and blindness."""
+class News(NamedTuple):
+    """What one step did to an incident."""
 
-    key: int
-    onset: Onset
-    first: int
-    """The number of its first frame."""
-    began: int
-    changed: int
-    """The engine's count of steps at its start, and when it last changed."""
-    score: float
-    picture: np.ndarray
-    """The good picture before it."""
-    before: dict[str, Expectation] = field(default_factory=dict)
-    """By filter. Empty for a departure from the references' range, which the envelope follows."""
-    shift: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
-    """Of the features, as it has been lately."""
-    axis: np.ndarray | None = None
-    """Gives the share of the shift that a step's error still holds. None for a change in one place."""
-    places: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
-    """For each place that changed: its cells, and the weights that give the share of that change in a residual."""
-    moved: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
-    """The sum of the changes that were put down to it."""
-    others: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
-    """The same of other incidents, since it began."""
-    cause: str = ""
-    region: list[int] = field(default_factory=list)
-    deviation: Deviation = field(default_factory=lambda: Deviation(quantity="other", share=None))
-    told: bool = True
-    """False once it has been acknowledged, until it is raised anew."""
-    relapse: bool = False
-    """Whether it came soon after another had cleared. A fault that comes and goes then stays one incident."""
-    bad_steps: int = 0
-    good_steps: int = 0
-    _evidence: float = 0.0
-    _best: float = 0.0
-    _refined: int = 0
+    edge: Literal["raised", "cleared", "revised"]
+    incident: Incident
+    number: int
 
-    def follow(self, error: np.ndarray, residual: np.ndarray, rules: Rules) -> bool:
-        """Take a step's error from `before`, and its residual. Returns whether the fault has ended.
 
-        A CUSUM of `back_share` less the share that is left gives the likeliest stretch in which it has been gone.
-        """
-        error = error - self.others
-        left = max((float(residual[cells] @ weights) for cells, weights in self.places), default=-np.inf)
-        if self.axis is not None:
-            left = max(left, float(error @ self.axis))
-        self._evidence = max(self._evidence + rules.tuning.back_share - min(max(left, -1.0), 2.0), 0.0)
-        if not self._evidence:
-            self.good_steps, self._best = 0, 0.0
-            self.bad_steps += 1
+class Incidents:
+    """Call `follow` with each step. After one that calls for a closer look, let the filters keep it, and `settle`."""
+
+    def __init__(self, rules: Rules, filters: Filters, spots: SpotFilter, envelope: Envelope) -> None:
+        self._rules, self._filters, self._spots, self._envelope = rules, filters, spots, envelope
+        self._good_picture, self._keys, tuning = spots.mean, count(), rules.tuning
+        self.open: list[Incident] = []
+        self.news: list[News] = []
+        self.steps = self._build_began = self._inside = 0
+        self.layer: int | None = None
+        self._numbers: deque[int] = deque(maxlen=rules.steps(2 * tuning.level_s + tuning.round_s) + rules.hold_steps)
+        self._ending: list[Incident] = []
+        self._ended: tuple[int, Incident] | None = None
+        """The count of steps when an incident last cleared, and that incident."""
+        self._left_range: tuple[int, int, int | None] = (0, 0, None)
+        """The count of steps, the frame and the layer when the pool was last within the references' range."""
+
+    def new_build(self) -> None:
+        """An open incident stays until the picture is seen to be good."""
+        self._build_began = self.steps
+        if self.open:
+            self._filters.rebase(np.sum([each.moved for each in self.open], axis=0))
+
+    def follow(self, step: Step, row: np.ndarray, residual: np.ndarray) -> bool:
+        """Take a step that the envelope has had. Returns whether an incident ends or a gradual one begins with it."""
+        rules, envelope, self._step = self._rules, self._envelope, step
+        self.steps += 1
+        self._numbers.append(step.number)
+        self._inside = 0 if envelope.excess else self._inside + 1
+        if not envelope.excess:
+            self._left_range = (self.steps, step.number, self.layer)
+        for each in self.open:
+            if each.before:
+                over = each.follow(each.before[self._filters.name].errors(row), residual, rules)
+                over &= not each.relapse or self.steps - each.changed >= rules.steps(rules.tuning.memory_s)
+            else:  # A part's heat comes and goes with each layer, so one cool spell is no return.
+                same_build = each.changed > self._build_began
+                over = self._inside >= rules.steps(rules.tuning.memory_s if same_build else rules.tuning.range_s)
+                each.bad_steps += envelope.outside
+            if over:
+                self._ending.append(each)
+            elif not each.told and each.bad_steps >= 2 * rules.hold_steps:
+                each.told = True
+                self._tell("raised", each)
+            elif each.told and each.axis is not None and not (self.steps - each.changed) % rules.steps(1):
+                self._refine(each)
+        return bool(self._ending) or self._has_left_range()
+
+    def settle(self, whole: np.ndarray, local: np.ndarray, score: float) -> None:
+        """Act on the latest step, whose tests gave the log Bayes factors `whole` and `local`."""
+        while self._ending:
+            self._clear(self._ending.pop(0))
+        if score > self._rules.threshold:
+            self._examine(whole, local, score)
+        if self._has_left_range():
+            self._depart()
+
+    def _tell(self, edge: Literal["raised", "cleared", "revised"], incident: Incident) -> None:
+        self.news.append(News(edge, incident, self._step.number))
+
+    def _refine(self, incident: Incident) -> None:
+        assert incident.axis is not None
+        if self.steps - incident.changed <= self._rules.steps(self._rules.tuning.settling_s):
+            incident.axis = incident.axis / np.maximum(incident.axis @ incident.shift, 0.5)[:, None]
+        found = explain.deviation_of(incident.shift, self._filters.current, self._rules, incident.deviation)
+        if found != incident.deviation and not incident.good_steps:
+            incident.deviation = found
+            self._tell("revised", incident)
+
+    def _has_left_range(self) -> bool:
+        """Whether the envelope calls for an incident: no open one accounts for a change of the whole picture."""
+        return self._envelope.outside and all(each.places and each.axis is None for each in self.open)
+
+    def _depart(self) -> None:
+        rules, envelope = self._rules, self._envelope
+        words = explain.range_in_words(envelope.excess, rules)
+        if envelope.starting:
+            shift = self._filters.current.recent(min(envelope.steps, rules.steps(rules.tuning.delay_s)))
+            axis = np.eye(COUNT)[SLOW] * np.sign(shift[SLOW])
+            self._raise(Change(envelope.steps, False, shift, np.zeros(COUNT), axis, True), None, rules.threshold, words)
+            return
+        began, first, layer = self._left_range
+        since = f"layer {layer}" if layer is not None else f"frame {first}"
+        incident = Incident(next(self._keys), "gradual", first, began, self.steps, rules.threshold, self._good_picture)
+        incident.cause = f"{words}, {'rising' if envelope.excess > 0 else 'falling'} since {since}"
+        incident.region = explain.region_of(self._spots.mean - incident.picture, self._step.centre, rules)
+        self.open.append(incident)
+        self._tell("raised", incident)
+
+    def _examine(self, whole: np.ndarray, local: np.ndarray, score: float) -> None:
+        """The score is past the threshold: find the change, and put it down to an open incident or a new one."""
+        rules, watching = self._rules, self._filters.current
+        change = watching.change(*np.unravel_index(whole.argmax(), whole.shape))
+        spot: Spot | None = self._spots.spot(change.age if whole.max() > local.max() else None)
+        assert spot
+        alone = spot.plain and spot.share > _ONE_PLACE and not spot.core
+        if not alone and whole.max() > min(local.max(), rules.threshold / 2):
+            spot = None
+        found = spot or change
+        if found.age < rules.hold_steps or not found.lasting:
+            return
+        if spot:  # It moves the whole picture's level only if that plainly changed with it.
+            moved = whole.max() > rules.threshold / 2 and change.lasting
+            change = Change(spot.age, False, change.shift * moved, change.before * moved, change.axis, True)
+        sudden = [each for each in self.open if each.before]
+        if spot and any(self._holds(each, spot) for each in sudden):
+            return
+        new_track = self._step.age_s < change.age * rules.step_s + rules.tuning.start_s + rules.tuning.lead_s
+        where = watching, rules, self.steps, self._envelope.excess, new_track
+        owners = [each for each in self.open if not spot and each.owns(change, *where)]
+        if owners:
+            self._absorb(owners[-1], change)
+        elif score > rules.threshold * (1 + rules.tuning.further * len(sudden)):
+            self._raise(change, spot, score)
+
+    def _holds(self, incident: Incident, spot: Spot) -> bool:
+        """Whether a spot is part of an open incident, which then takes in its place."""
+        rules = self._rules
+        if incident.axis is not None:  # The picture is wrong all over until it is learnt, if it is.
+            return not self._spots.learning or self.steps - incident.changed < rules.steps(rules.tuning.level_s)
+        if self.steps - spot.age - incident.changed >= rules.steps(rules.tuning.settling_s) and rules.scene.pool:
+            return False
+        if (self._places() | spot.place).mean() < _ONE_PLACE:
+            incident.changed = self.steps
+            self._set_aside(incident, spot)
+        return True
+
+    def _absorb(self, owner: Incident, change: Change) -> None:
+        """Make a change the filters' new level, so that the next one shows."""
+        if change.shift.any():
+            self._filters.rebase(change.before + change.shift)
+        for incident in self.open:
+            if incident is not owner:
+                incident.others += change.shift
+        owner.moved += change.shift
+        owner.changed = self.steps
+
+    def _set_aside(self, owner: Incident, spot: Spot) -> np.ndarray:
+        """Take a place out of the search for spots and give it to an incident. Returns the residual there."""
+        self._spots.set_aside(self._places() | spot.place)
+        residual: np.ndarray = self._spots.residual(self._spots.latest(spot.age)[0])[spot.place]
+        owner.places.append((spot.place, residual / (residual @ residual + 1e-12)))
+        return residual
+
+    def _places(self) -> np.ndarray:
+        places = [cells for each in self.open for cells, _ in each.places]
+        return np.any([np.zeros(len(self._spots.mean), bool), *places], axis=0)
+
+    def _raise(self, change: Change, spot: Spot | None, score: float, words: str | None = None) -> None:
+        rules, watching, step = self._rules, self._filters.current, self._step
+        age = min(change.age, self.steps - self._build_began, len(self._numbers))
+        from_start = self.steps - age - self._build_began < rules.hold_steps
+        onset: Onset = "from_start" if from_start else "gradual" if change.gradual else "sudden"
+        incident = Incident(
+            next(self._keys), onset, self._numbers[-age], self.steps - age, self.steps, score, self._spots.mean
+        )
+        incident.before, incident.shift = self._filters.expectations(change.before), change.shift.copy()
+        if self._ended and not spot and self.steps - self._ended[0] < rules.steps(rules.tuning.memory_s):
+            incident.relapse = explain.likeness(change.shift, self._ended[1].shift, watching) > rules.tuning.along
+        if spot:
+            incident.region = explain.region_of(spot.residual * spot.place, step.centre, rules)
+            words = explain.spot_in_words(self._set_aside(incident, spot), incident.region, rules)
+            if spot.share > _ONE_PLACE or not rules.scene.pool:
+                incident.deviation = Deviation(quantity="local", share=None)
         else:
-            self.good_steps += 1
-        if self.good_steps < rules.hold_steps:
-            self._refined += 1
-            self.shift += (error - self.shift) / min(
-                self._refined + rules.hold_steps, rules.steps(rules.tuning.settling_s)
-            )
-        self._best = max(self._best, self._evidence)
-        lasted = self.good_steps >= max(rules.clear_s / rules.step_s, 2 * rules.hold_steps)
-        return lasted and self._evidence >= max(self._best, self.good_steps * rules.tuning.back_share / 3)
+            axes = [change.axis]
+            if np.linalg.norm(watching.scaled(change.shift)) > _GROSS:  # It looks much the same at another setting.
+                axes.append(np.pad(watching.scaled(watching.scaled(change.shift)), (0, COUNT - TESTED)))
+            incident.axis = np.array(axes) / np.maximum(np.array(axes) @ change.shift, 1e-12)[:, None]
+            incident.region = explain.region_of(self._spots.latest(age)[0] - incident.picture, step.centre, rules)
+            incident.deviation = explain.deviation_of(change.shift, watching, rules, incident.deviation)
+            words = words or explain.in_words(incident.deviation, change.shift, watching, rules)
+            self._spots.restart()
+        lasted_s = (step.number + rules.stride - incident.first) / rules.fps
+        incident.cause = f"{words} for {float(f'{lasted_s:.2g}'):g} s"
+        self.open.append(incident)
+        self._absorb(incident, change)
+        self._pace_learning()
+        self._tell("raised", incident)
 
+    def _pace_learning(self) -> None:
+        """A scene's misfit is one of its features, so a wrong scene that was learnt would seem good again."""
+        self._spots.learning = self._rules.scene.pool or all(each.axis is None for each in self.open)
 
-def owner_of(
-    change: Change, local: bool, incidents: list[Incident], by: ChangeFilter, rules: Rules, now: int, excess: float
-) -> Incident | None:
-    """The open incident whose settling, growth, end, return, or look at another setting a change is.
-
-    `now` is the engine's count of steps, and `excess` how far the pool is from the references' range.
-    """
-    tuning, white, began = rules.tuning, by.whiten(change.shift), now - change.age
-    size, settling = float(np.linalg.norm(white)), rules.steps(tuning.settling_s)
-    for each in reversed(incidents):
-        if not each.before:
-            if change.gradual or (not local and 0 < change.shift[SLOW] * excess < tuning.same_share * excess**2):
-                return each
-            continue
-        own = by.whiten(each.shift)
-        own_size = float(np.linalg.norm(own))
-        if began - each.began < rules.steps(tuning.round_s):
-            return each
-        if began - each.changed < settling and (local or size * tuning.back_share < own_size):
-            return each
-        if local:
-            if each.axis is not None and not rules.scene.pool:  # The scene is not learnt while it is wrong.
-                return each
-            continue
-        along = float(white @ own) / (size * own_size + 1e-12)
-        undone = np.linalg.norm(white + own) < max(size, own_size) * (1 + tuning.back_share) / 2
-        again = each.good_steps > change.age and along > tuning.along
-        if undone or again or (change.gradual and along > 0) or size < tuning.same_share * own_size:
-            return each
-    return None
+    def _clear(self, incident: Incident) -> None:
+        self.open.remove(incident)
+        self._ended = (self.steps, incident)
+        for each in self.open:
+            each.others -= incident.moved
+        if incident.places:
+            self._spots.set_aside(self._places())
+        if incident.moved.any():  # What is left of its end is no new change.
+            steps = min(incident.good_steps, self._rules.steps(self._rules.tuning.round_s))
+            self._filters.rebase(self._filters.current.recent(max(steps, 1)))
+        self._pace_learning()
+        self._envelope.restart(False)
+        if incident.told:
+            self._tell("cleared", incident)

@@ -62,7 +62,7 @@ class Machine:
         """Names a power or speed that lies well outside the trained range."""
         self._held: Setting | None = None
         self._recent: list[float] = []
-        self._age_s = math.inf
+        self._age_s, self._owed_s = math.inf, 0.0
 
     def terms(self, time_s: float, age_s: float) -> list[float] | None:
         """The `age_terms`; p and v, each also as two recent means; and p early in a track.
@@ -79,8 +79,12 @@ class Machine:
         if self._held is None:
             self._recent = []
             return None
-        self.untrained = None
+        before, self.untrained = self.untrained, None
         p, v = self._share("power", rule.power, self._held.power), self._share("speed", rule.speed, self._held.speed)
+        # Between two spells at such a setting, as in a corner, the pool has no time to become a trained one.
+        self._owed_s = min(self._owed_s + self._rules.step_s * (1 if self.untrained else -1), 2 * FOLLOWS_S[-1])
+        self._owed_s = max(self._owed_s, 0.0)
+        self.untrained = self.untrained or (before if self._owed_s else None)
         if not self._recent or age_s < self._age_s:
             self._recent = [p, p, v, v]
         (quick, slow), (p1, p2, v1, v2), self._age_s = self._shares, self._recent, age_s

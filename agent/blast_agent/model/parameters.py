@@ -75,3 +75,8 @@ class AlarmRule:
     """The on-delay: how many steps a change must have lasted."""
     clear_s: float
     """The seconds for which the process must look good again before the alarm clears."""
+
+
+def named(arrays: Arrays, prefix: str) -> dict[str, np.ndarray]:
+    """The arrays whose names begin with `prefix` and an underscore, by the rest of their names."""
+    return {name[len(prefix) + 1 :]: each for name, each in arrays.items() if name.startswith(prefix + "_")}

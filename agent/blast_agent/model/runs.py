@@ -27,6 +27,11 @@ def delay_rounds(rules: Rules) -> int:
     return max(round(tuning.delay_s / tuning.round_s), 1 + rules.hold_steps // rules.steps(tuning.round_s))
 
 
+def youth_of(rules: Rules, known: float) -> float:
+    """1 for a part of which nothing has been learnt, falling with the `known` steps. With no tracks there is no part."""
+    return bool(rules.gate) / (1 + known / rules.steps(rules.tuning.young_s))
+
+
 def part_weights(lengths: np.ndarray, window: int) -> np.ndarray:
     """Runs × `PARTS` × `window`: the weights of each part's mean over the latest steps, oldest first."""
     edges = np.rint(np.multiply.outer(lengths, np.arange(PARTS + 1)) / PARTS)

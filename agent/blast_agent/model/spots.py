@@ -17,12 +17,16 @@ import numpy as np
 
 from blast_agent.model.projection import Projection
 from blast_agent.model.rules import Rules
-from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows
+from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows, youth_of
 
 _LEAST_SPREAD, _SAMPLES = 1e-4, 8
 """Of the picture's range; how many of a round's pictures the components learn from."""
-_EDGE = 0.3
-"""A place ends where its change has fallen to this share of the peak."""
+_RUNS = 4
+"""The shortest run lengths are enough: a spot in a pool's view keeps its look only as long as the heading."""
+_ROOM = 1.75
+"""A step's matched filter counts up to this many times what a run needs for an alarm."""
+_EDGE, _CORE = 0.3, 0.75
+"""A place ends where its change has fallen to the first share of the peak, and a pool's core at the second."""
 
 
 class Spot(NamedTuple):
@@ -34,8 +38,16 @@ class Spot(NamedTuple):
     residual: np.ndarray
     """The mean since it began."""
     share: float
-    """Of all the residual's energy, that lies in the place."""
+    """Of all that the matched filter shows above its noise, that lies in the place."""
+    plain: bool
+    """Whether it stands out from good footage, however briefly."""
+    core: bool
+    """Whether any change of the pool would make it: it lies in the core, or is as large as a turn of the tail."""
     lasting: bool
+
+
+def _grown(cells: np.ndarray, by: int) -> np.ndarray:
+    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1, 2 * by + 1), np.uint8)) > 0
 
 
 def components(rows: np.ndarray, count: int) -> np.ndarray:
@@ -53,36 +65,41 @@ class SpotFilter:
         self._rules, self._precision, cells = rules, precision, math.prod(rules.shape)
         self.mean, self._spread = np.array(prior["mean"], np.float32), np.array(prior["spread"], np.float32)
         self._components = prior["components"]
-        self._sums = {name: np.asarray(each, float) for name, each in prior.items() if name == "tails"}
+        self._sums = {name: np.asarray(each, float) for name, each in prior.items() if name in ("tails", "maps")}
         lengths = ladder(rules)
-        first = np.searchsorted(lengths * rules.step_s, rules.tuning.spatter_s)
-        self.runs = np.unique(np.minimum(first + np.arange(3), len(lengths) - 1))
-        """Its run lengths, as places on the ladder."""
-        self._lengths = lengths[self.runs]
+        self._lengths, tuning = lengths[:_RUNS], rules.tuning
+        # A spark lights one place for some steps, so only what a run has beyond that is evidence.
+        passing = max(tuning.passing_s / rules.step_s, 1) * tuning.sparks * rules.scene.pool
+        self._nats = tuning.nats * tuning.spot_share ** np.array([1, 2] if rules.gate else [0.5, 0.5])
+        self._beyond_sparks = np.clip(self._lengths / (passing + 1e-9) - 1, 0, 1)[:, None]
         self._window = self._at = int(self._lengths[-1]) + 1
         self._parts = part_weights(self._lengths, self._window).reshape(-1, self._window).astype(np.float32)
-        self._scales = [0, cells]
+        self._scales, self._shapes = [0, cells], [rules.shape, tuple((side + 1) // 2 for side in rules.shape)]
         rows = self._window + rules.steps(rules.tuning.round_s)
-        self._maps = np.zeros((rows, cells + math.prod((side + 1) // 2 for side in rules.shape)), np.float32)
+        self._maps = np.zeros((rows, cells + math.prod(self._shapes[1])), np.float32)
         self._pictures, self._residuals = np.tile(self.mean, (rows, 1)), np.zeros((rows, cells), np.float32)
-        self._tested = np.append(self._lengths.repeat(2), 1)
+        self._tested = np.append(self._lengths.repeat(2), [1, 1])
         self._tests = np.zeros((rows - self._window, len(self._tested)))
         self._waiting: deque[tuple[int, np.ndarray, np.ndarray, Sums]] = deque()
         self.lessons: Sums | None = None
         self.learning = True
-        self._open = np.ones(cells, np.float32)
+        self._open, self._searched = np.ones(cells, np.float32), np.ones(self._maps.shape[1], np.float32)
         self.restart()
 
     def restart(self, known: float = 0.0) -> None:
         """Begin again with a picture that may differ from the one that was learnt."""
         self._known, self._seen = known, 0
+        for *_, lesson in self._waiting:  # No fault can raise the tails by much, and a near miss should.
+            add(self._sums, {"tails": lesson["tails"]})
         self._waiting.clear()
         self._maps[:] = 0
         self._solve()
 
     def set_aside(self, places: np.ndarray) -> None:
         """Neither test nor learn the cells of open incidents, so that what is there never becomes normal."""
+        near = _grown(places.reshape(self._rules.shape), 2)  # The filter rings at the edge of a hole.
         self._open = (~places).astype(np.float32)
+        self._searched = 1 - np.concatenate([near, _grown(near, 1)[::2, ::2]], axis=None, dtype=np.float32)
         self.restart(self._known)
 
     @property
@@ -99,24 +116,28 @@ class SpotFilter:
         return residuals * self._weight
 
     def weigh(self, pictures: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In units of the tails: steps × runs × scales, and each step's oddness. Then its misfit's logarithm."""
+        """The log Bayes factors, as steps × runs × scales; each step's oddness; and the logarithm of its misfit."""
         steps, at, shape = len(pictures), self._at, self._rules.shape
         new, cells = slice(at, at + steps), self._scales[1]
         self._pictures[new] = pictures
         self._residuals[new] = residuals = self.residual(pictures)
-        z = self.standard(residuals)
-        misfit = np.add.reduce(np.abs(z), axis=1) / cells
-        z /= np.maximum(misfit, 1)[:, None]  # A residual that is large all over, as in a gust, is no spot.
-        for matched, maps in zip(self._precision(z), self._maps[new], strict=True):
+        for matched, maps in zip(self._precision(self.standard(residuals)), self._maps[new], strict=True):
             small = cv2.sepFilter2D(matched.reshape(shape), -1, self._blur, self._blur, maps[:cells].reshape(shape))
             maps[cells:] = cv2.sepFilter2D(cv2.pyrDown(small), -1, self._blur, self._blur).reshape(-1)
-        parts = (self._parts @ windows(self._maps, at, steps, self._window)).reshape(steps, len(self.runs), PARTS, -1)
+        self._maps[new] *= self._trust
+        tests, sizes = self._tests[at - self._window :][:steps], np.abs(self._maps[new, :cells]) + 1e-6
+        tests[:, -2], tests[:, -1] = np.log(sizes.max(axis=1)), np.log(np.add.reduce(sizes, axis=1) / cells)
+        misfit = tests[:, -1] - self._tails.mean[-1]
+        self._maps[new] *= np.exp(-np.maximum(misfit, 0))[:, None]  # What is large all over, as a gust is, is no spot.
+        np.clip(self._maps[new], -self._most, self._most, out=self._maps[new])
+        parts = (self._parts @ windows(self._maps, at, steps, self._window)).reshape(
+            steps, len(self._lengths), PARTS, -1
+        )
         lasting = np.maximum(parts.min(axis=2), -parts.max(axis=2))
-        tests = self._tests[at - self._window :][:steps]
-        tests[:, :-1] = np.maximum.reduceat(lasting, self._scales, axis=2).reshape(steps, -1)
-        tests[:, -1] = np.log(np.abs(self._maps[new, :cells]).max(axis=1) * np.maximum(misfit, 1) + 1e-6)
+        tests[:, :-2] = np.maximum.reduceat(lasting, self._scales, axis=2).reshape(steps, -1)
         units = tests * self._gain - self._zero
-        return units[:, :-1].reshape(steps, -1, 2), units[:, -1], np.log(misfit + 1e-3)
+        self._units = units[:, :-2].reshape(steps, -1, 2)
+        return self._units * (self._nats * self._beyond_sparks), units[:, -2:].max(axis=1), misfit
 
     def latest(self, steps: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The mean picture and the mean residual of the latest steps."""
@@ -128,6 +149,7 @@ class SpotFilter:
         return self._residuals[self._at + step]
 
     def keep(self, steps: int) -> None:
+        self._latest_units = self._units[steps - 1]
         self._at += steps
         self._seen += steps
         if not self.room:
@@ -137,8 +159,12 @@ class SpotFilter:
         rules, tuning, new = self._rules, self._rules.tuning, slice(self._window, self._at)
         if (steps := self._at - self._window) and self.learning:
             residuals, every = self._residuals[new], max(steps // _SAMPLES, 1)
-            pictures = self._pictures[new][::every] - residuals[::every] * (1 - self._open)
+            # Neither a spark nor an open incident enters the components.
+            steady = np.median(residuals[(np.arange(0, steps, every) + np.c_[[-2, 0, 2]]) % steps], axis=0)
+            pictures = (self._pictures[new] - residuals)[::every] + steady * self._open
             tails = self._tails.lesson(self._tests[:steps], self._seen, rules.threshold / tuning.nats)
+            lasting = np.median([each.mean(axis=0) for each in np.array_split(self._maps[new], min(PARTS, steps))], 0)
+            tails["maps"] = steps * np.append((lasting / (self._trust + 1e-6)) ** 2, 1)
             self._waiting.append((steps, pictures, np.abs(residuals).mean(axis=0), tails))
         for history in (self._maps, self._pictures, self._residuals):
             history[: self._window] = history[steps : self._at]
@@ -167,15 +193,28 @@ class SpotFilter:
         self.spread = float((weight * spread).mean()) / weight
         """What each cell's residual is divided by."""
         self._weight = self._open / self.spread
+        squares = self._sums.get("maps", np.ones(len(self._searched) + 1))[:-1].astype(np.float32)
+        trust = []  # Some places misfit in a way that lasts, as the edge of a saturated core does.
+        for each, shape in zip(np.split(squares, self._scales[1:]), self._shapes, strict=True):
+            usual = np.sqrt(cv2.dilate(each.reshape(shape), np.ones((3, 3), np.uint8))) + 1e-12
+            trust.append(1 / (1 + usual / (tuning.even_spread * usual.mean())))
+        self._trust = self._searched * np.concatenate(trust, axis=None)
         self._tails = Tails(self._sums, self._tested)
-        self._gain = 1 / self._tails.unit
-        self._gain[:-1] *= tuning.open_share
-        self._zero = self._tails.mean * self._gain
-        self._gain[:-1] /= 1 + tuning.young_spots / (1 + self._known / rules.steps(tuning.young_s))
+        usual, unit, needed = self._tails.mean.copy(), self._tails.unit.copy(), rules.threshold / self._nats
+        for at in range(2, len(usual) - 2):  # A longer run shows no more by chance, however few of them were seen.
+            if usual[at] + needed[at % 2] * unit[at] > usual[at - 2] + needed[at % 2] * unit[at - 2]:
+                usual[at], unit[at] = usual[at - 2], unit[at - 2]
+        unit[-2:] *= 1 + youth_of(rules, self._known)
+        self._gain, self._zero = 1 / unit, usual / unit
+        # A spark must not make up by its brightness for being brief. This leaves a lasting spot room enough.
+        most = usual[:2] + _ROOM * needed * unit[:2]
+        self._most = most.astype(np.float32).repeat([math.prod(each) for each in self._shapes])
 
-    def spot(self, run: int, scale: int) -> Spot:
-        """Date and place the change that a test has just shown."""
+    def spot(self, age: int | None) -> Spot:
+        """Date and place what the latest step's strongest test shows; of the runs, only up to about `age` count."""
         shape, cells, past = self._rules.shape, self._scales[1], slice(self._at - self._window, self._at)
+        units = self._latest_units[: len(self._lengths) if age is None else max(self._lengths.searchsorted(age + 2), 1)]
+        run, scale = map(int, np.unravel_index(units.argmax(), units.shape))
         maps = self._maps[past, cells:] if scale else self._maps[past, :cells]
         parts = self._parts[run * PARTS : (run + 1) * PARTS] @ maps
         peak = int(np.maximum(parts.min(axis=0), -parts.max(axis=0)).argmax())
@@ -183,12 +222,18 @@ class SpotFilter:
         series = np.concatenate([np.zeros(self._window), sign * maps[:, peak]])
         age = min(date(np.minimum(series, 2 * np.abs(parts[:, peak]).min()))[0], self._window)
         residual = self.latest(age)[1]
-        z = self.standard(residual).reshape(shape)
         row, column = np.multiply(divmod(peak, (shape[1] + scale) // (1 + scale)), 1 + scale)
-        smooth = sign * cv2.sepFilter2D(z, -1, self._blur, self._blur)
+        smooth = sign * cv2.sepFilter2D(self.standard(residual).reshape(shape), -1, self._blur, self._blur)
         inside = smooth >= min(_EDGE * smooth[row, column], smooth[row, column])
         labels = cv2.connectedComponents(inside.astype(np.uint8))[1]
-        place = cv2.dilate((labels == labels[row, column]).astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
-        share = float((smooth[place] ** 2).sum() / ((smooth**2).sum() + 1e-12))
+        place = _grown(labels == labels[row, column], 1)
+        matched = self._precision(self.standard(residual)[None]).reshape(shape)
+        power = (cv2.sepFilter2D(matched, -1, self._blur, self._blur) * self._trust[:cells].reshape(shape)) ** 2
+        power = np.maximum(power - 4 * np.median(power), 0)
+        share = float(power[_grown(place, 1)].sum() / (power.sum() + 1e-12))
         lasting = series[-1] > self._rules.tuning.back_share * series[-age:].mean()
-        return Spot(age, place.reshape(-1), residual, share, bool(lasting))
+        plain = units.max() > self._rules.threshold / self._rules.tuning.nats
+        bright = self.mean.reshape(shape)[row, column] > _CORE * self.mean.max()
+        core = self._rules.scene.pool and (bright or (scale and self._rules.gate))
+        share *= place.mean() < 0.5
+        return Spot(age, place.reshape(-1), residual, share, bool(plain), bool(core), bool(lasting))

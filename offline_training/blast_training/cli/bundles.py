@@ -42,7 +42,6 @@ def fit(
         str | None, typer.Option("--filter", help="The prior's filter: plus (the default) or seq.")
     ] = None,
     layers: Annotated[int | None, typer.Option(help="Layers of the prior; 3 by default.")] = None,
-    format_: Annotated[int | None, typer.Option("--format", help="2 (the default), or 3, which learns on.")] = None,
     seed: Annotated[int | None, typer.Option(help="The same seed gives the same bundle; 0 by default.")] = None,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="YAML with these and further settings.")] = None,
 ) -> None:
@@ -53,7 +52,7 @@ def fit(
       blast-train fit wall-1.seq wall-2.seq 'wall-3.avi#frames=100:4000' --fps 50 -o wall.npz
     """
     flags = {"model": model, "fps": fps, "hours_per_false_alarm": hours_per_false_alarm, "roi": roi, "grid": grid}
-    settings = _settings(config, flags | {"filter": filter_, "layers": layers, "seed": seed, "format": format_})
+    settings = _settings(config, flags | {"filter": filter_, "layers": layers, "seed": seed})
     summary = fit_and_write(references, output, settings, progress)
     print(f"{summary}\n{'Wrote':<16}{output} ({output.stat().st_size / 1e6:.1f} MB)")
 

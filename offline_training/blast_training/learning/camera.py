@@ -10,16 +10,14 @@ from blast_agent.model.frames.prepare import Quality
 from blast_agent.model.intake import Intake, cut_out, level_of
 from blast_agent.model.machine import setting_of
 from blast_agent.model.rules import Rules
-from blast_training.calibration.gate import Levels, lit_level
-from blast_training.calibration.scene import describe_scene
-from blast_training.calibration.steps import moments
-from blast_training.learning.gate import learn_gate
+from blast_training.learning.gate import Levels, learn_gate, lit_level
 from blast_training.learning.log import learn_log, stale_after
 from blast_training.learning.pool import find_pool, isotherm_of, ring_of, view_of
 from blast_training.recordings import Recording
 from blast_training.sample import spaced_rows
+from blast_training.scene import describe_scene
 from blast_training.settings import TrainSettings
-from blast_training.survey import Survey
+from blast_training.survey import Survey, moments
 
 STEPS_PER_S = 25
 """Faster cameras are averaged down to about this: the on-delay makes finer steps worthless."""

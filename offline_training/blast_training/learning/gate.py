@@ -1,14 +1,52 @@
 """Learning the laser gate, from real darkness alone: the machine's word, or a level that cools away."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from blast_agent.model.rules import GateRule
-from blast_training.calibration.gate import COOLED_SHARE, DARK_SHARE, DIP_S, Levels, find_gaps, lit_level, runs
 
-COOLING_STEPS, SETTLED_S = 3, 0.3
-"""How many falling steps are cooling, at this format's longer steps; the time that a start takes."""
+DARK_SHARE = 0.15
+"""Of the lit level's height above the floor: below this a picture is dark."""
+COOLING_STEPS, COOLED_SHARE = 3, 0.6
+"""Or it has fallen at each of this many steps, to this share of where it began."""
+SHORTEST_GAP_S, DIP_S, SETTLED_S = 0.06, 1.0, 0.3
+"""The shortest darkness that is a gap, the longest low spell that is a dip, and the time that a start takes."""
 DROPS = (0.3, 0.75)
 """The bounds on `GateRule.drop`. Between them it lies just below the references' flicker."""
+
+
+class Levels(NamedTuple):
+    """One recording, a value a step."""
+
+    level: np.ndarray
+    laser_on: np.ndarray
+    """1, 0, or NaN where the machine said nothing."""
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """Start and stop of each run of True, one a row."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def lit_level(levels: np.ndarray) -> float:
+    """The usual level while lit: the median above Otsu's threshold, so that long pauses do not lower it."""
+    ordered = np.sort(levels).astype(float)
+    below = np.arange(1, len(ordered))
+    sums = np.cumsum(ordered - ordered.mean())[:-1]
+    return float(np.median(ordered[int(np.argmax(sums**2 / (below * below[::-1]))) + 1 :]))
+
+
+def find_gaps(height: np.ndarray, laser_on: np.ndarray, step_s: float, cooling_steps: int) -> np.ndarray:
+    """True for each step of a gap. `height` is 1 when lit and 0 at the floor."""
+    gaps, dark = np.zeros(len(height), bool), height < DARK_SHARE
+    for start, stop in runs((np.diff(height, prepend=height[0]) < 0) | dark).tolist():
+        began = height[max(start - 1, 0)]
+        cooled = stop - start >= cooling_steps and height[stop - 1] < COOLED_SHARE * min(began, 1)
+        said = (laser_on[start:stop] == 0).any() and height[stop - 1] < 0.8 * began
+        if cooled or said or dark[start:stop].sum() >= max(2, SHORTEST_GAP_S / step_s):
+            gaps[start:stop] = True
+    return gaps | ((laser_on == 0) & (height < COOLED_SHARE))
 
 
 def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule | None:
@@ -17,20 +55,20 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
     if not recordings or (span := lit_level(np.concatenate([each.level for each in recordings]))) <= 0:
         return None
     heights = [each.level / span for each in recordings]
-    gaps = [
-        find_gaps(height, each.laser_on, step_s, COOLING_STEPS)
-        for height, each in zip(heights, recordings, strict=True)
-    ]
-    spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
-    dips = sum(
-        stop - start
-        for height, gap in zip(heights, gaps, strict=True)
-        for start, stop in runs(height < COOLED_SHARE).tolist()
-        if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
-    )
-    said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
-    # Flicker can pass for cooling now and then; then most of the low steps are in no gap.
-    if not spells or (not said and sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) <= dips):
+    for cooling_steps, more in ((COOLING_STEPS, 3), (COOLING_STEPS + 2, 1)):
+        gaps = [find_gaps(h, each.laser_on, step_s, cooling_steps) for h, each in zip(heights, recordings, strict=True)]
+        spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
+        dips = sum(
+            stop - start
+            for height, gap in zip(heights, gaps, strict=True)
+            for start, stop in runs(height < COOLED_SHARE).tolist()
+            if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
+        )
+        said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
+        # Flicker can pass for cooling now and then, and more often for brief cooling; then many low steps are in no gap.
+        if spells and (said or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) > more * dips):
+            break
+    else:
         return None
 
     dark, reach = max(float(min(height[a:b].min() for height, a, b in spells)), 0.0), round(SETTLED_S / step_s) + 1

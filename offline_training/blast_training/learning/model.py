@@ -10,8 +10,10 @@ from blast_agent.bundle import Bundle
 from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
-from blast_agent.model.engine import TERMS
-from blast_agent.model.features import COUNT, MISFIT, SLOW, Features, X, Y
+from blast_agent.model.explain import likeness
+from blast_agent.model.features import CHANGES, MISFIT, SLOW, UNREST, Features
+from blast_agent.model.filter import ChangeFilter
+from blast_agent.model.filters import TERMS
 from blast_agent.model.hazard import hazard_table
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.projection import numpy_projection, precision_of
@@ -30,10 +32,8 @@ from blast_training.survey import Survey
 MIN_STEPS = 12
 FAULT_EVERY_S = 600
 """The prior behind `p_change`."""
-NOZZLE_SHIFT = 0.1
-"""Of the picture's side: how far a new nozzle may put the pool aside."""
-IDENTIFIED = 0.03
-"""A slope is identified if its signal varied by this share, apart from all the other terms."""
+IDENTIFIED = 0.005
+"""The power must have varied by this share, apart from all the other terms."""
 _BLOCK_CELLS = 1 << 18
 
 
@@ -61,33 +61,47 @@ def _noise_precision(noise: np.ndarray, settings: TrainSettings, white: bool) ->
     return {name: np.ascontiguousarray(each, np.float32) for name, each in arrays.items()}
 
 
-def _features(piece: Piece, rules: Rules, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A piece's features, and its backgrounds."""
+def _features(piece: Piece, rules: Rules, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A piece's features, its backgrounds, and the pool's mean place."""
     features, steps = Features(rules, cells), max(_BLOCK_CELLS // piece.views.shape[1], 1)
     blocks = [slice(at, at + steps) for at in range(0, len(piece.views), steps)]
     found = [features(piece.views[each], piece.after_shutter[each].tolist()) for each in blocks]
-    return np.concatenate([each for each, _ in found]), np.concatenate([each for _, each in found])
+    rows, backgrounds = map(np.concatenate, zip(*found, strict=True))
+    return rows, backgrounds, features.place(rows.mean(axis=0), np.cov(rows.T, bias=True))
 
 
-def _blur(pieces: list[Piece], rules: Rules, cells: np.ndarray) -> np.ndarray:
-    """How the features change with a wider beam. It blurs the temperature, which a logarithm is near on any camera."""
-    shifts, dark = [], rules.tuning.dark_share
-    for piece in pieces:
-        views = np.maximum(piece.views[: 100 * _BLOCK_CELLS // 1024 // piece.views.shape[1] + 2], 0)
-        width = max(math.sqrt(np.median((views > 0.6).sum(axis=1)) / math.pi) / 4, 0.6)
-        toned = np.log(views + dark).reshape(-1, *rules.shape)
-        blurred = np.exp([cv2.GaussianBlur(each, (0, 0), width).reshape(-1) for each in toned]) - np.float32(dark)
-        sharp, soft = (Features(rules, cells)(each, [False] * len(each))[0] for each in (views, blurred))
-        shifts.append((soft - sharp).mean(axis=0))
-    return np.mean(shifts, axis=0)
+def _zoomed(view: np.ndarray, by: float) -> np.ndarray:
+    """About the brightest place."""
+    core = cv2.moments(np.maximum(view - 0.7 * view.max(), 0) + 1e-9)
+    matrix = cv2.getRotationMatrix2D((core["m10"] / core["m00"], core["m01"] / core["m00"]), 0, by)
+    return cv2.warpAffine(view, matrix, view.shape[::-1], flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
 
 
-def _identified(rules: Rules, sums: dict[str, np.ndarray]) -> tuple[str, ...]:
-    """Under a closed loop the power answers the picture, so the picture's slope in it is not its effect."""
-    moments = sums["terms"][:, :MACHINE_TERMS] / sums["steps"]
-    uncertain = np.linalg.inv(moments + 1e-8 * np.eye(MACHINE_TERMS))
-    varied = [name for name, which in SLOPES.items() if uncertain[which, which].sum() < IDENTIFIED**-2]
-    return tuple(name for name in varied if not (name == "power" and rules.log and rules.log.closed_loop))
+def _looks(pieces: list[Piece], rules: Rules, cells: np.ndarray) -> dict[str, np.ndarray]:
+    """How the features change as the picture grows, and as dirt takes its light.
+
+    Heat flows alike at all scales, so a zoom is what a wider beam, more power and less speed do together, on any camera.
+    """
+    every = max(sum(each.views.size for each in pieces) // _BLOCK_CELLS, 1)
+    views = np.concatenate([each.views[::every] for each in pieces]).reshape(-1, *rules.shape)
+
+    def mean_of(changed: list[np.ndarray] | np.ndarray) -> np.ndarray:
+        rows = np.reshape(changed, (len(views), -1))
+        found: np.ndarray = Features(rules, cells)(rows, [False] * len(rows))[0].mean(axis=0)
+        found[CHANGES] = found[UNREST] = 0  # These views are not consecutive.
+        return found
+
+    larger, smaller = (mean_of([_zoomed(each, by) for each in views]) for by in (1.1, 0.9))
+    return {"zoom": larger - smaller, "dirt": (mean_of(0.95 * views) - mean_of(1.05 * views)) / 0.1}
+
+
+def _knows_power(rules: Rules, sums: dict[str, np.ndarray], by: ChangeFilter) -> bool:
+    """Contour and infill change power and speed at once, so the power's slope must also look like its flicker."""
+    uncertain = np.linalg.inv(sums["terms"][:, :MACHINE_TERMS] / sums["steps"] + 1e-8 * np.eye(MACHINE_TERMS))
+    varied = uncertain[SLOPES["power"], SLOPES["power"]].sum() < IDENTIFIED**-2
+    return bool(
+        rules.scene.pool and varied and likeness(by.looks["power"], by.looks["flicker"], by) > rules.tuning.along
+    )
 
 
 def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool = False) -> Fit:
@@ -102,12 +116,15 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
             f"{', '.join(each.name for each in recordings)}: the reference is too short: only {references.steps} steps "
             "are left once laser-off frames and track edges are set aside. Give a longer recording, and check --fps."
         )
-    pieces, blur = references.pieces, _blur(references.pieces, rules, cells)
-    features = []
+    pieces, looks = references.pieces, _looks(references.pieces, rules, cells)
+    features, places = [], []
     for piece in pieces:
-        found, backgrounds = _features(piece, rules, cells)
+        found, backgrounds, place = _features(piece, rules, cells)
         features.append(found)
+        places.append(place)
         piece.views[...] -= backgrounds[:, None]
+    if rules.scene.pool and not rules.view:
+        rules = rules.model_copy(update={"centre": tuple(np.mean(places, axis=0).tolist())})
 
     ranges = {"plain": priors.range_of([(0, each) for each in features], rules, np.zeros(0))}
     pictures = [(each.fold, each.views) for each in pieces]
@@ -129,14 +146,9 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
             if sum(len(each) for _, each in rows) < MIN_STEPS:
                 rules = rules.model_copy(update={"log": None})
                 continue
-            prior, watching = priors.change_prior(rows, rules, blur)
-            if rules.scene.pool and not rules.view:
-                prior["doubt"][[X, Y], [X, Y]] += NOZZLE_SHIFT**2
-                size = np.array(rules.preparation.roi[2:])
-                centre = size / 2 - 0.5 + prior["mean"][[X - COUNT, Y - COUNT]] * math.sqrt(size.prod())
-                rules = rules.model_copy(update={"centre": tuple(centre.tolist())})
+            prior, watching = priors.change_prior(rows, rules, looks)
             if name == "machine":
-                rules = rules.model_copy(update={"identified": _identified(rules, prior)})
+                rules = rules.model_copy(update={"knows_power": _knows_power(rules, prior, watching)})
             ranges[name] = priors.range_of(rows, rules, watching.expectation.slopes[:, SLOW])
             arrays |= {f"{name}_{key}": each for key, each in prior.items()}
     arrays |= {f"range_{name}_{key}": each for name in ranges for key, each in ranges[name]._asdict().items()}

@@ -6,10 +6,23 @@ import cv2
 import numpy as np
 
 from blast_agent.model.rules import ViewRule
-from blast_training.calibration.pool import LARGEST_POOL, POOL_LEVELS, lone_region
 
+POOL_LEVELS, LARGEST_POOL = (0.6, 0.7), 0.35
+"""Shares of the peak at which a pool is looked for, and the most of the picture that it may cover."""
 VIEW_SIDE, VIEW_RADII = 32, 10
 """A view that follows the pool has this many cells a side, and is about this many of its core's radii wide."""
+
+
+def lone_region(height: np.ndarray, level: float) -> np.ndarray | None:
+    """The cells of the region round the peak, if it is compact and holds most of what is above `level`."""
+    if not (bright := height > level).any():
+        return None
+    _, labels = cv2.connectedComponents(bright.astype(np.uint8))
+    hot = np.argwhere(labels == labels.flat[height.argmax()])
+    if ((hot == 0) | (hot == np.array(height.shape) - 1)).sum() > math.sqrt(len(hot)):
+        return None  # It leans on the picture's edge, as the sky does.
+    ellipse = 4 * np.pi * math.sqrt(np.linalg.det(np.cov(hot.T, bias=True) + np.eye(2) / 12))
+    return hot if 0.7 * max(bright.sum(), ellipse) < len(hot) < LARGEST_POOL * height.size else None
 
 
 def find_pool(heights: np.ndarray) -> tuple[bool, bool]:

@@ -57,18 +57,18 @@ def _means(rows: np.ndarray, steps: int) -> np.ndarray:
     return (sums[steps:] - sums[: max(len(sums) - steps, 0)]) / steps
 
 
-def change_prior(pieces: Folded, rules: Rules, blur: np.ndarray) -> tuple[Sums, ChangeFilter]:
+def change_prior(pieces: Folded, rules: Rules, looks: Sums) -> tuple[Sums, ChangeFilter]:
     """For `ChangeFilter`, from rows of terms and features; and a filter with that prior."""
     terms, level = pieces[0][1].shape[1] - COUNT, rules.steps(rules.tuning.level_s)
     mean = np.concatenate([rows for _, rows in pieces]).mean(axis=0)
 
     def play(index: int, prior: Sums) -> Sums:
-        rows, watching = pieces[index][1], ChangeFilter(rules, terms, prior | {"blur": blur})
+        rows, watching = pieces[index][1], ChangeFilter(rules, terms, prior | looks)
         first = rows[:level]  # What differs between builds is `doubt`, and no part of the runs' covariance.
         watching.restart(mean + (first - mean).sum(axis=0) / (len(first) + rules.steps(rules.tuning.round_s)), level)
         return _play(watching, rows)[0]
 
-    prior = _sweep(pieces, rules, SWEEPS, play) | {"blur": blur, "mean": mean}
+    prior = _sweep(pieces, rules, SWEEPS, play) | looks | {"mean": mean}
     expectation = ChangeFilter(rules, terms, prior).expectation
     steps = min(rules.steps(rules.tuning.delay_s), max(len(rows) for _, rows in pieces))
     levels = np.concatenate([_means(expectation.errors(rows), steps) for _, rows in pieces])
@@ -123,4 +123,4 @@ def spot_tails(
         lessons, misfits[index] = _play(SpotFilter(rules, priors[fold] | tails, precision), rows)
         return lessons
 
-    return _sweep(pieces, rules, 2, play), list(misfits.values())
+    return _sweep(pieces, rules, 3, play), list(misfits.values())

@@ -9,12 +9,13 @@ from blast_agent.model.base import Sight
 from blast_agent.model.intake import Intake
 from blast_agent.model.machine import MACHINE_TERMS, age_terms
 from blast_agent.model.rules import Rules
-from blast_training.calibration.steps import DOMINANT, FOLDS, build_numbers, moments
 from blast_training.recordings import Recording
 from blast_training.sample import Sample
-from blast_training.survey import Survey
+from blast_training.survey import Survey, moments
 
 MAX_STEPS, MAX_BYTES, BLOCK_STEPS = 24_000, 250 << 20, 1000
+FOLDS, DOMINANT = 4, 0.75
+"""Where one build has more than this share of the steps, the folds are stretches of time instead of builds."""
 
 
 class Piece(NamedTuple):
@@ -56,8 +57,8 @@ def read_steps(recordings: list[Recording], survey: Survey, rules: Rules, pool_c
                 sample.add(index, np.concatenate([step.view, terms, [step.after_shutter]]))
         starts = intake.starts.sums["starts"]
 
-    numbers, stretches = build_numbers(recordings), sample.stretches()
-    builds = [numbers[each.recording] for each in stretches]
+    files, stretches = [each.name.partition("#")[0] for each in recordings], sample.stretches()
+    builds = [files.index(files[each.recording]) for each in stretches]
     sizes = np.bincount(builds, [len(each.rows) for each in stretches], 1)
     by_build, total = bool(sizes.max() <= DOMINANT * sizes.sum()), int(sizes.sum())
     pieces, done = [], 0

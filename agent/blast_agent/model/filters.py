@@ -1,0 +1,74 @@
+"""One `ChangeFilter` for while the machine's log is known, and one that goes by the picture alone."""
+
+import numpy as np
+
+from blast_agent.model.features import COUNT
+from blast_agent.model.filter import ChangeFilter, Expectation
+from blast_agent.model.machine import MACHINE_TERMS, PICTURE_TERMS
+from blast_agent.model.parameters import Arrays, named
+from blast_agent.model.rules import Rules
+
+TERMS = {"picture": PICTURE_TERMS, "machine": MACHINE_TERMS}
+
+
+class Filters:
+    """The picture's filter runs beside the machine's, a round at a time, so that it is ready when the log fails."""
+
+    def __init__(self, rules: Rules, arrays: Arrays) -> None:
+        self._rules, self._arrays = rules, arrays
+        names = list(TERMS)[: 1 + bool(rules.log)]
+        self._all = {name: ChangeFilter(rules, TERMS[name], named(arrays, name)) for name in names}
+        self.name, self.current = "picture", self._all["picture"]
+        self._behind: list[np.ndarray] = []
+        self._missed = 0
+        """The steps that the machine's filter has not had since its last."""
+
+    def choose(self, name: str) -> None:
+        if name != self.name:
+            self._catch_up()
+            self.name, self.current = name, self._all[name]
+            if name == "machine":
+                self.current.pause(self._missed * self._rules.step_s)
+            self._missed = 0
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Count the first of the rows that `current` has weighed."""
+        self.current.keep(len(rows))
+        if self.name == "picture":
+            self._missed += len(rows)
+        else:
+            self._behind.extend(rows)
+            if len(self._behind) >= self._all["picture"].room:
+                self._catch_up()
+
+    def pause(self, seconds: float) -> None:
+        for each in self._catch_up():
+            each.pause(seconds)
+
+    def rebase(self, shift: np.ndarray) -> None:
+        for each in self._catch_up():
+            each.rebase(shift)
+
+    def restart(self) -> None:
+        """Go back to the references' level."""
+        for name, each in zip(self._all, self._catch_up(), strict=True):
+            each.restart(self._arrays[f"{name}_mean"])
+
+    def expectations(self, error: np.ndarray) -> dict[str, Expectation]:
+        """What each filter expects now, with an error added."""
+        found = {}
+        for name, each in zip(self._all, self._catch_up(), strict=True):
+            mean = each.expectation.mean.copy()
+            mean[-COUNT:] += error
+            found[name] = each.expectation._replace(mean=mean)
+        return found
+
+    def _catch_up(self) -> list[ChangeFilter]:
+        """Returns all the filters, up to date."""
+        rows, picture = self._behind, self._all["picture"]
+        while rows:
+            block, rows = rows[: picture.room], rows[picture.room :]
+            picture.weigh(np.delete(block, np.s_[PICTURE_TERMS:MACHINE_TERMS], axis=1))
+            picture.keep(len(block))
+        self._behind = []
+        return list(self._all.values())

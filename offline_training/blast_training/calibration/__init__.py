@@ -1,1 +1,0 @@
-"""Learning the calibrated model from good recordings."""
