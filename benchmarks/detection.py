@@ -20,20 +20,13 @@ from functools import partial
 from pathlib import Path
 
 import cv2
-from comparison import footage, lded, paper, parts, real_lded, reliability, seeds, worlds
+from comparison import footage, lded, paper, parts, real_lded, seeds, worlds
 from comparison.bench import FULL, METHODS, QUICK, Bench
 from comparison.cache import Cache
 from comparison.page import DEFAULT, Page
 from threadpoolctl import threadpool_limits
 
 Case = Callable[[Bench], None]
-
-
-def walls(bench: Bench) -> None:
-    """One case, since both play the same good hours."""
-    lded.builds(bench)
-    reliability.probability(bench)
-
 
 OTHER_FOOTAGE: dict[str, Case] = {
     "welds": footage.welds,
@@ -51,7 +44,7 @@ PLAIN_CELL: dict[str, Case] = {
     "parts": parts.with_log,
     "no-log": parts.no_log,
     "ablation": parts.ablation,
-    "lded": walls,
+    "lded": lded.builds,
 }
 """Hours in the plain cell, which are played only on request."""
 CASES = OTHER_FOOTAGE | PLAIN_CELL

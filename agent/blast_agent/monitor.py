@@ -193,6 +193,16 @@ class Monitor:
         self._open, self._blind = {}, BlindPolicy()
         return closed
 
+    def remember(self) -> dict[str, Any]:
+        """The open faults, as JSON can hold them, for `recall` after a restart. Empty if there are none."""
+        return self._detector.remember() if isinstance(self._detector, CalibratedDetector) else {}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Start afresh from what a monitor with this bundle remembered. A fault that is still there is raised anew."""
+        self._start()
+        if memory and isinstance(self._detector, CalibratedDetector):
+            self._detector.recall(memory)
+
     def change_map(self) -> np.ndarray:
         """The departure from good since the likeliest change, in standard deviations, on a grid over `roi`."""
         return self._detector.change_map()

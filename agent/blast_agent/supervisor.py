@@ -161,6 +161,19 @@ class Supervisor:
         self._breached = None
         return self._note([cleared(event, self.frame, cause) for event in self.incidents.values()])
 
+    def remember(self) -> dict[str, Any]:
+        """The monitors' open faults, by recipe and bundle, for `recall` after a restart."""
+        return {name: memory for name, monitor in self._named().items() if (memory := monitor.remember())}
+
+    def recall(self, faults: Mapping[str, Any]) -> None:
+        """Before the first frame. What was remembered with another bundle is left out."""
+        for name, monitor in self._named().items():
+            if name in faults:
+                monitor.recall(faults[name])
+
+    def _named(self) -> dict[str, Monitor]:
+        return {f"{monitor.bundle_id} {recipe or ''}".strip(): monitor for recipe, monitor in self._monitors.items()}
+
     def label(self, notice: Notice) -> Notice:
         """A copy that names the device and the machine's context."""
         return {**notice, "device_id": self._device_id, "context": dict(self.labels)}

@@ -37,13 +37,12 @@ class Scale:
     """How many of those the other methods see too."""
     fault_seeds: int
     scene_seeds: int
-    mixed_faults: int
     shared_welds: int
     """How many of the real welds the methods of `REFITTED` see."""
 
 
-FULL = Scale(40, True, hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, mixed_faults=150, shared_welds=3)
-QUICK = Scale(8, False, hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, mixed_faults=20, shared_welds=1)
+FULL = Scale(40, True, hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3, shared_welds=3)
+QUICK = Scale(8, False, hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, shared_welds=1)
 
 
 def calibrated(references: list[Recording], white_prior: bool = False, **settings: object) -> Bundle:

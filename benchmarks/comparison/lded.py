@@ -1,12 +1,11 @@
 """Simulated LDED builds: hours of good ones, and each fault mid-build and from the first frame."""
 
 import math
-from bisect import bisect
 from functools import cache
 
 import numpy as np
 
-from blast_training.evaluation.detectors import Detector, FrameResult, Method
+from blast_training.evaluation.detectors import Detector
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
 from blast_training.evaluation.wording import duration, figure
@@ -34,23 +33,6 @@ OTHERS = {
     "power −0.5%/s": "drift",
     "light −0.5%/s": "fouling",
 }
-EDGES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99)
-
-
-class Beliefs(Tally):
-    """Counts, by bin of `EDGES`, the steps up to a fault's alarm, and sums their `p_change`."""
-
-    def __init__(self, trial: Trial, method: Method) -> None:
-        super().__init__(trial, method)
-        self.steps, self.sums = [0] * (len(EDGES) + 1), [0.0] * (len(EDGES) + 1)
-
-    def take(self, result: FrameResult) -> None:
-        wanted = self.is_good(result.frame) != self.trial.faulty and not self.catch
-        if wanted and result.belief and result.score is not None and (result.state != "alarm" or result.alarm):
-            place = bisect(EDGES, result.belief.p_change)
-            self.steps[place] += 1
-            self.sums[place] += result.belief.p_change
-        super().take(result)
 
 
 @cache
@@ -59,14 +41,14 @@ def trained(bench: Bench) -> list[Detector]:
 
 
 @cache
-def good_hours(bench: Bench) -> dict[str, list[Beliefs]]:
+def good_hours(bench: Bench) -> dict[str, list[Tally]]:
     shared, total = (math.ceil(h * 3600 / BUILD_S - 1e-9) for h in (bench.scale.shared_hours, bench.scale.hours))
     everyone = trained(bench)
     rounds = (
         (Trial.of(simulate_wall(BUILD_S, bench.seed + 10_000 + n)), everyone if n < shared else only_default(everyone))
         for n in range(total if DEFAULT in bench.methods else shared)
     )
-    return play(rounds, Beliefs)
+    return play(rounds, Tally)
 
 
 def _hidden_s(truth: Truth, tally: Tally) -> float:
@@ -120,7 +102,7 @@ def builds(bench: Bench) -> None:
         _targets(bench, good[DEFAULT], steps[DEFAULT], truths)
 
 
-def _overview(name: str, good: list[Beliefs], shared: int, steps: list[Tally]) -> list[object]:
+def _overview(name: str, good: list[Tally], shared: int, steps: list[Tally]) -> list[object]:
     false, hours = sum(t.false_alarms for t in good), sum(t.good_watched_s for t in good) / 3600
     hindsight = max(max(t.peaks, default=-math.inf) for t in [*good[:shared], *steps])
     score, total = Score.of(steps, "s"), len(steps)
@@ -137,7 +119,7 @@ def _overview(name: str, good: list[Beliefs], shared: int, steps: list[Tally]) -
     ]
 
 
-def _targets(bench: Bench, good: list[Beliefs], steps: list[Tally], truths: list[Truth]) -> None:
+def _targets(bench: Bench, good: list[Tally], steps: list[Tally], truths: list[Truth]) -> None:
     target, false, hours = bench.page.target, sum(t.false_alarms for t in good), len(good) * BUILD_S / 3600
     target("LDED: no false alarm in 8 hours", f"{false} in {figure(hours)} h", not false, hours >= FULL.hours)
     score, total = Score.of(steps, "s"), len(steps)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.wording import figure
-from comparison import overview
+from comparison import overview, reliability
 from comparison.markdown import table
 from comparison.results import Result
 
@@ -117,6 +117,9 @@ class Page:
         if worlds:
             parts += ["### The worlds by kind of fault", table(*overview.by_fault(worlds))]
             parts += ["### The worlds' good builds, and slow losses", table(*overview.good_builds(worlds))]
+            ours = Result.total(each.results[DEFAULT] for each in worlds if DEFAULT in each.results)
+            if rows := reliability.calibration(ours):
+                parts += ["### Calibration of the probability", table(reliability.HEADER, rows)]
             parts += ["### Each world", table(*overview.each_world(worlds))]
         if self._targets:
             parts += ["### Targets", table(("Target", "Measured", "Met"), self._targets)]

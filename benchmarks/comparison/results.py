@@ -1,6 +1,7 @@
 """One method's results on some footage, in the form that all cases share and that can be added up."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import NamedTuple
@@ -24,6 +25,9 @@ class Catch(NamedTuple):
     wrong_size: bool = False
     main: bool = True
     """Whether it counts in the table. The others are only listed by their kind."""
+    odds: Counter[float] | None = None
+    alarm_odds: float | None = None
+    """The seconds at each log odds of `p_change` while the fault was new; and that of its alarm, if it was sudden."""
 
 
 @dataclass
@@ -46,6 +50,9 @@ class Result:
     catches: list[Catch] = field(default_factory=list)
     slow_losses: list[bool] = field(default_factory=list)
     """For each slow loss of power, whether it was one incident that opened in time and stayed open."""
+    odds: Counter[float] = field(default_factory=Counter)
+    alarm_odds: Counter[float] = field(default_factory=Counter)
+    """The seconds at each log odds of `p_change`, and the false alarms at each that were not gradual."""
 
     @classmethod
     def of(cls, tallies: Sequence[Tally]) -> "Result":

@@ -1,6 +1,7 @@
 """Judging one method on one simulated build, against its truth."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -18,6 +19,8 @@ START_MARKED_S = 0.5
 SAME_ALARM_S = 0.5
 POOL_OVER_S = 5
 """The true pool's area is averaged over this many seconds of laser, to compare it with the references'."""
+NEW_S = 2.7
+"""`p_change` is the chance of a fault that began within this long, which is the longest run."""
 SLOW_BY = 0.1
 """A slow loss must have raised its alarm before it has reached this share."""
 
@@ -30,6 +33,8 @@ class Watch:
         self.states: list[str] = []
         self.alarms: list[Alarm] = []
         self.indications: list[int] = []
+        self.odds: dict[int, float] = {}
+        """Of `p_change`, as a rounded logarithm, for the frames that were judged with no earlier alarm open."""
 
     def add(self, results: Iterable[FrameResult]) -> None:
         for result in results:
@@ -38,6 +43,18 @@ class Watch:
                 self.alarms.append(result.alarm._replace(snapshot=None))
             if result.indication:
                 self.indications.append(result.frame)
+            if result.belief and result.score is not None and (result.state == "watching" or result.alarm):
+                chance = min(result.belief.p_change, 1 - 1e-12)
+                self.odds[result.frame] = round(math.log(chance / (1 - chance) + 1e-12), 1)
+
+    def seconds_at(self, frames: Iterable[int], fps: float) -> Counter[float]:
+        """The time at each of the `odds`."""
+        counts = Counter(self.odds[each] for each in frames if each in self.odds)
+        return Counter({odds: count / fps for odds, count in counts.items()})
+
+    def odds_of(self, alarm: Alarm) -> float | None:
+        """A gradual alarm comes from the references' range, which has no posterior."""
+        return None if alarm.onset == "gradual" else self.odds.get(alarm.frame)
 
 
 def frames_in(ranges: list[tuple[int, int]], truth: Truth) -> np.ndarray:
@@ -74,6 +91,8 @@ def score_good(watch: Watch, truth: Truth, pool_range: tuple[float, float]) -> R
         beyond_range=int(beyond.sum()),
         gradual_alarms=int(gradual.sum()),
         gradual_in_range=int((gradual & ~beyond).sum()),
+        odds=watch.seconds_at(watch.odds, truth.fps),
+        alarm_odds=Counter(odds for each in watch.alarms if (odds := watch.odds_of(each)) is not None),
     )
 
 
@@ -86,10 +105,12 @@ def score_fault(watch: Watch, truth: Truth, label: str, main: bool = False) -> C
         marks = watch.indications + [each.frame for each in watch.alarms]
         delays = [(each - start) / truth.fps for each in marks if 0 <= each - start <= START_MARKED_S * truth.fps]
         return Catch(label, min(delays, default=math.inf), behind, main=main)
-    if (alarm := next((each for each in watch.alarms if start <= each.frame < truth.frames), None)) is None:
-        return Catch(label, math.inf, behind, main=main)
     lit = ~frames_in(truth.laser_off, truth)
-    catch = Catch(label, int(lit[start : alarm.frame].sum()) / truth.fps, behind, main=main)
+    new = (start + np.flatnonzero(lit[start:]))[: round(NEW_S * truth.fps)].tolist()
+    catch = Catch(label, math.inf, behind, main=main, odds=watch.seconds_at(new, truth.fps) or None)
+    if (alarm := next((each for each in watch.alarms if start <= each.frame < truth.frames), None)) is None:
+        return catch
+    catch = catch._replace(delay_s=int(lit[start : alarm.frame].sum()) / truth.fps, alarm_odds=watch.odds_of(alarm))
     if not watch.names:
         return catch
     said, share = (alarm.deviation["quantity"], alarm.deviation["share"]) if alarm.deviation else ("other", None)
@@ -105,7 +126,7 @@ def score_fault(watch: Watch, truth: Truth, label: str, main: bool = False) -> C
 def earned(catch: Catch, without_fault: Catch) -> Catch:
     """A catch is a miss if the same build without the fault has its alarm, or its mark, at about the same time."""
     if without_fault.delay_s <= catch.delay_s + SAME_ALARM_S:
-        return Catch(catch.label, math.inf, catch.behind_alarm, main=catch.main)
+        return Catch(catch.label, math.inf, catch.behind_alarm, main=catch.main, odds=catch.odds)
     return catch
 
 

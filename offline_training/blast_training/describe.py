@@ -89,7 +89,7 @@ def _trust_v3(manifest: ManifestV3, found: dict[str, Any]) -> Iterator[tuple[str
         f"Measured: {found['reference_alarms']} in the {_duration(found['watched_s'])} of its own references, which "
         "supports no bound. The target is extrapolated: check it on other good builds with `blast-train evaluate`",
     )
-    yield "Smallest fault", f"in the pixels, {LEAD_S:g} s into a build; {_smallest(found)}"
+    yield "Smallest fault", f"in the pixels, after up to {LEAD_S:g} s of good footage; {_smallest(found)}"
 
 
 def _trust_v1(manifest: ManifestV1, found: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -15,8 +15,8 @@ from blast_agent.bundle import Bundle
 from blast_training.recordings import Recording, Shot
 
 PLACES = 5
-LEAD_S, FAULT_S = 1.0, 1.0
-"""Of good footage before each fault, and the time in which the fault must be caught."""
+LEAD_S, FAULT_S = 7.0, 1.0
+"""Of good footage before each fault, where there is that much; and the time in which the fault must be caught."""
 LEAST_FRAMES, PLACE_BYTES = 12, 100 << 20
 SIZES = 2 ** (np.arange(-42, 1) / 4)
 """From 0.07% to 100%."""
@@ -78,10 +78,9 @@ def _limits(sample: np.ndarray, dtype: np.dtype) -> tuple[float, float]:
     return least if (sample == least).sum() > plateau else low, most if (sample == most).sum() > plateau else high
 
 
-def _place(shots: list[Shot], roi: Sequence[int], rng: np.random.Generator) -> _Place:
-    split = round(len(shots) * LEAD_S / (LEAD_S + FAULT_S))
+def _place(shots: list[Shot], split: int, roi: Sequence[int], rng: np.random.Generator) -> _Place:
     x, y, width, height = roi
-    sample = np.array([shot.pixels[y : y + height, x : x + width] for shot in shots[split :: len(shots) // 12]], float)
+    sample = np.array([shot.pixels[y : y + height, x : x + width] for shot in shots[split :: (len(shots) - split) // 6]], float)
     floor, top = np.nanpercentile(sample, (5, 99.5))
     left, upper = x + int(width * rng.uniform(0.25, 0.7)), y + int(height * rng.uniform(0.25, 0.7))
     spot = np.s_[upper : upper + max(round(height * SPOT), 1), left : left + max(round(width * SPOT), 1)]
@@ -90,10 +89,10 @@ def _place(shots: list[Shot], roi: Sequence[int], rng: np.random.Generator) -> _
     )
 
 
-def _is_quietly_watched(bundle: Bundle, shots: list[Shot]) -> bool:
-    states = [reading.state for reading in Monitor(bundle).update_many(shots)]
-    tail = states[round(len(shots) * LEAD_S / (LEAD_S + FAULT_S)) :]
-    return "alarm" not in states and tail.count("watching") > 0.8 * len(tail)
+def _is_quietly_watched(bundle: Bundle, shots: list[Shot], split: int) -> bool:
+    seen = list(Monitor(bundle).update_many(shots))
+    watched = sum(each.watched for each in seen[split:])
+    return all(each.state != "alarm" for each in seen) and watched > 0.8 * (len(seen) - split)
 
 
 def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording], wanted: int) -> Iterator[_Place]:
@@ -104,13 +103,14 @@ def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording], wanted: 
         first, length = next(recording.play()), recording.length or 0
         count = min(round((LEAD_S + FAULT_S) * recording.fps), PLACE_BYTES // first.pixels.nbytes, length or 1 << 30)
         count, frames = max(count, LEAST_FRAMES), recording.play()
+        split = count - int(np.clip(round(FAULT_S * recording.fps), LEAST_FRAMES // 2, count // 2))
         at = found = 0
         while found < each and len(shots := list(islice(frames, count))) == count:
             due = at + count > length * (found + 0.5) / each
             at += count
-            if due and all(_is_quietly_watched(bundle, shots) for bundle in bundles):
+            if due and all(_is_quietly_watched(bundle, shots, split) for bundle in bundles):
                 found += 1
-                yield _place(shots, roi, rng)
+                yield _place(shots, split, roi, rng)
 
 
 def _catches(bundle: Bundle, place: _Place, fault: Fault, size: float) -> bool:

@@ -8,16 +8,19 @@ import pytest
 from scipy.ndimage import median_filter
 
 from blast_agent.model import features
-from blast_agent.model.features import COUNT, TESTED, Features
+from blast_agent.model.features import COUNT, Features
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.machine import PICTURE_TERMS
 from blast_agent.model.parameters import Preparation, Scene
 from blast_agent.model.projection import numpy_projection, precision_of
 from blast_agent.model.rules import Rules
 from blast_agent.model.runs import Tails, date
+from blast_agent.model.spots import SpotFilter
+from blast_training.learning.priors import change_prior, picture_prior, spot_tails
 from blast_training.prior.dgmrf import cosine_waves
 from blast_training.prior.elbo import fit_noise
 from blast_training.settings import PriorSettings
+from tests.detection.plain_filter import PlainFilter, matched_filter, thirds
 from tests.support.bundles import scene
 
 SHAPE = (24, 32)
@@ -54,23 +57,43 @@ def test_with_no_prior_a_filter_learns_the_slopes_and_is_quiet_and_sees_a_shift(
     assert fed(watching, shifted).max() > RULES.threshold + 3
 
 
-def test_the_test_for_any_change_is_that_of_its_formula():
-    rng, watching, tuning = np.random.default_rng(1), ChangeFilter(RULES, PICTURE_TERMS, {}), RULES.tuning
-    fed(watching, noise(rng, 510))
-    errors, tests = (
-        watching._errors[: watching._at, :TESTED],
-        watching._tests[9, :-1].reshape(len(watching.lengths), -1),
-    )
-    for length, covariance, test in zip(watching.lengths, watching.covariance, tests[:, 0], strict=True):
-        newest_first = errors[::-1]
-        before = tuning.near_share * newest_first[length : length + RULES.steps(tuning.near_s)].mean(axis=0)
-        parts = [
-            newest_first[round(n * length / 3) : round((n + 1) * length / 3)].mean(axis=0) - before for n in range(3)
-        ]
-        mean = np.mean(parts, axis=0)
-        axis = np.linalg.solve(covariance[:TESTED, :TESTED], mean)
-        shown = [part @ axis / math.sqrt(mean @ axis) for part in parts]
-        assert test == pytest.approx(tuning.weakest * min(shown) + (1 - tuning.weakest) * np.mean(shown))
+def test_the_filter_in_blocks_learns_and_tests_as_its_plain_twin_does():
+    rng = np.random.default_rng(1)
+    prior, watching = change_prior([(fold, noise(rng, 300)) for fold in range(2)], RULES, {})
+    plain, rows = PlainFilter(RULES, watching.lengths, prior), noise(rng, 400)
+    rows[120, PICTURE_TERMS:] += 3
+    rows[200:203, 0] = 4
+    rows[300:, -10:] += 0.2
+    while len(rows):
+        block, rows = np.split(rows, [min(rng.integers(1, 12), watching.room)])
+        slot = watching._at - watching._start
+        watching.weigh(block)
+        tests = watching._tests[slot : slot + len(block), :-1].reshape(len(block), len(watching.lengths), -1)[..., 0]
+        np.testing.assert_allclose(tests, [plain.update(each) for each in block], rtol=1e-3, atol=1e-3)
+        watching.keep(len(block))
+    np.testing.assert_allclose(watching.expectation.slopes, plain.slopes, atol=1e-4)
+
+
+def test_the_tests_for_spots_are_those_of_the_plain_matched_filter():
+    rng, cells = np.random.default_rng(4), math.prod(SHAPE)
+    precision = np.eye(cells) - 0.3 * (np.eye(cells, k=1) + np.eye(cells, k=-1))
+    pictures = (rng.normal(size=(220, 3)) @ rng.normal(size=(3, cells)) + rng.normal(size=(220, cells))) / 100
+    pictures, project = pictures.astype(np.float32), lambda z: (z @ precision).astype(np.float32)
+    prior, pieces = picture_prior([(0, pictures[:200])], RULES), [(0, pictures[:200])]
+    spots = SpotFilter(RULES, prior | spot_tails(pieces, RULES, {0: prior}, project)[0], project)
+    pictures[205:, 300:302] += 0.05
+    evidence = spots.weigh(pictures[200:])[0]
+
+    known = prior["mean"], prior["components"], spots.spread, precision, RULES.tuning.spot_cells
+    maps = np.array([matched_filter(each, SHAPE, *known) for each in pictures[200:]]) * spots._trust
+    usual = math.exp(spots._tails.mean[-1])
+    maps = (maps / np.maximum(np.abs(maps[:, :cells]).mean(axis=1) / usual, 1)[:, None]).clip(-spots._most, spots._most)
+    for run, length in enumerate(spots._lengths[:3]):
+        parts = np.array(thirds(maps[::-1], length))
+        lasting = np.maximum(parts.min(axis=0), -parts.max(axis=0))
+        expected = [lasting[:cells].max(), lasting[cells:].max()]
+        np.testing.assert_allclose(spots._tests[19, 2 * run : 2 * run + 2], expected, rtol=1e-3)
+    assert evidence[:5].max() < RULES.threshold < evidence[-1].max()
 
 
 def test_the_features_are_those_of_their_definitions_and_do_not_turn_with_the_pool():

@@ -112,7 +112,7 @@ def test_evidence_that_cannot_be_written_is_reported_and_stops_nothing(rig):
 
 
 def test_a_restart_remembers_the_context_but_for_the_layer(tmp_path):
-    Recent(tmp_path / "recent.json").close({"recipe": "wall", "layer": 3})
+    Recent(tmp_path / "recent.json").close({"recipe": "wall", "layer": 3}, {})
     assert Recent(tmp_path / "recent.json").context == {"recipe": "wall", "layer": None}
 
 
@@ -128,7 +128,7 @@ def test_a_restart_remembers_the_context_but_for_the_layer(tmp_path):
 def test_an_old_damaged_or_newer_context_is_not_restored(tmp_path, note):
     (path := tmp_path / "recent.json").write_text(json.dumps(note))
     recent = Recent(path)
-    recent.close({})
+    recent.close({}, {})
     assert recent.context == {}
     assert (json.loads(path.read_text()) == note) == (note == {"version": 2})
 
@@ -138,11 +138,11 @@ def test_a_recipe_that_a_full_disk_kept_from_being_replaced_is_not_restored(tmp_
         tries.append(1)
         raise OSError(28, "No space left on device")
 
-    Recent(path := tmp_path / "recent.json").close({"recipe": "cone"})
+    Recent(path := tmp_path / "recent.json").close({"recipe": "cone"}, {})
     recent, tries, now = Recent(path), [], time.time()
     with monkeypatch.context() as patch:
         patch.setattr("blast_agent.store.recent.write_note", refuse)
-        wait_for(lambda: recent.sample({"recipe": "wall"}, now) or len(tries) > 1, 30)
+        wait_for(lambda: recent.sample({"recipe": "wall"}, now, 0, dict) or len(tries) > 1, 30)
         assert Recent(path).context == {}
-    wait_for(lambda: recent.sample({"recipe": "wall"}, now) or Recent(path).context.get("recipe") == "wall")
-    recent.close({})
+    wait_for(lambda: recent.sample({"recipe": "wall"}, now, 0, dict) or Recent(path).context.get("recipe") == "wall")
+    recent.close({}, {})

@@ -62,7 +62,7 @@ def small_bundle(path, shape=(24, 32), fps=50, seed=0, clear_s=2.0, rate_assumed
         scene=Scene(500.0, 1000.0, True),
         alarm=AlarmRule(math.log(8 * 3600 * fps), round(0.1 * fps) + 1, clear_s),
         created="2026-01-01T00:00:00Z",
-        provenance={"findings": [f"{fps} frames/s was assumed."]} if rate_assumed else {},
+        provenance={"findings": {"warnings": [f"{fps} frames/s was assumed."]}} if rate_assumed else {},
     )
     with path.open("wb") as file:
         write_npz(Bundle.of(manifest, arrays), file)

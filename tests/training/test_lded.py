@@ -21,7 +21,7 @@ def test_fit_learns_the_gate_and_proves_that_it_can_alarm(bundle):
     found = bundle.manifest.provenance["findings"]
     assert 0.1 < found["idle_share"] < 0.3
     assert (found["reference_alarms"], found["warnings"]) == (0, [])
-    assert all(0.01 < found["smallest"][kind] < 0.15 for kind in ("brighter", "darker"))
+    assert all(0.01 < found["smallest"][kind] < 0.15 for kind in ("brighter", "dimmer"))
 
 
 def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):

@@ -1,5 +1,6 @@
-"""What the default model does about incidents, and how it learns as it watches. The long runs are in benchmarks/detection.py."""
+"""What the default model does about incidents, and how it learns as it watches."""
 
+import json
 from dataclasses import fields, replace
 
 import numpy as np
@@ -92,6 +93,18 @@ def test_an_acknowledged_fault_is_raised_anew_only_if_it_is_still_there(walls, s
     assert [each["id"] for each in monitor.release("acknowledged")] == [first["id"]]
     later = edges(monitor.update_many(shots[825:]))
     assert outline(later) == [("raised", "process")] * again and all(each["id"] != first["id"] for each in later)
+
+
+@pytest.mark.parametrize(("stop_s", "again"), [(np.inf, 1), (16, 0)])
+@pytest.mark.parametrize("fault", [("beam", 0.1), ("spot", 200)])
+def test_a_fault_is_raised_anew_after_a_restart_only_if_it_is_still_there(walls, fault, stop_s, again):
+    monitor, shots = Monitor(walls), list(wall(30, 17, Fault(*fault, 10, stop_s)).recording.play())
+    (first,) = edges(monitor.update_many(shots[:750]))
+    restarted = Monitor(walls)
+    restarted.recall(json.loads(json.dumps(monitor.remember())))
+    later = edges(restarted.update_many(each._replace(number=n) for n, each in enumerate(shots[900:])))
+    assert outline(later) == [("raised", "process")] * again and bool(restarted.remember()) == again
+    assert all(each["frame"] < 50 and each["region"] == first["region"] for each in later)
 
 
 def test_a_weak_start_is_an_indication_and_a_weak_laser_is_no_pause(walls):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class CalibratedDetector:
     """A `Detector` for the calibrated model."""
 
     def __init__(self, rules: Rules, arrays: Arrays, project: Projection, hazard: float) -> None:
-        self._rules, self._log_hazard = rules, math.log(hazard)
+        self._rules, self._prior_odds = rules, hazard * rules.steps(rules.tuning.longest_run_s)
         self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
         self._build, self._shown_at = None, 0
         self._advised: set[str] = set()
@@ -64,9 +65,15 @@ class CalibratedDetector:
         )
 
     def release(self) -> None:
-        """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
-        for each in self.engine.incidents.open:
-            each.told, each.bad_steps = False, 0
+        self.engine.incidents.release()
+
+    def remember(self) -> dict[str, Any]:
+        faults = self.engine.incidents.remember()
+        return {"faults": faults, "origin": self.engine.features.origin.tolist()} if faults else {}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.engine.features.restart(memory["origin"])
+        self.engine.incidents.recall(memory["faults"])
 
     def looks_lit(self, frame: Preparer) -> bool:
         scene = self._rules.scene
@@ -94,12 +101,14 @@ class CalibratedDetector:
 
     def _judgement(self, sight: Sight, news: Sequence[News]) -> Judgement:
         raised, cleared, revised = [], [], []
-        for edge, each, _ in news:
+        for edge, each, number in news:
             if edge == "raised":
+                lasted_s = (number + self._rules.stride - each.first) / self._rules.fps
+                cause = each.cause + f" for {float(f'{lasted_s:.2g}'):g} s" * bool(each.before)
                 if sight is Sight.DARK_WHILE_ON:
-                    each.cause = "dark while the laser is commanded on"
+                    cause = "dark while the laser is commanded on"
                     each.deviation = Deviation(quantity="power", share=-1.0)
-                raised.append(Alarm(each.first, each.region, each.cause, each.deviation, each.onset, each.key))
+                raised.append(Alarm(each.first, each.region, cause, each.deviation, each.onset, each.key))
             elif edge == "cleared":
                 cleared.append(each.key)
             else:
@@ -107,16 +116,17 @@ class CalibratedDetector:
         return Judgement(sight, tuple(raised), tuple(cleared), revised=tuple(revised))
 
     def _believe(self) -> None:
-        """The posterior. An open incident holds the mass at its age, with the score that raised it."""
+        """The posterior. An open incident holds the mass at its age, with evidence that grows while it is seen."""
         engine, posterior = self.engine, np.zeros(len(self._ages))
         posterior[: len(engine.evidence)] = engine.evidence
         if engine.incidents.open:
             newest = engine.incidents.open[-1]
             rung = min(int(self._ages.searchsorted(engine.incidents.steps - newest.began)), len(posterior) - 2)
-            posterior[rung] += math.exp(min(newest.score, 500))
+            posterior[rung] += math.exp(min(newest.score * newest.growth, 500))
         total = float(posterior.sum()) + 1e-30
         score = math.log(total)
-        p_change = 1 / (1 + math.exp(-score - self._log_hazard))
+        odds = self._prior_odds * (0.5 + self._rules.tuning.odds * score**2)
+        p_change = odds / (1 + odds)
         likeliest = self.run_lengths.item(posterior.argmax() if p_change > 0.5 else -1)
         posterior *= p_change / total
         posterior[-1] = 1 - p_change

@@ -60,6 +60,11 @@ class Engine:
         news, self.incidents.news = self.incidents.news, []
         return news, odd
 
+    def _factors(self, nats: np.ndarray) -> np.ndarray:
+        """The Bayes factors. A test's law has a normal core, so below the `knee` they fall off as its square."""
+        nats = nats.clip(0, 500)
+        return np.exp(nats * np.minimum(nats / self._rules.tuning.knee, 1))
+
     def _block(self, steps: Sequence[Step], rows: np.ndarray, views: np.ndarray) -> list[bool]:
         """Judge steps until one calls for a closer look, after which the rest would be judged otherwise."""
         rules, spots, incidents = self._rules, self.spots, self.incidents
@@ -67,8 +72,8 @@ class Engine:
         if not rules.scene.pool:  # A pool's changes with its heat, and as fast as it is learnt.
             rows[:, MISFIT - COUNT] = misfit
         whole, whole_odd = self.filters.current.weigh(rows)
-        evidence = np.add.reduce(np.exp(np.minimum(whole, 500)), axis=2)
-        evidence[:, : local.shape[1]] += np.add.reduce(np.exp(np.minimum(local, 500)), axis=2)
+        evidence = np.add.reduce(self._factors(whole), axis=2)
+        evidence[:, : local.shape[1]] += np.add.reduce(self._factors(local), axis=2)
         evidence /= whole[0].size + local[0].size  # All tests have the same prior.
         scores = np.log(np.add.reduce(evidence, axis=1) + 1e-30).tolist()
         for at, step in enumerate(steps):

@@ -64,9 +64,10 @@ class Features:
         self._forgiven: tuple[float, float, float] | None = None
         self.restart()
 
-    def restart(self) -> None:
-        """Begin a build. The nozzle may be new, so the pool's place is measured from where it is in the first round."""
-        self._origin, self._placed = np.zeros(4), 0
+    def restart(self, origin: Sequence[float] | None = None) -> None:
+        """Begin a build. The nozzle may be new, so by default the pool's `origin` is its place in the first round."""
+        self.origin = np.array(origin or np.zeros(4), float)
+        self._placed = self._rules.steps(self._rules.tuning.round_s) if origin else 0
 
     def place(self, features: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Of the pool, whatever its heading: x and y, in pixels of the region of interest.
@@ -75,7 +76,7 @@ class Features:
         """
         places, tails = slice(X, TAIL_X), slice(TAIL_X, BACKGROUND)
         pull = errors[places, tails].trace() / (errors[tails, tails].trace() + 1e-12)
-        place, tail = np.split(self._origin + features[X:BACKGROUND], 2)
+        place, tail = np.split(self.origin + features[X:BACKGROUND], 2)
         return np.asarray(np.array(self._rules.preparation.roi[2:]) / 2 - 0.5 + (place - pull * tail) * self._side)
 
     def _binned(self, picture: np.ndarray) -> np.ndarray:
@@ -160,9 +161,9 @@ class Features:
         first = places[: self._rules.steps(self._rules.tuning.round_s) - self._placed]
         for place in first:
             self._placed += 1
-            self._origin = self._origin + (place - self._origin) / self._placed
-            place -= self._origin
-        places[len(first) :] -= self._origin
+            self.origin = self.origin + (place - self.origin) / self._placed
+            place -= self.origin
+        places[len(first) :] -= self.origin
         return places
 
     def _offsets(self, backgrounds: list[float], after_shutter: Sequence[bool]) -> np.ndarray:

@@ -13,20 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, SLOW, TESTED, UNREST
+from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, SLOW, TESTED, UNREST, X, Y
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.rules import Rules
 from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows, youth_of
 
 _RIDGE, _PRIOR_RUNS, _BROAD = 1e-4, 4, 0.01
 """The prior: a term's variance below which it has no slope, runs' worth of C from one step's, a feature's variance."""
-_PLAIN, _LOOKS = (BACKGROUND, UNREST, BRIGHTNESS), ("flicker", "zoom", "dirt", "power")
+_PLAIN: tuple[int | slice, ...] = (BACKGROUND, UNREST, BRIGHTNESS)
+_LOOKS = ("flicker", "zoom", "dirt", "power")
 """Plain measures are tested as they are, and looks against the whole covariance."""
 _AXES = len(_PLAIN) + 1
 """The plain measures and the first look are each tested for a rise and for a fall."""
-_SPACES = np.repeat(np.eye(3), [TESTED, 2, len(_LOOKS)], axis=0)
-"""Before them come tests for a change in any direction, within the span of the first two looks, and of all."""
-_FOR_POWER = np.array([0, 0, 0, 0, 1, 1, 1, 0, 0, 1, 1], bool)
+_SPACES = np.repeat(np.eye(4), [TESTED, 2, len(_LOOKS), 2], axis=0)
+"""Before them come tests for a change in any direction, in the span of the first two looks, of all, and of place."""
+_FOR_POWER = np.array([0, 0, 0, 0, 0, 1, 1, 1, 0, 0, 1, 1], bool)
 _MOST_LEARNT = 4
 """In units of `outlier`."""
 _RECALLED = 2
@@ -192,6 +193,7 @@ class ChangeFilter:
         # Flicker is a change of power, so the quick changes of the errors show what one looks like.
         lag = self._rules.steps(self._rules.tuning.flicker_s)
         quick = self._errors[new] - self._errors[new.start - lag : new.stop - lag]
+        seen = self._seen * ("steps" in self._sums)  # Under the broad prior alone, every test is next to 0.
         return self._mean + weights @ off / weights.sum(), {
             "steps": np.array(float(steps)),
             "terms": terms @ off,
@@ -199,7 +201,7 @@ class ChangeFilter:
             "runs": whole.sum(axis=1).astype(float),
             "means": means.swapaxes(1, 2) @ means,
             "flicker": quick[:, BRIGHTNESS].sum(axis=1) @ quick,
-            **self._tails.lesson(self._tests[:steps], self._seen, self._rules.threshold / self._rules.tuning.nats),
+            **self._tails.lesson(self._tests[:steps], seen, self._rules.threshold / self._rules.tuning.nats),
         }
 
     def _solve(self) -> None:
@@ -208,8 +210,9 @@ class ChangeFilter:
         steps, eye = float(sums.get("steps", 0.0)), np.eye(COUNT)
         moments = sums.get("terms", np.zeros((terms, terms + COUNT))) / (steps + 1)
         root = np.linalg.inv(np.linalg.cholesky(moments[:, :terms] + _RIDGE * np.eye(terms)))
-        slopes, self._term_whitener = root.T @ root @ moments[:, terms:], root.T / math.sqrt(tuning.unlike * terms)
-        self.expectation = Expectation(self._mean.copy(), slopes)
+        self.expectation = Expectation(self._mean.copy(), root.T @ root @ moments[:, terms:])
+        # With nothing known, all terms are unlike: errors that counted for nothing would teach a variance of 0.
+        self._term_whitener = root.T * bool(steps) / math.sqrt(tuning.unlike * terms)
         one = (sums.get("errors", 0.0) + eye * _BROAD / (steps + 1) ** 2) / (steps + _BROAD)
         one = one * (steps + COUNT * eye) / (steps + COUNT) + eye * tuning.least_change**2
         self._step_whitener = _whitener(one) / (tuning.outlier * math.sqrt(TESTED))
@@ -225,23 +228,26 @@ class ChangeFilter:
         self.looks = {name: sums.get(name, np.zeros(COUNT)) for name in ("flicker", "zoom", "dirt")}
         """How the features change with the power's flicker, a larger picture, a dirty glass, and the log's signals."""
         if terms == MACHINE_TERMS:
-            self.looks |= {name: slopes[which].sum(axis=0) for name, which in SLOPES.items()}
+            self.looks |= {name: self.expectation.slopes[which].sum(axis=0) for name, which in SLOPES.items()}
         self._aim()
         self._scale(youth, young[:TESTED, :TESTED])
 
     def _aim(self) -> None:
         """Set the tests' columns, which give values of variance 1."""
         tuning, tested = self._rules.tuning, self.covariance[:, :TESTED, :TESTED]
-        looks, eye = [self.looks.get(name, np.zeros(COUNT))[:TESTED] for name in _LOOKS], np.eye(TESTED)
-        axes = np.zeros((len(tested), TESTED, len(_PLAIN) + len(_LOOKS)))
+        eye = np.eye(TESTED)
+        looks = [*(self.looks.get(name, np.zeros(COUNT))[:TESTED] for name in _LOOKS), eye[X], eye[Y]]
+        axes = np.zeros((len(tested), TESTED, len(_PLAIN) + len(looks)))
         for column, features in enumerate(_PLAIN):
             axes[:, features, column] = 1
         # C⁻¹·look would trust a look in the quietest features, where it is known least. So C's diagonal is raised.
         axes[..., len(_PLAIN) :] = np.linalg.solve(tested * (1 + tuning.loading * eye), np.transpose(looks)[None])
         axes /= np.sqrt((axes * (tested @ axes)).sum(axis=1, keepdims=True)) + 1e-30
-        span = axes[..., _AXES - 1 :]
-        span = span @ _whitener(span.swapaxes(1, 2) @ tested @ span + _RIDGE * np.eye(span.shape[2]))
-        self._columns = np.concatenate([_whitener(tested), span[..., :2], span, axes[..., :_AXES]], axis=2)
+        span, place = (
+            each @ _whitener(each.swapaxes(1, 2) @ tested @ each + _RIDGE * np.eye(each.shape[2]))
+            for each in (axes[..., _AXES - 1 : -2], axes[..., -2:])
+        )
+        self._columns = np.concatenate([_whitener(tested), span[..., :2], span, place, axes[..., :_AXES]], axis=2)
 
     def _scale(self, youth: float, young: np.ndarray) -> None:
         """Set the gains and zeros that turn the tests into evidence. `young` is what C allows for a new part."""
@@ -253,7 +259,7 @@ class ChangeFilter:
             unit[:, 0] = np.maximum(unit[:, 0], tuning.least_unit * math.sqrt(2)) * (1 + youth)
         # A new shape keeps more heat, if anything. Only a larger pool is allowed for, and not along the axes.
         allowed = (self._columns * (young @ self._columns)).sum(axis=1)
-        spaces, axes = allowed[:, :-_AXES] @ _SPACES / _SPACES.sum(axis=0) * (0, 1, 1), allowed[:, -_AXES:]
+        spaces, axes = allowed[:, :-_AXES] @ _SPACES / _SPACES.sum(axis=0) * (0, 1, 1, 0), allowed[:, -_AXES:]
         gain = self._nats / unit
         self._for_smaller = np.array([gain / np.sqrt(1 - np.c_[spaces, axes, axes]), usual * gain])[:, None]
         self._for_larger = self._for_smaller.copy()

@@ -37,17 +37,29 @@ class Incident:
     others: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
     """The same of other incidents, since it began."""
     cause: str = ""
+    """In words, without how long it has lasted."""
     region: list[int] = field(default_factory=list)
     deviation: Deviation = field(default_factory=lambda: Deviation(quantity="other", share=None))
-    told: bool = True
-    """False once it has been acknowledged, until it is raised anew."""
+    due: int = 0
+    """It is raised once `bad_steps` reaches this: after the on-delay, or anew after an acknowledgement. 0 once told."""
     relapse: bool = False
     """Whether it came soon after another had cleared. A fault that comes and goes then stays one incident."""
+    found_after: int = 1
+    """The steps that it took to show."""
     bad_steps: int = 0
     good_steps: int = 0
     _evidence: float = 0.0
     _best: float = 0.0
     _refined: int = 0
+
+    @property
+    def growth(self) -> float:
+        """How many times its first evidence there is by now."""
+        return 1 + self.bad_steps / self.found_after
+
+    @property
+    def told(self) -> bool:
+        return not self.due
 
     def follow(self, error: np.ndarray, residual: np.ndarray, rules: Rules) -> bool:
         """Take a step's error from `before`, and its residual. Returns whether the fault has ended.
@@ -64,7 +76,9 @@ class Incident:
             self.bad_steps += 1
         else:
             self.good_steps += 1
-        if self.good_steps < rules.hold_steps:
+        if self.good_steps >= rules.hold_steps:
+            self.bad_steps = 0
+        else:
             self._refined += 1
             self.shift += (error - self.shift) / min(
                 self._refined + rules.hold_steps, rules.steps(rules.tuning.settling_s)

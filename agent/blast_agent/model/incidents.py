@@ -2,12 +2,12 @@
 
 from collections import deque
 from itertools import count
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from blast_agent.events import Deviation, Onset
-from blast_agent.model import explain
+from blast_agent.model import explain, memory
 from blast_agent.model.envelope import Envelope
 from blast_agent.model.features import COUNT, SLOW, TESTED
 from blast_agent.model.filter import Change
@@ -40,6 +40,7 @@ class Incidents:
         self.open: list[Incident] = []
         self.news: list[News] = []
         self.steps = self._build_began = self._inside = 0
+        self._again = max(2 * rules.hold_steps, rules.delay_steps)
         self.layer: int | None = None
         self._numbers: deque[int] = deque(maxlen=rules.steps(2 * tuning.level_s + tuning.round_s) + rules.hold_steps)
         self._ending: list[Incident] = []
@@ -53,6 +54,22 @@ class Incidents:
         self._build_began = self.steps
         if self.open:
             self._filters.rebase(np.sum([each.moved for each in self.open], axis=0))
+
+    def release(self) -> None:
+        """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
+        for each in self.open:
+            each.due, each.bad_steps = self._again, 0
+
+    def remember(self) -> list[dict[str, Any]]:
+        """For `recall`. A departure from the references' range is left out, since the envelope finds it again."""
+        return [memory.describe(each) for each in self.open if each.before]
+
+    def recall(self, faults: list[dict[str, Any]]) -> None:
+        """Take up the faults of an earlier run, before the first step."""
+        self.open = [memory.rebuild(each, next(self._keys), self._good_picture, self._again) for each in faults]
+        self._spots.set_aside(self._places())
+        self._pace_learning()
+        self.new_build()
 
     def follow(self, step: Step, row: np.ndarray, residual: np.ndarray) -> bool:
         """Take a step that the envelope has had. Returns whether an incident ends or a gradual one begins with it."""
@@ -72,9 +89,11 @@ class Incidents:
                 each.bad_steps += envelope.outside
             if over:
                 self._ending.append(each)
-            elif not each.told and each.bad_steps >= 2 * rules.hold_steps:
-                each.told = True
+            elif each.due and each.bad_steps >= each.due:
+                each.due = 0
                 self._tell("raised", each)
+            elif each.due and each.good_steps >= rules.hold_steps:  # If it comes back, it begins anew.
+                each.first = step.number + rules.stride
             elif each.told and each.axis is not None and not (self.steps - each.changed) % rules.steps(1):
                 self._refine(each)
         return bool(self._ending) or self._has_left_range()
@@ -117,20 +136,29 @@ class Incidents:
         incident = Incident(next(self._keys), "gradual", first, began, self.steps, rules.threshold, self._good_picture)
         incident.cause = f"{words}, {'rising' if envelope.excess > 0 else 'falling'} since {since}"
         incident.region = explain.region_of(self._spots.mean - incident.picture, self._step.centre, rules)
+        self._begin(incident, rules.hold_steps)
+
+    def _begin(self, incident: Incident, age: int) -> None:
+        """Open an incident that has lasted `age` steps."""
         self.open.append(incident)
-        self._tell("raised", incident)
+        incident.found_after = age
+        if age < self._rules.delay_steps:
+            incident.due, incident.bad_steps = self._rules.delay_steps, age
+        else:
+            self._tell("raised", incident)
 
     def _examine(self, whole: np.ndarray, local: np.ndarray, score: float) -> None:
         """The score is past the threshold: find the change, and put it down to an open incident or a new one."""
         rules, watching = self._rules, self._filters.current
-        change = watching.change(*np.unravel_index(whole.argmax(), whole.shape))
+        change = watching.change(*divmod(int(whole.argmax()), whole.shape[1]))
         spot: Spot | None = self._spots.spot(change.age if whole.max() > local.max() else None)
         assert spot
+        swayed = spot.swayed and spot.share > _ONE_PLACE
         alone = spot.plain and spot.share > _ONE_PLACE and not spot.core
         if not alone and whole.max() > min(local.max(), rules.threshold / 2):
             spot = None
         found = spot or change
-        if found.age < rules.hold_steps or not found.lasting:
+        if found.age < rules.hold_steps or not found.lasting or swayed:
             return
         if spot:  # It moves the whole picture's level only if that plainly changed with it.
             moved = whole.max() > rules.threshold / 2 and change.lasting
@@ -204,12 +232,10 @@ class Incidents:
             incident.deviation = explain.deviation_of(change.shift, watching, rules, incident.deviation)
             words = words or explain.in_words(incident.deviation, change.shift, watching, rules)
             self._spots.restart()
-        lasted_s = (step.number + rules.stride - incident.first) / rules.fps
-        incident.cause = f"{words} for {float(f'{lasted_s:.2g}'):g} s"
-        self.open.append(incident)
+        incident.cause = words
+        self._begin(incident, change.age)
         self._absorb(incident, change)
         self._pace_learning()
-        self._tell("raised", incident)
 
     def _pace_learning(self) -> None:
         """A scene's misfit is one of its features, so a wrong scene that was learnt would seem good again."""

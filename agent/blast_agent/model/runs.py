@@ -16,19 +16,18 @@ _PRIOR_RUNS, _BROAD = 4.0, 10.0
 
 
 def ladder(rules: Rules) -> np.ndarray:
-    """The run lengths in steps: from the on-delay to `longest_run_s`, each about twice the one before."""
+    """The run lengths in steps: from `hold_steps` to `longest_run_s`, each about twice the one before."""
     first, last = rules.hold_steps, max(rules.steps(rules.tuning.longest_run_s), rules.hold_steps)
     return np.unique(np.geomspace(first, last, math.ceil(math.log2(last / first)) + 1).round().astype(int))
 
 
 def delay_rounds(rules: Rules) -> int:
-    """How many rounds learning waits: longer than any run, also where the on-delay is the longest."""
-    tuning = rules.tuning
-    return max(round(tuning.delay_s / tuning.round_s), 1 + rules.hold_steps // rules.steps(tuning.round_s))
+    """How many rounds learning waits."""
+    return round(rules.tuning.delay_s / rules.tuning.round_s)
 
 
 def youth_of(rules: Rules, known: float) -> float:
-    """1 for a part of which nothing has been learnt, falling with the `known` steps. With no tracks there is no part."""
+    """1 for a part of which nothing has been learnt, falling with the `known` steps. A scene is no part."""
     return bool(rules.gate) / (1 + known / rules.steps(rules.tuning.young_s))
 
 

@@ -44,6 +44,8 @@ class Spot(NamedTuple):
     core: bool
     """Whether any change of the pool would make it: it lies in the core, or is as large as a turn of the tail."""
     lasting: bool
+    swayed: bool
+    """Whether a scene has only moved there, by less than a cell, as a branch does."""
 
 
 def _grown(cells: np.ndarray, by: int) -> np.ndarray:
@@ -210,6 +212,14 @@ class SpotFilter:
         most = usual[:2] + _ROOM * needed * unit[:2]
         self._most = most.astype(np.float32).repeat([math.prod(each) for each in self._shapes])
 
+    def _matched_at(self, row: int, column: int, scale: int) -> np.ndarray:
+        """The matched filter at one place, over the window. Unlike the maps it is not clipped, so it dates well."""
+        look = np.zeros(self._rules.shape, np.float32)
+        look[row, column] = 1
+        look = cv2.GaussianBlur(look, (0, 0), self._rules.tuning.spot_cells * math.sqrt(1 + 4 * scale))
+        series = self.standard(self._residuals[self._at - self._window : self._at]) @ self._precision(look.reshape(1, -1))[0]
+        return np.where(np.arange(self._window)[::-1] < self._seen, series, 0)
+
     def spot(self, age: int | None) -> Spot:
         """Date and place what the latest step's strongest test shows; of the runs, only up to about `age` count."""
         shape, cells, past = self._rules.shape, self._scales[1], slice(self._at - self._window, self._at)
@@ -219,10 +229,10 @@ class SpotFilter:
         parts = self._parts[run * PARTS : (run + 1) * PARTS] @ maps
         peak = int(np.maximum(parts.min(axis=0), -parts.max(axis=0)).argmax())
         sign = np.sign(parts[:, peak].sum())
-        series = np.concatenate([np.zeros(self._window), sign * maps[:, peak]])
-        age = min(date(np.minimum(series, 2 * np.abs(parts[:, peak]).min()))[0], self._window)
-        residual = self.latest(age)[1]
         row, column = np.multiply(divmod(peak, (shape[1] + scale) // (1 + scale)), 1 + scale)
+        series = np.concatenate([np.zeros(self._window), sign * self._matched_at(row, column, scale)])
+        age = min(date(np.minimum(series, 2 * np.median(series[-self._lengths[run] :])))[0], self._window)
+        picture, residual = self.latest(age)
         smooth = sign * cv2.sepFilter2D(self.standard(residual).reshape(shape), -1, self._blur, self._blur)
         inside = smooth >= min(_EDGE * smooth[row, column], smooth[row, column])
         labels = cv2.connectedComponents(inside.astype(np.uint8))[1]
@@ -236,4 +246,12 @@ class SpotFilter:
         bright = self.mean.reshape(shape)[row, column] > _CORE * self.mean.max()
         core = self._rules.scene.pool and (bright or (scale and self._rules.gate))
         share *= place.mean() < 0.5
-        return Spot(age, place.reshape(-1), residual, share, bool(plain), bool(core), bool(lasting))
+        swayed = not self._rules.scene.pool and min(shape) > 1 and self._has_swayed(picture - self.mean, _grown(place, 2).reshape(-1))
+        return Spot(age, place.reshape(-1), residual, share, bool(plain), bool(core), bool(lasting), swayed)
+
+    def _has_swayed(self, change: np.ndarray, cells: np.ndarray) -> bool:
+        """Whether the mean picture's slopes explain most of a change, in those of some cells that have changed."""
+        slopes = np.reshape(np.gradient(self.mean.reshape(self._rules.shape)), (2, -1)).T
+        slopes, change = (slopes * np.abs(change)[:, None])[cells], (change * np.abs(change))[cells]
+        moved = np.linalg.lstsq(slopes, change)[0]
+        return bool(moved @ moved < 1 and np.sum((slopes @ moved) ** 2) > change @ change / 2)

@@ -96,6 +96,7 @@ class Agent:
         self._forget_test_request()
         dispatcher.close_leftovers()
         self._context.remember(self._recent.context)
+        supervisor.recall(self._recent.faults)
         dispatcher.emit(supervisor.tell(self._context.without_frame()))
         self._note_state()
         dispatcher.start()
@@ -110,7 +111,7 @@ class Agent:
             dispatcher.emit(supervisor.close("the source ended" if ended else "the agent stopped"))
             self._note_state()
             self._setup.camera.close()
-            self._recent.close({} if ended else supervisor.labels)
+            self._recent.close(*(({}, {}) if ended else (supervisor.labels, supervisor.remember())))
         if ended:
             self._deliver()
             if problem := self._setup.camera.capture.problem or (not self._fitted and supervisor.misfit):
@@ -209,7 +210,7 @@ class Agent:
         self._clips.flush(now)
         self._dispatcher.advise(map(supervisor.label, self._recorder.tick(now)))
         self._note_state()
-        self._recent.sample(supervisor.labels, time.time())
+        self._recent.sample(supervisor.labels, time.time(), self._dispatcher.emitted, supervisor.remember)
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0

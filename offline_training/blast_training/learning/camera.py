@@ -66,6 +66,11 @@ def learn_camera(recordings: list[Recording], survey: Survey, settings: TrainSet
     distinct = 1 - survey.repeated / frames if survey.repeated > 0.3 * frames else 1.0
     stride = max(1, min(round(fps * distinct / STEPS_PER_S), frames // 200))
     step_s = stride / fps / distinct
+
+    def lasting(seconds: float) -> int:
+        """Of the first and the last step, one frame each may be all that shows a change."""
+        return math.ceil(0.98 * seconds / step_s - 1 / stride) + 2 if seconds else 1
+
     rules = Rules(
         fps=fps,
         unit=recordings[0].unit,
@@ -75,8 +80,8 @@ def learn_camera(recordings: list[Recording], survey: Survey, settings: TrainSet
         step_s=step_s,
         view=view,
         threshold=math.log(max(settings.hours_per_false_alarm * 3600 / step_s, 20)),
-        # Of the first and the last step, one frame each may be all that shows the change.
-        hold_steps=math.ceil(0.98 * settings.on_delay_s / step_s - 1 / stride) + 2 if settings.on_delay_s else 1,
+        hold_steps=lasting(min(settings.on_delay_s, TrainSettings().on_delay_s)),
+        delay_steps=lasting(settings.on_delay_s),
         clear_s=settings.clear_s,
     )
     cells = np.flatnonzero(ringless)

@@ -6,7 +6,7 @@ import numpy as np
 
 from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
-from blast_agent.model.features import SLOW
+from blast_agent.model.features import BRIGHTNESS, SLOW
 from blast_agent.monitor import Monitor
 from blast_training import injection
 from blast_training.learning.model import Fit
@@ -20,19 +20,19 @@ THIN_S, THIN_STEPS = 60, 300
 PLACES, DULL = 3, 0.5
 """At how many places faults are added; the smallest change of brightness past which a monitor is called dull."""
 ODD_SPREADS = 6
-"""A reference is odd if its pool is this many of the others' standard deviations, and `least_margin`, from theirs."""
+"""A reference is odd if its area or light is off by this many of the others' standard deviations, and `least_margin`."""
 
 
 def _odd_recordings(fit: Fit, least: float) -> list[int]:
     by_recording: dict[int, list[np.ndarray]] = {}
     for piece, features in zip(fit.references.pieces, fit.features, strict=True):
-        by_recording.setdefault(piece.recording, []).append(features[:, SLOW])
-    means = np.array([np.concatenate(each).mean() for each in by_recording.values()])
-    others = [np.delete(means, index) for index in range(len(means))] if len(means) > 2 else []
+        by_recording.setdefault(piece.recording, []).append(np.c_[features[:, SLOW], features[:, BRIGHTNESS].mean(axis=1)])
+    means = np.array([np.concatenate(each).mean(axis=0) for each in by_recording.values()])
+    others = [np.delete(means, index, 0) for index in range(len(means))] if len(means) > 2 else []
     return [
         recording
         for recording, mean, rest in zip(by_recording, means, others, strict=False)
-        if abs(mean - rest.mean()) > max(ODD_SPREADS * rest.std(), least)
+        if (abs(mean - rest.mean(axis=0)) > np.maximum(ODD_SPREADS * rest.std(axis=0), least)).any()
     ]
 
 

@@ -65,7 +65,7 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
             if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
         )
         said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
-        # Flicker can pass for cooling now and then, and more often for brief cooling; then many low steps are in no gap.
+        # Flicker can pass for cooling, above all for brief cooling; then many low steps are in no gap.
         if spells and (said or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) > more * dips):
             break
     else:

@@ -80,7 +80,7 @@ def _zoomed(view: np.ndarray, by: float) -> np.ndarray:
 def _looks(pieces: list[Piece], rules: Rules, cells: np.ndarray) -> dict[str, np.ndarray]:
     """How the features change as the picture grows, and as dirt takes its light.
 
-    Heat flows alike at all scales, so a zoom is what a wider beam, more power and less speed do together, on any camera.
+    Heat flows alike at all scales, so on any camera a zoom is a wider beam with more power and less speed.
     """
     every = max(sum(each.views.size for each in pieces) // _BLOCK_CELLS, 1)
     views = np.concatenate([each.views[::every] for each in pieces]).reshape(-1, *rules.shape)

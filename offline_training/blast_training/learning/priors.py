@@ -25,7 +25,7 @@ def _remembered(lessons: Sequence[Sums], rules: Rules) -> Sums:
     total: Sums = {}
     for each in lessons:
         add(total, each)
-    steps, tuning = float(total["tails"][0].max()) if total else 0.0, rules.tuning
+    steps, tuning = float(max(total["tails"][0].max(), total.get("steps", 0))) if total else 0.0, rules.tuning
     spans = {name: rules.steps(tuning.tail_memory_s if name == "tails" else tuning.memory_s) for name in total}
     return {name: each * min(spans[name] / (steps + 1e-9), 1) for name, each in total.items()}
 
