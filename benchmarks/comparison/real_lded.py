@@ -109,9 +109,7 @@ def faint_spots(bench: Bench) -> None:
         bundles = [calibrated([first], white_prior) for white_prior in (False, True)]
         found = [each.get("spot") for each in smallest_faults(bundles, [second], {"spot": FAULTS["hot spot"]}, 9)]
         rows.append([name, *("–" if each is None else f"{each:.1%}" for each in found)])
-    note = (
-        "The faintest spot that is caught within 1 s at most of nine places, as a share of the picture's range:"
-    )
+    note = "The faintest spot that is caught within 1 s at most of nine places, as a share of the picture's range:"
     bench.page.section(title, note, table(("Footage", "DGMRF", "White noise"), rows))
 
 

@@ -80,7 +80,9 @@ def _limits(sample: np.ndarray, dtype: np.dtype) -> tuple[float, float]:
 
 def _place(shots: list[Shot], split: int, roi: Sequence[int], rng: np.random.Generator) -> _Place:
     x, y, width, height = roi
-    sample = np.array([shot.pixels[y : y + height, x : x + width] for shot in shots[split :: (len(shots) - split) // 6]], float)
+    sample = np.array(
+        [shot.pixels[y : y + height, x : x + width] for shot in shots[split :: (len(shots) - split) // 6]], float
+    )
     floor, top = np.nanpercentile(sample, (5, 99.5))
     left, upper = x + int(width * rng.uniform(0.25, 0.7)), y + int(height * rng.uniform(0.25, 0.7))
     spot = np.s_[upper : upper + max(round(height * SPOT), 1), left : left + max(round(width * SPOT), 1)]

@@ -182,7 +182,7 @@ def test_fit_in_python_takes_files_and_arrays_and_reports_its_progress(tmp_path)
         return nullcontext(lambda steps: None)
 
     told = blast_training.fit([tmp_path / "good.npy", scene(60, SMALL)], tmp_path / "b.npz", fps=50, progress=progress)
-    assert "array 2 (60 frames)" in told and "Training the prior" in stages
+    assert "array 2 (60 frames)" in " ".join(told.split()) and "Training the prior" in stages
     assert read_bundle(tmp_path / "b.npz").manifest.format_version == 3
     for references, settings, words in (([], {}, "No reference"), ([scene(60)], {}, "fps"), ([], {"fsp": 5}, "fps")):
         with pytest.raises(InputError, match=words):

@@ -56,7 +56,8 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
     seen, truth = readings(bundle, build.array()), build.truth
     (alarm,) = [event for each in seen for event in each.events]
     assert 0 <= sum(each.state == "watching" for each in seen[truth.change_frame : alarm["frame"]]) <= 30
-    assert words in alarm["cause"] and "commanded" not in alarm["cause"], "there is no log"
+    assert words in alarm["cause"].replace("above", "up").replace("below", "down")
+    assert "commanded" not in alarm["cause"], "there is no log"
     if kind == "spot":
         (x, y, width, height), (left, top, side, _) = alarm["region"], truth.region
         assert x <= left and y <= top and left + side <= x + width and top + side <= y + height

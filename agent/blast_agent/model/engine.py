@@ -85,4 +85,6 @@ class Engine:
         spots.keep(at + 1)
         if due:
             incidents.settle(whole[at], local[at], scores[at])
-        return (np.maximum(whole_odd, local_odd)[: at + 1] > rules.tuning.odd).tolist()
+        # A pool that is still forming is always a little odd, and `Starts` judges it.
+        forming_s, odd = 2.5 * rules.tuning.start_s * bool(rules.gate), np.maximum(whole_odd, local_odd).tolist()
+        return [odd[n] > rules.tuning.odd * (1 + (steps[n].age_s < forming_s)) for n in range(at + 1)]

@@ -82,7 +82,13 @@ class Incidents:
         for each in self.open:
             if each.before:
                 over = each.follow(each.before[self._filters.name].errors(row), residual, rules)
-                over &= not each.relapse or self.steps - each.changed >= rules.steps(rules.tuning.memory_s)
+                if over and each.relapse and self.steps - each.changed < rules.steps(rules.tuning.memory_s):
+                    over = False
+                    if not each.good_steps % rules.steps(
+                        1
+                    ):  # The picture is good, and goes on changing as good ones do.
+                        now = self._filters.current.recent(min(each.good_steps, rules.steps(rules.tuning.delay_s)))
+                        each.before, each.others = self._filters.expectations(now), np.zeros(COUNT)
             else:  # A part's heat comes and goes with each layer, so one cool spell is no return.
                 same_build = each.changed > self._build_began
                 over = self._inside >= rules.steps(rules.tuning.memory_s if same_build else rules.tuning.range_s)

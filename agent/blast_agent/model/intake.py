@@ -118,6 +118,7 @@ class Intake:
             if moment.time_s - self._frozen_since >= max(rules.tuning.shutter_s, 2 * rules.step_s):
                 self._after_shutter, self._falling, self._summed = True, [], 0
                 self.gate.resume()
+                self.starts.forget()
             self._frozen_since = None
         if (seen := self.view(frame, moment.number)) is None:
             return self._sight
@@ -126,7 +127,9 @@ class Intake:
         phase = self.gate.update(level, laser_on)
         self._sight = _SIGHTS.get(phase, Sight.WATCHED)
         age_s = self.gate.age_s if self.gate.lit else math.inf
-        self.weak_start = self.starts.is_weak(seen[0], age_s)
+        if rules.gate and (not self.gate.lit or self.starts.waiting):
+            top = level_of(seen[0][self._cells], max(rules.gate.cells // 4, 1))
+            self.weak_start = self.starts.is_weak(top, self.gate.lit)
         if phase is Phase.OFF or phase is Phase.STARTING:
             self._falling = []
             return self._sight

@@ -72,7 +72,7 @@ class SpotFilter:
         self._lengths, tuning = lengths[:_RUNS], rules.tuning
         # A spark lights one place for some steps, so only what a run has beyond that is evidence.
         passing = max(tuning.passing_s / rules.step_s, 1) * tuning.sparks * rules.scene.pool
-        self._nats = tuning.nats * tuning.spot_share ** np.array([1, 2] if rules.gate else [0.5, 0.5])
+        self._nats = tuning.nats * tuning.spot_share ** np.array([1, 2] if rules.scene.pool else [0.5, 0.5])
         self._beyond_sparks = np.clip(self._lengths / (passing + 1e-9) - 1, 0, 1)[:, None]
         self._window = self._at = int(self._lengths[-1]) + 1
         self._parts = part_weights(self._lengths, self._window).reshape(-1, self._window).astype(np.float32)
@@ -217,7 +217,9 @@ class SpotFilter:
         look = np.zeros(self._rules.shape, np.float32)
         look[row, column] = 1
         look = cv2.GaussianBlur(look, (0, 0), self._rules.tuning.spot_cells * math.sqrt(1 + 4 * scale))
-        series = self.standard(self._residuals[self._at - self._window : self._at]) @ self._precision(look.reshape(1, -1))[0]
+        series = (
+            self.standard(self._residuals[self._at - self._window : self._at]) @ self._precision(look.reshape(1, -1))[0]
+        )
         return np.where(np.arange(self._window)[::-1] < self._seen, series, 0)
 
     def spot(self, age: int | None) -> Spot:
@@ -231,7 +233,7 @@ class SpotFilter:
         sign = np.sign(parts[:, peak].sum())
         row, column = np.multiply(divmod(peak, (shape[1] + scale) // (1 + scale)), 1 + scale)
         series = np.concatenate([np.zeros(self._window), sign * self._matched_at(row, column, scale)])
-        age = min(date(np.minimum(series, 2 * np.median(series[-self._lengths[run] :])))[0], self._window)
+        age = min(date(np.minimum(series, np.median(series[-self._lengths[run] :])))[0], self._window)
         picture, residual = self.latest(age)
         smooth = sign * cv2.sepFilter2D(self.standard(residual).reshape(shape), -1, self._blur, self._blur)
         inside = smooth >= min(_EDGE * smooth[row, column], smooth[row, column])
@@ -246,7 +248,11 @@ class SpotFilter:
         bright = self.mean.reshape(shape)[row, column] > _CORE * self.mean.max()
         core = self._rules.scene.pool and (bright or (scale and self._rules.gate))
         share *= place.mean() < 0.5
-        swayed = not self._rules.scene.pool and min(shape) > 1 and self._has_swayed(picture - self.mean, _grown(place, 2).reshape(-1))
+        swayed = (
+            not self._rules.scene.pool
+            and min(shape) > 1
+            and self._has_swayed(picture - self.mean, _grown(place, 2).reshape(-1))
+        )
         return Spot(age, place.reshape(-1), residual, share, bool(plain), bool(core), bool(lasting), swayed)
 
     def _has_swayed(self, change: np.ndarray, cells: np.ndarray) -> bool:

@@ -26,7 +26,9 @@ ODD_SPREADS = 6
 def _odd_recordings(fit: Fit, least: float) -> list[int]:
     by_recording: dict[int, list[np.ndarray]] = {}
     for piece, features in zip(fit.references.pieces, fit.features, strict=True):
-        by_recording.setdefault(piece.recording, []).append(np.c_[features[:, SLOW], features[:, BRIGHTNESS].mean(axis=1)])
+        by_recording.setdefault(piece.recording, []).append(
+            np.c_[features[:, SLOW], features[:, BRIGHTNESS].mean(axis=1)]
+        )
     means = np.array([np.concatenate(each).mean(axis=0) for each in by_recording.values()])
     others = [np.delete(means, index, 0) for index in range(len(means))] if len(means) > 2 else []
     return [
