@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [CASE ...]
 
-Cases: paper, default, stages, learning, native, long, replay, fit, service, sources; all by default.
+Cases: paper, default, stages, native, long, replay, fit, service, sources; all by default.
 Run it on an idle machine.
 """
 
@@ -16,6 +16,7 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
+from itertools import count
 from pathlib import Path
 from unittest import mock
 
@@ -27,8 +28,11 @@ from threadpoolctl import threadpool_limits
 from benchmarks.comparison import markdown
 from blast_agent import Monitor
 from blast_agent.model import features, intake, spots
+from blast_agent.model.base import Moment
+from blast_agent.model.engine import Engine
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.frames import freezes, prepare
+from blast_agent.model.projection import numpy_projection
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.settings import TrainSettings
@@ -131,6 +135,26 @@ def default(folder):
         against_mog2("640×480, default grid", large, footage(LARGE, 1, 9, **STEADY), folder),
     ]
     table("The default model", MOG2_HEADER, rows)
+    in_blocks()
+
+
+def in_blocks():
+    """The intake frame by frame and the engine on 100 frames' steps at once, as `fit` runs them. No readings."""
+    bundle, frames = part(False)
+    rules, arrays, numbers = bundle.manifest, bundle.arrays, count()
+    frame, taking = prepare.Preparer(rules.preparation, None), intake.Intake(rules, arrays)
+    engine = Engine(rules, arrays, numpy_projection(arrays))
+
+    def judge(block):
+        steps = []
+        for pixels, context in block:
+            moment = Moment(number := next(numbers), number / rules.fps, 1 / rules.fps, False, True, context)
+            steps += taking.take(frame, frame.take(pixels), moment)[1]
+        engine.run(steps)
+
+    blocks = [frames[at : at + 100] for at in range(0, len(frames) - 99, 100)]
+    times = race({"MOG2": mog2_on(frames), "blocks": (judge, blocks)}, frames, 9)
+    print(f"In blocks at 64×64: {times['blocks'] * 10:.3g} ms a frame, {times['blocks'] / 100 / times['MOG2']:.2f}×.\n")
 
 
 STAGES = {

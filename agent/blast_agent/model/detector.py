@@ -127,7 +127,7 @@ class CalibratedDetector:
         score = math.log(total)
         odds = self._prior_odds * (0.5 + self._rules.tuning.odds * score**2)
         p_change = odds / (1 + odds)
-        likeliest = self.run_lengths.item(posterior.argmax() if p_change > 0.5 else -1)
+        likeliest = self.run_lengths.item(posterior.argmax() if score > self.threshold or p_change > 0.5 else -1)
         posterior *= p_change / total
         posterior[-1] = 1 - p_change
         self.belief = Belief(score, p_change, posterior, likeliest)

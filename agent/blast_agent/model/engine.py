@@ -62,8 +62,8 @@ class Engine:
 
     def _factors(self, nats: np.ndarray) -> np.ndarray:
         """The Bayes factors. A test's law has a normal core, so below the `knee` they fall off as its square."""
-        nats = nats.clip(0, 500)
-        return np.exp(nats * np.minimum(nats / self._rules.tuning.knee, 1))
+        nats = np.maximum(nats, 0)
+        return np.exp(np.minimum(np.minimum(nats * nats / self._rules.tuning.knee, nats), 500))
 
     def _block(self, steps: Sequence[Step], rows: np.ndarray, views: np.ndarray) -> list[bool]:
         """Judge steps until one calls for a closer look, after which the rest would be judged otherwise."""

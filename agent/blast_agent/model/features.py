@@ -32,6 +32,7 @@ POOL_BAND, SLOW_BAND = (0.5, 0.7), 0.15
 MOST_CELLS = 5000
 """A finer view is binned first: it would add cost, and nothing to these features."""
 _SMALL, _WILD = 1e-3, 0.3
+_MEAN_LIGHT = np.eye(LEVELS.stop)[BRIGHTNESS].mean(axis=0)
 
 
 class Features:
@@ -99,7 +100,7 @@ class Features:
         found = np.zeros((steps, COUNT))
         found[:, LEVELS] = levels = np.log(np.maximum(ranked - below, self._dark)) @ self._ranks
         found[:, BACKGROUND] = background - offsets
-        light = self._with_past(0, levels[:, BRIGHTNESS].mean(axis=1))
+        light = self._with_past(0, levels @ _MEAN_LIGHT)
         found[:, UNREST] = np.minimum(np.abs(light[2:] - 2 * light[1:-1] + light[:-2]), _WILD)
 
         toned = np.log(np.maximum(raw - below[:, None, None], self._dark))
@@ -135,13 +136,13 @@ class Features:
             places = np.concatenate([moments[:, 0, 1:3], moments[:, 2, 1:3] - moments[:, 0, 1:3]], axis=1)
             found[:, X:BACKGROUND] = self._from_origin(places) if self._rules.scene.pool else places
 
-        mean = plain[:, 1].mean(axis=1) - offsets
+        mean = np.add.reduce(plain[:, 1], axis=1) / len(cells) - offsets
         axes = np.sqrt(8 * np.maximum(spread[:, 5] + np.multiply.outer((-1, 1), long[:, 5]), 0)) * self._side
         peak, slow = plain[:, 1].max(axis=1) - offsets, mass[:, 7] + 1 if self._rules.scene.pool else mean + self._dark
         measured = (peak + 1, mean + 1, mass[:, 5] * self._cell_area + 1, *axes + 1, textures[:, 3, 1] + _SMALL, slow)
         found[:, TESTED:] = np.log(np.maximum(measured, _SMALL)).T
-        slow = self._with_past(1, found[:, SLOW])  # The median of three steps leaves out a lone bad frame.
-        found[:, SLOW] = slow[2:].clip(np.minimum(slow[1:-1], slow[:-2]), np.maximum(slow[1:-1], slow[:-2]))
+        slow = self._with_past(1, found[:, SLOW]).tolist()  # The median of three steps leaves out a lone bad frame.
+        found[:, SLOW] = [sorted(slow[at : at + 3])[1] for at in range(steps)]
         return found, background
 
     def _with_past(self, key: int, series: np.ndarray) -> np.ndarray:

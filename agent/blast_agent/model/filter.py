@@ -299,6 +299,7 @@ class ChangeFilter:
         age, gradual = date(np.clip(series, np.median(series) - 3 * size, np.median(series) + 3 * size))
         gradual &= age > self.lengths[-1] / 2
         before = errors[max(len(errors) - age - rules.steps(rules.tuning.level_s), 0) : -age].mean(axis=0)
-        shift = errors[-max(age // 4 if gradual else age, 1) :].mean(axis=0) - before
+        # The first two steps of any change are unrest, which is no part of what lasts.
+        shift = errors[-max(age // 4 if gradual else max(age - 2, age // 2), 1) :].mean(axis=0) - before
         lasting = series[-1] - before @ axis > rules.tuning.back_share * (shift @ axis) > 0
         return Change(age, gradual, shift, before, axis, bool(lasting))

@@ -44,7 +44,7 @@ class Tuning:
     weakest: float = _number(0.3, "A run counts by its weakest part with this weight: a fault shows in all of them.")
     nats: float = _number(3.3, "The evidence for each unit of a test's tail, which falls exponentially on good builds.")
     knee: float = _number(14, "Up to this many nats a test is as good as normal, and its evidence goes by its square.")
-    odds: float = _number(1.25, "Good builds hold surprises, so the odds of a fault grow only as this times score².")
+    odds: float = _number(0.8, "Good builds hold surprises, so the odds of a fault grow only as this times score².")
     odd: float = _number(2, "Units of the tail at which one step is an indication.")
     components: int = _number(12, "A good picture varies mostly in this many ways; with more they would fit a spot.")
     spot_cells: float = _number(1, "The standard deviation of the smallest spot that is looked for.")

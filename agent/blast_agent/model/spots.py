@@ -131,7 +131,7 @@ class SpotFilter:
         tests[:, -2], tests[:, -1] = np.log(sizes.max(axis=1)), np.log(np.add.reduce(sizes, axis=1) / cells)
         misfit = tests[:, -1] - self._tails.mean[-1]
         self._maps[new] *= np.exp(-np.maximum(misfit, 0))[:, None]  # What is large all over, as a gust is, is no spot.
-        np.clip(self._maps[new], -self._most, self._most, out=self._maps[new])
+        np.maximum(np.minimum(self._maps[new], self._most), -self._most, out=self._maps[new])
         parts = (self._parts @ windows(self._maps, at, steps, self._window)).reshape(
             steps, len(self._lengths), PARTS, -1
         )
