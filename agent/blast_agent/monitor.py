@@ -201,7 +201,11 @@ class Monitor:
         """Start afresh from what a monitor with this bundle remembered. A fault that is still there is raised anew."""
         self._start()
         if memory and isinstance(self._detector, CalibratedDetector):
-            self._detector.recall(memory)
+            try:
+                self._detector.recall(memory)
+            except (KeyError, TypeError, ValueError, AttributeError):
+                self._start()
+                raise InputError("The remembered faults are damaged, or are not from `remember`.") from None
 
     def change_map(self) -> np.ndarray:
         """The departure from good since the likeliest change, in standard deviations, on a grid over `roi`."""

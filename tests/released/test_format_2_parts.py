@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from blast_agent import Monitor
 from blast_agent.bundle import read_bundle
 from blast_agent.bundle.format2.policy import AlarmPolicy
 from blast_agent.bundle.format2.recursion import Recursion
@@ -100,19 +99,6 @@ def test_the_tuned_model_gives_the_channels_and_the_score_of_its_plain_twin(bund
     played(bundle, part(8, 8011, Fault("beam", 0.4, 6)).recording)
     assert any(outlying[:250]) and len(scores) > 6 and scores[-1][0] > 100
     np.testing.assert_allclose(*zip(*scores, strict=True), rtol=0.01, atol=0.02)
-
-
-def test_a_pool_aside_brings_cells_into_view_that_the_ring_had_hidden_and_they_are_no_misfit(bundle):
-    usual, aside = (played(bundle, part(16, 8019, nozzle_px=each).recording) for each in ((0, 0), (2.5, 4)))
-    assert raised(aside) == [] and sum(each.indication for each in aside) < sum(each.indication for each in usual) + 8
-
-
-def test_a_fault_that_ends_clears(bundle):
-    monitor, events = Monitor(bundle), []
-    for reading in monitor.update_many(part(10, 8012, Fault("power", 0.2, 1, 3)).recording.play()):
-        events += reading.events
-        assert np.isfinite(monitor.change_map()).all()  # The page may ask at any frame.
-    assert [each["event"] for each in events] == ["raised", "cleared"] and 250 <= events[1]["frame"] < 400
 
 
 def test_a_drift_is_dated_nearer_its_start_than_its_alarm(bundle):

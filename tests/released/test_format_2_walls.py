@@ -2,15 +2,13 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy.ndimage import shift
 
 from blast_agent.bundle import read_bundle
 from blast_training.simulate.cell import WALL
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_wall
-from tests.support.training import alarms, events, outline, readings
+from tests.support.training import events, outline, readings
 
 
 @pytest.fixture(scope="module")
@@ -73,33 +71,3 @@ def test_a_laser_too_weak_for_the_gate_is_a_fault_not_a_pause(bundle):
     frames = simulate_wall(8, 7022, Fault("power", -0.5, 1), cell=WALL.but(gap_s=(0, 0))).array()
     assert frames[-1].max() < bundle.manifest.gate.lit
     assert outline(events(bundle, frames)) == [("raised", "process")]
-
-
-def test_a_long_pause_is_idle_unless_the_laser_is_commanded_on(bundle):
-    frames = simulate_wall(14, 7023, cell=WALL.but(track_s=(2, 2), gap_s=(10, 10), shutter_every_s=None)).array()
-    assert events(bundle, frames) == []
-    (alarm,) = alarms(bundle, frames, [True] * len(frames))
-    assert "dark while the laser is commanded on" in alarm["cause"]
-    assert 100 < alarm["frame"] < 140
-
-
-@pytest.mark.parametrize("lag", [-3, 0, 3])
-def test_a_laser_signal_a_little_out_of_step_raises_nothing(bundle, lag):
-    build = simulate_wall(20, 7024)
-    laser_on = np.ones(1000, bool)
-    for start, stop in build.truth.laser_off:
-        laser_on[start + lag : stop + lag] = False
-    assert events(bundle, build.array(), laser_on) == []
-
-
-def test_shutters_with_large_offsets_raise_nothing(bundle):
-    cell = WALL.but(shutter_every_s=8, shutter_offset_k=20)
-    assert events(bundle, simulate_wall(50, 7025, cell=cell).array()) == []
-
-
-def test_a_saturated_pool_that_sits_a_pixel_aside_or_dips_raises_nothing(bundle):
-    cell = WALL.but(build_shift=0, dips_per_s=0.5)
-    frames = simulate_wall(15, 7026, cell=cell).array()
-    for axis in (1, 2):
-        seen = readings(bundle, shift(frames, np.eye(3)[axis], order=0, mode="nearest"))
-        assert not any(each.events for each in seen)

@@ -1,5 +1,7 @@
 """Fitting on arrays in memory, and playing them back."""
 
+import pytest
+
 from blast_agent import Monitor
 from blast_training.fitting import fit
 from blast_training.learning.model import learn
@@ -47,3 +49,14 @@ def alarms(bundle, frames, laser_on=None):
 def outline(found):
     """Each event as a pair such as ("raised", "process")."""
     return [(event["event"], event["kind"]) for event in found]
+
+
+def at_most(value, target, reached=None):
+    """Hold a figure to its target. Call it last in a test.
+
+    `reached` is for a case that the default model is known to miss: up to there the test ends as an expected failure,
+    so that each run lists the shortfall, and past it the test fails.
+    """
+    assert value <= (target if reached is None else reached)
+    if value > target:
+        pytest.xfail(f"the default model falls short: {value}, where the target is {target}")

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
-from blast_agent import Monitor
+from blast_agent import InputError, Monitor
 from blast_agent.bundle import read_bundle
 from blast_agent.context.fields import Context
 from blast_agent.model.base import Moment
@@ -105,6 +105,14 @@ def test_a_fault_is_raised_anew_after_a_restart_only_if_it_is_still_there(walls,
     later = edges(restarted.update_many(each._replace(number=n) for n, each in enumerate(shots[900:])))
     assert outline(later) == [("raised", "process")] * again and bool(restarted.remember()) == again
     assert all(each["frame"] < 50 and each["region"] == first["region"] for each in later)
+
+
+@pytest.mark.parametrize("memory", [{"faults": []}, {"origin": [0, 0, 0, 0], "faults": [{"shift": "x"}]}, [1]])
+def test_a_damaged_memory_is_refused_and_the_monitor_still_watches(still, memory):
+    monitor = Monitor(still)
+    with pytest.raises(InputError, match="damaged"):
+        monitor.recall(memory)
+    assert [monitor.update(each).state for each in scene(10)][-1] == "watching"
 
 
 def test_a_weak_start_is_an_indication_and_a_weak_laser_is_no_pause(walls):

@@ -121,8 +121,9 @@ class CalibratedDetector:
         posterior[: len(engine.evidence)] = engine.evidence
         if engine.incidents.open:
             newest = engine.incidents.open[-1]
-            rung = min(int(self._ages.searchsorted(engine.incidents.steps - newest.began)), len(posterior) - 2)
-            posterior[rung] += math.exp(min(newest.score * newest.growth, 500))
+            age = engine.incidents.steps - newest.began
+            rung = min(int(self._ages.searchsorted(age)), len(posterior) - 2)
+            posterior[rung] += math.exp(min(newest.score * max((age - newest.good_steps) / newest.found_after, 1), 500))
         total = float(posterior.sum()) + 1e-30
         score = math.log(total)
         odds = self._prior_odds * (0.5 + self._rules.tuning.odds * score**2)

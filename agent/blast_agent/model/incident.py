@@ -53,11 +53,6 @@ class Incident:
     _refined: int = 0
 
     @property
-    def growth(self) -> float:
-        """How many times its first evidence there is by now."""
-        return 1 + self.bad_steps / self.found_after
-
-    @property
     def told(self) -> bool:
         return not self.due
 

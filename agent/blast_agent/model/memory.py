@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from blast_agent.model.features import COUNT
 from blast_agent.model.filter import Expectation
 from blast_agent.model.incident import Incident
 
@@ -27,8 +28,8 @@ def rebuild(told: dict[str, Any], key: int, picture: np.ndarray, due: int) -> In
     incident = Incident(
         key=key, first=0, began=0, changed=0, picture=picture, due=due, **{name: told[name] for name in _PLAIN}
     )
-    incident.shift, incident.moved, incident.others = (np.array(told[name], float) for name in _ARRAYS)
-    incident.axis = None if told["axis"] is None else np.array(told["axis"], float)
+    incident.shift, incident.moved, incident.others = (np.array(told[name], float).reshape(COUNT) for name in _ARRAYS)
+    incident.axis = None if told["axis"] is None else np.array(told["axis"], float).reshape(-1, COUNT)
     incident.before = {name: Expectation(*map(np.array, each)) for name, each in told["before"].items()}
     incident.places = [(np.isin(np.arange(len(picture)), cells), np.array(each)) for cells, each in told["places"]]
     return incident

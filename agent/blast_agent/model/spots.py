@@ -214,9 +214,9 @@ class SpotFilter:
 
     def _matched_at(self, row: int, column: int, scale: int) -> np.ndarray:
         """The matched filter at one place, over the window. Unlike the maps it is not clipped, so it dates well."""
-        look = np.zeros(self._rules.shape, np.float32)
-        look[row, column] = 1
-        look = cv2.GaussianBlur(look, (0, 0), self._rules.tuning.spot_cells * math.sqrt(1 + 4 * scale))
+        point = np.zeros(self._rules.shape, np.float32)
+        point[row, column] = 1
+        look = cv2.GaussianBlur(point, (0, 0), self._rules.tuning.spot_cells * math.sqrt(1 + 4 * scale))
         series = (
             self.standard(self._residuals[self._at - self._window : self._at]) @ self._precision(look.reshape(1, -1))[0]
         )

@@ -96,7 +96,10 @@ class Agent:
         self._forget_test_request()
         dispatcher.close_leftovers()
         self._context.remember(self._recent.context)
-        supervisor.recall(self._recent.faults)
+        try:
+            supervisor.recall(self._recent.faults)
+        except InputError as error:
+            log.warning("%s: %s Starting without them.", self._folder.recent, error)
         dispatcher.emit(supervisor.tell(self._context.without_frame()))
         self._note_state()
         dispatcher.start()

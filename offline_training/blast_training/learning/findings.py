@@ -20,7 +20,7 @@ THIN_S, THIN_STEPS = 60, 300
 PLACES, DULL = 3, 0.5
 """At how many places faults are added; the smallest change of brightness past which a monitor is called dull."""
 ODD_SPREADS = 6
-"""A reference is odd if its area or light is off by this many of the others' standard deviations, and `least_margin`."""
+"""A reference is odd if its area or light is this many of the others' deviations, and `least_margin`, away."""
 
 
 def _odd_recordings(fit: Fit, least: float) -> list[int]:
