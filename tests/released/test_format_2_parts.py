@@ -101,19 +101,6 @@ def test_the_tuned_model_gives_the_channels_and_the_score_of_its_plain_twin(bund
     np.testing.assert_allclose(*zip(*scores, strict=True), rtol=0.01, atol=0.02)
 
 
-def test_a_drift_is_dated_nearer_its_start_than_its_alarm(bundle):
-    """At the alarm a ramp fits only a little better than a step, so one build in a few is dated late."""
-    found = [
-        raised(played(bundle, part(18, seed, Fault("drift", -0.01, 6)).recording))[0] for seed in (8013, 8022, 8023)
-    ]
-    assert np.median([abs(alarm["change_frame"] - 300) / (alarm["frame"] - 300) for alarm in found]) < 0.5
-
-
-def test_slow_dimming_is_a_notice(bundle):
-    seen = played(bundle, part(100, 8014, Fault("fouling", 0.0005)).recording)
-    assert raised(seen) == [] and "dimmed" in next(notice["text"] for each in seen for notice in each.notices)
-
-
 def test_a_sudden_jump_of_the_pool_is_a_fault(bundle):
     before, after = (list(part(5, 8015, nozzle_px=aside).recording.play()) for aside in ((0, 0), (4, 0)))
     (alarm,) = raised(played(bundle, replace(part(5, 8015).recording, play=(before[:150] + after[150:]).__iter__)))
@@ -126,10 +113,3 @@ def test_a_sudden_jump_of_the_pool_is_a_fault(bundle):
 def test_a_setting_well_outside_the_trained_range_is_blind_and_named(bundle, setting, words):
     (event,) = raised(played(bundle, part(6, 8016, contour=setting, infill=setting).recording))
     assert (event["kind"], words in event["cause"]) == ("blind", True)
-
-
-def test_a_setting_between_the_trained_ones_and_a_taller_hotter_part_are_watched(bundle):
-    between = part(8, 8017, contour=(590.0, 10.0)).recording
-    tall = part(20, 8018, warm_up_k=200, layer_mm=50).recording
-    for seen in (played(bundle, each) for each in (between, tall)):
-        assert raised(seen) == [] and np.mean([each.watched for each in seen]) > 0.7

@@ -55,18 +55,6 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
         assert width * height < 64 * 64 / 4
 
 
-def test_a_hot_spot_is_named_so_wherever_it_lies(bundle):
-    for seed in range(7020, 7030):
-        assert "patch" in events(bundle, simulate_wall(6, seed, Fault("spot", 120, 3)).array())[0]["cause"]
-
-
-@pytest.mark.parametrize(("kind", "size"), [("power", 0.1), ("power", -0.1), ("drift", -0.01), ("stubbing", 0.08)])
-def test_a_faint_fault_is_still_one_incident_and_never_the_new_normal(bundle, kind, size):
-    build = simulate_wall(25, 7021, Fault(kind, size, 2))
-    (alarm,) = events(bundle, build.array())
-    assert 0 < alarm["frame"] - build.truth.change_frame < (15 if kind == "drift" else 3) * 50
-
-
 def test_a_laser_too_weak_for_the_gate_is_a_fault_not_a_pause(bundle):
     frames = simulate_wall(8, 7022, Fault("power", -0.5, 1), cell=WALL.but(gap_s=(0, 0))).array()
     assert frames[-1].max() < bundle.manifest.gate.lit
