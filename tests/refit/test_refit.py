@@ -153,7 +153,7 @@ def test_an_added_fault_stays_within_the_range_of_a_camera_that_clips(old, monke
     def note(monitor, shots):
         for shot in shots:
             played.append((shot.pixels.min(), shot.pixels.max()))
-            yield SimpleNamespace(state="watching")
+            yield SimpleNamespace(state="watching", watched=True)
 
     monkeypatch.setattr(Monitor, "update_many", note)
     (found,) = smallest_faults([old], [Recording.of("clipped", 50, np.clip(scene(225), 520, 1400))])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blast_agent.model.features import BACKGROUND, BRIGHTNESS, COUNT, SLOW, TESTED, UNREST, X, Y
+from blast_agent.model.features import BACKGROUND, BRIGHTNESS, CHANGES, COUNT, SLOW, TESTED, UNREST, X, Y
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.rules import Rules
 from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows, youth_of
@@ -299,7 +299,10 @@ class ChangeFilter:
         age, gradual = date(np.clip(series, np.median(series) - 3 * size, np.median(series) + 3 * size))
         gradual &= age > self.lengths[-1] / 2
         before = errors[max(len(errors) - age - rules.steps(rules.tuning.level_s), 0) : -age].mean(axis=0)
-        # The first two steps of any change are unrest, which is no part of what lasts.
-        shift = errors[-max(age // 4 if gradual else max(age - 2, age // 2), 1) :].mean(axis=0) - before
+        since = errors[-max(age // 4 if gradual else age, 1) :] - before
+        shift = since.mean(axis=0)
+        # The first two steps of any change are unrest that does not last, and its measures are still on their way.
+        for settled in (CHANGES, UNREST, slice(TESTED, SLOW)):
+            shift[settled] = since[min(2, len(since) // 2) :, settled].mean(axis=0)
         lasting = series[-1] - before @ axis > rules.tuning.back_share * (shift @ axis) > 0
         return Change(age, gradual, shift, before, axis, bool(lasting))
