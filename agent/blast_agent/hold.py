@@ -1,27 +1,75 @@
-"""The hold: a request to pause that a process alarm sets, and that stands until somebody acknowledges it."""
+"""The hold: a request to pause that a process alarm sets, and that stands until a new acknowledgement.
+
+Links only pass on what they hear. Whether that acknowledges is decided here, by one rule for all of them.
+"""
 
 import logging
-from typing import NamedTuple
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import cast
 
+from pydantic import BaseModel
+
+from blast_agent.errors import InputError
 from blast_agent.events import Event
+from blast_agent.store.database import COUNTERS_LOST
+from blast_agent.store.state_dir import NewerNoteError, StateDir, read_note, write_note
 from blast_agent.store.writer import Store
 
 log = logging.getLogger(__name__)
 
 _COUNTER = "hold"
+TOPIC, METRIC, NODE = "the topic command/acknowledge", "a Sparkplug host", "the controller"
+"""The acknowledge signals, by the names that the log gives them."""
 
 
-class Acknowledgement(NamedTuple):
+@dataclass(frozen=True)
+class Acknowledgement:
     """A request to clear the hold, from an operator or the machine."""
 
     by: str
     """Who gave it, for the log."""
     incident: str | None = None
     """The id of the alarm that was seen, so that a newer one is not acknowledged unseen. None acknowledges any."""
+    arrived: float = field(default_factory=time.monotonic)
+
+
+@dataclass(frozen=True)
+class Level:
+    """A value of an acknowledge signal. A bit acknowledges when it rises, and a count when it changes."""
+
+    by: str
+    value: float
+    found: bool = False
+    """Whether this is how the link found the signal, so that nobody knows since when it has been so."""
+    arrived: float = field(default_factory=time.monotonic)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The plant still shows a hold, which an agent with a new state folder knows nothing of."""
+
+    on: str
+
+
+HoldMessage = Acknowledgement | Level | Standing
+
+
+class _Note(BaseModel):
+    active: bool = False
+    is_new: bool = False
+    alarm: dict | None = None
+    cause: str | None = None
+    levels: dict[str, float | None] = {}
+    """The last value of each signal; None if it may have risen unheard. One that was never heard is at rest."""
+    counts: dict[str, float] = {}
+    """The last value above 1."""
 
 
 class Hold:
-    """The state of the hold signal. It is kept in the event store, and so survives a restart.
+    """The state of the hold signal. It is kept in the event store and in `hold.json`, and is set if either says so.
 
     An alarm stays open while its machine is paused, because no good frame comes to clear it, and so it could not set
     the hold again. Once it is both acknowledged and paused it is therefore due to be cleared, and a fault that is
@@ -29,37 +77,131 @@ class Hold:
     """
 
     def __init__(self, store: Store) -> None:
-        self._store = store
-        self.active = bool(store.counter(_COUNTER))
-        self.alarm: Event | None = None
-        """The alarm that last set the hold, unless that was before a restart."""
+        self._store, self._path = store, StateDir(store.path.parent).hold
         self._open: set[str] = set()
-        self._paused = False
+        self._ignored: dict[str, str] = {}
+        self._paused, self._set_at = False, -math.inf
+        note, stored = self._read(), store.counter(_COUNTER, -1)  # Earlier releases kept no note, and never stored 0.
+        self._state = state = note or _Note(is_new=stored < 0)
+        if note is None and stored >= 0:
+            self._doubt_signals()
+        if stored > 0 and not state.active:
+            last = store.alarms()[2]
+            self._set(last if last and last["kind"] == "process" else None)
+        elif note is None and store.counter(COUNTERS_LOST):
+            self._keep_set(f"{store.path.name} and {self._path.name} were damaged or deleted")
+        self._save()
+        store.set_counter(COUNTERS_LOST, None)
 
-    def note(self, event: Event, shadow: bool) -> None:
-        """Update the hold from an event.
+    @property
+    def active(self) -> bool:
+        return self._state.active
 
-        Call it before the event is committed, so that no crash loses an alarm's hold.
-        """
+    @property
+    def is_new(self) -> bool:
+        """Whether no hold has been known in this state folder, so that one which the plant shows is to be believed."""
+        return self._state.is_new
+
+    @property
+    def alarm(self) -> Event | None:
+        """The alarm that set the hold last, while it stands and if that is known."""
+        return cast(Event | None, self._state.alarm)
+
+    @property
+    def cause(self) -> str | None:
+        """Why the hold stands, if that is not for a known alarm."""
+        return self._state.cause
+
+    @property
+    def problem(self) -> str | None:
+        """That, and which signals have failed to acknowledge it."""
+        return " ".join(filter(None, [self.cause, *self._ignored.values()])) or None
+
+    def note(self, event: Event, shadow: bool, *, broker_heard: bool = True) -> None:
+        """Update the hold from an event. Call it before the event is committed, so that no crash loses the hold."""
         if event["kind"] != "process" or (event["event"] == "raised" and shadow):
             return
         if event["event"] == "raised":
-            self.active, self.alarm, self._paused = True, event, False
+            self._set(event)
             self._open.add(event["id"])
-            self._store.set_counter(_COUNTER, 1)
+            if not broker_heard:
+                self._doubt_signals()
+            self._save()
         else:
             self._open.discard(event["id"])
 
-    def acknowledge(self, acknowledgement: Acknowledgement) -> None:
-        by, seen = acknowledgement
-        if self.active and (seen is None or self.alarm is None or seen == self.alarm["id"]):
-            self.active = False
-            self._store.set_counter(_COUNTER, None)
-            log.info("The hold was acknowledged by %s.", "".join(filter(str.isprintable, by[:100])) or "somebody")
-        elif self.active:
-            log.warning("An acknowledgement was ignored, since a newer alarm has set the hold.")
+    def hear(self, message: HoldMessage) -> None:
+        if isinstance(message, Standing):
+            if self.is_new:
+                self._keep_set(f"the state folder is new, and {message.on} still shows a hold")
+                self._save()
+        elif isinstance(message, Level):
+            self._follow(message)
+        else:
+            self._acknowledge(message)
 
     def is_due_to_clear(self, paused: bool) -> bool:
         """Whether to clear the open alarms now. `paused` says that the process is not being watched at this moment."""
         self._paused |= paused
         return bool(self._open) and self._paused and not self.active
+
+    def _follow(self, level: Level) -> None:
+        state, by, value = self._state, level.by, level.value
+        before = None if level.found else state.levels.get(by, 0.0)
+        # A gateway that restarts may show a count as 0 before it has the real one again.
+        is_new = before is not None and value not in (0, before, state.counts.get(by))
+        if value != state.levels.get(by, 0.0):
+            state.levels[by] = value
+            if value > 1:
+                state.counts[by] = value
+            self._save()
+        if is_new:
+            self._acknowledge(Acknowledgement(by, None, level.arrived))
+        elif value and self.active and not level.found and by not in self._ignored:
+            self._ignored[by] = f"The hold stands: {by} gives {value:g}, which is not new. Send 0 first, or count on."
+            log.warning("%s", self._ignored[by])
+
+    def _acknowledge(self, given: Acknowledgement) -> None:
+        state = self._state
+        if not state.active:
+            return
+        if given.arrived < self._set_at or given.incident not in (None, state.alarm["id"] if state.alarm else ""):
+            log.warning("An acknowledgement was ignored, since it is not for the alarm that has set the hold.")
+            return
+        state.active, state.alarm, state.cause, self._ignored = False, None, None, {}
+        self._save()
+        log.info("The hold was acknowledged by %s.", "".join(filter(str.isprintable, given.by[:100])) or "somebody")
+
+    def _set(self, alarm: Event | None) -> None:
+        state = self._state
+        state.active, state.is_new, state.alarm, state.cause = True, False, dict(alarm) if alarm else None, None
+        self._paused, self._set_at, self._ignored = False, time.monotonic(), {}
+
+    def _keep_set(self, why: str) -> None:
+        self._set(None)
+        self._state.cause = f"The hold is set because its state was lost: {why}. Check the build, and acknowledge."
+        self._doubt_signals()
+        log.error("%s", self._state.cause)
+
+    def _doubt_signals(self) -> None:
+        """A signal that comes through the broker cannot be read, so it must now be heard at rest before it counts."""
+        self._state.levels |= {by: None for by in (TOPIC, METRIC) if not self._state.levels.get(by)}
+
+    def _read(self) -> _Note | None:
+        try:
+            if fields := read_note(self._path):
+                note = _Note(**{key: fields[key] for key in _Note.model_fields})
+                return note if note.alarm is None or note.alarm.keys() >= {"id", "time"} else None
+        except NewerNoteError:
+            raise
+        except (InputError, OSError, ValueError, KeyError):
+            log.warning("%s is damaged, and is written again.", self._path)
+        return None
+
+    def _save(self) -> None:
+        self._store.set_counter(_COUNTER, int(self.active))
+        try:
+            write_note(self._path, **self._state.model_dump())
+        except OSError:  # The store has a reserve for a full disk, and an old note must not contradict it.
+            with suppress(OSError):
+                self._path.unlink()

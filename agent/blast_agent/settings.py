@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from blast_agent.context.fields import parse_context
+from blast_agent.context.fields import recipe_name
 from blast_agent.context.settings import TIMEOUT_S, ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TopicName
@@ -62,7 +62,7 @@ class Settings(Strict):
     def _names_that_a_machine_can_send(cls, recipes: Any) -> Any:
         if not isinstance(recipes, dict):
             return recipes
-        return {parse_context({"recipe": name})["recipe"]: path for name, path in recipes.items()}
+        return {recipe_name(name): path for name, path in recipes.items()}
 
     @model_validator(mode="after")
     def _sparkplug_needs_a_broker(self) -> Self:
@@ -72,9 +72,16 @@ class Settings(Strict):
 
     @model_validator(mode="after")
     def _nodes_have_known_units(self) -> Self:
-        for key, source in self.opcua.read.items() if self.opcua else ():
+        for key, source in self.opcua.inputs(self.context).items() if self.opcua else ():
             if source.unit:
                 self.context.scale_of(key, source.unit)
+        return self
+
+    @model_validator(mode="after")
+    def _limited_signals_are_named(self) -> Self:
+        for limits in (self.limits, *self.limits.recipes.values()):
+            if unknown := limits.signals.keys() - self.context.signals.keys():
+                raise ValueError(f"`limits.signals` has {min(unknown)!r}, which `context.signals` does not name")
         return self
 
     @model_validator(mode="after")

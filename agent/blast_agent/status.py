@@ -8,6 +8,8 @@ from blast_agent.events import Event, Kind, Notice, State
 
 MEASURES = ("peak", "mean", "area", "width", "activity")
 """The names of the pool's measures that are published, and that users may depend on."""
+HEARTBEATS = 2**15
+"""The heartbeat stays below this, to fit a PLC's 16-bit word, signed or not."""
 STALLED = "the main loop has stalled"
 
 
@@ -26,7 +28,7 @@ def onsets(incidents: Iterable[Event]) -> dict[str, bool]:
 
 @dataclass(frozen=True)
 class PlantStatus:
-    """The status as the plant may see it: without shadow incidents, and in alarm during a test."""
+    """The status as the plant may see it: without shadow incidents, and with a test apart from the real ones."""
 
     state: State
     incidents: list[Event]
@@ -41,10 +43,18 @@ class PlantStatus:
     layer: int | None = None
     page: str | None = None
     notices: tuple[Notice, ...] = ()
+    test_count: int = 0
+    hold_cause: str | None = None
+    hold_is_new: bool = False
+    missing: tuple[str, ...] = ()
 
     @property
     def alarm(self) -> bool:
-        return any(event["kind"] != "blind" for event in self.incidents)
+        return any(event["kind"] == "process" for event in self.incidents)
+
+    @property
+    def test(self) -> bool:
+        return any(event["kind"] == "test" for event in self.incidents)
 
     @property
     def blind(self) -> bool:
@@ -92,9 +102,15 @@ class Status:
     latency_ms: float | None = None
     hold: bool = False
     held_for: Event | None = None
-    """The alarm that set the hold last, unless that was before a restart."""
+    """The alarm that set the hold last, if that is known."""
+    hold_cause: str | None = None
+    """Why the hold stands, if that is for no known alarm."""
+    hold_is_new: bool = False
+    """Whether the state folder knows of no hold yet, so that a link must not clear one that the plant still shows."""
+    missing: tuple[str, ...] = ()
+    """What the machine gave before and does not now, of `laser_on`, `power` and `speed`."""
     heartbeat: int = 0
-    """Rises at each tick of the main loop."""
+    """Rises at each tick of the main loop, and wraps at `HEARTBEATS`."""
     alarm_count: int = 0
     outbox: int = 0
     broker_connected: bool | None = None
@@ -114,12 +130,14 @@ class Status:
         """A copy that says `blind`, to report once the main loop has stopped making new ones."""
         return replace(self, state="blind", cause=STALLED, health={"loop": Condition(False, STALLED)} | self.health)
 
-    def for_the_plant(self, incidents: list[Event], alarm_count: int, last_alarm: Event | None) -> PlantStatus:
+    def for_the_plant(
+        self, incidents: list[Event], alarm_count: int, last_alarm: Event | None, test_count: int = 0
+    ) -> PlantStatus:
         """The status to publish. The arguments come from `Store.alarms()`, so that it agrees with the events sent."""
         state, kinds = self.state, {event["kind"] for event in incidents}
         if "blind" in kinds:
             state = "blind"
-        elif state != "blind" and kinds:
+        elif state != "blind" and "process" in kinds:
             state = "alarm"
         elif state == "alarm":
             state = "watching"
@@ -141,4 +159,8 @@ class Status:
             layer=self.context.get("layer"),
             page=self.page,
             notices=() if self.shadow else self.notices,
+            test_count=test_count,
+            hold_cause=self.hold_cause,
+            hold_is_new=self.hold_is_new,
+            missing=self.missing,
         )

@@ -6,10 +6,11 @@ from typing import Any
 
 from blast_agent import Monitor, Reading
 from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of, position_of
+from blast_agent.context.remarks import Remarks
 from blast_agent.errors import FrameShapeError
-from blast_agent.events import Event, Kind, Notice, State, cleared, raised
+from blast_agent.events import Event, Kind, Notice, State, cleared, notice, raised
 from blast_agent.model.policy import SEEING_FRAMES
-from blast_agent.pool.limits import LimitCheck
+from blast_agent.pool.limits import POOL, LimitCheck, silence_in_words
 from blast_agent.sources.base import Frame
 from blast_agent.turns import Turns
 
@@ -32,6 +33,9 @@ class Supervisor:
 
     def __init__(self, monitors: Monitors, device_id: str | None = None, limits: LimitCheck | None = None) -> None:
         self.limits = limits or LimitCheck()
+        self.remarks = Remarks()
+        self.notices: list[Notice] = []
+        """Those of the last frame."""
         self.context = NO_CONTEXT
         """The machine's latest context. The mapping is replaced, never changed in place."""
         self.labels: dict[str, Any] = {}
@@ -54,8 +58,8 @@ class Supervisor:
         self._turns = Turns()
         self._alarms: dict[str, tuple[Monitor, str]] = {}
         """By the id that its monitor gave it, each open alarm's monitor and incident."""
-        self._breached: str | None = None
-        """The incident that a breach of the fixed limits keeps open."""
+        self._breached: dict[str, str] = {}
+        """The incident that each breach of the fixed limits keeps open."""
         self._cause = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
@@ -111,12 +115,12 @@ class Supervisor:
         """Take reloaded fixed limits. If they differ, an alarm that only the old ones raised is cleared."""
         if (limits.pool, limits.settings) == (self.limits.pool, self.limits.settings):
             return []
-        self.limits, self._breached = limits, None
+        self.limits, self._breached = limits, {}
         return self._clear_unseen("the limits changed")
 
     def see(self, frame: Frame, now: float) -> list[Event]:
         """Judge a frame. One of the wrong size sets `misfit` and counts as no frame."""
-        self.frame, self.misfit, self._now, self.revised = frame.number, None, now, []
+        self.frame, self.misfit, self._now, self.revised, self.notices = frame.number, None, now, [], []
         events = self.tell(frame.context)
         if self.monitor is None:
             return events + self._unknown_recipe() + self._check_limits(frame)
@@ -125,6 +129,8 @@ class Supervisor:
         except FrameShapeError as error:
             self.misfit = str(error)
             return events
+        self.remarks.update(frame.number, frame.time_s, frame.context, reading.watched)
+        self.notices += reading.notices
         return events + self._take(reading, now) + self._check_limits(frame)
 
     def lose_frames(self, cause: str) -> list[Event]:
@@ -158,7 +164,7 @@ class Supervisor:
         """Clear every open incident."""
         for monitor in self._alarmed():
             self._let_go(monitor, cause)
-        self._breached = None
+        self._breached = {}
         return self._note([cleared(event, self.frame, cause) for event in self.incidents.values()])
 
     def remember(self) -> dict[str, Any]:
@@ -254,7 +260,9 @@ class Supervisor:
         ]
         incident = max(alike, key=lambda event: event["onset"] == alarm["onset"], default=alarm)
         self._alarms[alarm["id"]] = self.monitor, incident["id"]
-        return [] if alike else self._note([alarm])
+        began = alarm["change_frame"]
+        remarks = self.remarks.changed(began, self.context) + self.remarks.lacked(began)
+        return [] if alike else self._note([{**alarm, "cause": alarm["cause"] + remarks}])
 
     def _refine(self, alarm: Event) -> None:
         """Take an alarm's latest `deviation`, if it opened its incident. Two monitors' estimates would alternate."""
@@ -276,35 +284,40 @@ class Supervisor:
         for monitor in filter(None, {*monitors, *self._alarmed()}):
             self._let_go(monitor, cause, forget)
         self.limits.reset()
-        self._breached, self._usable_frames = None, 0
+        self._breached, self._usable_frames = {}, 0
         return self._clear_unseen(cause)
 
     def _clear_unseen(self, cause: str) -> list[Event]:
         """Clear each process incident that neither a monitor nor the fixed limits see any longer."""
-        seen = {self._breached, *(key for _, key in self._alarms.values())}
+        seen = {*self._breached.values(), *(key for _, key in self._alarms.values())}
         over = [event for key, event in self.incidents.items() if event["kind"] == "process" and key not in seen]
         return self._note([cleared(event, self.frame, cause) for event in over])
 
     def _check_limits(self, frame: Frame) -> list[Event]:
-        """Check the fixed limits. A breach shares the newest process incident, or else opens one."""
-        self.limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
+        """Check the fixed limits. A signal's breach opens an incident; the pool's shares the newest, if one is open."""
+        limits, was_silent = self.limits, self.limits.silent
+        limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
+        if fallen := [name for name in limits.silent if name not in was_silent]:
+            self.notices.append(notice("signal", silence_in_words(fallen), self.frame, bundle_id=self.bundle_id))
         events: list[Event] = []
-        if (breach := self.limits.breach) and not self._breached:
-            if "process" not in self.open:
+        for name, breach in (breaches := limits.breaches).items():
+            if name in self._breached:
+                continue
+            if name != POOL or "process" not in self.open:
                 event = raised(
                     "process",
                     self.frame,
-                    breach.cause,
+                    breach.cause + (self.remarks.changed(breach.frame, self.context) if name == POOL else ""),
                     change_frame=breach.frame,
                     position=position_of(breach.context),
                     bundle_id=self.bundle_id,
                     onset="sudden",
                 )
-                events = self._note([event])
-            self._breached = self.open["process"]["id"]
-        elif self._breached and not breach:
-            self._breached = None
-            events = self._clear_unseen("the pool is back within its fixed limits")
+                events += self._note([event])
+            self._breached[name] = self.open["process"]["id"]
+        for name in [name for name in self._breached if name not in breaches]:
+            del self._breached[name]
+            events += self._clear_unseen(f"{name or 'the pool'} is back within its fixed limits")
         return events
 
     def _note(self, events: list[Event]) -> list[Event]:

@@ -111,7 +111,7 @@ def test_a_message_is_read_in_the_machine_s_names_units_and_time():
     for stated in ("2025-06-15T15:06:40", "2025-06-15T17:06:40+02:00", 1_750_000_000, "1750000000000"):
         payload = json.dumps({"POS_X": "2", "x": 9, "ts": stated, "power": "high"}).encode()
         message, faults = read_context(payload, Translator(settings), retained=False)
-        assert message.values == {"x": 50.8} and "power must be a number" in faults[0]
+        assert message.values == {"x": 50.8, "power": None} and "power must be a number" in faults[0]
         assert time.time() - message.age_s == pytest.approx(1_750_000_000, abs=30)
     assert read_context(b'{"x": 1, "recipe": "a", "time": 5}', Translator(), retained=True)[0][::2] == (
         {"recipe": "a"},

@@ -205,7 +205,7 @@ def test_real_logs(data: Path, contexts):
     with pytest.raises(InputError, match=r"from 3541\.1 s to 4066\.1 s"):
         contexts(text, columns=columns)
     after_the_hour = contexts(text, "fps=10&context_start=07:40", columns=columns)[0]
-    assert after_the_hour == pytest.approx({"x": -24.5872, "y": -20.066, "z": 0.3048, "power": 1010, "speed": 0})
+    assert after_the_hour == pytest.approx({"x": -24.5872, "y": -20.066, "z": 0.3048, "power": 1010})
     wall = [frame.context for frame in open_source(data / "thin-wall" / "frames.npz", fps=6.56, context="log.csv")]
     assert (len(wall), wall[-1]["layer"], wall[2]["y"]) == (806, 30, 3.872)
     assert np.quantile(column(wall, "speed"), [0.05, 1]) == pytest.approx(12.7, abs=0.2)

@@ -59,14 +59,16 @@ def test_an_axis_that_is_sent_only_when_it_changes_stands_still_and_stays_known(
 
 def test_a_sender_of_changes_keeps_its_values_fresh_with_any_word():
     timeline = told((0, {"laser_on": True, "x": 2.0}), *((t, {}) for t in range(1, 21)), sender="plc")
-    assert timeline.at(24) == {"laser_on": True, "x": 2, "speed": 0}
+    assert timeline.at(22) == {"laser_on": True, "x": 2}
+    assert timeline.at(24) == {"x": 2}
     assert timeline.at(26) == {}
 
 
-def test_speed_is_derived_only_where_it_is_absent():
+def test_speed_is_derived_only_for_a_machine_that_gives_none():
     circle = [(k / 10, {"x": 20 * math.cos(k / 25), "y": 20 * math.sin(k / 25)}) for k in range(100)]
-    timeline = told(*circle, (2, {"speed": 13.0}), timeout_s=1)
-    assert [timeline.at(t)["speed"] for t in (0, 0.03, 1.57, 2.5, 4.44)] == pytest.approx([8, 8, 8, 13, 8], rel=0.001)
+    assert [told(*circle).at(t)["speed"] for t in (0, 0.03, 1.57, 4.44)] == pytest.approx([8] * 4, rel=0.001)
+    timeline = told(*circle, (2, {"speed": 13.0}), (3, {"speed": None}))
+    assert [timeline.at(t).get("speed") for t in (2.5, 4.44)] == [13, None]
 
 
 def test_a_stream_that_breaks_off_is_not_a_machine_that_stands_still():

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import urllib.request
+from contextlib import suppress
 
 import yaml
 
@@ -12,6 +13,7 @@ from tests.service.conftest import broker, rig
 from tests.support.broker import free_port, wait_for
 from tests.support.commands import ROOT
 from tests.support.needs import program
+from tests.support.proxy import Proxy
 
 __all__ = ["broker", "rig"]
 
@@ -65,12 +67,27 @@ def test_each_rule_fires_on_its_trouble_and_on_no_other(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+class Relay(Proxy):
+    """An HTTP proxy to one port on loopback, whatever host is asked for."""
+
+    hosts = frozenset()
+
+    def _upstream(self, client, server, deaf):
+        with suppress(OSError):
+            while data := client.recv(65536):
+                self.hosts |= set(re.findall(rb"Host: (\S+)", data))
+                server.sendall(re.sub(rb"^GET http://[^/]+", b"GET ", data))
+
+
 def test_a_real_prometheus_sees_an_alarm_and_a_dead_agent(rig, broker, tmp_path):
     (tmp_path / "blast.token").write_text("0123456789abcdef\n")
     rig.start(web={"port": 0, "token_file": "blast.token"})
     config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "200ms"}
-    config["scrape_configs"][0]["static_configs"] = [{"targets": [rig.url.split("/")[2]]}]
+    # The relay stands in for the name service, so that the request bears the example's own host name.
+    relay = Relay(int(rig.url.split("/")[2].rpartition(":")[2]))
+    del config["scrape_configs"][0]["static_configs"][0]["targets"][1:]
+    config["scrape_configs"][0]["proxy_url"] = f"http://127.0.0.1:{relay.port}"
     (tmp_path / "prometheus.yml").write_text(json.dumps(config))
     shutil.copy(FOLDER / "blast.rules.yml", tmp_path)
     port, opener = free_port(), urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -98,3 +115,5 @@ def test_a_real_prometheus_sees_an_alarm_and_a_dead_agent(rig, broker, tmp_path)
     finally:
         server.kill()
         server.wait()
+        relay.__exit__()
+    assert relay.hosts == {b"printer-1.example:8750"}

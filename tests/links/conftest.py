@@ -25,18 +25,19 @@ def start(store):
     """`start(port, **mqtt)` gives a running publisher for cell-1, with `.contexts` and `.commands` heard."""
     running = []
 
-    def start(port, sparkplug=None, store=store, on_context=None, **mqtt):
+    def start(port, sparkplug=None, store=store, on_context=None, shown=None, translator=None, **mqtt):
         contexts, commands = [], []
         publisher = Publisher(
             "cell-1",
             store,
             MqttSettings(**{"host": "127.0.0.1", "port": port, **mqtt}),
             sparkplug,
+            translator=translator,
             on_context=lambda message: (on_context or contexts.append)(message.values),
             on_command=commands.append,
         )
         publisher.contexts, publisher.commands = contexts, commands
-        publisher.show(status("watching"))
+        publisher.show(shown or status("watching"))
         publisher.start()
         running.append(publisher)
         return publisher

@@ -11,6 +11,8 @@ from jsonschema import ValidationError
 
 from blast_agent import events
 from blast_agent.errors import InputError
+from blast_agent.hold import Standing
+from blast_agent.links.mqtt import json_session
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.store.writer import Store
@@ -67,6 +69,8 @@ def test_every_topic_follows_the_schema(broker, store, start):
         "tags/state": "alarm",
         "tags/alarm": "1",
         "tags/blind": "0",
+        "tags/test": "0",
+        "tags/test_count": "0",
         "tags/gradual": "0",
         "tags/sudden": "1",
         "tags/onset": "-",
@@ -287,6 +291,65 @@ def test_a_broker_that_hangs_up_on_mqtt_5_gets_3_1_1(broker, store, start):
         publisher = start(network.port)
         assert delivered(store, scada) == sent
         assert publisher.health().protocol == "MQTT 3.1.1"
+
+
+@pytest.mark.parametrize("allowed", ["read", "write"])
+def test_an_acl_denial_loses_no_alarm_after_a_fall_back_to_3_1_1(tmp_path, store, start, monkeypatch, allowed):
+    def hang_up_on_5():
+        network.fault = "unanswered"
+        return True
+
+    monkeypatch.setattr(json_session, "ECHO_S", 0.1)
+    monkeypatch.setattr(json_session, "FIRST_RETRY_S", 0.1)
+    (acl := tmp_path / "acl").write_text(
+        f"topic echo/#\ntopic blast/+/tags/+\ntopic {STATE}\ntopic {STATUS}\ntopic {allowed} {ALARM}\n"
+    )
+    with (
+        Broker(tmp_path, f"allow_anonymous true\nacl_file {acl}") as broker,
+        Proxy(broker.port, trigger=b"MQTT\x05", admit=hang_up_on_5) as network,
+        Subscriber(broker.port, ALARM) as scada,
+    ):
+        sent = commit_incidents(store, 1)
+        publisher = start(network.port)
+        wait_for_problem(publisher, "does not come back over MQTT 3.1.1")
+        assert (store.outbox_depth, scada.payloads(ALARM)) == (2, [])
+        acl.write_text("topic readwrite #\n")
+        broker.reload()
+        wait_for(lambda: not store.outbox_depth)
+        scada.sync()
+        assert list(dict.fromkeys(event["event"] for event in scada.json(ALARM))) == ["raised", "cleared"]
+        assert scada.json(ALARM)[-1] == sent[-1]
+
+
+def test_a_test_alarm_has_its_own_tags_and_count(broker, store, start):
+    with Subscriber(broker.port, "blast/#") as scada:
+        publisher = start(broker.port)
+        scada.wait(STATUS)
+        before = len(scada.messages)
+        store.commit(test := alarm("test"))
+        publisher.wake()
+        scada.wait("blast/cell-1/tags/test", 2)
+        publisher.stop(60)
+        scada.sync()
+    changed = {m.topic.removeprefix("blast/cell-1/"): m.payload for m in scada.messages[before:]}
+    assert changed.keys() == {"alarm", "state", "status", "tags/test", "tags/test_count"}
+    assert (changed["tags/test"], changed["tags/test_count"], scada.json(ALARM)) == (b"1", b"1", [test])
+    state = scada.json(STATE)[-1]
+    assert (state["state"], state["test"], state["alarm_count"]) == ("watching", True, 0)
+
+
+def test_a_new_state_folder_does_not_clear_the_hold_that_the_broker_has(broker, start):
+    broker.publish("blast/cell-1/tags/hold", "1", retain=True)
+    with Subscriber(broker.port, "blast/#", "spBv1.0/#") as plc:
+        publisher = start(broker.port, SparkplugSettings(group_id="plant"), shown=status(hold_is_new=True))
+        assert wait_for(lambda: publisher.commands) == [Standing("the broker")]
+        wait_for(lambda: publisher.health().connected)
+        plc.sync()
+        assert len(plc.messages) == 1
+        publisher.show(status(hold=True))
+        plc.wait(STATUS)
+        plc.wait("spBv1.0/plant/NBIRTH/cell-1")
+        assert set(plc.payloads("blast/cell-1/tags/hold")) == {b"1"}
 
 
 class Slow(Proxy):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from blast_agent.context.fields import parse_context
 from blast_agent.context.messages import Translator
+from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.inbound import read_command, read_context
 from tests.support.broker import Subscriber, wait_for
@@ -76,7 +77,9 @@ JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st
 def test_whatever_is_accepted_fits_the_schema(values):
     context, faults = read(json.dumps(values).encode(), retained=False)
     validate("context", context)
-    assert len(context) + len(faults) == len(values)
+    faulty = {fault.split()[0] for fault in faults}
+    assert context.keys() | faulty == values.keys()
+    assert {key: context[key] for key in faulty & context.keys()} == dict.fromkeys(faulty & {"laser_on"})
 
 
 @given(st.binary())
@@ -100,6 +103,31 @@ def test_malformed_and_oversize_messages_are_ignored_and_logged_once(broker, sta
         assert publisher.contexts == [{"layer": 2}]
         assert plc.payloads(STATUS) == [b"online"]
     assert caplog.text.count(f"Ignored on {CONTEXT}") == 1
+
+
+def test_a_lost_broker_takes_back_all_but_the_labels(broker, start):
+    with Subscriber(broker.port, STATUS) as plc:
+        publisher = start(broker.port, translator=Translator(ContextSettings(signals={"powder": "Feeder 1 [g/min]"})))
+        plc.wait(STATUS)
+        plc.publish(CONTEXT, {"build": "B", "laser_on": 1, "speed": 8, "Feeder 1 [g/min]": "7.5"})
+        plc.publish(f"{CONTEXT}/power", "480")
+        plc.publish(f"{CONTEXT}/powder", "7")
+    wait_for(lambda: len(publisher.contexts) == 3)
+    assert publisher.contexts == [
+        {"build": "B", "laser_on": True, "speed": 8, "powder": 7.5},
+        {"power": 480},
+        {"powder": 7},
+    ]
+    broker.kill()
+    wait_for(lambda: len(publisher.contexts) == 7)
+    assert publisher.contexts[3:] == [{key: None} for key in ("laser_on", "speed", "powder", "power")]
+
+
+@pytest.mark.parametrize(
+    ("quality", "power"), [("Good", 4), (192, 4), ("Uncertain_LastUsable", None), (24, None), (False, None)]
+)
+def test_a_value_that_its_gateway_doubts_is_unknown(quality, power):
+    assert read(json.dumps({"value": 4, "quality": quality}).encode(), "power", retained=False)[0] == {"power": power}
 
 
 def test_retained_context_names_the_recipe_but_not_the_laser(broker, start):

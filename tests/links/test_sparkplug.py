@@ -11,8 +11,12 @@ from types import SimpleNamespace
 
 import pytest
 
+from blast_agent.context.messages import Translator
+from blast_agent.context.settings import ContextSettings
 from blast_agent.links.mqtt.settings import SparkplugSettings
+from blast_agent.links.sparkplug import session
 from blast_agent.links.sparkplug.session import NEXT_BD_SEQ
+from blast_agent.store.database import SPARKPLUG
 from blast_agent.store.writer import Store
 from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.events import ALARM, alarm, clear, commit_incidents, status, wait_for_problem
@@ -200,9 +204,39 @@ def test_an_alarm_lost_in_a_dead_connection_is_latched_and_replayed_as_history(b
         stamps = [m["timestamp"] for data in host.heard() for m in data.metrics if m.get("isHistorical")]
         assert stamps[-1] == round(1000 * datetime.fromisoformat(sent[1]["time"]).timestamp())
 
-        births = len(host.heard("NBIRTH"))
+
+def test_a_host_that_comes_back_after_the_latch_has_reset_learns_of_the_alarm_once(
+    broker, tahu, store, start, monkeypatch
+):
+    monkeypatch.setattr(session, "HOLD_KEEPALIVES", 0.01)
+    with Subscriber(broker.port, "spBv1.0/#") as other:
+        earlier = start(broker.port, PLANT)
+        other.wait("spBv1.0/plant/NBIRTH/cell-1")
+        sent = commit_incidents(store, 1)
+        wait_for(lambda: store.counter(SPARKPLUG) == 2)
+        earlier.stop(60)
+        start(broker.port, PLANT)
+        other.wait("spBv1.0/plant/NBIRTH/cell-1", 2)
+        wait_for(lambda: sum(b"Alarm/Event" in each for each in other.payloads("spBv1.0/plant/NDATA/cell-1")) == 4)
+    with Host(broker.port, tahu) as host:
         host.ask_rebirth()
-        assert host.nth("NBIRTH", births + 1).values["Alarm/Latched"] is False
+        assert host.nth("NBIRTH", 1).values["Alarm/Latched"] is True
+        wait_for(lambda: host.series("Alarm/Latched") == [True, False])
+        assert [json.loads(text) for text in host.series("Alarm/Event", historical=True)] == sent
+        host.ask_rebirth()
+        assert host.nth("NBIRTH", 2).values["Alarm/Latched"] is False
+
+
+def test_a_test_alarm_has_its_own_metrics(broker, host, store, start):
+    start(broker.port, PLANT)
+    host.nth("NBIRTH", 1)
+    commit_incidents(store, 1, kind="test")
+    wait_for(lambda: host.series("Test/Active") == [False, True, False])
+    assert {name for data in host.heard("NDATA") for name in data.values} == {
+        "Test/Active",
+        "Test/Count",
+        "Alarm/Event",
+    }
 
 
 def test_blind_has_its_own_flag_and_old_or_shadow_incidents_stay_out(broker, host, store, start):
@@ -263,10 +297,13 @@ def test_a_limit_that_no_birth_fits_is_named(tmp_path, start):
 
 @pytest.mark.parametrize("allowed", [True, False])
 def test_a_host_writes_context_and_acknowledges_where_commands_are_allowed(broker, host, start, tahu, allowed):
-    publisher = start(broker.port, PLANT, commands=allowed)
+    publisher = start(
+        broker.port, PLANT, commands=allowed, translator=Translator(ContextSettings(signals={"oxygen": "O2"}))
+    )
     birth = host.nth("NBIRTH", 1).values
     assert ("Context/x" in birth, "Acknowledge" in birth, birth["Hold"]) == (allowed, allowed, False)
     written = [("x", "Float", -1.5), ("layer", "Int16", -2), ("power", "UInt16", 40000), ("speed", "String", "fast")]
+    written.append(("oxygen", "Double", 35.5))
     metrics = [{"name": f"Context/{key}", "type": kind, "value": value} for key, kind, value in written]
     metrics.append({"name": "Acknowledge", "type": "Boolean", "value": True})
 
@@ -274,13 +311,16 @@ def test_a_host_writes_context_and_acknowledges_where_commands_are_allowed(broke
     host.ask_rebirth()
     host.nth("NBIRTH", 2)
 
-    assert [each for each in publisher.contexts if each] == [{"x": -1.5, "layer": -2, "power": 40000}] * allowed
-    assert [command.by for command in publisher.commands] == ["a Sparkplug host"] * allowed
+    assert [each for each in publisher.contexts if each] == [
+        {"x": -1.5, "layer": -2, "power": 40000, "speed": None, "oxygen": 35.5}
+    ] * allowed
+    assert [(level.by, level.value) for level in publisher.commands] == [("a Sparkplug host", 1)] * allowed
     for beat in (1, 2):
         publisher.show(replace(status("watching"), hold=True, heartbeat=beat))
         wait_for(lambda beat=beat: beat in host.series("Heartbeat"))
     assert host.series("Hold")[-1] is True
-    assert (host.series("Context/x")[-1:], host.series("Acknowledge")[-1:]) == ([-1.5] * allowed, [False] * allowed)
+    assert (host.series("Context/x")[-1:], host.series("Acknowledge")[-1:]) == ([-1.5] * allowed, [True] * allowed)
+    assert host.series("Context/oxygen")[-1:] == [35.5] * allowed
 
 
 def test_gradual_and_sudden_incidents_have_a_flag_each(broker, host, store, start):

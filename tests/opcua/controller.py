@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+import ssl
 import subprocess
 import threading
 from contextlib import suppress
@@ -34,6 +35,7 @@ class Controller:
         trusted = folder / "server" / "trusted" / "certs"
         trusted.mkdir(parents=True)
         shutil.copy(folder / "client.pem", trusted)
+        self._make_server_certificate()
         self.secure = {
             "url": self.url,
             "security": "Basic256Sha256",
@@ -44,6 +46,15 @@ class Controller:
             "password_file": str(folder / "password"),
         }
         self.start()
+
+    def _make_server_certificate(self):
+        """As a SINUMERIK's, it spells out `critical: FALSE`."""
+        own, basic_constraints = self.folder / "server" / "own", bytes.fromhex("0603551d130101")
+        make_certificate(own / "certs" / "made.der", own / "private" / "private_key.pem", "plc")
+        der = (own / "certs" / "made.der").read_bytes()
+        assert basic_constraints + b"\xff" in der
+        flawed = der.replace(basic_constraints + b"\xff", basic_constraints + b"\0")
+        (own / "certs" / "certificate.pem").write_text(ssl.DER_cert_to_PEM_cert(flawed))
 
     def start(self):
         command = [program("node"), HERE / "server.js", str(self.port), self.folder]
@@ -64,7 +75,7 @@ class Controller:
         assert ready.is_set()
 
     def set(self, **values):
-        """None gives a node a bad status. `time` is the source timestamp."""
+        """None gives a node a bad status. `time` is the source timestamp; server.js lists the other words."""
         with self._lock, suppress(BrokenPipeError, ValueError):
             self.process.stdin.write(json.dumps(values) + "\n")
             self.process.stdin.flush()

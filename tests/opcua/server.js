@@ -1,5 +1,6 @@
 // A controller's OPC UA server, on node-opcua, which shares no code with the agent's client.
 // Usage: node server.js PORT PKI_FOLDER. It takes a JSON object a line on standard input, and sets those nodes.
+// "status" gives them that status, "remove" and "add" name a node, and "slowest" is the least publishing interval.
 // It prints an object a line: {"ready": true} once it listens, and {"node", "value", "time"} for each client's write.
 const path = require("path");
 const readline = require("readline");
@@ -10,11 +11,11 @@ const say = (object) => process.stdout.write(JSON.stringify(object) + "\n");
 const READ = {
   LaserOn: ["Boolean", false], Layer: ["Int16", 0], Job: ["String", "B-1\0\0"], "Axes.X.ActPos": ["Double", 0],
   "Axes.Y.ActPos": ["Double", 0], "Axes.Z.ActPos": ["Double", 0], Power: ["Float", 0], Feed: ["UInt16", 0],
-  Ack: ["Boolean", false], "Odd;Name[u1,1]": ["Int32", 7],
+  Ack: ["Boolean", false], AckCount: ["UInt16", 0], Powder: ["Float", 0], "Odd;Name[u1,1]": ["Int32", 7],
 };
 const WRITE = {
   Heartbeat: ["Int16", 0], Hold: ["Boolean", false], State: ["String", ""], HoldWord: ["UInt16", 0], StateCode: ["Byte", 9],
-  Gradual: ["Byte", 9], Sudden: ["Boolean", false],
+  Gradual: ["Byte", 9], Sudden: ["Boolean", false], Test: ["Boolean", false],
 };
 
 async function main() {
@@ -34,14 +35,16 @@ async function main() {
   const namespace = space.registerNamespace("urn:test:plc");
   const cell = namespace.addObject({ organizedBy: space.rootFolder.objects, browseName: "Cell" });
   const nodes = {};
-  for (const [name, [dataType, value]] of Object.entries({ ...READ, ...WRITE })) {
+  const addNode = (name) => {
+    const [dataType, value] = READ[name] ?? WRITE[name];
     const access = name in WRITE ? "CurrentRead | CurrentWrite" : "CurrentRead";
     const options = { componentOf: cell, browseName: name, nodeId: `s=${name}`, dataType, accessLevel: access, userAccessLevel: access };
     const node = namespace.addVariable(options);
     node.setValueFromSource({ dataType, value }, ua.StatusCodes.Good, new Date(Date.now() - 3600e3));
     if (name in WRITE) node.on("value_changed", (data) => say({ node: name, value: data.value.value, time: Date.now() / 1000 }));
     nodes[name] = [node, dataType];
-  }
+  };
+  Object.keys({ ...READ, ...WRITE }).forEach(addNode);
   const unit = space.constructExtensionObject(space.findDataType("EUInformation"), { displayName: "mm/min" });
   namespace.addVariable({
     propertyOf: nodes.Feed[0],
@@ -52,10 +55,13 @@ async function main() {
   await server.start();
   say({ ready: true });
   for await (const line of readline.createInterface({ input: process.stdin })) {
-    const { time, ...values } = JSON.parse(line);
+    const { time, status: given = "Good", remove, add, slowest, ...values } = JSON.parse(line);
+    if (remove) space.deleteNode(nodes[remove][0]);
+    if (add) addNode(add);
+    if (slowest) ua.Subscription.minimumPublishingInterval = slowest;
     for (const [name, value] of Object.entries(values)) {
       const [node, dataType] = nodes[name];
-      const status = value === null ? ua.StatusCodes.BadSensorFailure : ua.StatusCodes.Good;
+      const status = value === null ? ua.StatusCodes.BadSensorFailure : ua.StatusCodes[given];
       node.setValueFromSource({ dataType, value: value ?? READ[name][1] }, status, time ? new Date(1000 * time) : new Date());
     }
   }

@@ -26,7 +26,9 @@ class Script:
         self.sampler = Sampler(self.writer.add, lambda recipe: self.setup | {"recipe": recipe}, start, fps, 1.0)
         self.time, self.fps, self.number = start, fps, 0
         self.brightness, self.offset, self._random = 1.0, (0.0, 0.0), random.Random(1)
-        self._supervisor = SimpleNamespace(cause="no light", limits=SimpleNamespace(measures=None))
+        self._supervisor = SimpleNamespace(
+            cause="no light", limits=SimpleNamespace(measures=None), notices=[], remarks=SimpleNamespace(lacking=())
+        )
 
     def run(self, seconds, state="watching", indication=False, usable=True, every=1, **context):
         """Of each `every` frames, only the last comes."""
@@ -42,7 +44,6 @@ class Script:
             supervisor.state = state
             supervisor.reading = SimpleNamespace(
                 usable=usable,
-                notices=[],
                 watched=usable and state in ("watching", "alarm"),
                 score=noise(30 if state == "alarm" else 3, 1),
                 threshold=14.0,

@@ -5,13 +5,7 @@ import signal
 import time
 
 import numpy as np
-import pytest
 
-from blast_agent import InputError
-from blast_agent.events import cleared, raised
-from blast_agent.hold import Acknowledgement, Hold
-from blast_agent.links.mqtt.inbound import AcknowledgeBit, read_command
-from blast_agent.store.writer import Store
 from tests.service.rig import PICTURES
 from tests.support.bundles import scene
 from tests.support.commands import json_lines, run
@@ -80,49 +74,3 @@ def test_a_timed_laser_signal_gives_a_backlog_of_frames_the_events_of_a_replay(r
     replayed = run("blast-agent", "replay", "good.npz", "a.npy#context=log.jsonl", "--json", cwd=rig.folder).stdout
     live, again = ([(e["event"], e["change_frame"]) for e in events] for events in (rig.events, json_lines(replayed)))
     assert live == again == [("raised", 180), ("cleared", 180)]
-
-
-@pytest.fixture
-def hold(tmp_path):
-    store = Store(tmp_path)
-    yield Hold(store)
-    store.close()
-
-
-def test_an_acknowledgement_of_an_older_alarm_leaves_the_hold(hold):
-    older, newer = raised("process", 1, "a"), raised("process", 9, "b")
-    for event in (older, cleared(older, 5, "over"), newer):
-        hold.note(event, shadow=False)
-    hold.acknowledge(read_command(json.dumps({"command": "acknowledge", "id": older["id"]}).encode(), retained=False))
-    assert hold.active
-    hold.acknowledge(Acknowledgement("page", newer["id"]))
-    assert not hold.active
-
-
-def test_an_acknowledged_alarm_is_cleared_only_once_the_process_has_paused(hold):
-    hold.note(alarm := raised("process", 1, "a"), shadow=False)
-    hold.acknowledge(Acknowledgement("plc"))
-    assert [hold.is_due_to_clear(paused) for paused in (False, True)] == [False, True]
-    hold.note(cleared(alarm, 2, "acknowledged"), shadow=False)
-    assert not hold.is_due_to_clear(True)
-
-
-def test_an_older_alarm_that_outlasts_a_newer_one_is_still_due_to_clear(hold):
-    older, newer = raised("process", 1, "a"), raised("process", 9, "b")
-    for event in (older, newer, cleared(newer, 12, "over")):
-        hold.note(event, shadow=False)
-    hold.acknowledge(Acknowledgement("plc"))
-    assert hold.is_due_to_clear(True)
-
-
-def test_a_bit_that_is_repeated_while_stuck_acknowledges_nothing():
-    bit = AcknowledgeBit()
-    assert not any(bit.acknowledges(b"true", retained=False, hold=False) for _ in range(3))
-    for _ in range(3):
-        with pytest.raises(InputError, match="send 0 first"):
-            bit.acknowledges(b"1", retained=False, hold=True)
-    assert [bit.acknowledges(payload, retained=False, hold=True) for payload in (b"0", b"1", b"1")] == [
-        False,
-        True,
-        True,
-    ]

@@ -195,7 +195,7 @@ def test_shadow_mode_publishes_only_tests_until_it_is_switched_off(rig, scada):
 def test_commands_raise_a_test_that_clears_itself_and_reset_an_alarm(rig, scada):
     rig.start().reaches(state="watching", broker_connected=True)
     rig.until(lambda: scada.publish(COMMAND, "test") or "test raised" in rig.edges)
-    wait_for(lambda: "alarm" in [state["state"] for state in scada.json(STATE)])
+    wait_for(lambda: any(state["test"] for state in scada.json(STATE)))
     assert rig.event("test cleared")["cause"] == "the test is over"
     rig.camera.showing = "faulty"
     rig.event("process raised")

@@ -36,7 +36,7 @@ def test_outbox_counters_and_open_incidents_survive_a_restart(tmp_path):
         store.commit(still_open := alarm())
     with closing(Store(tmp_path)) as store:
         assert (store.outbox_depth, store.alarm_count) == (5, 4)
-        assert store.alarms() == ([still_open], 4, still_open)
+        assert store.alarms() == ([still_open], 4, still_open, 0)
         assert drain(store) == [*waiting, still_open]
         assert (store.outbox_depth, store.problem) == (0, None)
 

@@ -92,7 +92,7 @@ def replay(
                 reading = supervisor.reading
                 if recorder:
                     recorder.see(frame, events)
-                for notice in reading.notices if reading else ():
+                for notice in supervisor.notices:
                     log.warning("Notice: %s.", notice["text"].rstrip("."))
                 states[supervisor.state] += 1
                 weighed = weighed or bool(reading and reading.measures)

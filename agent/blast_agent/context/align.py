@@ -73,9 +73,12 @@ class Aligner:
     def _timeline(self, per_s: float, timed: bool) -> Timeline:
         timeline = Timeline(self._timeout_s if timed else math.inf, derive_speed=timed)
         seconds = {key: (times - self._start) / per_s for key, (times, _) in self._log.samples.items()}
-        moves = np.unique(np.concatenate([np.empty(0), *(seconds[axis] for axis in AXES if axis in seconds)]))
+        moves, rows = (
+            array("d", np.unique(np.concatenate([np.empty(0), *(seconds[key] for key in keys)])).tobytes())
+            for keys in (seconds.keys() & AXES, seconds.keys() - LABELS)
+        )
         tracks = {key: _track(seconds[key], values) for key, (_, values) in self._log.samples.items()}
-        timeline.load(tracks, array("d", moves.tobytes()))
+        timeline.load(tracks, moves, rows)
         return timeline
 
     def _is_hopeless(self, first: float, log_first: float, log_last: float) -> bool:
@@ -142,7 +145,7 @@ def _track(times: np.ndarray, values: np.ndarray) -> Track:
     kept[1:-1] = (values[1:-1] != values[:-2]) | (values[1:-1] != values[2:])
     samples = values[kept].tolist() if values.dtype == object else array("d", values[kept].tobytes())
     track = Track(array("d", times[kept].tobytes()), samples)
-    track.heard = array("d", times.tobytes())
+    track.said = array("d", times.tobytes())
     return track
 
 

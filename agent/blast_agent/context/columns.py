@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from blast_agent.context.fields import FIELDS, MAX_SIGNAL, SIGNALS, sift
+from blast_agent.context.fields import ABSENT, FAILED, FIELDS, MAX_SIGNAL, SIGNALS, read_switch, sift
 from blast_agent.context.rows import Chunk, Rows
 from blast_agent.context.settings import ContextSettings
-from blast_agent.context.times import AmbiguousDate, read_stamp, unix_scale
+from blast_agent.context.times import UNIX_FROM, AmbiguousDate, clock_of, read_stamp
 from blast_agent.errors import InputError
 from blast_agent.tables.cells import DOUBTFUL, number, other_mark, proven_mark
 
-MISSING = frozenset(["", "NA", "NaN", "nan", "#N/A", "#NV", "<NA>", "NaT"])
-"""How R, pandas and Excel write a cell that says nothing."""
 _WHOLE = ("frame", "layer")
 _NUMERIC = ("time", *_WHOLE, *SIGNALS, "laser_on")
 
@@ -35,7 +33,9 @@ class Converter:
         """The seconds after which the log's clock starts again, if it is a time of day; else 0."""
         self.time_scale: float | None = None
         """The seconds in one step of the log's clock, if that is a number."""
-        self._rows, self._settings = rows, settings
+        self.states_unit = True
+        """False for a clock of plain numbers that are taken for seconds."""
+        self._rows, self._settings, self._epoch = rows, settings, 0.0
         self._mark = {"point": ".", "comma": ",", None: None}[settings.decimal]
         self._last_stamp = self._wrapped_s = 0.0
 
@@ -50,9 +50,11 @@ class Converter:
             if self.time_scale is None:
                 self.time_scale = self._scale(key)
                 if self.time_scale == 1 and "time" not in self._settings.units:
-                    self.time_scale = unix_scale(values[np.isfinite(values)][0])
+                    column, first = self._rows.columns[key], values[np.isfinite(values)][0]
+                    self.time_scale, self._epoch = clock_of(first)
+                    self.states_unit = bool(column.unit) or column.name == "times" or first >= UNIX_FROM
             with np.errstate(over="ignore"):
-                return values * self.time_scale
+                return values * self.time_scale + self._epoch
         return values
 
     def signal(self, key: str, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, list[int]]:
@@ -60,8 +62,12 @@ class Converter:
 
         NaN says that the signal is no longer known.
         """
-        cells, scale = chunk.cells[key], self._scale(key)
+        cells, scale = chunk.cells[key], self._scale(key) if key in SIGNALS else 1.0
         values = self._numbers(key, chunk)
+        if key not in SIGNALS:
+            for at in np.flatnonzero(np.isnan(values)).tolist():
+                with suppress(ValueError, OverflowError):
+                    values[at] = read_switch(cells[at])
         given = np.abs(values) <= MAX_SIGNAL
         values[~given] = math.nan
         odd = np.flatnonzero(~given).tolist()
@@ -73,10 +79,10 @@ class Converter:
         """Which rows give a label or `laser_on`, and its values there, as messages would give them."""
         cells = chunk.cells[key]
         if self._rows.separator is None:
-            given = [cell != "" for cell in cells]
+            given = [cell is None or _names(cell) for cell in cells]
             values = [self._step(key, chunk, cell, cell) for cell in compress(cells, given)]
         else:
-            said = [cell for cell in dict.fromkeys(cells) if cell not in MISSING]
+            said = [cell for cell in dict.fromkeys(cells) if _names(cell)]
             mark = self._decimal_mark(key, chunk) if key in _NUMERIC else "."
             known = {cell: self._step(key, chunk, cell, _typed(key, cell, mark)) for cell in said}
             given = [cell in known for cell in cells]
@@ -162,7 +168,12 @@ class Converter:
 
 def says(cell: Any) -> bool:
     """Whether a cell holds a value, and is not empty or marked as missing."""
-    return cell is not None and not (isinstance(cell, str) and cell in MISSING)
+    return cell is not None and not (isinstance(cell, str) and ABSENT.fullmatch(cell))
+
+
+def _names(cell: Any) -> bool:
+    """Whether a cell gives a label or a switch, and does not say that the logger failed to get one."""
+    return says(cell) and cell == cell and not (isinstance(cell, str) and FAILED.fullmatch(cell))
 
 
 def _typed(key: str, cell: str, mark: str) -> Any:

@@ -1,9 +1,10 @@
 """The keys of the context, and their values as PLC gateways really write them."""
 
 import math
+import re
 import reprlib
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +16,8 @@ AXES = ("x", "y", "z")
 SIGNALS = (*AXES, "power", "speed")
 """The numbers that may change at every frame: position in mm, power in W and speed in mm/s."""
 KEYS = ("laser_on", *LABELS, *SIGNALS)
+COMMANDED = ("laser_on", "power", "speed")
+"""What the model takes as evidence. It is given only while it is known to hold."""
 NO_CONTEXT: Mapping[str, Any] = MappingProxyType({})
 
 MAX_TEXT = 128
@@ -25,6 +28,18 @@ _PAIRS = """true/false on/off yes/no t/f ja/nein ein/aus wahr/falsch vrai/faux v
     igaz/hamis истина/ложь"""
 _SWITCH = {word: not place for pair in _PAIRS.split() for place, word in enumerate(pair.split("/"))}
 PADDING = " \t\r\n\0"  # PLC strings have a fixed length
+ABSENT = re.compile(
+    r"[-–—.]*|[(<\[]?(na|n/a|n\.\s?[av]\.|k\.\s?a\.|nat|null|nil|none|undefined|missing|empty|no value)[)>\]]?"
+    r"|#n/a|#nv|\\n|[-+]?(nan(\(s?nan\)|\(ind\))?|1\.#(qnan|snan|ind)0*)",
+    re.I,
+)
+"""How programs, spreadsheets and databases write that there is no value."""
+FAILED = re.compile(
+    r"[?*#]+|#[^\W\d][\w/]*[!?]|[-+]?(inf|infinity|1\.#inf0*)|err|error|invalid|unknown|unavailable|uncertain"
+    r"|bad([ _]?(input|quality|value))?|no data|not connect(ed)?|(i/o )?timeout|comm fail",
+    re.I,
+)
+"""How loggers and gateways write that they could not get one."""
 
 
 class Context(dict[str, Any]):
@@ -68,6 +83,11 @@ def _count(value: Any) -> int:
     return int(number)
 
 
+def _further(value: Any) -> float:
+    """A further signal may be a switch, such as that of a gas valve."""
+    return float(_SWITCH[word]) if (word := str(value).lower()) in _SWITCH else _signal(value)
+
+
 def _signal(value: Any) -> float:
     if not abs(number := _number(value)) <= MAX_SIGNAL:
         raise ValueError
@@ -83,19 +103,27 @@ FIELDS: dict[str, tuple[Callable[[Any], Any], str]] = {
 }
 
 
-def sift(values: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The usable values under known keys, in their proper types, and what was wrong with the others."""
-    context, faults = {}, []
+def sift(values: Mapping[str, Any], further: Collection[str] = ()) -> tuple[dict[str, Any], list[str]]:
+    """The usable values under our keys and the `further` signals, in their proper types, and what was wrong.
+
+    What is no value comes as None, except that a label which could not be read is left out, and so stays as it was.
+    """
+    context: dict[str, Any] = {}
+    faults = []
     for key, value in values.items():
-        if (key := str(key).strip().lower()) not in FIELDS:
+        if key not in further and (key := str(key).strip().lower()) not in FIELDS:
             continue
-        convert, expected = FIELDS[key]
+        convert, expected = FIELDS.get(key, (_further, "a number"))
         if isinstance(value, str):
             value = value.strip(PADDING)
         try:
-            context[key] = None if value is None or value == "" else convert(value)
+            if isinstance(value, str) and FAILED.fullmatch(value):
+                raise ValueError
+            is_absent = value is None or (isinstance(value, str) and ABSENT.fullmatch(value))
+            context[key] = None if is_absent else convert(value)
         except (ValueError, OverflowError):
             faults.append(f"{key} must be {expected}, not {reprlib.repr(value)}")
+            context |= {} if key in LABELS else {key: None}
     return context, faults
 
 
@@ -111,6 +139,18 @@ def parse_context(values: Mapping[str, Any]) -> dict[str, Any]:
     return context
 
 
+def recipe_name(name: Any) -> str:
+    """A recipe that the settings list, as a machine's message gives it."""
+    if (recipe := parse_context({"recipe": name})["recipe"]) is None:
+        raise InputError(f"{name!r} stands for no value, and cannot be a recipe; rename it")
+    return str(recipe)
+
+
+def further_of(context: Mapping[str, Any]) -> dict[str, float]:
+    """The further signals, which stand beside our own keys under the names that the settings give them."""
+    return {key: value for key, value in context.items() if key not in FIELDS and isinstance(value, float)}
+
+
 def labels_of(context: Mapping[str, Any]) -> dict[str, Any]:
     return {key: context[key] for key in LABELS if key in context}
 
@@ -122,7 +162,7 @@ def position_of(context: Mapping[str, Any]) -> list[float | None] | None:
 
 
 def split_signals(context: Mapping[str, Any]) -> tuple[dict[str, Any], list[float]]:
-    """Split a context into the labels with `laser_on`, and a list of the `SIGNALS` with NaN for an unknown one."""
+    """Split a context into all but the `SIGNALS`, and a list of those with NaN for an unknown one."""
     slow = {key: value for key, value in context.items() if key not in SIGNALS}
     return slow, [math.nan if (value := context.get(key)) is None else value for key in SIGNALS]
 

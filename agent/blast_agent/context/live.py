@@ -10,7 +10,7 @@ from statistics import median
 from typing import Any
 
 from blast_agent.context.clock import MachineClock
-from blast_agent.context.fields import AXES, LABELS, NO_CONTEXT, SIGNALS, age_of
+from blast_agent.context.fields import AXES, COMMANDED, LABELS, NO_CONTEXT, SIGNALS, age_of
 from blast_agent.context.messages import Message
 from blast_agent.context.timeline import TOGETHER_S, Timeline
 from blast_agent.sources.base import Frame
@@ -23,6 +23,8 @@ LONGEST_WAIT_S = 0.3
 """The longest time after its capture that a frame waits for context, in seconds."""
 SLOW_S = 0.22
 """With samples more than this many seconds apart, a frame does not wait for the next either."""
+LONGEST_LAG_S = 0.6
+"""A frame waits longer, up to this many seconds, for a server that has said how late its reports may come."""
 STALL_S, GRACE_S = 0.15, 0.1
 """After this process has been stalled for `STALL_S` seconds, the links get `GRACE_S` to read what came meanwhile."""
 BACKLOG_S = 1.1
@@ -56,6 +58,7 @@ class LiveContext:
         self._newest_signal = self._newest_timed = self._complete = -math.inf
         self._asked = self._tidied = self._warned = self._grace_ends = -math.inf
         self._awake = math.inf
+        self._lag_s, self._lag_ends = 0.0, -math.inf  # What a slow server has granted, and until when that counts.
 
     @property
     def problem(self) -> str | None:
@@ -78,12 +81,12 @@ class LiveContext:
     def is_ready(self, captured: float) -> bool:
         """Whether `align` would not have to wait."""
         self._take()
-        return self._due(captured, LONGEST_WAIT_S) <= time.monotonic()
+        return self._due(captured, LONGEST_LAG_S) <= time.monotonic()
 
-    def align(self, frame: Frame, captured: float, slack_s: float = LONGEST_WAIT_S) -> Frame:
+    def align(self, frame: Frame, captured: float, slack_s: float = LONGEST_LAG_S) -> Frame:
         """The frame with the context of its capture, laid over any that it was recorded with.
 
-        This waits for the samples that are on their way, but not past `slack_s` or `LONGEST_WAIT_S` after the capture.
+        This waits for the samples that are on their way, but not past `slack_s` after the capture.
         """
         self._take()
         while (left := self._due(captured, slack_s) - time.monotonic()) > 0:
@@ -138,6 +141,8 @@ class LiveContext:
         """When a frame stops waiting: at its deadline, or once all axes of a later sample have come."""
         if not self._heard:
             return -math.inf
+        if captured < self._lag_ends:
+            return max(captured + min(self._lag_s, slack_s), self._grace_ends)
         deadline = max(captured + min(self._patience_s(captured), slack_s), self._grace_ends if self._delays else 0)
         flowing = captured - self._newest_signal < 2 * min(self._period_s, SLOW_S) + self._delay_s
         newest = self._newest_signal if flowing else self._newest_timed
@@ -161,7 +166,12 @@ class LiveContext:
                 self.timeline.forget_before(now - KEEP_S, KEEP_SAMPLES)
 
     def _tell(self, message: Message) -> None:
-        values, held, age_s, sender = message
+        values, held, age_s, sender, pace = message
+        if pace and pace.lag_s > LONGEST_LAG_S:  # No frame can wait that long, so none knows what the machine does.
+            values = values | {key: None for key in COMMANDED if key in values}
+            self.timeline.derive_speed &= not values.keys() & AXES
+        elif pace and pace.lag_s > 2 * FAST_S:
+            self._lag_s, self._lag_ends = pace.lag_s + FAST_S, message.arrived + 2 * pace.word_s
         if age_s is not None and values:
             held = self._clocks.setdefault(sender, MachineClock()).place(held, age_s - self._offset_s)
             if (delay_s := message.arrived - held) < self.timeline.timeout_s:
@@ -170,7 +180,7 @@ class LiveContext:
             elif values.keys() - LABELS and message.arrived > self._warned + 60:
                 self._warned = message.arrived
                 log.warning("Context came %.1f s after the time that it states, so it is stale already.", delay_s)
-        self.timeline.tell(values, held, sender)
+        self.timeline.tell(values, held, sender, pace and pace.word_s)
         self._heard = True
         for key, value in values.items():
             if value is None:

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 MAX_BYTES = 2_000_000_000
 MAX_ROWS = 20_000_000
 """The longest log that is read: 55 hours at 100 rows a second."""
+FEWEST_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,10 @@ class _Reader:
         self._path, self._settings = path, settings
         self._rows = Rows(path, settings)
         self._converter = Converter(self._rows, settings)
+        self._numeric = (*SIGNALS, *settings.signals)
+        self._keys = (*KEYS, *settings.signals)
         self._clock = ""
+        self._steps = np.empty(0)  # Between the first rows.
         self._first, self._last = np.inf, -np.inf
         self._count = self._repeats = 0
         self._times: dict[str, array[float]] = defaultdict(lambda: array("d"))
@@ -87,10 +91,13 @@ class _Reader:
         for chunk in self._rows:
             self._add(chunk)
         samples = {
-            key: (np.frombuffer(self._times[key]), np.asarray(self._values[key], float if key in SIGNALS else object))
-            for key in KEYS
+            key: (
+                np.frombuffer(self._times[key]),
+                np.asarray(self._values[key], float if key in self._numeric else object),
+            )
+            for key in self._keys
             if key in self._values and key not in self._unreadable
-            if (np.isfinite(self._values[key]).any() if key in SIGNALS else self._values[key])
+            if (np.isfinite(self._values[key]).any() if key in self._numeric else self._values[key])
         }
         warnings = [text + f" So are {count - 1:,} more." * (count > 1) for text, count in self._warnings.values()]
         warnings += [f"{cause} The column is left out." for cause in self._unreadable.values()]
@@ -100,6 +107,13 @@ class _Reader:
                 " ".join([f"{self._path} holds no context; expected one or more of {', '.join(KEYS)}.", *warnings])
                 + found * bool(self._rows.ignored)
             )
+        warnings += [
+            f"{self._path} has no values under {source!r}, so the signal {name} is unknown."
+            for name, source in self._settings.signals.items()
+            if name not in samples
+        ]
+        if samples.keys() - LABELS:
+            self._check_unit()
         if self._rows.ignored and not self._settings.columns:
             warnings.append(f"{self._path}: ignoring {self._ignored(200)}; the context is {', '.join(samples)}.")
         if samples.keys() & AXES and self._repeats > self._count / 3:
@@ -111,6 +125,17 @@ class _Reader:
             self._path, self._clock, self._first, self._last, samples, converter.wraps_s, converter.time_scale
         )
 
+    def _check_unit(self) -> None:
+        """Refuse a clock that names no unit and may well count milliseconds: whole numbers, in steps of several."""
+        steps = self._steps
+        if self._clock == "frame" or self._converter.states_unit or len(steps) < FEWEST_STEPS or (steps % 1).any():
+            return
+        if (step := float(np.median(steps))) > 1:
+            raise InputError(
+                f"{self._path}: `{self._rows.columns['time'].title}` states no unit, and rises by {step:g} a row. "
+                "Set `context.units.time` to ms, s or us."
+            )
+
     def _ignored(self, length: int) -> str:
         text = ", ".join(self._rows.ignored)
         return text if len(text) <= length else f"{text[:length]}…"
@@ -120,8 +145,8 @@ class _Reader:
         if self._count > MAX_ROWS:
             raise InputError(f"{self._path} has more than the limit of {MAX_ROWS:,} rows; keep only the build's.")
         times = self._place(chunk)
-        for key in KEYS:
-            if key in chunk.cells and key in SIGNALS:
+        for key in self._keys:
+            if key in chunk.cells and key in self._numeric:
                 self._add_signal(key, chunk, times)
             elif key in chunk.cells:
                 given, values = self._converter.steps(key, chunk)
@@ -146,7 +171,7 @@ class _Reader:
         for at in np.flatnonzero(~placed).tolist():
             expected = "must be a number" if self._clock == "frame" else "must be a number of seconds, or a time"
             fault = self._converter.fault(self._clock, chunk, at, expected)
-            if any(says(cells[at]) for key, cells in chunk.cells.items() if key in KEYS):
+            if any(says(cells[at]) for key, cells in chunk.cells.items() if key in self._keys):
                 raise InputError(f"{fault}.")
             self._warn("clock", f"{fault}. The row has no context, and is left out.", 1)
         known = times[placed]
@@ -155,6 +180,8 @@ class _Reader:
             line = np.array(chunk.lines)[placed][np.argmax(steps < 0)]
             title = self._rows.columns[self._clock].title
             raise InputError(f"{self._path}, line {line}: `{title}` goes back; the rows must be in rising order.")
+        if not len(self._steps):
+            self._steps = steps[1:]
         self._repeats += int((steps == 0).sum())
         if len(known):
             self._first, self._last = min(self._first, float(known[0])), float(known[-1])

@@ -2,13 +2,22 @@
 
 import reprlib
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from blast_agent.context.fields import LABELS, SIGNALS, sift
 from blast_agent.context.settings import ContextSettings
 from blast_agent.context.times import read_time
 from blast_agent.tables.table import plain_name
+
+
+class Pace(NamedTuple):
+    """The intervals that a server has granted."""
+
+    lag_s: float
+    """A change is reported within this time."""
+    word_s: float
+    """Something is said this often, if only that nothing has changed."""
 
 
 class Message(NamedTuple):
@@ -25,11 +34,35 @@ class Message(NamedTuple):
 
     Each of its messages then confirms its earlier values.
     """
+    pace: Pace | None = None
+    """What the sender has promised, if it is a server that reports every change."""
 
     @classmethod
-    def now(cls, values: dict[str, Any], unix_s: float | None = None, sender: str | None = None) -> "Message":
+    def now(
+        cls, values: dict[str, Any], unix_s: float | None = None, sender: str | None = None, pace: Pace | None = None
+    ) -> "Message":
         """A message that arrives now. `unix_s` is the time that it states, if any."""
-        return cls(values, time.monotonic(), None if unix_s is None else time.time() - unix_s, sender)
+        return cls(values, time.monotonic(), None if unix_s is None else time.time() - unix_s, sender, pace)
+
+
+class Feed:
+    """Passes on one link's messages, and takes back all but the labels when the link is lost."""
+
+    def __init__(self, hear: Callable[[Message], None]) -> None:
+        self._hear = hear
+        self._told: dict[str, Message] = {}
+        self._last = 0.0
+
+    def hear(self, message: Message) -> None:
+        self._told |= {key: message for key in message.values if key not in LABELS}
+        self._last = message.arrived
+        self._hear(message)
+
+    def lose(self) -> None:
+        """Nothing is known from the link's last word on."""
+        told, self._told = self._told, {}
+        for key, message in told.items():
+            self._hear(message._replace(values={key: None}, arrived=self._last, age_s=None))
 
 
 class Translator:
@@ -37,6 +70,8 @@ class Translator:
 
     def __init__(self, settings: ContextSettings | None = None) -> None:
         self._settings = settings = settings or ContextSettings()
+        self.signals = tuple(settings.signals)
+        """The names of the further signals."""
         self._keys = settings.keys_by_name()
         self._scales = {key: settings.scale(key) for key in SIGNALS if key in settings.units}
         self._time_scale = settings.scale("time") if "time" in settings.units else None
@@ -57,7 +92,7 @@ class Translator:
 
         A retained message may be days old. It still names the recipe, but cannot say what the machine does now.
         """
-        values, faults = sift(named)
+        values, faults = sift(named, self.signals)
         if retained:
             return Message.now({key: values[key] for key in LABELS if key in values}), faults
         for key, scale in self._scales.items():

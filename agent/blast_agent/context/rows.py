@@ -70,6 +70,8 @@ class Rows:
                 f"{self.path} has no column {absent[0]!r}, which `context.columns` names; it has {titles}."
             )
         rows, width = table.rows(), len(table.columns)
+        clock = self.columns.get("time")
+        clocks = [at for at, column in enumerate(table.columns) if clock and column.title == clock.title]
         while True:
             # The cells go into one flat list, since a list for each row would keep the garbage collector busy.
             lines, cells = [], []
@@ -78,6 +80,13 @@ class Rows:
                 cells += row if len(row) == width else row + [""] * (width - len(row))
             if not lines:
                 return
+            others = (cells[at::width] for at in clocks[1:] if at + 1 in places.values())
+            if any(
+                own not in (first, "")
+                for each in others
+                for first, own in zip(cells[clocks[0] :: width], each, strict=True)
+            ):
+                raise InputError(f"{self.path} has a clock for each column, and they differ; export all at one rate.")
             yield Chunk(lines, {key: [cell.strip(_PADDING) for cell in cells[at::width]] for key, at in places.items()})
 
     def _json_chunks(self, lines: Iterator[tuple[int, str]]) -> Iterator[Chunk]:

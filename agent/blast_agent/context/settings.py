@@ -1,6 +1,7 @@
 """The `context` section of the settings: how a machine's own names, units and clock map to ours."""
 
 import codecs
+import re
 from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -13,6 +14,7 @@ from blast_agent.tables.table import plain_name
 from blast_agent.userfiles import Strict, read_yaml_model
 
 TIMEOUT_S = 5.0
+MOST_SIGNALS = 16
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 
 _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 0.001, "μm": 0.001, "inch": 25.4, "in": 25.4, "inches": 25.4}
@@ -41,6 +43,7 @@ class ContextSettings(Strict):
     """How to read the machine's logs and live messages. docs/settings.md explains each key."""
 
     columns: dict[str, str] = Field(default={})
+    signals: dict[str, str] = Field(default={}, max_length=MOST_SIGNALS)
     units: dict[str, str] = Field(default={})
     full_power_w: float | None = Field(default=None, gt=0, le=1e6)
     offset_s: float = Field(default=0.0, ge=-1e10, le=1e10)
@@ -49,7 +52,7 @@ class ContextSettings(Strict):
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
 
-    @field_validator("columns", "units", mode="before")
+    @field_validator("columns", "signals", "units", mode="before")
     @classmethod
     def _may_be_left_empty(cls, section: Any) -> Any:
         return {} if section is None else section
@@ -96,6 +99,23 @@ class ContextSettings(Strict):
             self.scale(key)
         return self
 
+    @model_validator(mode="after")
+    def _signals_have_their_own_names(self) -> Self:
+        ours = {plain_name(key): key for key in ("time", "time_s", "timestamp", "frame", "acknowledge", *KEYS)}
+        theirs = {plain_name(self.columns.get(key, key)): key for key in ("time", *KEYS)}
+        for name, source in self.signals.items():
+            if not re.fullmatch(r"[^\W\d_]\w{0,31}", name):
+                raise ValueError(
+                    f"the signal {name!r} needs a name of up to 32 letters, digits and _, which begins with a letter; "
+                    "write `our name: the machine's name`"
+                )
+            if other := ours.get(plain_name(name)):
+                raise ValueError(f"the signal {name!r} has the name of {other}; give it another")
+            ours[plain_name(name)] = name
+            if (other := theirs.setdefault(plain_name(source), name)) != name:
+                raise ValueError(f"the signal {name!r} is read from {source!r}, as {other} is")
+        return self
+
     @property
     def zone(self) -> tzinfo | None:
         """The time zone of times that state none. None stands for this computer's."""
@@ -124,8 +144,8 @@ class ContextSettings(Strict):
 
     def keys_by_name(self) -> dict[str, str]:
         """Our key for each name that a machine may use, as `plain_name` gives it."""
-        usual = {plain_name(key): key for key in ("time", *KEYS) if key not in self.columns}
-        return usual | {plain_name(name): key for key, name in self.columns.items()}
+        usual = {plain_name(key): key for key in ("time", *KEYS, *self.signals) if key not in self.columns}
+        return usual | {plain_name(name): key for key, name in (self.columns | self.signals).items()}
 
 
 class ContextMap(Strict):

@@ -1,7 +1,7 @@
 """One timeline of context: samples go in by their own times, and come out aligned to any frame's time.
 
 Logs and live messages are both aligned here. Labels and `laser_on` change in steps. Signals are interpolated.
-Everything but a label becomes unknown once it has not been heard of for a while.
+Everything but a label holds only for as long as `silence.py` allows.
 """
 
 import math
@@ -9,8 +9,9 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, MutableSequence
 from typing import Any
 
-from blast_agent.context.fields import AXES, KEYS, LABELS, SIGNALS, Context
+from blast_agent.context.fields import AXES, COMMANDED, KEYS, LABELS, SIGNALS, Context
 from blast_agent.context.settings import TIMEOUT_S
+from blast_agent.context.silence import LEAST_S, RESTLESS_S, WINDOW, is_restless, lasts_s
 
 ROUNDING_S = 1e-6
 """The tolerance in seconds that keeps a sample on its own frame when their times were rounded differently."""
@@ -20,6 +21,8 @@ RAMP_S = 0.25
 """Samples of power or speed that are further apart than this are changes of a set point, and make a step."""
 SPEED_WINDOW_S = 0.1
 """A speed is derived from the distance covered in this time, which evens out a position's rounding and jitter."""
+STILL = 1.0
+"""Below this many mm/s no speed is derived: the tool is not what moves, as over a turning table."""
 
 Piece = tuple[float, float, Any, float]
 """A linear segment of a signal: start and end in seconds, first value (None if unknown), and slope per second."""
@@ -31,11 +34,14 @@ class Track:
 
     def __init__(self, times: MutableSequence[float], values: MutableSequence[Any]) -> None:
         self.times, self.values = times, values
+        self.said = times
+        """The times at which it was given, which include any repeats that `times` leaves out."""
         self.heard = times
-        """The times at which the value was confirmed.
-
-        A sender that reports only changes confirms it with each message.
-        """
+        """The times at which its sender said anything. Those confirm a value that is sent only when it changes."""
+        self.on_change = False
+        """Whether its sender is known to report only changes."""
+        self.word_s: float | None = None
+        """How often its sender says something, if that has promised to report every change."""
         self.piece = self.earlier_piece = _NO_PIECE
         """The segments last looked up, as a cache: at a frame's time, and at the start of the speed's window."""
 
@@ -43,16 +49,17 @@ class Track:
 class Timeline:
     """The samples of every key, from which `at` gives the context at any time.
 
-    Times are seconds on any one steady clock. With `derive_speed`, a missing speed is computed from the position.
+    Times are seconds on any one steady clock. With `derive_speed`, the position gives the speed of a machine that gives
+    none.
     """
 
     def __init__(self, timeout_s: float = TIMEOUT_S, *, derive_speed: bool = True) -> None:
         self.timeout_s = timeout_s
-        self._derive_speed = derive_speed
+        self.derive_speed = derive_speed
         self._tracks: dict[str, Track] = {}
         self._moves: MutableSequence[float] = []  # When any axis was sampled.
-        self._senders: dict[str, list[float]] = {}
-        self._heard: list[MutableSequence[float]] = []  # The signals' distinct `Track.heard`.
+        self._senders: dict[str | None, list[float]] = {}
+        self._heard: list[MutableSequence[float]] = []  # When any of the `SIGNALS` was given or confirmed.
         self._reports_changes = False  # Whether a position that is not sampled is one that stands still.
         self._speed: float | None = None
 
@@ -60,30 +67,42 @@ class Timeline:
         self.timeout_s = timeout_s
         self._look_afresh()
 
-    def load(self, tracks: Mapping[str, Track], moves: MutableSequence[float]) -> None:
-        """Take a whole log at once. `moves` has the times of the rows that give any axis."""
+    def load(
+        self, tracks: Mapping[str, Track], moves: MutableSequence[float], rows: MutableSequence[float] | None = None
+    ) -> None:
+        """Take a whole log at once.
+
+        `moves` has the times of the rows that give any axis, and `rows` of those that give more than labels.
+        """
         self._tracks, self._moves = dict(tracks), moves
-        for axis in tracks.keys() & AXES:
-            tracks[axis].heard = moves
+        self.derive_speed &= "speed" not in tracks
+        for key, track in tracks.items():
+            track.heard = moves if key in AXES else rows or track.said
         self._look_afresh()
 
-    def tell(self, values: Mapping[str, Any], time_s: float, sender: str | None = None) -> None:
+    def tell(
+        self, values: Mapping[str, Any], time_s: float, sender: str | None = None, word_s: float | None = None
+    ) -> None:
         """Add samples. A key left out keeps its value, and None forgets it.
 
-        A `sender` is named if it reports only changes. All its values then hold for as long as it says anything.
+        A `sender` is named if it reports only changes. With `word_s` it has promised to report each, and to say
+        something that often.
         """
-        if sender is not None:
-            _note(self._senders.setdefault(sender, []), time_s)
+        self.derive_speed &= values.get("speed") is None
+        heard = self._senders.setdefault(sender, [])
+        if sender or any(value is not None for key, value in values.items() if key not in LABELS):
+            _note(heard, time_s)
         for key, value in values.items():
             if (track := self._tracks.get(key)) is None:
                 track = self._tracks[key] = Track([], [])
-                self._tracks = {key: self._tracks[key] for key in KEYS if key in self._tracks}
+                self._tracks = {key: self._tracks[key] for key in (*KEYS, *self._tracks) if key in self._tracks}
             # A value that is sent only once must replace the one before, even if its time stamp is earlier.
             held_s = max(time_s, track.times[-1]) if track.times and (sender or key in LABELS) else time_s
             at = bisect_right(track.times, held_s)
             track.times.insert(at, held_s)
             track.values.insert(at, value)
-            track.heard = self._senders[sender] if sender else self._moves if key in AXES else track.times
+            track.heard = self._moves if key in AXES and not sender else heard
+            track.on_change, track.word_s = sender is not None, word_s
             if key in AXES:
                 self._reports_changes = sender is not None
                 _note(self._moves, held_s)
@@ -94,7 +113,9 @@ class Timeline:
         for times in (self._moves, *self._senders.values()):
             del times[: max(bisect_left(times, time_s) - 1, len(times) - most, 0)]
         for track in self._tracks.values():
-            old = max(bisect_left(track.times, time_s) - 1, len(track.times) - most, 0)
+            # The last run stays, since it says whether the key's silence makes it stale.
+            needed = bisect_left(track.times, min(time_s, track.times[-1] - RESTLESS_S))
+            old = max(min(needed, len(track.times) - WINDOW) - 1, len(track.times) - most, 0)
             del track.times[:old], track.values[:old]
         self._look_afresh()
 
@@ -117,7 +138,7 @@ class Timeline:
             beyond = time_s - self._moves[-1]
             if 0 < beyond <= reach_s:
                 self._extrapolate(context, time_s)
-            if self._derive_speed and "speed" not in context:
+            if self.derive_speed:
                 # Frames that are slightly newer than the last sample take the speed of the last ones.
                 if beyond <= 0 or (self._reports_changes and beyond > reach_s):
                     self._add_speed(context, time_s, is_now=True)
@@ -128,8 +149,9 @@ class Timeline:
     def _look_afresh(self) -> None:
         for track in self._tracks.values():
             track.piece = track.earlier_piece = _NO_PIECE
-        distinct = {id(track.heard): track.heard for key, track in self._tracks.items() if key in SIGNALS}
-        self._heard = list(distinct.values())
+        self._heard = list(
+            {id(track.heard): track.heard for key, track in self._tracks.items() if key in SIGNALS}.values()
+        )
 
     def _piece(self, key: str, track: Track, time_s: float) -> Piece:
         """The linear segment of `track` that holds at `time_s`."""
@@ -141,16 +163,39 @@ class Timeline:
         start, value = times[after - 1], values[after - 1]
         if key in LABELS or value is None or value != value:
             return start, end, value if key in LABELS else None, 0.0
-        if key != "laser_on" and end < math.inf and (following := values[after]) is not None and following == following:
+        if key in SIGNALS and end < math.inf and (following := values[after]) is not None and following == following:
             ramp = self._ramp_start(key, start, end, value, following)
             if time_s >= ramp:
                 return ramp, end, value, (following - value) / (end - ramp)
             end = ramp
-        heard = bisect_right(track.heard, time_s)
-        stale = max(start, track.heard[heard - 1] if heard else start) + self.timeout_s + 2 * ROUNDING_S
-        if time_s < stale:
-            return start, min(end, stale), value, 0.0
-        return stale, min(end, track.heard[heard]) if heard < len(track.heard) else end, None, 0.0
+        since, until, is_known = self._holds(key, track, after, time_s)
+        return (start, min(end, until), value, 0.0) if is_known else (since, min(end, until), None, 0.0)
+
+    def _holds(self, key: str, track: Track, after: int, time_s: float) -> tuple[float, float, bool]:
+        """Whether the last of a track's first `after` samples is known at `time_s`, and from when to when."""
+        said, count = track.said, bisect_right(track.said, time_s)
+        fresh = said[count - 1] + min(LEAST_S, self.timeout_s)
+        if time_s < fresh and not (count < len(said) and said[count] > fresh):
+            return said[count - 1], fresh, True
+        heard = said if key not in AXES and self._is_streamed(track, after, count) else track.heard
+        count, lasts = bisect_right(heard, time_s), self.timeout_s
+        # A stale "off" can raise no alarm, and a stale position or further signal does not reach the model.
+        if key in COMMANDED and track.values[after - 1] is not False:
+            promised = track.word_s and min(track.word_s + max(track.word_s / 2, LEAST_S), lasts)
+            lasts = promised or lasts_s(heard, count, lasts)
+        stale = max(track.times[after - 1], heard[count - 1] if count else -math.inf) + lasts + 2 * ROUNDING_S
+        following = heard[count] if count < len(heard) else math.inf
+        return (stale, min(stale, following), True) if time_s < stale else (stale, following, False)
+
+    def _is_streamed(self, track: Track, after: int, count: int) -> bool:
+        """Whether a key, given `count` times so far, comes whether or not it changes."""
+        said, values, value = track.said, track.values, track.values[after - 1]
+        if track.word_s or count < 2 or said[count - 1] - said[count - 2] > self.timeout_s:
+            return False
+        if said[count - 1] > track.times[after - 1] or (after > 1 and value == values[after - 2]):
+            # A sender of changes repeats itself too, but only now and then, as on a new connection.
+            return not track.on_change or (after > WINDOW and set(values[after - WINDOW : after]) == {value})
+        return bool(value) and value is not True and is_restless(said, count)  # Even a measured signal rests at 0.
 
     def _ramp_start(self, key: str, start: float, end: float, value: float, following: float) -> float:
         """When a signal leaves one sample's value for the next one's; `end` if it does so in a step."""
@@ -190,14 +235,28 @@ class Timeline:
                 now = context[axis] if is_now else _value(self._piece(axis, track, time_s), time_s)
                 if then is not None and now is not None:
                     squares, known = squares + (now - then - (slope and slope * (earlier - start))) ** 2, True
-        if not known:
+        if not known or self._has_hole(earlier, time_s):
             self._speed = None
             return
         # A log may leave out the pause between layers. The position then jumps, so the last speed is kept.
         layer = self._tracks.get("layer")
         if self._speed is None or layer is None or not self._changed_since(layer, earlier):
             self._speed = math.sqrt(squares) / (time_s - earlier)
-        context["speed"] = self._speed
+        if self._speed >= STILL:
+            context["speed"] = self._speed
+
+    def _has_hole(self, earlier: float, time_s: float) -> bool:
+        """Whether the position broke off at either end of this window, so that its path is not known."""
+        moves = self._moves
+        for moment in (earlier + ROUNDING_S, time_s - ROUNDING_S):
+            count = bisect_right(moves, moment)
+            if (
+                0 < count < len(moves)
+                and (gap := moves[count] - moves[count - 1]) > LEAST_S
+                and gap > lasts_s(moves, count, self.timeout_s)
+            ):
+                return True
+        return False
 
     @staticmethod
     def _changed_since(track: Track, earlier: float) -> bool:

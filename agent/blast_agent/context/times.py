@@ -33,9 +33,15 @@ class Stamp(NamedTuple):
     """An hour for mm:ss and a day for hh:mm:ss, after which such a clock starts again; else 0."""
 
 
-def unix_scale(count: float) -> float:
-    """The seconds in one step of a clock that reads `count`: Unix times also come in ms, µs and ns."""
-    return next((1 / steps for steps in (1e9, 1e6, 1e3) if count >= UNIX_FROM * steps), 1.0)
+def clock_of(count: float) -> tuple[float, float]:
+    """The seconds in one step of a clock that reads `count`, and the Unix time of its 0.
+
+    Unix times also come in ms, µs and ns. Windows counts 100 ns from 1601, and .NET from the year 1.
+    """
+    for epoch in (-11_644_473_600.0, -62_135_596_800.0):
+        if UNIX_FROM <= count * 1e-7 + epoch < 4 * UNIX_FROM:
+            return 1e-7, epoch
+    return next((1 / steps for steps in (1e9, 1e6, 1e3) if count >= UNIX_FROM * steps), 1.0), 0.0
 
 
 def read_stamp(text: str, zone: tzinfo | None = None, dates: str | None = None) -> Stamp:
@@ -71,7 +77,8 @@ def read_time(value: Any, zone: tzinfo | None = None, dates: str | None = None, 
         return read_stamp(str(value).strip(), zone, dates)
     if not math.isfinite(count):
         raise ValueError
-    return Stamp(count * (scale or unix_scale(count)))
+    found, epoch = clock_of(count)
+    return Stamp(count * found + epoch if scale in (None, found) else count * (scale or 1.0))
 
 
 def show_time(seconds: float) -> str:

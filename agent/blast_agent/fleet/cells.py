@@ -41,6 +41,7 @@ class _State(BaseModel):
     state: State
     alarm: _Alarm | None = None
     hold: bool = False
+    hold_cause: Text | None = None
     shadow: bool = False
     bundle_id: Text | None = None
     recipe: Text | None = None
@@ -140,8 +141,8 @@ class Fleet:
         if state.state == "alarm" and not (state.alarm and state.alarm.kind == "test"):
             return "alarm", None
         if state.hold and state.state != "blind":
-            return "hold", "An alarm waits to be acknowledged."
-        return "test" if state.state == "alarm" else state.state, None
+            return "hold", state.hold_cause or "An alarm waits to be acknowledged."
+        return "test" if state.alarm and state.alarm.kind == "test" and state.state != "blind" else state.state, None
 
 
 def _rank(row: Mapping[str, Any]) -> tuple[object, ...]:

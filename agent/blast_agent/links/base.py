@@ -4,7 +4,7 @@ from collections import deque
 from typing import NamedTuple, Protocol
 
 from blast_agent.context.live import LiveContext
-from blast_agent.hold import Acknowledgement
+from blast_agent.hold import HoldMessage
 from blast_agent.status import Status
 
 COMMANDS = 1000
@@ -15,7 +15,7 @@ class Inbox:
 
     def __init__(self) -> None:
         self.context = LiveContext()
-        self.commands: deque[str | Acknowledgement] = deque(maxlen=COMMANDS)
+        self.commands: deque[str | HoldMessage] = deque(maxlen=COMMANDS)
 
 
 class Health(NamedTuple):

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import lru_cache
 
 from blast_agent.context.live import LiveContext
-from blast_agent.context.messages import Message, Translator
+from blast_agent.context.messages import Feed, Message, Translator
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.connection import BrokerError, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
@@ -47,6 +47,7 @@ def context_feed(settings: Settings | None) -> Iterator[LiveContext]:
 def _listen(settings: Settings, hear: Callable[[Message], None], stop: threading.Event) -> None:
     mqtt, translator, topic = settings.mqtt, Translator(settings.context), f"blast/{settings.device_id}/context"
     assert mqtt
+    feed = Feed(hear)
     warn = lru_cache(maxsize=64)(lambda message: log.warning("%s", message))
     while not stop.is_set():
         try:
@@ -67,11 +68,12 @@ def _listen(settings: Settings, hear: Callable[[Message], None], stop: threading
                         try:
                             name = inbound.topic[len(topic) + 1 :]
                             message, faults = read_context(inbound.payload, translator, name, retained=inbound.retained)
-                            hear(message)
+                            feed.hear(message)
                         except InputError as error:
                             faults = [str(error)]
                         for fault in faults:
                             warn(f"Ignored on {inbound.topic}: {fault}.")
         except (BrokerError, InputError) as error:
+            feed.lose()
             warn(f"No context from the broker: {str(error).rstrip('.')}. Recording goes on.")
             stop.wait(1)

@@ -1,79 +1,55 @@
-"""Fixed limits on the pool, which alarm beside the model."""
+"""Fixed limits on the pool and on the machine's further signals, which alarm beside the model."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
 
 from blast_agent import Monitor, Reading
+from blast_agent.context.fields import further_of
 from blast_agent.pool.gauge import gauge
 from blast_agent.pool.settings import LIMITED, LimitSettings, PoolSettings
+from blast_agent.pool.timers import Breach, Timer, Timers
 from blast_agent.sources.base import Frame
 
+POOL = ""
+"""Stands for the pool among the names of signals."""
 GAUGE_S = 0.0195
 """The least time in seconds between two raw frames that are measured: about 50 a second, whatever the camera's rate."""
-RECIPE_AWAY_S = 60.0
-"""A breach ends when other recipes have run for this long."""
-
-
-class Breach(NamedTuple):
-    """A fixed limit that has been broken for long enough to raise an alarm."""
-
-    cause: str
-    frame: int
-    context: Mapping[str, Any]
-    """The context at `frame`, the first frame that was outside the limit."""
-
-
-@dataclass(slots=True)
-class _Timer:
-    """The time that one measure has spent outside its limits.
-
-    It counts down while inside, so flicker cannot reset it.
-    """
-
-    measure: str
-    unit: str
-    scale: float
-    low: float
-    high: float
-    hold_s: float
-    outside_s: float = 0.0
-    total: float = 0.0
-    count: int = 0
-    frame: int = 0
-    context: Mapping[str, Any] | None = None
-
-    def cause(self) -> str:
-        mean, unit = self.total / self.count, f" {self.unit}".rstrip()
-        if self.low <= mean <= self.high:
-            return f"pool {self.measure} was often outside its fixed limits"
-        side, limit = ("below", self.low) if mean < self.low else ("above", self.high)
-        shown = f"pool {self.measure} {float(f'{mean:.4g}'):g}{unit}"
-        return f"{shown}, {side} its fixed limit of {limit:g}{unit} for {self.hold_s:g} s"
 
 
 class LimitCheck:
     """Checks the pool's measures in each frame against the fixed limits of the present recipe.
 
     The measures are the monitor's, unless it is absent or blind, or the settings give the level of the pool's edge.
+    Further signals are checked while the laser is on, by the picture or by the machine's word.
     """
 
     def __init__(self, pool: PoolSettings | None = None, limits: LimitSettings | None = None) -> None:
         self.pool, self.settings = pool or PoolSettings(), limits or LimitSettings()
         self.measures: Mapping[str, float] | None = None
         """The measures of the last frame that was measured. The mapping is replaced, never changed in place."""
-        self.breach: Breach | None = None
-        """Set from when a limit has been passed for `hold_s` until all have been kept for as long."""
-        self._limited = self.settings.given
-        self._gauged_s = self._last_s = self._breached_at = -math.inf
-        self._step_s = math.inf
+        every = (self.settings, *self.settings.recipes.values())
+        self._limited = any(limits.bands for limits in every)
+        self._signals = list(dict.fromkeys(name for limits in every for name in limits.signals))
+        self.silent: list[str] = []
+        """The signals that have a limit, and have been unknown for `hold_s` with the laser on."""
+        self._unknown_s = dict.fromkeys(self._signals, 0.0)
+        self._gauged_s = -math.inf
         self.reset()
 
+    @property
+    def breach(self) -> Breach | None:
+        """Set from when a limit on the pool has been passed for `hold_s` until all have been kept for as long."""
+        return self._timers[POOL].breach
+
+    @property
+    def breaches(self) -> dict[str, Breach]:
+        """That, under `POOL`, and the same for each signal."""
+        return {name: timers.breach for name, timers in self._timers.items() if timers.breach}
+
     def reset(self) -> None:
-        self.breach = None
-        self._timers: dict[str | None, list[_Timer]] = {}
-        self._breached: list[_Timer] = []
+        self._timers = {POOL: Timers(self._of_the_pool)}
+        self._timers |= {name: Timers(partial(self._of_a_signal, name)) for name in self._signals}
 
     def update(self, frame: Frame, reading: Reading | None, monitor: Monitor | None) -> None:
         """Check one frame.
@@ -83,13 +59,15 @@ class LimitCheck:
         if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
         elif not reading.watched:
-            return
+            measures = None
         else:
             measures = reading.measures if self.pool.level is None else self._gauge(frame, monitor, True)
         if measures:
             self.measures = measures
             if self._limited:
-                self._check(measures, frame)
+                self._timers[POOL].check(measures, frame, self._recipe_of(frame))
+        if self._signals:
+            self._check_signals(frame, bool(measures or frame.context.get("laser_on")))
 
     def _gauge(self, frame: Frame, monitor: Monitor | None, lit: bool | None) -> dict[str, float] | None:
         if 0 <= frame.time_s - self._gauged_s < GAUGE_S:
@@ -100,50 +78,35 @@ class LimitCheck:
             pixels = pixels[y : y + height, x : x + width]
         return gauge(pixels, self.pool.level, lit)
 
-    def _check(self, measures: Mapping[str, float], frame: Frame) -> None:
-        # A frame counts for the shorter of the last two intervals, so that a pause counts as one frame.
-        interval, self._last_s = abs(frame.time_s - self._last_s), frame.time_s
-        step_s, self._step_s = min(interval, self._step_s), interval
-        step_s = step_s if 0 < step_s < math.inf else 1e-9
-        timers = self._timers_of(frame.context.get("recipe"))
-        for timer in timers:
-            value = measures.get(timer.measure, math.nan) * timer.scale
-            if not (value < timer.low or value > timer.high):
-                timer.outside_s = max(0.0, timer.outside_s - step_s)
-                continue
-            if not timer.outside_s:
-                timer.total, timer.count, timer.frame, timer.context = 0.0, 0, frame.number, frame.context
-            timer.total, timer.count = timer.total + value, timer.count + 1
-            timer.outside_s = min(timer.hold_s, timer.outside_s + step_s)
-            if timer.outside_s == timer.hold_s:
-                self.breach = self.breach or Breach(timer.cause(), timer.frame, timer.context or {})
-                self._breached = timers
-        if self.breach is None:
-            return
-        if timers is self._breached:
-            self._breached_at = frame.time_s
-        elif abs(frame.time_s - self._breached_at) > RECIPE_AWAY_S:
-            for timer in self._breached:
-                timer.outside_s = 0.0
-        if not any(timer.outside_s for timer in self._breached):
-            self.breach = None
+    def _check_signals(self, frame: Frame, lit: bool) -> None:
+        signals, recipe = further_of(frame.context), self._recipe_of(frame)
+        for name in self._signals:
+            if name in signals:
+                self._unknown_s[name] = 0.0
+            if lit:
+                step_s = self._timers[name].check(signals, frame, recipe)
+                if name not in signals and name in self.settings.signals_of(recipe):
+                    self._unknown_s[name] += step_s
+        hold_s = self.settings.of(recipe).hold_s
+        self.silent = [name for name, seconds in self._unknown_s.items() if seconds >= hold_s]
 
-    def _timers_of(self, recipe: str | None) -> list[_Timer]:
-        """A recipe's timers. Each has its own, since contour and infill may alternate more quickly than `hold_s`."""
-        limits = self.settings.of(recipe)
-        recipe = None if limits is self.settings else recipe
-        if recipe not in self._timers:
-            pixel_mm = self.pool.pixel_mm or 1.0
-            self._timers[recipe] = [
-                _Timer(
-                    measure,
-                    unit,
-                    pixel_mm**power,
-                    -math.inf if band.min is None else band.min,
-                    math.inf if band.max is None else band.max,
-                    limits.hold_s,
-                )
-                for key, band in limits.bands.items()
-                for measure, power, unit in [LIMITED[key]]
-            ]
-        return self._timers[recipe]
+    def _recipe_of(self, frame: Frame) -> str | None:
+        """The frame's recipe, if that has limits of its own."""
+        recipe: str | None = frame.context.get("recipe")
+        return None if self.settings.of(recipe) is self.settings else recipe
+
+    def _of_the_pool(self, recipe: str | None) -> list[Timer]:
+        limits, pixel_mm = self.settings.of(recipe), self.pool.pixel_mm or 1.0
+        return [
+            Timer(measure, band, limits.hold_s, f"pool {measure}", unit, pixel_mm**power)
+            for key, band in limits.bands.items()
+            for measure, power, unit in [LIMITED[key]]
+        ]
+
+    def _of_a_signal(self, name: str, recipe: str | None) -> list[Timer]:
+        band = self.settings.signals_of(recipe).get(name)
+        return [Timer(name, band, self.settings.of(recipe).hold_s, name)] if band else []
+
+
+def silence_in_words(names: list[str]) -> str:
+    return f"the machine gives no value for {', '.join(names)} while the laser is on, so that limit is not checked"

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from blast_agent.context.fields import parse_context
+from blast_agent.context.fields import recipe_name
 from blast_agent.userfiles import Strict
 
 LIMITED = {
@@ -47,7 +47,13 @@ class Limits(Strict):
     area_mm2: Band | None = None
     area_px: Band | None = None
     peak: Band | None = None
+    signals: dict[str, Band] = Field(default={})
     hold_s: float = Field(default=2, ge=0.05, le=3600)
+
+    @field_validator("signals", mode="before")
+    @classmethod
+    def _may_be_left_empty(cls, section: Any) -> Any:
+        return {} if section is None else section
 
     @property
     def bands(self) -> dict[str, Band]:
@@ -64,17 +70,21 @@ class LimitSettings(Limits):
     def _names_that_a_machine_can_send(cls, recipes: Any) -> Any:
         if not isinstance(recipes, dict):
             return recipes or {}
-        return {parse_context({"recipe": name})["recipe"]: limits or {} for name, limits in recipes.items()}
+        return {recipe_name(name): limits or {} for name, limits in recipes.items()}
 
     def of(self, recipe: str | None) -> Limits:
         """The limits that apply to `recipe`."""
         # A machine's recipe 7.0 arrives as "7", and the settings may list it either way.
         return (recipe is not None and (self.recipes.get(recipe) or self.recipes.get(f"{recipe}.0"))) or self
 
+    def signals_of(self, recipe: str | None) -> dict[str, Band]:
+        """A recipe's limits on further signals. It keeps the general one for each signal that it does not name."""
+        return self.signals | self.of(recipe).signals
+
     @property
     def given(self) -> bool:
         """Whether any limit is set."""
-        return any(limits.bands for limits in (self, *self.recipes.values()))
+        return any(limits.bands or limits.signals for limits in (self, *self.recipes.values()))
 
     @property
     def need_a_scale(self) -> bool:

@@ -7,7 +7,7 @@ from blast_agent.report.figures import Axis, Figure, dots, line
 from blast_agent.report.maps import HALF
 from blast_agent.report.track import Track
 from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import DEVIATIONS
+from blast_agent.store.records.samples import DEVIATIONS, SIGNAL_PREFIX
 
 HEIGHT = 84
 LEAST_LAYERS = 4
@@ -26,7 +26,8 @@ def charts(report: Row, track: Track) -> list[Figure]:
 
     def series(name: str) -> np.ndarray:
         if by_layer:
-            return np.array([row[name] for row in layers], float)
+            signal = name.removeprefix(SIGNAL_PREFIX)
+            return np.array([row[name] if signal == name else row["signals"].get(signal) for row in layers], float)
         if name == "score":
             highest = np.full(TIME_BINS, np.nan)
             np.fmax.at(highest, bins, track[name])
@@ -60,6 +61,12 @@ def charts(report: Row, track: Track) -> list[Figure]:
         }
         least = LEAST_RANGE * float(np.abs(np.nan_to_num(values)).max(initial=0))
         figures += chart(f"Pool {measure}, {units}", values, sorted(limits), least)
+    for name, column in track.signals.items():
+        bands = ((setup.get("limits") or {}).get("signals", {}).get(name, {}) for setup in report["setups"])
+        values, limits = series(column), {bound for band in bands for bound in band.values()}
+        figures += chart(
+            name, values, sorted(limits), LEAST_RANGE * float(np.abs(np.nan_to_num(values)).max(initial=0))
+        )
     for name in DEVIATIONS:
         figures += chart(f"Estimated deviation of {name}, %", 100 * series(f"{name}_deviation"), [], 100 * LEAST_RANGE)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -12,7 +12,7 @@ _TIMES = ("start", "end", "time", "began", "raised", "cleared", "from")
 
 
 def document(records: Records, build: str) -> Row:
-    summary = records.build(build)
+    summary = records.build(build) | records.signals(build)
     setups, origin = summary.pop("setups"), _unix(summary["start"])
     replayed = any(setup.get("replayed") for setup in setups)
 

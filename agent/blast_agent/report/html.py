@@ -60,6 +60,7 @@ def as_html(report: Row, track: Track, evidence: Path) -> bytes:
         part=maps.part(),
         by_time=maps.by_time(),
         widths=maps.widths(),
+        signal_maps=list(maps.signals()),
         width_key=(SIZE_REACH, ", ".join(f"rgb{colour}" for colour in SIZE_PALETTE)),
         printed_maps=_picked(layer_maps, noted, PRINTED_LAYERS),
         layer_maps=list(layer_maps.values()),

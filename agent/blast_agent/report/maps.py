@@ -23,6 +23,8 @@ COLOURS = {
 SIZE_PALETTE = ((33, 84, 150), (120, 170, 210), (228, 228, 222), (240, 165, 90), (165, 66, 8))
 SIZE_REACH = 0.3
 """The share by which the pool's width differs from its median at the ends of the palette."""
+LEAST_REACH = 0.1
+"""The least such share for a further signal, so that a steady one looks so."""
 MAX_MARKERS = 100
 MAX_LAYER_POINTS, MAX_LAYER_MAPS = 350_000, 1200
 _STROKE_POINTS, _BATCH_POINTS = 2_000_000, 100_000
@@ -71,16 +73,27 @@ class Maps:
 
     def widths(self) -> list[Figure]:
         """The views of `part`, or of `by_time` if there is no position, coloured by the pool's width."""
-        track, figures = self._track, []
-        width = np.where(track["measured"] > 0, track["width"], np.nan)
+        width = np.where(self._track["measured"] > 0, self._track["width"], np.nan)
         if not (known := np.isfinite(width)).any() or not (usual := float(np.median(width[known]))):
             return []
+        return self._coloured("Pool width", (width / usual - 1) / SIZE_REACH)
+
+    def signals(self) -> Iterator[tuple[list[Figure], float, float]]:
+        """The same views for each further signal, with its values at the two ends of the palette."""
+        for name, column in self._track.signals.items():
+            values = np.where(self._track.laid, self._track[column], np.nan)
+            if (known := values[np.isfinite(values)]).size:
+                usual = float(np.median(known))
+                reach = max(float(np.abs(known - usual).max()), LEAST_REACH * abs(usual)) or 1.0
+                yield self._coloured(name, (values - usual) / reach), usual - reach, usual + reach
+
+    def _coloured(self, title: str, shares: np.ndarray) -> list[Figure]:
+        track, figures = self._track, []
         views = [(axis, self._height, f"from the side, {axis} across") for axis in self._across]
         for across, up, name in views or [("in_layer", "row", "by layer and time")]:
             x, y = self._axis(across, HALF if len(views) == 2 else WIDE), self._upright(up)
-            strokes = self._strokes(x.place(track[across]), y.place(track[up]), known)
-            image = _paint_means(x, y, strokes, (width / usual - 1) / SIZE_REACH, self._brush(x, y, up))
-            figures.append(Figure(f"Pool width {name}", x, y, image))
+            strokes = self._strokes(x.place(track[across]), y.place(track[up]), np.isfinite(shares))
+            figures.append(Figure(f"{title} {name}", x, y, _paint_means(x, y, strokes, shares, self._brush(x, y, up))))
         return figures
 
     def by_time(self) -> Figure:

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 
 from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import AXES, TIMES
+from blast_agent.store.records.samples import AXES, SIGNAL_PREFIX, TIMES
 from blast_agent.support.spreadsheets import inert
 
 _FIRST = ("record", "id", "layer", "start_s", "duration_s", *TIMES, *AXES, "kind", "cause", "verdict", "note", "by")
@@ -14,7 +14,7 @@ _LISTS = ("layers", "incidents", "indications", "gaps", "notices", "trends", "se
 
 
 def as_csv(report: Row) -> bytes:
-    rows = list(_rows(report))
+    rows = [_flat(row) for row in _rows(report)]
     columns = list(dict.fromkeys([*_FIRST, *(key for row in rows for key in row)]))
     text = io.StringIO()
     writer = csv.writer(text)
@@ -34,6 +34,11 @@ def _rows(report: Row) -> Iterator[Row]:
     yield {"record": "build", **report["build"]}
     for subject in (report["build"] | {"verdicts": report["verdicts"]}, *report["incidents"]):
         yield from ({"record": "verdict", "id": subject["id"], **verdict} for verdict in subject["verdicts"])
+
+
+def _flat(row: Row) -> Row:
+    signals = row.pop("signals", {})
+    return row | {SIGNAL_PREFIX + name: mean for name, mean in signals.items()}
 
 
 def _cell(value: object) -> object:

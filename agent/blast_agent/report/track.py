@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import AXES, TIMES
+from blast_agent.store.records.samples import AXES, SIGNAL_PREFIX, TIMES
 
 
 class Shown(IntEnum):
@@ -43,6 +43,8 @@ class Track:
         columns["in_layer"] = np.empty(len(duration))
         columns["in_layer"][order] = before - before[np.searchsorted(rows, rows)]
         self._columns = columns
+        self.signals = {key.removeprefix(SIGNAL_PREFIX): key for key in samples if key.startswith(SIGNAL_PREFIX)}
+        """The column of each further signal."""
 
         pool, blind = samples["measured"] > 0, samples["blind_s"] > duration / 2
         alarm, watched = samples["alarm_s"] > 0, samples["watching_s"] > 0

@@ -54,6 +54,8 @@ def as_vtp(report: Row, track: Track) -> bytes:
         "time_s": everywhere("time").astype("<f4"),
         **{name: on_samples(values).astype("<f4") for name, values in floats.items() if np.isfinite(values).any()},
     }
+    for name, column in track.signals.items():
+        arrays[column if name in arrays else name] = on_samples(track[column]).astype("<f4")
     kept = np.isfinite(points).all(axis=1)
     count = int(kept.sum())
     order = np.arange(count, dtype="<i4")
@@ -81,6 +83,5 @@ def _array(name: str, values: np.ndarray) -> str:
     text = (base64.b64encode(header) + base64.b64encode(b"".join(blocks))).decode()
     kind = f"{_TYPES[values.dtype.kind]}{8 * values.itemsize}"
     components = values.shape[1] if values.ndim == 2 else 1
-    return (
-        f'<DataArray type="{kind}" Name="{name}" NumberOfComponents="{components}" format="binary">{text}</DataArray>'
-    )
+    about = f'type="{kind}" Name="{name}" NumberOfComponents="{components}" format="binary"'
+    return f"<DataArray {about}>{text}</DataArray>"

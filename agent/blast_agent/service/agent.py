@@ -10,10 +10,11 @@ from pathlib import Path
 
 from blast_agent import Reading
 from blast_agent.bundle.registry import Registry
+from blast_agent.context.remarks import Remarks
 from blast_agent.errors import InputError
 from blast_agent.events import State
-from blast_agent.hold import Acknowledgement
-from blast_agent.pool.limits import LimitCheck
+from blast_agent.hold import Acknowledgement, HoldMessage
+from blast_agent.pool.limits import LimitCheck, silence_in_words
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
@@ -22,7 +23,7 @@ from blast_agent.service.signals import Signals
 from blast_agent.service.systemd import Notifier
 from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
-from blast_agent.status import MEASURES, Condition, Status
+from blast_agent.status import HEARTBEATS, MEASURES, Condition, Status
 from blast_agent.store.clips import ClipWriter
 from blast_agent.store.database import FRAME_SIZE
 from blast_agent.store.recent import Recent
@@ -140,9 +141,9 @@ class Agent:
                 self._tick(now)
             self._note_state()
 
-    def _obey(self, command: str | Acknowledgement, now: float) -> None:
-        if isinstance(command, Acknowledgement):
-            self._dispatcher.hold.acknowledge(command)
+    def _obey(self, command: str | HoldMessage, now: float) -> None:
+        if not isinstance(command, str):
+            self._dispatcher.hold.hear(command)
         elif command == "test":
             self._test_ends = now + TEST_ALARM_S
             self._dispatcher.emit(self._supervisor.raise_("test", "test alarm"))
@@ -169,6 +170,7 @@ class Agent:
         for event in events:
             if event["kind"] == "process" and event["event"] == "raised":
                 self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
+        self._dispatcher.advise(map(supervisor.label, supervisor.notices))
         if supervisor.monitor is None or supervisor.reading is None:
             return
         self._fitted = True
@@ -176,7 +178,6 @@ class Agent:
             camera.usable(supervisor.monitor.fps)
         if supervisor.reading.watched:
             self._watched_at = now
-        self._dispatcher.advise(map(supervisor.label, supervisor.reading.notices))
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
         self._readings.append(supervisor.reading)
 
@@ -197,7 +198,7 @@ class Agent:
 
     def _tick(self, now: float) -> None:
         """Everything that need not happen for each frame."""
-        self._heartbeat = (self._heartbeat + 1) % 2**31
+        self._heartbeat = (self._heartbeat + 1) % HEARTBEATS
         supervisor = self._supervisor
         if self._signals.reload:
             self._signals.reload = False
@@ -242,6 +243,8 @@ class Agent:
         if was_heard != is_heard:
             # An incident is published whole or not at all, so open ones are cleared. A lasting fault is raised anew.
             dispatcher.emit(supervisor.release("the settings changed") + supervisor.close("the settings changed"))
+        if new.camera is not old.camera or new.links != old.links:
+            supervisor.remarks = Remarks()
         for link in new.links.values():
             link.show(self._status())  # A new link must have a status before it starts.
         dispatcher.switch(new.settings, new.links)
@@ -260,6 +263,11 @@ class Agent:
         for name, part in (("settings", self._reloader), ("evidence", self._clips), ("records", self._recorder)):
             if problem := part.problem:
                 status.health[name] = Condition(False, problem)
+        if missing := supervisor.remarks.missing:
+            text = f"The machine no longer gives {', '.join(missing)}; the picture is watched without."
+            status.missing, status.health["context"] = missing, Condition(False, text)
+        if silent := supervisor.limits.silent:
+            status.health["signals"] = Condition(False, f"T{silence_in_words(silent)[1:]}.")
         status.open, status.context = dict(supervisor.open), supervisor.labels
         status.cause = supervisor.cause
         if status.cause and (blind := status.open.get("blind")):

@@ -26,7 +26,6 @@ class Dispatcher:
 
     def __init__(self, settings: Settings) -> None:
         self.store = Store(settings.state_dir, settings.store)
-        self.hold = Hold(self.store)
         self.inbox = Inbox()
         self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         self.links: dict[str, Link] = {}
@@ -38,6 +37,7 @@ class Dispatcher:
         self._started = False
         self._switcher = ThreadPoolExecutor(1, "links")
         try:
+            self.hold = Hold(self.store)
             self.links = self.links_for(settings)
         except BaseException:
             self.store.close()
@@ -100,7 +100,8 @@ class Dispatcher:
         for event in events:
             # Somebody asked for a test alarm in order to see it arrive, so shadow mode lets it through.
             shadow = self._settings.shadow and event["kind"] != "test"
-            self.hold.note(event, shadow)
+            broker = self.links.get(BROKER)
+            self.hold.note(event, shadow, broker_heard=broker is None or broker.health().connected)
             self.store.commit(event, send=BROKER in self.links, shadow=shadow)
             self.emitted += 1
             for link in self.links.values():
@@ -142,7 +143,11 @@ class Dispatcher:
             status.health[name] = Condition(connected and not problem, problem or text)
             if name == BROKER:
                 status.broker_connected = connected
-        status.hold, status.held_for = self.hold.active, self.hold.alarm if self.hold.active else None
+        hold = self.hold
+        status.hold, status.held_for = hold.active, hold.alarm
+        status.hold_cause, status.hold_is_new = hold.cause, hold.is_new
+        if hold.problem:
+            status.health["hold"] = Condition(False, hold.problem)
         if skew := self.inbox.context.problem:
             status.health["clock"] = Condition(True, skew)
         waiting, problem = self.store.outbox_depth, self.store.problem

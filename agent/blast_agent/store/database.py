@@ -30,6 +30,9 @@ FIRST_KEYS = frozenset(
 # Counters. A reader's counter is the `seq` of the last event or notice that it has finished with.
 LAST_SEQ, ALARMS, OUTBOX, SPARKPLUG = "last_seq", "alarms", "reader:outbox", "reader:sparkplug"
 LAST_NOTICE, NOTICES = "last_notice", "reader:notices"
+TESTS, SPARKPLUG_ASKED = "tests", "reader:sparkplug_asked"
+COUNTERS_LOST = "counters_lost"
+"""Set at a start that finds the file damaged or deleted, until the hold has taken note of that."""
 FRAME_SIZE = ("frame:height", "frame:width")
 INCOMPLETE_UNTIL = "incomplete_until"
 """A counter in microseconds on the steady clock: a build that began by then may have lost some of its history."""

@@ -6,6 +6,7 @@ still be read.
 """
 
 import logging
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -15,10 +16,10 @@ from pathlib import Path
 
 from blast_agent.errors import InputError
 from blast_agent.store import database, migrations, rescue
-from blast_agent.store.database import INCOMPLETE_UNTIL, Change, Row
+from blast_agent.store.database import COUNTERS_LOST, INCOMPLETE_UNTIL, Change, Row
 from blast_agent.store.layout import STEPS
 from blast_agent.store.reserve import Reserve, read_reserve
-from blast_agent.store.state_dir import Claim, identity
+from blast_agent.store.state_dir import Claim, StateDir, identity
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +51,15 @@ class StoreFile:
         self._claimed = True  # False while the folder is gone, or another agent has taken it
         self._retry_at = 0.0
         self._fate = ""
+        used_before = os.path.exists(StateDir(state_dir).running_lock)  # noqa: PTH110
         self._claim = Claim(state_dir)
         try:
             held = read_reserve(state_dir)
             self._reserve = Reserve(state_dir, held)
             self._open()
+            if self.in_memory and (used_before or self.rescued):
+                self.counters[COUNTERS_LOST] = 1
+                database.write(self.db, [], self.counters)
         except BaseException:
             self._claim.close()
             raise

@@ -31,8 +31,8 @@ def stored_version(db: sqlite3.Connection, path: Path, steps: Sequence[Step]) ->
     return int(version)
 
 
-def upgrade(db: sqlite3.Connection, path: Path, steps: Sequence[Step]) -> None:
-    """Create or migrate the file, keeping an older one as `<name>.v<format>`.
+def upgrade(db: sqlite3.Connection, path: Path, steps: Sequence[Step], *, keep_copy: bool = True) -> None:
+    """Create or migrate the file, by default keeping an older one as `<name>.v<format>`.
 
     All steps share one transaction, so a crash at any point leaves the old format or the new one, whole. Several
     processes may call this at once.
@@ -41,7 +41,7 @@ def upgrade(db: sqlite3.Connection, path: Path, steps: Sequence[Step]) -> None:
         return
     with db:
         db.execute("BEGIN IMMEDIATE")
-        if 0 < (version := stored_version(db, path, steps)) < len(steps):
+        if 0 < (version := stored_version(db, path, steps)) < len(steps) and keep_copy:
             _keep_copy(path, version)
         _apply(db, steps, version)
 

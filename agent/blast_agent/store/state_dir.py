@@ -27,6 +27,7 @@ class StateDir:
         self.bundles = root / "bundles"
         self.evidence = root / "evidence"
         self.recent = root / "recent.json"
+        self.hold = root / "hold.json"
         self.test_request = root / "test-alarm"
         self.running_lock = root / "agent.lock"
 

@@ -26,6 +26,7 @@ from blast_agent.store.database import (
     NOTICES,
     OUTBOX,
     SPARKPLUG,
+    TESTS,
     Entry,
 )
 from blast_agent.store.file import StoreFile
@@ -80,7 +81,7 @@ class Store:
 
     @property
     def alarm_count(self) -> int:
-        """Incidents of every kind ever raised outside shadow mode."""
+        """The process and blind incidents ever raised outside shadow mode."""
         return self.counter(ALARMS)
 
     @property
@@ -102,7 +103,9 @@ class Store:
             if event["event"] == "raised":
                 self._open[event["id"]] = entry
                 self._put_overlap(entry, event["context"].get("build"))
-                if not shadow:
+                if event["kind"] == "test":
+                    self._counters[TESTS] = self.counter(TESTS) + 1
+                elif not shadow:
                     self._counters[ALARMS] = self.alarm_count + 1
                     self._last_alarm = event
             self._put_event(entry)
@@ -165,11 +168,11 @@ class Store:
             opened = [entry.event for key, entry in self._open.items() if key in self._leftovers]
         return [{**cleared(event, event["frame"], cause), "time": then} for event in opened]
 
-    def alarms(self) -> tuple[list[Event], int, Event | None]:
-        """The open incidents, the count and the last one raised, at one instant and leaving out shadow."""
+    def alarms(self) -> tuple[list[Event], int, Event | None, int]:
+        """The open incidents, `alarm_count`, the last of those alarms and the count of tests, leaving out shadow."""
         with self._lock:
             incidents = [entry.event for entry in self._open.values() if not entry.shadow]
-            return incidents, self.alarm_count, self._last_alarm
+            return incidents, self.alarm_count, self._last_alarm, self.counter(TESTS)
 
     def after(self, seq: int) -> Entry | None:
         """The first event for the broker that follows `seq`."""
@@ -225,7 +228,9 @@ class Store:
             rows = db.execute(f"{database.ENTRIES} WHERE {database.STILL_OPEN} ORDER BY seq")
             entries = (Entry.from_row(row, refined=True) for row in rows)
             self._open = {entry.event["id"]: entry for entry in entries}
-            query = f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow ORDER BY seq DESC LIMIT 1"
+            query = (
+                f"{database.ENTRIES} WHERE edge = 'raised' AND NOT shadow AND kind != 'test' ORDER BY seq DESC LIMIT 1"
+            )
             if row := db.execute(query).fetchone():
                 self._last_alarm = Entry.from_row(row).event
             self._last_event = db.execute("SELECT at, time FROM events ORDER BY seq DESC LIMIT 1").fetchone() or (

@@ -74,6 +74,7 @@ class Table:
         self._ahead.extend(self.head[header:])
         self._not_data = [[column.title for column in self.columns]]
         if self.columns:
+            self._read_properties()
             self._read_units()
             self._name_row_names()
 
@@ -106,6 +107,18 @@ class Table:
         # A label may begin with # too, and then has the row's other cells after it.
         is_row = self.separator != " " and any(map(_NUMERIC.match, cells[1:])) and len(cells) == len(self.columns)
         return bool(_COMMENT.match(text)) and not is_row
+
+    def _read_properties(self) -> None:
+        """Pass over the rows below the header of TwinCAT Scope, in which each channel has a label and then a value."""
+        labels = [column.title for column in self.columns[::2]]
+        while self._ahead and len(self.columns) % 2 == 0 and len(set(labels)) == 1 and labels[0] == "Name":
+            cells = [cell.strip() for cell in self._cells(self._ahead[0][1])]
+            if cells and _NUMERIC.match(cells[0]):
+                return
+            self._ahead.popleft()
+            for at in range(1, min(len(cells), len(self.columns)), 2) if cells[:1] == ["Unit"] else ():
+                if cells[at] != "(None)":
+                    self.columns[at] = self.columns[at]._replace(unit=cells[at])
 
     def _read_units(self) -> None:
         """Take the lines without a digit just below the header for its units, types or descriptions."""

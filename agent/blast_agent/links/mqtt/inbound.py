@@ -1,16 +1,14 @@
 """Reading `context` and `command` messages, as PLC gateways really write them."""
 
 import json
-import math
 import re
 import reprlib
-import time
 from typing import Any
 
 from blast_agent.context.fields import KEYS, PADDING, read_switch
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import Acknowledgement
+from blast_agent.hold import TOPIC, Acknowledgement, Level
 
 MAX_BYTES = 16_384
 COMMANDS = ("test", "reset", "acknowledge")
@@ -24,7 +22,7 @@ def read_context(
     if not isinstance(said, dict):
         raise InputError('it must be a JSON object, such as {"laser_on": true}')
     if not (named := translator.rename(said)) and said:
-        raise InputError(f"it has none of the keys {', '.join(KEYS)}")
+        raise InputError(f"it has none of the keys {', '.join((*KEYS, *translator.signals))}")
     return translator.convert(named, retained=retained, sender="topics" if name else None)
 
 
@@ -41,7 +39,15 @@ def _single(payload: bytes, name: str) -> dict[str, Any]:
     if "value" not in parts:
         raise InputError('it must be a bare value, or an object with "value"')
     stated = parts.get("time", parts.get("timestamp"))
-    return {name: parts["value"]} | ({} if stated is None else {"time": stated})
+    value = "bad quality" if _is_doubted(parts.get("quality")) else parts["value"]
+    return {name: value} | ({} if stated is None else {"time": stated})
+
+
+def _is_doubted(quality: Any) -> bool:
+    """By a word or a switch, or by a code of OPC Classic. Its 0, which is bad, is good in OPC UA, and says nothing."""
+    if isinstance(quality, str):
+        return quality.lower().startswith(("bad", "uncertain", "stale"))
+    return quality is False or (type(quality) is int and 0 < quality < 192)
 
 
 def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement:
@@ -60,33 +66,13 @@ def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement:
     return word.lower()
 
 
-class AcknowledgeBit:
-    """Reads `command/acknowledge`, a plain bit for gateways that can only mirror a PLC's tags. Each 1 acknowledges.
-
-    A bit that is stuck at 1 and sent repeatedly would clear every hold unseen. So after several 1s with no hold set,
-    the bit is ignored until it falls or the repeats end.
-    """
-
-    STUCK_AFTER, STUCK_FOR_S = 3, 15.0
-
-    def __init__(self) -> None:
-        self._idle_repeats, self._last = 0, -math.inf
-
-    def acknowledges(self, payload: bytes, *, retained: bool, hold: bool) -> bool:
-        _refuse_retained(retained)
-        try:
-            is_set = read_switch(_single(payload, "bit")["bit"])
-        except (ValueError, OverflowError):
-            raise InputError("it must be 1, 0, true or false") from None
-        now = time.monotonic()
-        if not is_set or now - self._last > self.STUCK_FOR_S:
-            self._idle_repeats = 0
-        self._last = now
-        if self._idle_repeats >= self.STUCK_AFTER and hold:
-            raise InputError("it was 1 already before the hold; send 0 first")
-        if self._idle_repeats < self.STUCK_AFTER:
-            self._idle_repeats = self._idle_repeats + 1 if is_set and not hold else 0
-        return bool(is_set and hold)
+def read_acknowledge_bit(payload: bytes, *, retained: bool) -> Level:
+    """The value on `command/acknowledge`, a plain bit for gateways that can only mirror a PLC's tags."""
+    _refuse_retained(retained)
+    try:
+        return Level(TOPIC, float(read_switch(_single(payload, "bit")["bit"])))
+    except (ValueError, OverflowError):
+        raise InputError("it must be 1, 0, true or false") from None
 
 
 def _refuse_retained(retained: bool) -> None:

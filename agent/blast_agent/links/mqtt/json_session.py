@@ -1,14 +1,15 @@
 """JSON over MQTT: the topics under `blast/<device_id>/`."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from paho.mqtt.reasoncodes import ReasonCode
 
-from blast_agent.context.messages import Message, Translator
-from blast_agent.hold import Acknowledgement
+from blast_agent.context.messages import Feed, Message, Translator
+from blast_agent.hold import HoldMessage, Standing
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import NOT_AUTHORIZED, TOO_LARGE, BrokerError, Connection, Inbound, Will
 from blast_agent.links.mqtt.messages import MAX_EVENT_BYTES, clip, encode, for_the_wire
@@ -22,6 +23,9 @@ log = logging.getLogger(__name__)
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 120.0
 LONGEST_ALARM_RETRY_S = 5.0
+ECHO_S = 3.0
+"""How long after the broker's answer an alarm that is read back may take to come."""
+NO_ECHO = "an alarm does not come back over MQTT 3.1.1, where the agent must write and read it"
 NOTICE_TEXT = 200
 STRIKES = 4
 """After this many connections have ended with one alarm in flight, it is taken to be too large, and is shortened."""
@@ -49,6 +53,9 @@ class JsonSession(Session):
     One QoS 1 message is in flight at a time. Alarms and retained topics take turns, and notices go last. So the only
     repeat that a subscriber can see is of the latest alarm. It also shows which message a broker objects to when it
     hangs up along with its refusal, as some builds of Mosquitto do.
+
+    MQTT 3.1.1 acknowledges what its ACL denies. Unless the settings ask for that version, an alarm therefore leaves
+    the outbox only once it has come back on a subscription.
     """
 
     def __init__(
@@ -60,13 +67,16 @@ class JsonSession(Session):
         store: Store,
         translator: Translator,
         on_context: Callable[[Message], None],
-        on_command: Callable[[str | Acknowledgement], None],
+        on_command: Callable[[str | HoldMessage], None],
     ) -> None:
         super().__init__(settings, client_id, status)
         self._prefix = f"blast/{device_id}/"
-        self._store, self._on_context, self._on_command = store, on_context, on_command
+        self._store, self._feed, self._on_command = store, Feed(on_context), on_command
         self._translator = translator
-        self._acknowledge_bit = inbound.AcknowledgeBit()
+        self._reads_back = False
+        self._unechoed: _Sent | None = None
+        self._echo_due = math.inf
+        self._hold_found = False  # whether the broker has a hold from before this state folder
         self._heartbeat = 0
         self._in_flight: _Sent | None = None
         self._alarms_turn = True
@@ -85,6 +95,12 @@ class JsonSession(Session):
     def begin(self, connection: Connection) -> None:
         self._in_flight, self._held, self._round, self._alarms_turn = None, {}, [], True
         self._sent_telemetry = self.telemetry
+        self._reads_back = connection.protocol != "5" and not self.settings.protocol
+        self._unechoed, self._hold_found = None, False
+        if self._reads_back:
+            connection.subscribe(self._prefix + "alarm", 0)
+        if self.status().hold_is_new:  # What is retained comes before the answers to the subscriptions below.
+            connection.subscribe(self._prefix + "tags/hold", 0)
         # Context at QoS 0 cannot queue up behind a slow link and arrive stale.
         self._subscriptions = {connection.subscribe(self._prefix + "context", 0): "context"}
         # An ACL need not allow the single topics, so a refusal of them is no problem to report.
@@ -93,8 +109,19 @@ class JsonSession(Session):
             self._subscriptions[connection.subscribe(self._prefix + "command", 1, as_published=True)] = "command"
             connection.subscribe(self._prefix + "command/acknowledge", 1, as_published=True)
 
+    @property
+    def waiting(self) -> bool:
+        return self._unechoed is not None
+
+    @property
+    def seeks_hold(self) -> bool:
+        """Whether the broker may yet turn out to have a hold from before this state folder."""
+        return self._shown is None and not self.problems and self.status().hold_is_new
+
     def step(self, connection: Connection) -> bool:
         self._send_heartbeat(connection)
+        if self._unechoed and time.monotonic() > self._echo_due:
+            self._miss_echo()
         if self._in_flight:
             return False
         self._send_telemetry(connection)
@@ -120,18 +147,18 @@ class JsonSession(Session):
             self._store.set_counter(NOTICES, sent.notice)
         elif code.is_failure:
             self._refused(sent.name, code)
+        elif sent.entry and self._reads_back:
+            self._echo_due = time.monotonic() + ECHO_S
         else:
-            self._refusals.pop(_group(sent.name), None)
-            self.report(_group(sent.name), None)
-            if sent.entry:
-                self._strikes = 0
-                self._store.delivered(sent.entry)
-            elif sent.notice:
-                self._store.set_counter(NOTICES, sent.notice)
-            else:
-                self._held[sent.name] = sent.payload
+            self._taken(sent)
+
+    def ended(self) -> None:
+        self._feed.lose()
 
     def lost(self, error: BrokerError) -> None:
+        if self._unechoed and self._echo_due < math.inf:  # Some brokers answer a denied message, and then hang up.
+            self._refused("alarm", NO_ECHO)
+            self._just_refused = True
         if self._in_flight and self._in_flight.entry:
             self._strikes = STRIKES if error.code == TOO_LARGE else self._strikes + 1
 
@@ -142,26 +169,52 @@ class JsonSession(Session):
             if faults:
                 self.complain(message.topic, "; ".join(faults))
             if context.values or context.sender:
-                self._on_context(context)
+                self._feed.hear(context)
+        elif topic == "alarm":
+            if (sent := self._unechoed) and message.payload == sent.payload:
+                self._unechoed = None
+                self._taken(sent)
+        elif (topic, key) == ("tags", "hold"):
+            if message.retained and message.payload == b"1":
+                self._hold_found = True
+                self._on_command(Standing("the broker"))
         elif message.topic == self._prefix + "command" and self.settings.commands:
             self._on_command(inbound.read_command(message.payload, retained=message.retained))
         elif (topic, key) == ("command", "acknowledge") and self.settings.commands:
-            hold = self.status().hold
-            if self._acknowledge_bit.acknowledges(message.payload, retained=message.retained, hold=hold):
-                self._on_command(Acknowledgement("the topic command/acknowledge"))
+            self._on_command(inbound.read_acknowledge_bit(message.payload, retained=message.retained))
 
     def farewell(self, connection: Connection) -> None:
         connection.publish(self._prefix + "status", b"stopped", qos=1, retain=True)
 
+    def _taken(self, sent: _Sent) -> None:
+        self._refusals.pop(_group(sent.name), None)
+        self.report(_group(sent.name), None)
+        if sent.entry:
+            self._strikes = 0
+            self._store.delivered(sent.entry)
+        elif sent.notice:
+            self._store.set_counter(NOTICES, sent.notice)
+        else:
+            self._held[sent.name] = sent.payload
+
+    def _miss_echo(self) -> None:
+        self._unechoed, is_first = None, "alarm" not in self._refusals
+        self._refused("alarm", NO_ECHO)
+        if is_first:
+            raise BrokerError("starting again, in case it has MQTT 5 after all")
+
     def _send_alarm(self, connection: Connection) -> _Sent | None:
-        if not self._store.outbox_depth or self._resting("alarm"):
+        if not self._store.outbox_depth or self._unechoed or self._resting("alarm"):
             return None
         if (entry := self._store.after(self._store.counter(OUTBOX))) is None:
             return None
         payload = for_the_wire(entry.event, 0 if self._strikes >= STRIKES else self._room(connection, "alarm"))
         if payload != encode(entry.event):
             log.warning("Alarm %s is too large for the broker; trying a shortened copy.", entry.event["id"])
-        return self._send(connection, "alarm", payload, entry)
+        sent = self._send(connection, "alarm", payload, entry)
+        if self._reads_back:
+            self._unechoed, self._echo_due = sent, math.inf
+        return sent
 
     def _send_notice(self, connection: Connection) -> _Sent | None:
         if self._resting("notice") or (due := self._store.next_notice()) is None:
@@ -173,7 +226,10 @@ class JsonSession(Session):
         return sent and sent._replace(notice=seq)
 
     def _send_retained(self, connection: Connection) -> _Sent | None:
-        if (status := self.status()) != self._shown:
+        status = self.status()
+        if status.hold_is_new and (self._hold_found or not (self._held or connection.settled)):
+            return None
+        if status != self._shown:
             self._shown = status
             self._wanted["state"] = encode(_state(status))
             self._wanted |= {f"tags/{name}": _scalar(value) for name, value in _tags(status).items()}
@@ -258,6 +314,9 @@ def _state(status: PlantStatus) -> dict[str, Any]:
         "page": status.page,
         "notices": [{"time": each["time"], "text": clip(each["text"], NOTICE_TEXT)} for each in status.notices],
         "hold": status.hold,
+        "hold_cause": status.hold_cause,
+        "missing": status.missing,
+        "test": status.test,
         **status.onsets,
     }
 
@@ -274,6 +333,8 @@ def _tags(status: PlantStatus) -> dict[str, Any]:
         **status.onsets,
         "alarm": status.alarm,
         "blind": status.blind,
+        "test_count": status.test_count,
+        "test": status.test,
         "bundle_id": status.bundle_id,
         "recipe": status.recipe,
         "shadow": status.shadow,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import Acknowledgement
+from blast_agent.hold import HoldMessage
 from blast_agent.links.base import Health
 from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, Will, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
@@ -15,8 +15,11 @@ from blast_agent.links.mqtt.messages import telemetry_message
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.status import PlantStatus, Status
-from blast_agent.store.database import SPARKPLUG
+from blast_agent.store.database import SPARKPLUG, SPARKPLUG_ASKED
 from blast_agent.store.writer import Store
+
+TOLD_PARTS = ("opcua", "hold", "context", "signals")
+"""The parts of the status whose problems go into the telemetry, beside the store's and the broker's."""
 
 
 class Publisher:
@@ -34,7 +37,7 @@ class Publisher:
         *,
         translator: Translator | None = None,
         on_context: Callable[[Message], None] = lambda message: None,
-        on_command: Callable[[str | Acknowledgement], None] = lambda command: None,
+        on_command: Callable[[str | HoldMessage], None] = lambda command: None,
     ) -> None:
         read_password(mqtt)
         tls_context(mqtt)
@@ -42,9 +45,8 @@ class Publisher:
         self._shown = Status(device_id, "blind", {})
         client_id = _client_id(device_id, mqtt)
         translator = translator or Translator()
-        self._sessions: list[Session] = [
-            JsonSession(mqtt, client_id, self._status, device_id, store, translator, on_context, on_command)
-        ]
+        first = JsonSession(mqtt, client_id, self._status, device_id, store, translator, on_context, on_command)
+        self._sessions: list[Session] = [first]
         if sparkplug:
             from blast_agent.links.sparkplug.commands import Commands
             from blast_agent.links.sparkplug.session import SparkplugSession
@@ -52,12 +54,22 @@ class Publisher:
             commands = Commands(translator, on_context, on_command)
             # A connection has one will, and each protocol needs its own.
             self._sessions.append(
-                SparkplugSession(mqtt, f"{client_id}-spb", self._status, device_id, store, sparkplug, commands)
+                SparkplugSession(
+                    mqtt,
+                    f"{client_id}-spb",
+                    self._status,
+                    device_id,
+                    store,
+                    sparkplug,
+                    commands,
+                    lambda: first.seeks_hold,
+                )
             )
 
     def start(self) -> None:
         if not self._sparkplug:
             self._store.set_counter(SPARKPLUG, None)
+            self._store.set_counter(SPARKPLUG_ASKED, None)
         for session in self._sessions:
             session.start()
 
@@ -71,8 +83,8 @@ class Publisher:
 
     def telemetry(self, status: Status) -> None:
         """Publish the measurements if connected. They are never queued."""
-        ok, controller = status.health.get("opcua", (True, ""))
-        problems = [text for text in (self._store.problem, self.health().problem, None if ok else controller) if text]
+        others = (text for part, (ok, text) in status.health.items() if part in TOLD_PARTS and not ok)
+        problems = [text for text in (self._store.problem, self.health().problem, *others) if text]
         message = telemetry_message(status, self._store.outbox_depth, problems)
         for session in self._sessions:
             session.telemetry = message
@@ -121,6 +133,8 @@ def check_broker(device_id: str, mqtt: MqttSettings) -> str:
     found = f"{broker} accepts messages, with MQTT {connection.protocol}{' over TLS' if mqtt.tls else ''}"
     if connection.protocol == "5":
         return f"{found}."
+    if not mqtt.protocol:
+        return f"{found}. Each alarm is read back, so the ACL must let this user read blast/{device_id}/alarm."
     return f"{found}. That version cannot report an ACL denial, so confirm delivery with a test alarm."
 
 

@@ -76,9 +76,17 @@ class Session(ABC):
     def lost(self, error: BrokerError) -> None:  # noqa: B027
         """An established connection has ended against our will."""
 
+    def ended(self) -> None:  # noqa: B027
+        """A connection is over, for whatever cause."""
+
     @abstractmethod
     def farewell(self, connection: Connection) -> None:
         """Publish that the agent is leaving, before a deliberate disconnection."""
+
+    @property
+    def waiting(self) -> bool:
+        """Whether something other than the broker's answer is on its way, and is worth delaying a stop for."""
+        return False
 
     def start(self) -> None:
         self._thread.start()
@@ -149,7 +157,7 @@ class Session(ABC):
                 stop_by = self._stop_by  # read first, so that the step sees all that was committed before it
                 more = self.step(connection)
                 if stop_by is not None:
-                    done = connection.settled and not more
+                    done = connection.settled and not (more or self.waiting)
                     if done or time.monotonic() > stop_by - 2 * TICK_S:
                         self._left = True
                         return self._leave(connection)
@@ -175,6 +183,7 @@ class Session(ABC):
             raise
         finally:
             self.protocol = None
+            self.ended()
             connection.abandon()
 
     def _leave(self, connection: Connection) -> None:

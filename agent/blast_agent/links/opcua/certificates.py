@@ -1,6 +1,8 @@
 """The client's own certificate, and the one server certificate that it trusts."""
 
+import base64
 import os
+import re
 import socket
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -35,8 +37,8 @@ def read_identity(settings: OpcUaSettings) -> Identity | None:
     """Read at each connection, so that renewing a file needs no restart. None with `security: none`."""
     if not (settings.certificate and settings.key and settings.server_certificate):
         return None
-    own = _certificate("opcua.certificate", settings.certificate)
-    server = _certificate("opcua.server_certificate", settings.server_certificate)
+    own, own_der = _certificate("opcua.certificate", settings.certificate)
+    _, server_der = _certificate("opcua.server_certificate", settings.server_certificate)
     path = locate("opcua.key", settings.key)
     data = _read(path)
     try:
@@ -56,7 +58,7 @@ def read_identity(settings: OpcUaSettings) -> Identity | None:
         ) from None
     plain_key = key.private_bytes(_DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     password = read_secret("opcua.password_file", settings.password_file)
-    return Identity(uri, own.public_bytes(_DER), plain_key, server.public_bytes(_DER), password)
+    return Identity(uri, own_der, plain_key, server_der, password)
 
 
 def make_certificate(certificate: Path, key: Path, device_id: str) -> str:
@@ -116,14 +118,23 @@ def _read(path: Path) -> bytes:
         return file.read(2**20)
 
 
-def _certificate(key: str, name: str) -> x509.Certificate:
+def readable(certificate: bytes) -> bytes:
+    """A certificate from which `cryptography` can take the key and the dates, though its signature may no longer fit.
+
+    A SINUMERIK spells out `critical: FALSE`, which strict DER leaves out. TRUE takes the same room.
+    """
+    return certificate.replace(b"\x01\x01\x00\x04", b"\x01\x01\xff\x04")
+
+
+def _certificate(key: str, name: str) -> tuple[x509.Certificate, bytes]:
+    """The first certificate in a file, and its DER as the file has it."""
     data = _read(path := locate(key, name))
     try:
-        found = (
-            x509.load_der_x509_certificate(_first(data)) if data[:1] == b"0" else x509.load_pem_x509_certificate(data)
-        )
+        pem = re.search(rb"-----BEGIN CERTIFICATE-----(.*?)-----", data, re.S)
+        der = _first(base64.b64decode(pem[1]) if pem else data)
+        found = x509.load_der_x509_certificate(readable(der))
     except ValueError:
         raise InputError(f"{key}: {path} holds no certificate; give one as PEM or DER.") from None
     if found.not_valid_after_utc < datetime.now(UTC):
         raise InputError(f"{key}: {path} expired on {found.not_valid_after_utc:%Y-%m-%d}; renew it.")
-    return found
+    return found, der

@@ -5,14 +5,15 @@ import logging
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
 from asyncua.crypto.uacrypto import CertProperties
 
 from blast_agent.errors import InputError
-from blast_agent.links.opcua.certificates import Identity, read_identity, thumbprint
-from blast_agent.links.opcua.settings import OpcUaSettings
+from blast_agent.links.opcua.certificates import Identity, read_identity, readable, thumbprint
+from blast_agent.links.opcua.settings import POLICIES, OpcUaSettings
 
 TIMEOUT_S = 3.0
 SESSION_S = 10.0
@@ -27,6 +28,17 @@ class LoginRefused(InputError):
     """The server refused the login. It is retried slowly, so as not to lock the account."""
 
 
+class _Client(Client):
+    def _encrypt_password(self, *arguments: Any) -> Any:
+        """The library reads the server's certificate once more here, for its key."""
+        policy = self.security_policy
+        sent, policy.peer_certificate = policy.peer_certificate, readable(policy.peer_certificate or b"")
+        try:
+            return super()._encrypt_password(*arguments)
+        finally:
+            policy.peer_certificate = sent
+
+
 @asynccontextmanager
 async def connected(settings: OpcUaSettings) -> AsyncIterator[Client]:
     """Yield a connected client, or raise `InputError` with the cause.
@@ -34,7 +46,7 @@ async def connected(settings: OpcUaSettings) -> AsyncIterator[Client]:
     The client is new each time, since one that has lost its server can hang.
     """
     identity = read_identity(settings)
-    client = Client(settings.url, TIMEOUT_S, watchdog_intervall=3600)
+    client = _Client(settings.url, TIMEOUT_S, watchdog_intervall=3600)
     client.name = client.description = "blast-agent"
     client.session_timeout = int(1000 * SESSION_S)
     try:
@@ -83,9 +95,10 @@ async def _secure(client: Client, settings: OpcUaSettings, identity: Identity) -
         getattr(security_policies, f"SecurityPolicy{settings.security}"),
         CertProperties(identity.certificate, "der"),
         CertProperties(identity.key, "der"),
-        server_certificate=CertProperties(identity.server_certificate, "der"),
+        server_certificate=CertProperties(readable(identity.server_certificate), "der"),
         mode=ua.MessageSecurityMode.SignAndEncrypt,
     )
+    client.security_policy.peer_certificate = identity.server_certificate  # As the server sends and signs it.
     if settings.username and identity.password:
         client.set_user(settings.username)
         client.set_password(identity.password)
@@ -104,8 +117,14 @@ async def _explain(error: Exception, settings: OpcUaSettings, identity: Identity
     if not (isinstance(error, OSError) and error.errno):
         with suppress(Exception):
             offered = await endpoints(settings.url)
-    if offered and settings.security not in policies(offered):
-        cause = f"it does not offer `security: {settings.security}`, but {', '.join(policies(offered))}"
+    if offered and settings.security not in (names := policies(offered)):
+        cause = f"it does not offer `security: {settings.security}`"
+        if usable := [name for name in names if name in POLICIES or name == "none"]:
+            cause += f", but {', '.join(usable)}"
+        else:
+            cause += f", but only {', '.join(names)}, which is obsolete" if names else ", and only signs its messages"
+        if settings.security != "none":
+            cause += f"; enable {settings.security} with Sign and Encrypt on the server"
     elif offered and identity:
         theirs = {thumbprint(each.ServerCertificate) for each in offered if each.ServerCertificate}
         if theirs and thumbprint(identity.server_certificate) not in theirs:

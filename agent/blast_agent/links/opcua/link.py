@@ -12,7 +12,7 @@ from asyncua import Client, ua
 from blast_agent.context.messages import Message
 from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
-from blast_agent.hold import Acknowledgement
+from blast_agent.hold import HoldMessage, Standing
 from blast_agent.links.base import Health
 from blast_agent.links.opcua.certificates import read_identity
 from blast_agent.links.opcua.connection import FAULTS, LoginRefused, cause_of, connected
@@ -24,8 +24,8 @@ from blast_agent.status import PlantStatus, Status
 log = logging.getLogger(__name__)
 
 RETRY_S, LOGIN_RETRY_S = 0.5, 15.0
-FIND_S = 2.0
-"""The seconds between searches for missing nodes. A controller that is starting up adds its nodes late."""
+FIND_S = 1.0
+"""The seconds between searches for missing nodes. A controller adds them late at its start, and after a download."""
 COMPARE_S = 30.0
 QUIET_S = 60.0
 
@@ -41,16 +41,15 @@ class OpcUaLink:
         settings: OpcUaSettings,
         context: ContextSettings,
         on_context: Callable[[Message], None],
-        on_command: Callable[[Acknowledgement], None] = lambda acknowledgement: None,
+        on_command: Callable[[HoldMessage], None] = lambda message: None,
         for_the_plant: Callable[[Status], PlantStatus] | None = None,
     ) -> None:
         read_identity(settings)
-        self._settings, self._context = settings, context
+        self._settings, self._context, self._inputs = settings, context, settings.inputs(context)
         self._on_context, self._on_command, self._for_the_plant = on_context, on_command, for_the_plant
         self._status: Status | None = None
         self._subscription: Subscription | None = None
         self._outputs: dict[str, OutputNode] = {}
-        self._acknowledged: float | None = None  # The node's last value.
         self._problems: dict[str, str] = {}
         self._quiet_until: dict[str, float] = {}
         self._stopping = threading.Event()
@@ -106,7 +105,7 @@ class OpcUaLink:
 
     async def _session(self) -> None:
         async with connected(self._settings) as client:
-            subscription = Subscription(client, self._on_context, self._acknowledge, self._report_value)
+            subscription = Subscription(client, self._on_context, self._on_command, self._report_value)
             await subscription.start()
             self._subscription, self._outputs = subscription, {}
             self._report("link", None)
@@ -126,26 +125,28 @@ class OpcUaLink:
             await asyncio.sleep(0.05)
 
     async def _keep_nodes(self, client: Client, subscription: Subscription) -> None:
-        inputs, outputs = dict(self._settings.read), self._settings.outputs if self._for_the_plant else {}
+        outputs = self._settings.outputs if self._for_the_plant else {}
         compare_at = 0.0
         while True:
             if time.monotonic() >= compare_at:
                 compare_at = time.monotonic() + COMPARE_S
                 await subscription.compare_clocks()
-            for key, source in list(inputs.items()):
+            await subscription.drop_lost_nodes()
+            for key in [key for key in self._inputs if key not in subscription.keys]:
                 try:
-                    await subscription.add(await find_input(client, key, source, self._context))
-                    del inputs[key]
+                    await subscription.add(await find_input(client, key, self._inputs[key], self._context))
                 except InputError as error:
                     self._report_value(key, error)
+            self._report("pace", subscription.too_slow)
             # Outputs come last, so that the heartbeat starts only once the inputs are subscribed to.
-            for key, text in list(outputs.items()):
+            for key in [key for key in outputs if key not in self._outputs or f"write.{key}" in self._problems]:
                 try:
-                    self._outputs[key] = await find_output(client, key, text)
-                    del outputs[key]
+                    self._outputs[key] = node = await find_output(client, key, outputs[key])
+                    if key == "hold" and node.was_set:
+                        self._on_command(Standing("the controller"))
                 except InputError as error:
-                    self._report(key, fault_of("write", key, text, error))
-            await asyncio.sleep(FIND_S)
+                    self._report(f"write.{key}", fault_of("write", key, outputs[key], error))
+            await asyncio.sleep(max(FIND_S, 2 * subscription.pace.lag_s))
 
     async def _keep_written(self, client: Client) -> None:
         """Write at each new status, so that a controller that has lost its values soon has them again."""
@@ -156,38 +157,33 @@ class OpcUaLink:
             if self._status and self._for_the_plant:
                 status = self._for_the_plant(self._status)
                 # A PLC takes a heartbeat to mean that the hold is current, so the hold must be written first.
-                if "hold" not in await self._write(client, **status.onsets, hold=status.hold, state=status.state):
+                if "hold" not in await self._write(
+                    client, **status.onsets, test=status.test, hold=status.hold, state=status.state
+                ):
                     await self._write(client, heartbeat=status.heartbeat)
             await news.wait()
         if self._status and self._for_the_plant:
-            await self._write(client, gradual=False, sudden=False, hold=self._status.hold, state="blind")
+            await self._write(client, gradual=False, sudden=False, test=False, hold=self._status.hold, state="blind")
 
     async def _write(self, client: Client, **values: bool | int | str) -> set[str]:
         """Write those of `values` that the settings name a node for. Returns the keys that failed."""
         failed = values.keys() & self._settings.outputs.keys()
+        if (hold := self._outputs.get("hold")) and hold.was_set and self._status and self._status.hold_is_new:
+            return failed  # Until the main loop has taken that hold over.
         if nodes := [self._outputs[key] for key in values if key in self._outputs]:
             request = ua.WriteParameters([node.request(values[node.key]) for node in nodes])
             for node, result in zip(nodes, await client.uaclient.write(request), strict=False):
                 refusal = InputError(f"the server refuses the write, and says {result.name}")
                 fault = fault_of("write", node.key, self._settings.outputs[node.key], refusal)
-                self._report(node.key, fault if result.is_bad() else None)
+                self._report(f"write.{node.key}", fault if result.is_bad() else None)
                 failed -= set() if result.is_bad() else {node.key}
         return failed
-
-    def _acknowledge(self, value: float) -> None:
-        """Take a value of the acknowledge node. A bit that rises acknowledges, and so does a count that changes.
-
-        If the first value read is already set, that happened while no agent ran, so it clears only a hold from before.
-        """
-        before, self._acknowledged = self._acknowledged, value
-        if value and value != before:
-            self._on_command(Acknowledgement("the controller", "" if before is None else None))
 
     def _lost(self, error: BaseException) -> str:
         return f"Lost the OPC UA server {self._settings.url}: {cause_of(error)}. Its context is unknown."
 
     def _report_value(self, key: str, error: InputError | None) -> None:
-        self._report(key, fault_of("read", key, self._settings.read[key].node, error) if error else None)
+        self._report(f"read.{key}", fault_of("read", key, self._inputs[key].node, error) if error else None)
 
     def _report(self, name: str, problem: str | None) -> None:
         """Set or clear a standing problem. A node's is logged once a minute at most, however its value flickers."""

@@ -1,26 +1,26 @@
 """The controller's nodes: finding them, and converting their values from and to the types that they have."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from asyncua import Client, ua
 
-from blast_agent.context.fields import SIGNALS, parse_context
+from blast_agent.context.fields import FIELDS, SIGNALS, sift
 from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.opcua.settings import ACKNOWLEDGE, NODE_ID, Input
+from blast_agent.status import HEARTBEATS
 
 STATES = ("idle", "watching", "alarm", "blind")
 """The states, in the order of the numbers 0 to 3 that a numeric `state` node gets."""
 _Type = ua.VariantType
 _COUNTS_TO = {
+    **dict.fromkeys((_Type.Int16, _Type.Int32, _Type.Int64, _Type.Float, _Type.Double), HEARTBEATS),
+    **dict.fromkeys((_Type.UInt16, _Type.UInt32, _Type.UInt64), HEARTBEATS),
     _Type.SByte: 2**7,
     _Type.Byte: 2**8,
-    _Type.Int16: 2**15,
-    _Type.UInt16: 2**16,
-    **dict.fromkeys((_Type.Int32, _Type.UInt32, _Type.Int64, _Type.UInt64, _Type.Double), 2**31),
-    _Type.Float: 2**24,
 }
 _READ, _WRITE = 1, 2  # Bits of a node's access level.
 
@@ -28,6 +28,11 @@ _READ, _WRITE = 1, 2  # Bits of a node's access level.
 def standard_node(number: int) -> ua.NodeId:
     """One of `ua.ObjectIds`, which every server has."""
     return ua.NodeId(ua.Int32(number))
+
+
+def is_good(data: ua.DataValue) -> bool:
+    """A gateway that has lost its PLC marks the last values uncertain, which is no better than bad."""
+    return data.StatusCode is None or not data.StatusCode.value >> 30
 
 
 class InputNode(NamedTuple):
@@ -38,9 +43,9 @@ class InputNode(NamedTuple):
     scale: float
 
     def convert(self, data: ua.DataValue) -> Any:
-        """The value in our type and unit. Raises `InputError` if the server marks it bad, or it does not fit."""
-        if data.StatusCode is not None and data.StatusCode.is_bad():
-            raise InputError(f"the server says {data.StatusCode.name}")
+        """The value in our type and unit. Raises `InputError` unless the server marks it good and it fits."""
+        if not is_good(data):
+            raise InputError(f"the server says {data.StatusCode and data.StatusCode.name}")
         value = data.Value.Value if data.Value else None
         if isinstance(value, list) and len(value) == 1:
             (value,) = value
@@ -49,11 +54,13 @@ class InputNode(NamedTuple):
         if isinstance(value, bytes):
             value = value.decode("cp1252", "replace")
         if self.key == ACKNOWLEDGE:
-            if not isinstance(value, int | float):
+            if not isinstance(value, int | float) or not math.isfinite(value):
                 raise InputError(f"it must be a Boolean or a number, not {type(value).__name__}")
             return value
-        value = parse_context({self.key: value})[self.key]
-        return value * self.scale if self.key in SIGNALS and value is not None else value
+        context, faults = sift({self.key: value}, () if self.key in FIELDS else (self.key,))
+        if faults:
+            raise InputError(faults[0])
+        return value * self.scale if isinstance(value := context[self.key], float) else value
 
 
 class OutputNode(NamedTuple):
@@ -62,6 +69,8 @@ class OutputNode(NamedTuple):
     key: str
     node_id: ua.NodeId
     type: ua.VariantType
+    was_set: bool
+    """Whether it held 1 when it was found."""
 
     def request(self, value: bool | int | str) -> ua.WriteValue:
         """A write in the node's own type, without the status and times that many controllers refuse."""
@@ -82,7 +91,7 @@ async def find_input(client: Client, key: str, source: Input, settings: ContextS
     """Look up a node to read. Its unit is that given with it, else in `context.units`, else its own, else ours."""
     node_id, _ = await _find(client, source.node, _READ)
     if key not in SIGNALS:
-        return InputNode(key, node_id, 1.0)
+        return InputNode(key, node_id, source.scale)
     unit = source.unit or settings.units.get(key) or (source.scale == 1 and await _own_unit(client, node_id)) or ""
     try:
         return InputNode(key, node_id, source.scale * settings.scale_of(key, unit))
@@ -100,7 +109,8 @@ async def find_output(client: Client, key: str, text: str) -> OutputNode:
     fits = kind in _COUNTS_TO or kind == _Type.String or (kind == _Type.Boolean and key != "state")
     if not fits or (present.Value and isinstance(present.Value.Value, list)):
         raise InputError(f"it is of type {kind.name}{' array' * fits}, which cannot hold {key}")
-    return OutputNode(key, node_id, kind)
+    was_set = is_good(present) and present.Value is not None and present.Value.Value in (1, "1")
+    return OutputNode(key, node_id, kind, was_set)
 
 
 async def read(client: Client, wanted: Sequence[tuple[ua.NodeId, ua.AttributeIds]]) -> list[ua.DataValue]:

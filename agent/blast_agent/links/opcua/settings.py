@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from blast_agent.context.fields import KEYS, SIGNALS
+from blast_agent.context.settings import ContextSettings
 from blast_agent.links.mqtt.settings import Name, anchored_secret
 from blast_agent.userfiles import Strict
 
@@ -47,6 +48,7 @@ class Outputs(Strict):
     state: NodeId | None = None
     gradual: NodeId | None = None
     sudden: NodeId | None = None
+    test: NodeId | None = None
 
 
 class OpcUaSettings(Strict):
@@ -85,16 +87,6 @@ class OpcUaSettings(Strict):
     def _may_be_left_empty(cls, section: Any) -> Any:
         return {} if section is None else section
 
-    @field_validator("read")
-    @classmethod
-    def _known_keys(cls, read: dict[str, Input]) -> dict[str, Input]:
-        for key, source in read.items():
-            if key not in (*KEYS, ACKNOWLEDGE):
-                raise ValueError(f"{key!r} is not one of {', '.join(KEYS)} and {ACKNOWLEDGE}")
-            if key not in SIGNALS and (source.unit or source.scale != 1):
-                raise ValueError(f"{key} has no unit or scale; only {', '.join(SIGNALS)} do")
-        return read
-
     @model_validator(mode="after")
     def _security_is_whole(self) -> Self:
         if self.security == "none":
@@ -107,6 +99,16 @@ class OpcUaSettings(Strict):
         if bool(self.username) != bool(self.password_file):
             raise ValueError("a login needs both username and password_file")
         return self
+
+    def inputs(self, context: ContextSettings) -> dict[str, Input]:
+        """The nodes under `read`, and those that `context.signals` names. Raises `ValueError` for a wrong key."""
+        known = (*KEYS, *context.signals, ACKNOWLEDGE)
+        for key, source in self.read.items():
+            if key not in known:
+                raise ValueError(f"in `opcua.read`, {key!r} is not one of {', '.join(known)}")
+            if key not in SIGNALS and (source.unit or (source.scale != 1 and key not in context.signals)):
+                raise ValueError(f"in `opcua.read`, only {', '.join(SIGNALS)} have a unit, and further signals a scale")
+        return {name: Input(node=text) for name, text in context.signals.items() if NODE_ID.fullmatch(text)} | self.read
 
     @property
     def outputs(self) -> dict[str, str]:

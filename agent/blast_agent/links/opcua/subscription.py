@@ -5,15 +5,19 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import Client, ua
 
-from blast_agent.context.fields import LABELS
-from blast_agent.context.messages import Message
+from blast_agent.context.fields import AXES, COMMANDED, LABELS
+from blast_agent.context.live import LONGEST_LAG_S
+from blast_agent.context.messages import Feed, Message, Pace
 from blast_agent.errors import InputError
-from blast_agent.links.opcua.nodes import InputNode, read, standard_node
+from blast_agent.hold import NODE, Level
+from blast_agent.links.opcua.nodes import InputNode, is_good, read, standard_node
 from blast_agent.links.opcua.settings import ACKNOWLEDGE
 
 SENDER = "opcua"
@@ -25,6 +29,20 @@ DEAD_S = 3.0
 """With no tick of the server's clock for this long, the subscription is given up."""
 QUEUE = 200
 _CLOCK = standard_node(ua.ObjectIds.Server_ServerStatus_CurrentTime)
+_GONE = ("BadNodeIdUnknown", "BadNodeIdInvalid")
+
+
+@dataclass
+class _Item:
+    """A node that the server has been asked to report."""
+
+    node: InputNode
+    id: int = 0
+    sampling_s: float = 0.0
+    data: ua.DataValue | None = None
+    """As last reported."""
+    doubted: bool = False
+    """Whether a read since that report gave something else."""
 
 
 class Subscription:
@@ -39,18 +57,48 @@ class Subscription:
         self,
         client: Client,
         hear: Callable[[Message], None],
-        acknowledge: Callable[[float], None],
+        acknowledge: Callable[[Level], None],
         report: Callable[[str, InputError | None], None],
     ) -> None:
         self.behind_s = 0.0
         """The seconds by which the server's clock is behind ours."""
         self.quiet = self._closed = False
-        self._client, self._hear, self._acknowledge, self._report = client, hear, acknowledge, report
+        self._client, self._feed, self._acknowledge, self._report = client, Feed(hear), acknowledge, report
         self._id = 0
-        self._interval_s = PUBLISH_S
-        self._nodes: list[InputNode | None] = [None]  # By handle. The first is the server's clock.
+        self._publish_s = self._interval_s = self._tick_s = PUBLISH_S
+        self._items: dict[int, _Item] = {}  # By handle. 0 is the server's clock.
+        self._handle = 0
         self._values: dict[str, Any] = {}
         self._answered = self._ticked = self._checked = time.monotonic()
+
+    @property
+    def keys(self) -> set[str]:
+        return {item.node.key for item in self._items.values()}
+
+    @property
+    def granted(self) -> str:
+        sampling = f"{1000 * self._sampling_s:g} ms" if self._sampling_s else "every change"
+        return f"a publishing interval of {1000 * self._publish_s:g} ms, and sampling at {sampling}"
+
+    @property
+    def too_slow(self) -> str | None:
+        """Says so if changes come too late for a frame to wait for them."""
+        if self.pace.lag_s <= LONGEST_LAG_S or not (unused := [key for key in COMMANDED if key in self.keys]):
+            return None
+        return (
+            f"The OPC UA server is too slow for {', '.join(unused)}, so the picture is watched without: it grants "
+            f"{self.granted}. Together they may be {1000 * LONGEST_LAG_S:g} ms at most."
+        )
+
+    @property
+    def _sampling_s(self) -> float:
+        return max(
+            (item.sampling_s for item in self._items.values() if item.node.key in (*COMMANDED, *AXES)), default=0.0
+        )
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self._publish_s + self._sampling_s, self._interval_s)
 
     async def start(self) -> None:
         request = ua.CreateSubscriptionParameters(
@@ -61,17 +109,42 @@ class Subscription:
         )
         granted = await self._client.uaclient.create_subscription(request, self._published)
         self._id = granted.SubscriptionId
-        self._interval_s = granted.RevisedPublishingInterval * max(granted.RevisedMaxKeepAliveCount, 1) / 1000
-        await self._monitor(_CLOCK, 0, KEEP_ALIVE_S)
+        self._publish_s = granted.RevisedPublishingInterval / 1000
+        # Some servers count the empty intervals before the one in which they answer.
+        self._interval_s = self._publish_s * (max(granted.RevisedMaxKeepAliveCount, 1) + 1)
+        self._tick_s = (await self._monitor(_CLOCK, 0, KEEP_ALIVE_S)).RevisedSamplingInterval / 1000
         self._answered = self._ticked = self._checked = time.monotonic()
 
     async def add(self, node: InputNode) -> None:
-        self._nodes.append(node)
+        self._handle = handle = self._handle + 1
+        self._items[handle] = item = _Item(node)
         try:
-            await self._monitor(node.node_id, len(self._nodes) - 1, 0)  # 0 is as fast as the server can.
+            granted = await self._monitor(node.node_id, handle, 0)  # 0 is as fast as the server can.
         except InputError:
-            self._nodes.pop()
+            del self._items[handle]
             raise
+        item.id, item.sampling_s = granted.MonitoredItemId, max(granted.RevisedSamplingInterval, 0) / 1000
+
+    async def drop_lost_nodes(self) -> None:
+        """Forget each node that has gone, or whose changes are no longer reported, so that it is sought anew.
+
+        A download to the PLC removes its nodes and adds them again. Few servers then go on with the old items.
+        """
+        items, reported = dict(self._items), [item.data for item in self._items.values()]
+        wanted = [(item.node.node_id, ua.AttributeIds.Value) for item in items.values()]
+        found = await read(self._client, wanted) if wanted else []
+        for (handle, item), before, now in zip(items.items(), reported, found, strict=True):
+            differs = item.data is before and (before is None or _content(before) != _content(now))
+            if (differs and item.doubted) or any(_is_gone(each) for each in (item.data, now)):
+                del self._items[handle]
+                if item.node.key in self._values.keys() - LABELS:
+                    del self._values[item.node.key]
+                    self._feed.hear(Message.now({item.node.key: None}, None, SENDER, self.pace))
+                with suppress(ua.UaStatusCodeError):
+                    await self._client.uaclient.delete_monitored_items(
+                        ua.DeleteMonitoredItemsParameters(self._id, [item.id])
+                    )
+            item.doubted = differs
 
     async def compare_clocks(self) -> None:
         """Measure `behind_s`, if the server's clock can be read finely and quickly enough."""
@@ -96,7 +169,7 @@ class Subscription:
         self._checked = now
         if not self.quiet and now - self._answered > max(QUIET_S, 2 * self._interval_s):
             self._forget()
-        if now - self._ticked > max(DEAD_S, 3 * self._interval_s):
+        if now - self._ticked > max(DEAD_S, 2 * self._interval_s, 3 * self._tick_s):
             raise TimeoutError
 
     def close(self) -> None:
@@ -106,10 +179,9 @@ class Subscription:
     def _forget(self) -> None:
         """Say that all but the labels are no longer known."""
         self.quiet = True
-        if lost := {key: None for key in self._values if key not in LABELS}:
-            self._hear(Message(lost, min(self._answered, time.monotonic()), None, SENDER))
+        self._feed.lose()
 
-    async def _monitor(self, node_id: ua.NodeId, handle: int, interval_s: float) -> None:
+    async def _monitor(self, node_id: ua.NodeId, handle: int, interval_s: float) -> ua.MonitoredItemCreateResult:
         item = ua.MonitoredItemCreateRequest(
             ItemToMonitor=ua.ReadValueId(NodeId=node_id, AttributeId=ua.AttributeIds.Value),
             MonitoringMode=ua.MonitoringMode.Reporting,
@@ -121,6 +193,7 @@ class Subscription:
         (result,) = await self._client.uaclient.create_monitored_items(request)
         if result.StatusCode.is_bad():
             raise InputError(f"the server will not report it, and says {result.StatusCode.name}")
+        return result
 
     def _published(self, result: ua.PublishResult) -> None:
         if self._closed:
@@ -132,27 +205,44 @@ class Subscription:
         for notification in result.NotificationMessage.NotificationData or ():
             for item in getattr(notification, "MonitoredItems", None) or ():
                 self._ticked = self._answered
-                if item.ClientHandle < len(self._nodes) and (node := self._nodes[item.ClientHandle]):
-                    self._take(node, item.Value, samples)
-        for unix_s, values in sorted(samples.items()):
-            self._hear(Message.now(values, unix_s + self.behind_s if unix_s > 0 else None, SENDER))
-        if not samples:
-            self._hear(Message.now({}, None, SENDER))
+                if item.ClientHandle in self._items:
+                    self._take(self._items[item.ClientHandle], item.Value, samples)
+        pace = self.pace
+        for unix_s, values in sorted(samples.items()) or [(0.0, {})]:
+            self._feed.hear(
+                Message.now(values, unix_s + self.behind_s if 0 < unix_s < math.inf else None, SENDER, pace)
+            )
 
-    def _take(self, node: InputNode, data: ua.DataValue, samples: dict[float, dict[str, Any]]) -> None:
+    def _take(self, item: _Item, data: ua.DataValue, samples: dict[float, dict[str, Any]]) -> None:
+        node, was_good = item.node, item.data is not None and is_good(item.data)
+        item.data, item.doubted = data, False
         try:
             value = node.convert(data)
             self._report(node.key, None)
         except InputError as error:
-            value = None
             self._report(node.key, error)
+            if node.key in LABELS:
+                return
+            value = None
         if node.key == ACKNOWLEDGE:
             if value is not None:
-                self._acknowledge(value)
-        elif value is not None or node.key not in LABELS or not data.StatusCode or not data.StatusCode.is_bad():
-            # A node's first value may have been set hours ago, and holds now.
-            stamp = (data.SourceTimestamp or data.ServerTimestamp) if node.key in self._values else None
-            samples[_unix(stamp) if stamp else -math.inf][node.key] = self._values[node.key] = value
+                self._acknowledge(Level(NODE, float(value), found=not was_good))
+            return
+        # A value that is found, or is good again, may have been set hours ago. A bad one may keep its last time.
+        stamp = (data.SourceTimestamp or data.ServerTimestamp) if was_good and value is not None else None
+        if math.inf in samples:
+            samples[math.inf].pop(node.key, None)
+        at = _unix(stamp) if stamp else math.inf if value is None else -math.inf
+        samples[at][node.key] = self._values[node.key] = value
+
+
+def _is_gone(data: ua.DataValue | None) -> bool:
+    return data is not None and data.StatusCode is not None and data.StatusCode.name in _GONE
+
+
+def _content(data: ua.DataValue) -> str | None:
+    """As text, in which NaN equals itself."""
+    return repr(data.Value and data.Value.Value) if is_good(data) else None
 
 
 def _unix(moment: datetime) -> float:

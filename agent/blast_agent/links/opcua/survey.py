@@ -17,6 +17,7 @@ from blast_agent.links.opcua.certificates import thumbprint
 from blast_agent.links.opcua.connection import FAULTS, cause_of, connected, endpoints, policies
 from blast_agent.links.opcua.nodes import fault_of, find_input, find_output, read, standard_node
 from blast_agent.links.opcua.settings import OpcUaSettings
+from blast_agent.links.opcua.subscription import Subscription
 
 MAX_NODES, MAX_BROWSE_S = 50_000, 60.0
 CANDIDATES = 8
@@ -59,9 +60,11 @@ def _run(url: str, work: Awaitable[Result]) -> Result:
 async def _check(settings: OpcUaSettings, context: ContextSettings) -> str:
     found, faults = [], []
     async with connected(settings) as client:
-        for key, source in settings.read.items():
+        subscription = Subscription(client, lambda message: None, lambda level: None, lambda key, error: None)
+        await subscription.start()
+        for key, source in settings.inputs(context).items():
             try:
-                node = await find_input(client, key, source, context)
+                await subscription.add(node := await find_input(client, key, source, context))
                 value = node.convert(*await read(client, [(node.node_id, ua.AttributeIds.Value)]))
                 found.append(f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value!r}")
             except InputError as error:
@@ -71,9 +74,10 @@ async def _check(settings: OpcUaSettings, context: ContextSettings) -> str:
                 found.append(f"{key} can be written as {(await find_output(client, key, text)).type.name}")
             except InputError as error:
                 faults.append(fault_of("write", key, text, error))
-    if faults:
-        raise InputError(" ".join(faults))
-    return f"{settings.url} answers, with security {settings.security}: {', '.join(found) or 'no node is named'}."
+    if faults or subscription.too_slow:
+        raise InputError(" ".join(filter(None, [*faults, subscription.too_slow])))
+    nodes = ", ".join(found) or "no node is named"
+    return f"{settings.url} answers, with security {settings.security}: {nodes}. It grants {subscription.granted}."
 
 
 async def _probe(settings: OpcUaSettings) -> dict[str, Any]:

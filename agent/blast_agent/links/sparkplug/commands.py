@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
-from blast_agent.context.fields import parse_context
-from blast_agent.context.messages import Message, Translator
+from blast_agent.context.fields import read_switch, sift
+from blast_agent.context.messages import Feed, Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import Acknowledgement
+from blast_agent.hold import METRIC, Level
 from blast_agent.links.sparkplug.payload import ACKNOWLEDGE, CONTEXT, WRITABLE
 
 SENDER = "sparkplug"
@@ -24,28 +23,32 @@ class Commands:
         self,
         translator: Translator,
         on_context: Callable[[Message], None],
-        on_command: Callable[[Acknowledgement], None],
+        on_command: Callable[[Level], None],
     ) -> None:
-        self.echo: dict[str, Any] = dict.fromkeys(WRITABLE) | {ACKNOWLEDGE: False}
-        self._translator, self._on_context, self._on_command = translator, on_context, on_command
+        further = (CONTEXT + name for name in translator.signals)
+        self.echo: dict[str, Any] = dict.fromkeys([*WRITABLE, *further]) | {ACKNOWLEDGE: False}
+        self.feed = Feed(on_context)
+        self._translator, self._on_command = translator, on_command
 
     def obey(self, metrics: list[tuple[str, Any, int]]) -> None:
         """Take the metrics of one NCMD. Raises `InputError` for the bad values, having used the good."""
         samples: dict[int, dict[str, Any]] = defaultdict(dict)
+        faults = []
         for name, value, unix_ms in metrics:
             if name == ACKNOWLEDGE:
-                self.echo[name] = value in (True, "true")
-                if self.echo[name]:
-                    self._on_command(Acknowledgement("a Sparkplug host"))
-            elif name in WRITABLE:
+                try:
+                    self.echo[name] = read_switch(value)
+                    self._on_command(Level(METRIC, float(self.echo[name])))
+                except (ValueError, OverflowError):
+                    faults.append(f"{name} must be true or false")
+            elif name in self.echo:
                 key = name.removeprefix(CONTEXT)
                 samples[unix_ms][key] = value
-                with suppress(InputError):
-                    self.echo[name] = parse_context({key: value}).get(key, str(value)[:64])
-        faults = []
+                known = sift({key: value}, self._translator.signals)[0]
+                self.echo[name] = str(value)[:64] if key == "time" else known.get(key, self.echo[name])
         for unix_ms, said in sorted(samples.items()):
             message, wrong = self._translator.convert(said, unix_s=unix_ms / 1000 or None, sender=SENDER)
-            self._on_context(message)
+            self.feed.hear(message)
             faults += wrong
         if faults:
             raise InputError("; ".join(faults))

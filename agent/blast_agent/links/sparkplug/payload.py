@@ -40,6 +40,7 @@ METRICS = {
     "Bundle": Type.STRING,
     "Recipe": Type.STRING,
     "Shadow": Type.BOOLEAN,
+    "Missing": Type.STRING,
     # What describes an alarm comes before what triggers it, for hosts that apply metrics one by one.
     "Alarm/Id": Type.STRING,
     "Alarm/Kind": Type.STRING,
@@ -52,6 +53,8 @@ METRICS = {
     "Alarm/Active": Type.BOOLEAN,
     "Alarm/Latched": Type.BOOLEAN,
     "Alarm/Blind": Type.BOOLEAN,
+    "Test/Count": Type.INT64,
+    "Test/Active": Type.BOOLEAN,
     "Hold": Type.BOOLEAN,
     "Heartbeat": Type.INT64,
     "Telemetry/score": Type.DOUBLE,
@@ -107,9 +110,8 @@ def encode(
 ) -> bytes:
     """A payload stamped `now`, in Unix milliseconds. With `then`, its metrics are history from that time."""
     payload = _Payload(timestamp=now, seq=seq)
-    for name, kind in METRICS.items():
-        if name not in values:
-            continue
+    for name in [*(name for name in METRICS if name in values), *(name for name in values if name not in METRICS)]:
+        kind = METRICS.get(name, Type.DOUBLE)  # The others are the further signals.
         metric = payload.metrics.add(name=name, datatype=kind, timestamp=now if then is None else then)
         if then is not None:
             metric.is_historical = True

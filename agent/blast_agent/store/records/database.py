@@ -43,8 +43,12 @@ CREATE TRIGGER verdicts_hold BEFORE UPDATE ON verdicts BEGIN SELECT RAISE(ABORT,
 CREATE TABLE trends (
     series TEXT NOT NULL, subject TEXT NOT NULL, steps INTEGER NOT NULL, PRIMARY KEY (series, subject)) WITHOUT ROWID;
 """
-STEPS = [_LAYOUT]
-_TABLES = ("verdicts", "incidents", "builds", "overlaps", "gaps", "notices", "trends", "chunks")
+SIGNALS_TABLE = """TABLE signals (
+    build INTEGER NOT NULL, seq INTEGER NOT NULL, name TEXT NOT NULL, total REAL NOT NULL, weight REAL NOT NULL,
+    samples BLOB NOT NULL, UNIQUE (build, seq, name))"""
+"""Format 2 adds this: each further signal in each chunk."""
+STEPS = [_LAYOUT, f"CREATE {SIGNALS_TABLE}"]
+_TABLES = ("verdicts", "incidents", "builds", "overlaps", "gaps", "notices", "trends", "chunks", "signals")
 _UNREVIEWED = """
 SELECT key FROM builds WHERE key < (SELECT max(key) FROM builds) AND key IS NOT ?
 AND id NOT IN (SELECT id FROM verdicts WHERE subject = 'build')
@@ -60,7 +64,7 @@ def open_records(path: Path) -> sqlite3.Connection:
         db.execute(f"PRAGMA busy_timeout = {BUSY_MS}")
         if not stored_version(db, path, STEPS):
             db.execute("PRAGMA auto_vacuum = INCREMENTAL")
-        upgrade(db, path, STEPS)
+        upgrade(db, path, STEPS, keep_copy=False)  # It may hold gigabytes, and no step changes what is there.
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute("PRAGMA journal_size_limit = 2097152")
@@ -80,7 +84,7 @@ def rebuild(path: Path) -> sqlite3.Connection:
         for table in _TABLES:
             for order in ("ASC", "DESC"):  # From both ends, to get what lies on either side of a bad page.
                 with db, suppress(*FAULTS):
-                    by = "rowid" if table in ("incidents", "chunks") else "1"
+                    by = "rowid" if table in ("incidents", "chunks", "signals") else "1"
                     for row in damaged.execute(f"SELECT * FROM {table} ORDER BY {by} {order}"):
                         db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
     return db
@@ -102,7 +106,7 @@ def prune(db: sqlite3.Connection, max_bytes: float, running: int | None) -> bool
             "AND NOT EXISTS (SELECT 1 FROM overlaps WHERE incident = id AND build != ?1)",
             oldest,
         )
-        for table in ("chunks", "gaps", "notices", "overlaps"):
+        for table in ("chunks", "signals", "gaps", "notices", "overlaps"):
             db.execute(f"DELETE FROM {table} WHERE build = ?", oldest)
         db.execute("DELETE FROM builds WHERE key = ?", oldest)
     return True

@@ -3,8 +3,8 @@
 import json
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,9 +12,18 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.store.database import FAULTS, connect
-from blast_agent.store.migrations import stored_version, upgraded_in_memory
+from blast_agent.store.migrations import catch_up, stored_version
 from blast_agent.store.records import database
-from blast_agent.store.records.samples import AXES, INDICATION, SAMPLE, Totals, decode
+from blast_agent.store.records.samples import (
+    AXES,
+    INDICATION,
+    SAMPLE,
+    SIGNAL,
+    SIGNAL_PREFIX,
+    WITHOUT_CONTEXT,
+    Totals,
+    decode,
+)
 from blast_agent.store.rows import iso
 from blast_agent.store.state_dir import StateDir
 
@@ -28,6 +37,7 @@ SELECT key, id, name, recipe, bundle_id, start, end, ended, layer, totals, setup
     (SELECT verdict FROM verdicts WHERE subject = 'build' AND verdicts.id = builds.id ORDER BY seq DESC LIMIT 1)
 FROM builds
 """
+_SIGNALS = "SELECT layer, name, sum(total), sum(weight) FROM signals JOIN chunks USING (build, seq) WHERE build = ?"
 
 
 class Records:
@@ -89,21 +99,40 @@ class Records:
         for layer, start, end, blob in self._query(query, summary["key"]):
             known = layers.get(layer)
             layers[layer] = (known[0], end, known[2] + Totals(blob)) if known else (start, end, Totals(blob))
+        sums: dict[int | None, list[list[Any]]] = {}
+        for layer, *rest in self._query(f"{_SIGNALS} GROUP BY layer, name", summary["key"]):
+            sums.setdefault(layer, []).append(rest)
         return [
             {"layer": layer, "start": iso(start), "end": iso(end), **totals.summary(summary["pixel_mm"])}
+            | _signal_means(sums.get(layer, ()))
             for layer, (start, end, totals) in layers.items()
         ]
 
+    def signals(self, build: str) -> Row:
+        """`signals` and `without_context_s`, as a layer has them, for the whole build."""
+        return _signal_means(row[1:] for row in self._query(f"{_SIGNALS} GROUP BY name", self._key(build)))
+
     def samples(self, build: str, layers: Sequence[int | None] | None = None) -> dict[str, np.ndarray]:
-        """Columns by the fields of `SAMPLE`, and `layer`. Unknown values are NaN, and `time` is Unix time."""
-        return self._columns(build, layers, "samples", SAMPLE)
+        """Columns by the fields of `SAMPLE`, each further signal, and `layer`. Unknown is NaN; `time` is Unix time."""
+        return self._columns(self.pieces(build, layers), self._layout(build))
 
     def pieces(self, build: str, layers: Sequence[int | None] | None = None) -> Iterator[tuple[int | None, np.ndarray]]:
-        """The same samples a chunk at a time, each as its layer and an array of `SAMPLE`, which takes little memory."""
-        return self._chunks(build, layers, "samples", SAMPLE)
+        """The same samples a chunk at a time, each as its layer and a structured array, which takes little memory."""
+        key, layout = self._key(build), self._layout(build)
+        for seq, layer, samples in self._chunks(build, layers, "samples", SAMPLE):
+            if layout != SAMPLE:
+                stored, samples = samples, np.full(len(samples), 0, layout)
+                samples[list(SAMPLE.names or ())] = stored
+                blobs = dict(self._query("SELECT name, samples FROM signals WHERE build = ? AND seq = ?", key, seq))
+                for column in (layout.names or ())[len(SAMPLE.descr) :]:
+                    blob = blobs.get(column.removeprefix(SIGNAL_PREFIX))
+                    with database.explaining("read", self._path):
+                        values = decode(blob, SIGNAL)["value"][: len(samples)] if blob else ()
+                    samples[column] = np.r_[values, np.full(len(samples) - len(values), np.nan)]
+            yield layer, samples
 
     def indications(self, build: str, layers: Sequence[int | None] | None = None) -> list[Row]:
-        found = self._columns(build, layers, "indications", INDICATION)
+        found = self._columns((each[1:] for each in self._chunks(build, layers, "indications", INDICATION)), INDICATION)
         places = np.column_stack([found[axis] for axis in AXES]).astype(float).round(3).tolist()
         columns = (found[name].tolist() for name in ("frame", "frames", "time", "layer"))
         return [
@@ -217,11 +246,14 @@ class Records:
             "verdicts": verdicts,
         }
 
-    def _columns(
-        self, build: str, layers: Sequence[int | None] | None, column: str, dtype: np.dtype
-    ) -> dict[str, np.ndarray]:
+    def _layout(self, build: str) -> np.dtype:
+        query = "SELECT DISTINCT name FROM signals WHERE build = ? AND name != ? ORDER BY name"
+        names = self._query(query, self._key(build), WITHOUT_CONTEXT)
+        return np.dtype([*SAMPLE.descr, *((SIGNAL_PREFIX + name, "<f4") for (name,) in names)])
+
+    def _columns(self, pieces: Iterable[tuple[int | None, np.ndarray]], dtype: np.dtype) -> dict[str, np.ndarray]:
         joined, numbers, counts = bytearray(), [], []
-        for number, part in self._chunks(build, layers, column, dtype):
+        for number, part in pieces:
             joined += part.tobytes()
             numbers.append(number)
             counts.append(len(part))
@@ -230,17 +262,25 @@ class Records:
 
     def _chunks(
         self, build: str, layers: Sequence[int | None] | None, column: str, dtype: np.dtype
-    ) -> Iterator[tuple[int | None, np.ndarray]]:
-        query = f"SELECT layer, {column} FROM chunks WHERE build = ?1 AND (?2 IS NULL OR EXISTS "
+    ) -> Iterator[tuple[int, int | None, np.ndarray]]:
+        query = f"SELECT seq, layer, {column} FROM chunks WHERE build = ?1 AND (?2 IS NULL OR EXISTS "
         query += "(SELECT 1 FROM json_each(?2) WHERE value IS layer)) ORDER BY seq"
         values = self._key(build), None if layers is None else json.dumps(list(layers))
         with database.explaining("read", self._path):
-            for layer, blob in self._db.execute(query, values):
-                yield layer, decode(blob, dtype)
+            for seq, layer, blob in self._db.execute(query, values):
+                yield seq, layer, decode(blob, dtype)
 
     def _query(self, query: str, *values: object) -> list[tuple[Any, ...]]:
         with database.explaining("read", self._path):
             return self._db.execute(query, values).fetchall()
+
+
+def _signal_means(sums: Iterable[Sequence[Any]]) -> Row:
+    """From each signal's name, total and weight."""
+    found = {name: (total, weight) for name, total, weight in sums}
+    without_s = found.pop(WITHOUT_CONTEXT, (0.0, 0))[0]
+    means = {name: total / weight if weight else None for name, (total, weight) in found.items()}
+    return {"without_context_s": round(without_s, 3), "signals": means}
 
 
 def _position(values: Sequence[float | None]) -> list[float | None] | None:
@@ -268,9 +308,12 @@ def _open(path: Path) -> sqlite3.Connection:
 
 def _begin(db: sqlite3.Connection, path: Path) -> sqlite3.Connection:
     try:
-        if stored_version(db, path, database.STEPS) < len(database.STEPS):
-            with closing(db):
-                return upgraded_in_memory(db, path, database.STEPS)
+        if not (version := stored_version(db, path, database.STEPS)):
+            db.close()
+            catch_up(db := sqlite3.connect(":memory:"), path, database.STEPS)
+        elif version == 1:
+            db.execute("PRAGMA temp_store = MEMORY")
+            db.execute(f"CREATE TEMP {database.SIGNALS_TABLE}")
         db.execute("BEGIN")
     except BaseException:
         db.close()

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from blast_agent import Reading
-from blast_agent.context.fields import position_of
+from blast_agent.context.fields import further_of, position_of
 from blast_agent.events import Event, State
 from blast_agent.sources.base import Frame
-from blast_agent.store.records.samples import AXES, COMMANDS, DEVIATIONS, MEASURES, Gap, Placed, Sample
+from blast_agent.store.records.samples import AXES, COMMANDS, DEVIATIONS, MEASURES, WITHOUT_CONTEXT, Gap, Placed, Sample
 from blast_agent.supervisor import Supervisor
 
 SAMPLE_S = 0.099
@@ -88,14 +88,16 @@ class Sampler:
             else:
                 values, key = sample.values, _KEYS[state]
                 values[key] = values.get(key, 0.0) + passed
+                if supervisor.remarks.lacking:
+                    sample.signals[WITHOUT_CONTEXT] = sample.signals.get(WITHOUT_CONTEXT, 0.0) + passed
             self._time = time
         if measures is not self._measures and measures:
             if not self._measured:
                 self._place = context
             self._measures = measures
             self._measured.append(measures)
-        if reading is not None and reading.notices:
-            sample.notices += [(self._time, each["subject"], each["text"]) for each in reading.notices]
+        if supervisor.notices:
+            sample.notices += [(self._time, each["subject"], each["text"]) for each in supervisor.notices]
         if reading is not None and reading.watched and state != "blind":
             self._reading = reading
             if reading.score > self._score:
@@ -137,6 +139,7 @@ class Sampler:
         self._sample, sample.end = None, self._time
         values, place, measured, reading = sample.values, self._place, self._measured, self._reading
         values.update((key, value) for key in (*AXES, *COMMANDS) if (value := place.get(key)) is not None)
+        sample.signals |= further_of(place)
         if measured:
             values["measured"] = len(measured)
             some = measured[:: max(1, len(measured) // MEAN_OF)]

@@ -31,6 +31,12 @@ SAMPLE = np.dtype([("time", "<f8"), ("frame", "<i8"), *((name, "<f4") for name i
 `score` is the highest. What is unknown is NaN. The layout is stored: a change needs a new version of the file."""
 INDICATION = np.dtype([("time", "<f8"), ("frame", "<i8"), ("frames", "<i8"), *((axis, "<f4") for axis in AXES)])
 """The stored layout of an indication. `frames` is above 1 where they came too fast to be listed one by one."""
+SIGNAL = np.dtype([("value", "<f4")])
+"""The stored layout of a further signal, which has one value for each sample."""
+SIGNAL_PREFIX = "signals."
+"""Among a build's columns, this sets a further signal's name apart from ours."""
+WITHOUT_CONTEXT = "_without_context_s"
+"""The seconds watched without some of the machine's context are stored as a signal, under a name that none can have."""
 SIZES = {"area": ("area_mm2", 2), "width": ("width_mm", 1), "length": ("length_mm", 1)}
 """The measures in pixels, with their name in mm and the power of the pixel scale that converts them."""
 
@@ -67,6 +73,8 @@ class Sample:
     """The recipe, bundle and settings that watched."""
     values: dict[str, float] = field(default_factory=dict)
     """The sample's figures, by the field names of `SAMPLE`."""
+    signals: dict[str, float] = field(default_factory=dict)
+    """The further signals, and `WITHOUT_CONTEXT`."""
     active: bool = False
     """Whether the laser was on, by the picture or by the machine's `laser_on`."""
     gaps: dict[str, Gap] = field(default_factory=dict)

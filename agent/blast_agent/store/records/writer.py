@@ -10,7 +10,19 @@ from itertools import count
 from typing import Any
 
 from blast_agent.store.history import NOT_RUNNING, Incident
-from blast_agent.store.records.samples import INDICATION, SAMPLE, TIMES, Gap, Placed, Sample, Totals, encode
+from blast_agent.store.records.samples import (
+    INDICATION,
+    SAMPLE,
+    SIGNAL,
+    SUMMED,
+    TIMES,
+    WITHOUT_CONTEXT,
+    Gap,
+    Placed,
+    Sample,
+    Totals,
+    encode,
+)
 from blast_agent.support.numbers import plain
 
 CHUNK_SAMPLES = 256
@@ -25,6 +37,7 @@ MAX_WAITING = 2000
 """How many writes are held while the disk fails. Beyond that, chunks keep their totals and lose their samples."""
 _RESUMABLE = 50
 _IDLE, _BLIND = (2 + TIMES.index(name) for name in ("idle_s", "blind_s"))
+_MEASURED = 2 + SUMMED.index("measured")
 
 
 @dataclass
@@ -70,6 +83,7 @@ class BuildWriter:
         self._recent = self._load()
         self._unnamed: list[Sample] = []
         self._rows: list[list[float]] = []
+        self._signals: list[dict[str, float]] = []  # For each of those rows.
         self._indications: list[tuple[float, ...]] = []
         self._quiet: str | None = None
         self._open: dict[str, Placed] = {}
@@ -172,6 +186,7 @@ class BuildWriter:
         build, self.build = self.build, None
         if ended and build.name is None and self._quiet == "idle":  # The pause that ended it is no part of it.
             build.end = self._rows.pop()[0]
+            self._signals.pop()
             self._writes["chunk", build.key, build.chunks] = (
                 "DELETE FROM chunks WHERE build = ? AND seq = ?",
                 (build.key, build.chunks),
@@ -190,6 +205,7 @@ class BuildWriter:
             if sample.layer != build.layer or len(self._rows) >= CHUNK_SAMPLES:
                 self._close_chunk(build)
             self._rows.append(row)
+            self._signals.append(sample.signals)
         self._quiet, build.layer, build.end = quiet, sample.layer, max(build.end, sample.end)
         self._indications += sample.indications
         if sample.active:
@@ -246,7 +262,7 @@ class BuildWriter:
     def _close_chunk(self, build: Build) -> None:
         build.totals = self._stage(build)
         build.chunks += bool(self._rows)
-        self._rows, self._indications, self._quiet = [], [], None
+        self._rows, self._signals, self._indications, self._quiet = [], [], [], None
 
     def _stage(self, build: Build) -> Totals:
         """Put the build and its open chunk among the waiting writes. Returns the totals of both."""
@@ -258,6 +274,8 @@ class BuildWriter:
                 "REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
                 (build.key, build.chunks, build.layer, self._rows[0][0], build.end, bytes(totals), *blobs),
             )
+            for name in dict.fromkeys(name for signals in self._signals for name in signals):
+                self._stage_signal(build, name, room)
         totals += build.totals
         setup = max(build.setups, key=lambda each: each["seconds"])["setup"] if build.setups else {}
         labels = build.id, build.name, setup.get("recipe"), setup.get("bundle_id")
@@ -267,6 +285,18 @@ class BuildWriter:
             (build.key, *labels, *state),
         )
         return totals
+
+    def _stage_signal(self, build: Build, name: str, with_samples: bool) -> None:
+        values = [signals.get(name, math.nan) for signals in self._signals]
+        weights = [1.0 if name == WITHOUT_CONTEXT else row[_MEASURED] for row in self._rows]
+        known = [
+            (value * weight, weight) for value, weight in zip(values, weights, strict=True) if math.isfinite(value)
+        ]
+        blob = encode(zip(values) if with_samples else (), SIGNAL)
+        self._writes["signal", build.key, build.chunks, name] = (
+            "REPLACE INTO signals VALUES (?, ?, ?, ?, ?, ?)",
+            (build.key, build.chunks, name, *map(sum, zip(*known, (0, 0), strict=True)), blob),
+        )
 
 
 KEEP_INCIDENT = "REPLACE INTO incidents VALUES (?, ?, ?, ?)"

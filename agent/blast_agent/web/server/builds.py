@@ -17,7 +17,18 @@ MOST_ROWS = 500
 REPORT_S = 2 * 3600
 """The most seconds of deposit for which the page makes a report. A longer build's would take too much memory."""
 _REPORTS = {"html": "text/html", "json": "application/json", "csv": "text/csv", "vtp": "application/xml"}
-_OF_A_LAYER = ("layer", "start", "watching_s", "alarm_s", "idle_s", "blind_s", "indications", "width", "width_mm")
+_OF_A_LAYER = (
+    "layer",
+    "start",
+    "watching_s",
+    "alarm_s",
+    "idle_s",
+    "blind_s",
+    "indications",
+    "width",
+    "width_mm",
+    "signals",
+)
 _OF_AN_INCIDENT = ("id", "kind", "began", "raised", "cleared", "duration_s", "cause", "layer", "position", "verdict")
 
 
@@ -46,7 +57,7 @@ def record(state_dir: Path, query: Query) -> dict[str, Any]:
         alarms_first = sorted(incidents, key=lambda incident: incident["kind"] != "process")
         longest_first = sorted(gaps, key=lambda gap: -gap["duration_s"])
         return {
-            "build": build,
+            "build": build | records.signals(id_),
             "layers": [_only(layer, _OF_A_LAYER) for layer in records.layers(id_)],
             "incident_count": len(incidents),
             "incidents": [_only(row, (*_OF_AN_INCIDENT, "deviation", "onset")) for row in alarms_first[:MOST_ROWS]],

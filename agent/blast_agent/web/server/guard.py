@@ -61,7 +61,9 @@ class Guard:
         except ValueError:
             host = ""
         # A foreign name that resolves to us is how a web site would read the page (DNS rebinding).
-        if not (host in self._names or is_loopback(host) or (not self._local and address_of(host))):
+        # Such a site has no token, so a program that gives it, as Prometheus does, may use any name.
+        is_ours = host in self._names or is_loopback(host) or (not self._local and address_of(host))
+        if not (is_ours or self._bears_token(request)):
             return PlainTextResponse("Unknown host name. List it under `web.names` in the settings.\n", 403)
         if self._token and (answer := self._ask_for_token(request)):
             return answer
@@ -78,13 +80,16 @@ class Guard:
         cookies = ";".join(request.headers.getlist("Cookie")).encode("latin-1").split(b";")
         if any(hmac.compare_digest(cookie.strip(), self._session.encode()) for cookie in cookies):
             return None
-        given = request.headers.get("Authorization", "")
-        if any(hmac.compare_digest(given.encode(code), b"Bearer " + self._token) for code in ("latin-1", "utf-8")):
+        if self._bears_token(request):
             return None
         challenge = {"WWW-Authenticate": "Bearer"}
         if at_root and "text/html" in request.headers.get("Accept", ""):
             return HTMLResponse(_SIGN_IN, 401, challenge)
         return PlainTextResponse("This page needs its token. Open it once as /?token=TOKEN\n", 401, challenge)
+
+    def _bears_token(self, request: Request) -> bool:
+        given, wanted = request.headers.get("Authorization", ""), b"Bearer " + self._token
+        return bool(self._token) and any(hmac.compare_digest(given.encode(c), wanted) for c in ("latin-1", "utf-8"))
 
     def _in_query(self, query: bytes) -> bool:
         """The token may be pasted as it is, with any `+`, `&` or `%`, or be encoded as a form encodes it."""

@@ -26,7 +26,7 @@ class _Collector(Collector):
                 status.dropped,
             ),
             ("frames_corrupt", "counter", "Frames that could not be read.", status.skipped),
-            ("alarms", "counter", "Incidents of every kind raised outside shadow mode.", status.alarm_count),
+            ("alarms", "counter", "Process and blind incidents raised outside shadow mode.", status.alarm_count),
             ("frame_rate_hertz", "gauge", "The measured frame rate.", status.fps),
             ("latency_seconds", "gauge", "The recent worst time from capture to decision.", latency_s),
             ("score", "gauge", "The newest frame's score.", status.score),

@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import TIMES
+from blast_agent.store.records.samples import SIGNAL_PREFIX, TIMES
 
 MOST_POINTS = 12_000
 SAMPLES_PER_S = 10
@@ -31,7 +31,7 @@ def points(records: Records, build: str, layers: Sequence[int | None] | None) ->
     every = max(1, math.ceil(laid_s * SAMPLES_PER_S / MOST_POINTS))
     parts = [_thinned(_laid(*batch), every) for batch in _batches(records, build, layers, starts)]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
-    listed = ",".join(f'"{name}":{_as_json(column)}' for name, column in columns.items())
+    listed = ",".join(f"{json.dumps(name)}:{_as_json(column)}" for name, column in columns.items())
     return f'{{"every":{every},"points":{{{listed}}}}}'
 
 
@@ -67,6 +67,7 @@ def _laid(samples: np.ndarray, layer: np.ndarray, layer_start: np.ndarray) -> Co
         score = samples["score"] / samples["threshold"]
     columns = {
         **{name: samples[name] for name in ("x", "y", "z", "width", "peak")},
+        **{name: samples[name] for name in samples.dtype.names or () if name.startswith(SIGNAL_PREFIX)},
         "layer": layer,
         "t": samples["time"] - layer_start,
         "lasts": duration,

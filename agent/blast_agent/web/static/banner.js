@@ -80,6 +80,8 @@ function warnings(live) {
       (live.shadow ? "No link to the broker." : `Alarms are not reaching the SCADA: no link to the broker${waiting}.`),
     live.broker_connected && !live.health.broker[0] && live.outbox > 0 &&
       `Alarms are not reaching the SCADA${waiting}. ${sentence(plain(live.health.broker[1]))}`,
+    live.health.context?.[0] === false && live.health.context[1],
+    live.health.signals?.[0] === false && live.health.signals[1],
     live.health.opcua?.[0] === false && `The machine's OPC UA link has failed: ${live.health.opcua[1]}`,
   ].filter(Boolean);
 }
@@ -90,7 +92,7 @@ function showHold(live) {
   if ($("hold").hidden) return;
   const over = held && live.open.process?.id !== held.id;
   const earlier = over ? `The alarm of ${zoned(held.time)} is over, but` : "An alarm from before the last restart is";
-  const waits = held && !over ? "Not acknowledged yet." : `${earlier} not acknowledged.`;
+  const waits = live.hold_cause ?? (held && !over ? "Not acknowledged yet." : `${earlier} not acknowledged.`);
   const why = performance.now() < refused.at + REFUSED_MS ? refused.text : readOnly();
   write("hold-text", why ? `${waits} ${why}` : waits);
   offer("open-held", over && held.id);

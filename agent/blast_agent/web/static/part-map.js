@@ -27,17 +27,18 @@ function colouring(by, whole, build) {
     return { key, of: (points, at) => colour(points.state[at] ? STATES[points.state[at]] : "bead") };
   }
   const usual = { power: 0, score: 0 }[by] ?? median(whole[by]);
-  const reach = { power: REACH.power, score: 1 }[by] ?? REACH[by] * Math.abs(usual);
+  const spread = () => Math.max(0.1 * Math.abs(usual), ...extent(whole[by]).map((end) => Math.abs(end - usual)));
+  const reach = { power: REACH.power, score: 1 }[by] ?? (by in REACH ? REACH[by] * Math.abs(usual) : spread());
   const text = {
     width: (value) => (build.pixel_mm ? `${number(value * build.pixel_mm)} mm` : `${number(value)} px`),
     peak: (value) => `${number(value)} ${unitOf(build.unit)}`,
     power: signedPercent,
     score: (value) => (value > 0 ? "threshold" : "0"),
-  }[by];
+  }[by] ?? number;
   const ramp = make("span", "", text(usual - reach), make("i", by === "score" ? "ramp upper" : "ramp"), text(usual + reach));
   const of = (points, at) => {
     if (points.state[at] === BLIND) return colour("blind");
-    if (points[by][at] == null) return colour("idle");
+    if (points[by]?.[at] == null) return colour("idle");
     const share = Math.min(1, Math.max(by === "score" ? 0 : -1, (points[by][at] - usual) / (reach || 1)));
     return RAMP[Math.round(((share + 1) / 2) * (RAMP.length - 1))];
   };

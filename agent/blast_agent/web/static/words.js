@@ -52,7 +52,7 @@ export const zoned = (time) => `${clock(time)} ${zone(time)}`;
 
 // A detector's cause ends with how long the change had lasted when the alarm was raised. Later that would
 // read as the alarm's own length, so it is told apart.
-const TOOK = / for ([\d.]+(?:e[+-]?\d+)? s)$/;
+const TOOK = / for ([\d.]+(?:e[+-]?\d+)? s)(?=;|$)/;
 export const took = ({ kind, cause }) => (kind === "process" && cause.match(TOOK)?.[1]) || null;
 
 export function cause({ kind, cause: text }) {

@@ -13,6 +13,7 @@ import { VERDICTS } from "./builds.js";
 const REPORTS = { html: "Report", csv: "CSV", json: "JSON", vtp: "VTK points" };
 // The whole part's map is fetched again once the build has grown by this share, which a long one does slowly.
 const GROWTH = 0.005;
+const SIGNAL = "signals.";
 
 const showVerdicts = verdictCard("build-verdict", "build", VERDICTS);
 
@@ -58,6 +59,10 @@ function offerChoices(fresh) {
   const { points } = whole;
   const breadth = (axis) => (([low, high]) => high - low)(extent(points[axis] ?? []) ?? [0, 0]);
   const sides = $("map-axis");
+  const offered = [...$("map-colour").options].map((option) => option.value);
+  for (const key of Object.keys(points)) {
+    if (key.startsWith(SIGNAL) && !offered.includes(key)) $("map-colour").add(new Option(key.slice(SIGNAL.length), key));
+  }
   const placed = [...sides.options].some((option) => option.value !== "t" && !option.hidden);
   for (const select of [$("map-colour"), sides]) {
     for (const option of select.options) option.hidden = option.disabled = !has(points, option.value);
@@ -83,6 +88,7 @@ function showSummary() {
   list("build-facts", [
     ["In alarm", duration(build.alarm_s)],
     ["Laser off", duration(build.idle_s)],
+    ["Without context", build.without_context_s ? duration(build.without_context_s) : null],
     ["Indications", build.indications],
     ["Mean peak", build.peak == null ? null : `${number(build.peak)} ${unitOf(build.unit)}`],
     ["Bundles", [...new Set(build.setups.map((setup) => setup.bundle_id ?? "none"))].join(", ") || null, "wide"],
@@ -125,15 +131,18 @@ function showLayers() {
   ];
   write("layer-facts", row ? `Layer ${row.layer}: ${facts.filter(Boolean).join(", ")}` : "The machine named no layers.");
 
-  const range = layers.length > 1 && extent(layers.map((each) => each[key]));
+  // The chart follows the map, if that is coloured by a further signal.
+  const signal = $("map-colour").value.startsWith(SIGNAL) && $("map-colour").value.slice(SIGNAL.length);
+  const value = (each) => (signal ? each.signals[signal] : each[key]);
+  const range = layers.length > 1 && extent(layers.map(value));
   $("by-layer").hidden = !range;
-  write("by-layer-title", range ? `Pool width by layer, ${unit}` : "");
+  write("by-layer-title", range ? (signal ? `${signal} by layer` : `Pool width by layer, ${unit}`) : "");
   if (!range) return;
   const across = widened([layers[0].layer, layers.at(-1).layer], 1, 0.03);
-  const { pen, x, y } = plot("by-layer", across, widened(range, 0.2 * range[1], 0.1), { wholeX: true });
-  trace(pen, layers.map((each) => (each[key] == null ? null : [x(each.layer), y(each[key])])), "text");
+  const { pen, x, y } = plot("by-layer", across, widened(range, 0.2 * Math.abs(range[1]) || 1, 0.1), { wholeX: true });
+  trace(pen, layers.map((each) => (value(each) == null ? null : [x(each.layer), y(value(each))])), "text");
   pen.fillStyle = colour("alarm");
-  for (const each of layers) if (each.alarm_s > 0 && each[key] != null) pen.fillRect(x(each.layer) - 3, y(each[key]) - 3, 6, 6);
+  for (const each of layers) if (each.alarm_s > 0 && value(each) != null) pen.fillRect(x(each.layer) - 3, y(value(each)) - 3, 6, 6);
 }
 
 export function draw() {
