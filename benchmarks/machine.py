@@ -77,10 +77,9 @@ def opcua_settings(controller):
     return controller.secure | {"read": {key: node(name) for key, name in NODES.items()}, "write": write}
 
 
-def opcua(folder):
+def part_bundle(folder):
     from blast_training import fit
     from blast_training.simulate.cell import Cell, Log
-    from blast_training.simulate.faults import Fault
     from blast_training.simulate.parts import simulate_part
 
     bundle = Path(os.environ.get("BLAST_PART_BUNDLE") or folder / "part.npz")
@@ -88,6 +87,15 @@ def opcua(folder):
         for seed in range(3):
             simulate_part(60, seed, cell=Cell(log=Log(10, late_s=0))).save(folder / f"good-{seed}.npy")
         fit([f"{folder}/good-{seed}.npy#context=good-{seed}.log.csv" for seed in range(3)], bundle, fps=FPS)
+    return bundle
+
+
+def opcua(folder):
+    from blast_training.simulate.cell import Cell, Log
+    from blast_training.simulate.faults import Fault
+    from blast_training.simulate.parts import simulate_part
+
+    bundle = part_bundle(folder)
     with closing(Controller(folder)) as controller:
         for seed, (kind, size) in enumerate(FAULTS, 10):
             part = simulate_part(12, seed, "disc", Fault(kind, size, 9), cell=Cell(log=Log(FPS, late_s=0)))

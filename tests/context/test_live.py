@@ -113,7 +113,7 @@ def test_a_message_is_read_in_the_machine_s_names_units_and_time():
         message, faults = read_context(payload, Translator(settings), retained=False)
         assert message.values == {"x": 50.8, "power": None} and "power must be a number" in faults[0]
         assert time.time() - message.age_s == pytest.approx(1_750_000_000, abs=30)
-    assert read_context(b'{"x": 1, "recipe": "a", "time": 5}', Translator(), retained=True)[0][::2] == (
+    assert read_context(b'{"x": 1, "recipe": "a", "time": 5}', Translator(), retained=True)[0][:3:2] == (
         {"recipe": "a"},
         None,
     )

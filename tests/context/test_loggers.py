@@ -79,3 +79,10 @@ def test_twincat_scope_s_export(read):
     assert found == {"layer": ([0, 0.02], [7, 8]), "speed": ([0, 0.02], [10, 20])}
     with pytest.raises(InputError, match="a clock for each column"):
         read(f"{head}0\t7\t0\t600\n20\t8\t10\t1200\nEOF", **settings)
+
+
+def test_a_name_is_composed_and_a_guess_at_its_code_page_is_told(read, tmp_path, caplog):
+    assert read("time_s,recipe\n0,Du\u0308se\n")["recipe"][1] == ["Düse"] and not caplog.text
+    (tmp_path / "czech").write_bytes("time_s,recipe\n0,Stěna\n".encode("cp1250"))
+    read_context_log(tmp_path / "czech", ContextSettings())
+    assert "If 'Stìna' is wrong, set `context.encoding`" in caplog.text

@@ -65,6 +65,12 @@ def test_a_constant_holds_while_the_link_lives(contexts):
     assert lacking(found, "power")[0] <= 252
 
 
+def test_a_constant_does_not_come_back_after_a_hole_that_may_hide_its_change(contexts):
+    rows = [(k / 50, {"x": k / 10}) for k in range(1, 1501) if not 250 < k < 600]
+    found = contexts(sorted([(0, STEADY), *rows, (20, {"power": 500.0})], key=lambda row: row[0]))
+    assert (found[49].keys(), found[150].keys(), found[250].keys()) == ({"x", *STEADY}, {"x"}, {"x", "power"})
+
+
 @pytest.mark.parametrize("ripple", [0, 0.1])
 def test_a_streamed_signal_that_falls_silent_is_stale_although_the_link_lives(contexts, ripple):
     def row(k):
@@ -85,6 +91,7 @@ def test_a_ramp_that_ends_and_a_flow_that_stops_are_constants():
 def test_a_stale_off_outlasts_a_stale_on():
     off, on = (told(*((k / 50, {"laser_on": value}) for k in range(50))) for value in (False, True))
     assert (off.at(3), on.at(3), off.at(7)) == ({"laser_on": False}, {}, {})
+    assert [off.at(time_s).age_s for time_s in (1.05, 3)] == [0, pytest.approx(2.02)]
 
 
 def test_a_server_s_promise_keeps_a_signal_that_has_come_to_rest():

@@ -47,6 +47,30 @@ def test_a_test_alarm_and_shadow_mode_set_no_hold_and_a_blind_alarm_is_placed(ri
     assert rig.event("blind raised")["position"] == [3, 2, 0.25]
 
 
+def test_a_broker_that_stops_raises_no_alarm_and_what_is_missing_is_told(rig, broker, scada):
+    def tell(**more):
+        scada.send("blast/cell/context", json.dumps({"laser_on": True, "power": 480, "speed": 8} | more))
+        return True
+
+    rig.start(context={"signals": {"powder": "Feeder"}}, limits={"signals": {"powder": {"min": 2}}, "hold_s": 0.5})
+    rig.until(lambda: tell(Feeder=8, layer=1) and rig.live()["context"])
+    broker.kill()
+    rig.reaches(state="watching", missing=["laser_on", "power", "speed"])
+    problems = " ".join(json.loads(rig.get("healthz")[1])["problems"])
+    assert "no longer gives laser_on, power, speed" in problems and "no value for powder" in problems
+    broker.start()
+    rig.until(
+        lambda: (
+            tell(Feeder=8)
+            and [] in (state["missing"] for state in scada.json("blast/cell/state")[-1:])
+            and not rig.live()["missing"]
+        )
+    )
+    assert rig.edges == []
+    rig.until(lambda: tell(Feeder=0.5) and rig.live()["hold"])
+    assert rig.event("process raised")["cause"].startswith("powder 0.5, below")
+
+
 def test_a_timed_laser_signal_gives_a_backlog_of_frames_the_events_of_a_replay(rig, scada):
     """The laser is off for a little longer than the picture is dark. Taken at its arrival, it would be on then."""
     frames = scene(230, faults=[(180, 200)])

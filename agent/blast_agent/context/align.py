@@ -14,6 +14,7 @@ import numpy as np
 from blast_agent.context.fields import AXES, LABELS, SIGNALS
 from blast_agent.context.log import read_context_log
 from blast_agent.context.settings import read_context_map
+from blast_agent.context.silence import hole_ends
 from blast_agent.context.timeline import Timeline, Track
 from blast_agent.context.times import UNIX_FROM, read_time, show_time
 from blast_agent.errors import InputError
@@ -77,7 +78,14 @@ class Aligner:
             array("d", np.unique(np.concatenate([np.empty(0), *(seconds[key] for key in keys)])).tobytes())
             for keys in (seconds.keys() & AXES, seconds.keys() - LABELS)
         )
-        tracks = {key: _track(seconds[key], values) for key, (_, values) in self._log.samples.items()}
+        ends, tracks = hole_ends(rows, timeline.timeout_s), {}
+        for key, (_, values) in self._log.samples.items():
+            times = seconds[key]
+            if key not in (*LABELS, *AXES):  # A change may have been in the rows that are lost.
+                lost = np.setdiff1d(ends, times)
+                at = np.searchsorted(times, lost)
+                times, values = np.insert(times, at, lost), np.insert(values, at, math.nan)
+            tracks[key] = _track(times, values)
         timeline.load(tracks, moves, rows)
         return timeline
 

@@ -74,7 +74,7 @@ def _name(value: Any) -> str:
         value = str(int(value) if whole else value)
     if len(value) > MAX_TEXT or not all(c.isprintable() or unicodedata.category(c) == "Zs" for c in value):
         raise ValueError
-    return str(value)
+    return unicodedata.normalize("NFC", value)  # macOS writes an ü as two characters.
 
 
 def _count(value: Any) -> int:

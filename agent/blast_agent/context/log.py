@@ -15,6 +15,7 @@ from blast_agent.context.fields import AXES, KEYS, LABELS, SIGNALS
 from blast_agent.context.rows import CLOCKS, Chunk, Rows
 from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
+from blast_agent.tables.lines import encoding_of
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +113,11 @@ class _Reader:
             for name, source in self._settings.signals.items()
             if name not in samples
         ]
+        names = (name for key in ("recipe", "build") if key in samples for name in samples[key][1] if name)
+        if (name := next((name for name in names if not name.isascii()), None)) and self._is_guessed():
+            warnings.append(
+                f"{self._path} is not UTF-8, and is read as Windows-1252. If {name!r} is wrong, set `context.encoding`."
+            )
         if samples.keys() - LABELS:
             self._check_unit()
         if self._rows.ignored and not self._settings.columns:
@@ -124,6 +130,10 @@ class _Reader:
         return ContextLog(
             self._path, self._clock, self._first, self._last, samples, converter.wraps_s, converter.time_scale
         )
+
+    def _is_guessed(self) -> bool:
+        with self._path.open("rb") as file:
+            return not self._settings.encoding and encoding_of(file.read(2**20)) == "cp1252"
 
     def _check_unit(self) -> None:
         """Refuse a clock that names no unit and may well count milliseconds: whole numbers, in steps of several."""

@@ -59,10 +59,14 @@ class Feed:
         self._hear(message)
 
     def lose(self) -> None:
-        """Nothing is known from the link's last word on."""
+        """Nothing is known from the link's last word on.
+
+        A laser that is off is left to time out: with a bundle that cannot tell, its darkness would be a fault.
+        """
         told, self._told = self._told, {}
         for key, message in told.items():
-            self._hear(message._replace(values={key: None}, arrived=self._last, age_s=None))
+            if message.values[key] is not False:
+                self._hear(message._replace(values={key: None}, arrived=self._last, age_s=None))
 
 
 class Translator:

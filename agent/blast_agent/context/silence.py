@@ -9,6 +9,8 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 BEATS, LEAST_S = 2.5, 0.1
 """A silence of this many usual intervals, and at least this many seconds, is a hole."""
 FEWEST, WINDOW = 8, 12
@@ -25,6 +27,13 @@ def lasts_s(times: Sequence[float], count: int, timeout_s: float) -> float:
     patience_s = max(BEATS * beat_s, LEAST_S)
     in_sight = 0 < count < len(times) and times[count] - times[count - 1] > patience_s  # A log shows a hole at once.
     return min(beat_s if in_sight else patience_s, timeout_s)
+
+
+def hole_ends(rows: Sequence[float], timeout_s: float) -> list[float]:
+    """The times of the rows that follow a hole in a log."""
+    gaps = np.diff(rows)
+    long = np.flatnonzero((gaps > timeout_s) | (gaps > np.maximum(np.r_[math.inf, gaps[:-1]], LEAST_S) * 1.2)).tolist()
+    return [rows[at + 1] for at in long if gaps[at] > lasts_s(rows, at + 1, timeout_s)]
 
 
 def is_restless(times: Sequence[float], count: int) -> bool:

@@ -91,6 +91,9 @@ class Timeline:
         self.derive_speed &= values.get("speed") is None
         heard = self._senders.setdefault(sender, [])
         if sender or any(value is not None for key, value in values.items() if key not in LABELS):
+            if heard and time_s - heard[-1] > self.timeout_s and not word_s:  # A change may have gone unheard.
+                theirs = [key for key, track in self._tracks.items() if track.heard is heard]
+                values = {key: None for key in theirs if key not in (*LABELS, *AXES)} | dict(values)
             _note(heard, time_s)
         for key, value in values.items():
             if (track := self._tracks.get(key)) is None:
@@ -134,6 +137,8 @@ class Timeline:
                 start, end, value, slope = track.piece = self._piece(key, track, late)
             if value is not None:
                 context[key] = value + slope * (time_s - start) if slope and time_s > start else value
+        if not self._heard and context.get("laser_on") is False:
+            context.age_s = self._lapse_s(self._tracks["laser_on"].heard, time_s)
         if self._moves:
             beyond = time_s - self._moves[-1]
             if 0 < beyond <= reach_s:
@@ -145,6 +150,12 @@ class Timeline:
                 elif beyond <= max(reach_s, RAMP_S):
                     self._add_speed(context, self._moves[-1], is_now=False)
         return context
+
+    def _lapse_s(self, heard: MutableSequence[float], time_s: float) -> float:
+        """How long a sender has been silent, if that is a hole; else 0."""
+        count = bisect_right(heard, time_s + ROUNDING_S)
+        silent_s = time_s - heard[count - 1] if count else 0.0
+        return silent_s if silent_s > LEAST_S and silent_s > lasts_s(heard, count, self.timeout_s) + ROUNDING_S else 0.0
 
     def _look_afresh(self) -> None:
         for track in self._tracks.values():

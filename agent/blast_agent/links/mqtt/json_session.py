@@ -12,7 +12,15 @@ from blast_agent.context.messages import Feed, Message, Translator
 from blast_agent.hold import HoldMessage, Standing
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import NOT_AUTHORIZED, TOO_LARGE, BrokerError, Connection, Inbound, Will
-from blast_agent.links.mqtt.messages import MAX_EVENT_BYTES, clip, encode, for_the_wire
+from blast_agent.links.mqtt.messages import (
+    MAX_EVENT_BYTES,
+    clip,
+    encode,
+    for_the_wire,
+    scalar,
+    state_message,
+    tag_values,
+)
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings
 from blast_agent.status import PlantStatus
@@ -26,7 +34,6 @@ LONGEST_ALARM_RETRY_S = 5.0
 ECHO_S = 3.0
 """How long after the broker's answer an alarm that is read back may take to come."""
 NO_ECHO = "an alarm does not come back over MQTT 3.1.1, where the agent must write and read it"
-NOTICE_TEXT = 200
 STRIKES = 4
 """After this many connections have ended with one alarm in flight, it is taken to be too large, and is shortened."""
 
@@ -231,8 +238,8 @@ class JsonSession(Session):
             return None
         if status != self._shown:
             self._shown = status
-            self._wanted["state"] = encode(_state(status))
-            self._wanted |= {f"tags/{name}": _scalar(value) for name, value in _tags(status).items()}
+            self._wanted["state"] = encode(state_message(status))
+            self._wanted |= {f"tags/{name}": scalar(value) for name, value in tag_values(status).items()}
             # Last, so that a host that waits for `online` does not then read the state of an earlier run.
             self._wanted["status"] = b"online"
         # In rounds, so that a topic that changes faster than the broker answers starves no other.
@@ -251,10 +258,10 @@ class JsonSession(Session):
         A PLC takes a heartbeat to mean that `hold` is current, so it is sent only once the broker has confirmed that.
         """
         status = self.status()
-        if status.heartbeat != self._heartbeat and self._held.get("tags/hold") == _scalar(status.hold):
+        if status.heartbeat != self._heartbeat and self._held.get("tags/hold") == scalar(status.hold):
             self._heartbeat = status.heartbeat
             if not connection.congested and not self._resting("tags"):
-                connection.publish(self._prefix + "tags/heartbeat", _scalar(status.heartbeat), qos=0, retain=True)
+                connection.publish(self._prefix + "tags/heartbeat", scalar(status.heartbeat), qos=0, retain=True)
 
     def _send_telemetry(self, connection: Connection) -> None:
         if (telemetry := self.telemetry) is None or telemetry is self._sent_telemetry or not self._wanted:
@@ -263,7 +270,7 @@ class JsonSession(Session):
         if len(payload := encode(telemetry)) <= self._room(connection, "telemetry"):
             connection.publish(self._prefix + "telemetry", payload, qos=0)
         self._wanted |= {
-            f"tags/{name}": _scalar(telemetry[name])
+            f"tags/{name}": scalar(telemetry[name])
             for name in ("score", "fps", "outbox")
             if telemetry[name] is not None
         }
@@ -293,58 +300,3 @@ class JsonSession(Session):
 
 def _group(name: str) -> str:
     return name.partition("/")[0]
-
-
-def _state(status: PlantStatus) -> dict[str, Any]:
-    alarm: dict[str, Any] | None = None
-    if status.incidents:
-        # A test alarm must not hide a real one.
-        event = max(reversed(status.incidents), key=lambda event: (event["kind"] != "test", event["time"]))
-        alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
-        alarm |= {"onset": event["onset"], "deviation": event["deviation"]}
-    return {
-        "state": status.state,
-        "alarm": alarm,
-        "alarm_count": status.alarm_count,
-        "bundle_id": status.bundle_id,
-        "recipe": status.recipe,
-        "shadow": status.shadow,
-        "build": status.build,
-        "layer": status.layer,
-        "page": status.page,
-        "notices": [{"time": each["time"], "text": clip(each["text"], NOTICE_TEXT)} for each in status.notices],
-        "hold": status.hold,
-        "hold_cause": status.hold_cause,
-        "missing": status.missing,
-        "test": status.test,
-        **status.onsets,
-    }
-
-
-def _tags(status: PlantStatus) -> dict[str, Any]:
-    last = status.last_alarm
-    return {
-        "state": status.state,
-        "hold": status.hold,
-        "alarm_id": last and last["id"],
-        "cause": last and clip(last["cause"]),
-        "onset": last and last["onset"],
-        "alarm_count": status.alarm_count,
-        **status.onsets,
-        "alarm": status.alarm,
-        "blind": status.blind,
-        "test_count": status.test_count,
-        "test": status.test,
-        "bundle_id": status.bundle_id,
-        "recipe": status.recipe,
-        "shadow": status.shadow,
-    }
-
-
-def _scalar(value: str | float | None) -> bytes:
-    """A tag's payload: text as it is, and switches as 1 and 0. None is `-`: an empty payload would delete the tag."""
-    if isinstance(value, float):
-        return f"{value:.3f}".encode()
-    if isinstance(value, int):
-        return b"%d" % value
-    return (value or "-").encode(errors="replace")

@@ -1,13 +1,13 @@
-"""The payloads that the JSON topics and Sparkplug share."""
+"""The payloads of the JSON topics and the tags. Sparkplug shares some."""
 
 import json
 from typing import Any
 
 from blast_agent.events import Event, utc_now
-from blast_agent.status import Status
+from blast_agent.status import PlantStatus, Status
 from blast_agent.support.numbers import plain
 
-SHORT_TEXT = 120
+SHORT_TEXT, NOTICE_TEXT = 120, 200
 MAX_EVENT_BYTES = 8192
 
 
@@ -31,3 +31,58 @@ def for_the_wire(event: Event, room: int) -> bytes:
 
 def clip(text: str, length: int = SHORT_TEXT) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def state_message(status: PlantStatus) -> dict[str, Any]:
+    alarm: dict[str, Any] | None = None
+    if status.incidents:
+        # A test alarm must not hide a real one.
+        event = max(reversed(status.incidents), key=lambda event: (event["kind"] != "test", event["time"]))
+        alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
+        alarm |= {"onset": event["onset"], "deviation": event["deviation"]}
+    return {
+        "state": status.state,
+        "alarm": alarm,
+        "alarm_count": status.alarm_count,
+        "bundle_id": status.bundle_id,
+        "recipe": status.recipe,
+        "shadow": status.shadow,
+        "build": status.build,
+        "layer": status.layer,
+        "page": status.page,
+        "notices": [{"time": each["time"], "text": clip(each["text"], NOTICE_TEXT)} for each in status.notices],
+        "hold": status.hold,
+        "hold_cause": status.hold_cause,
+        "missing": status.missing,
+        "test": status.test,
+        **status.onsets,
+    }
+
+
+def tag_values(status: PlantStatus) -> dict[str, Any]:
+    last = status.last_alarm
+    return {
+        "state": status.state,
+        "hold": status.hold,
+        "alarm_id": last and last["id"],
+        "cause": last and clip(last["cause"]),
+        "onset": last and last["onset"],
+        "alarm_count": status.alarm_count,
+        **status.onsets,
+        "alarm": status.alarm,
+        "blind": status.blind,
+        "test_count": status.test_count,
+        "test": status.test,
+        "bundle_id": status.bundle_id,
+        "recipe": status.recipe,
+        "shadow": status.shadow,
+    }
+
+
+def scalar(value: str | float | None) -> bytes:
+    """A tag's payload: text as it is, and switches as 1 and 0. None is `-`: an empty payload would delete the tag."""
+    if isinstance(value, float):
+        return f"{value:.3f}".encode()
+    if isinstance(value, int):
+        return b"%d" % value
+    return (value or "-").encode(errors="replace")

@@ -86,7 +86,7 @@ class Subscription:
         if self.pace.lag_s <= LONGEST_LAG_S or not (unused := [key for key in COMMANDED if key in self.keys]):
             return None
         return (
-            f"The OPC UA server is too slow for {', '.join(unused)}, so the picture is watched without: it grants "
+            f"The OPC UA server is too slow for {', '.join(unused)}, and the picture is watched alone: it grants "
             f"{self.granted}. Together they may be {1000 * LONGEST_LAG_S:g} ms at most."
         )
 
