@@ -154,7 +154,7 @@ def test_record_takes_context_from_the_broker(tmp_path):
                 tell({"build": "B7"}, {"layer": "x"})
                 camera.write(frames[0].tobytes())
                 wait_for(lambda: output.exists() and frames[0].tobytes() in output.read_bytes())
-                tell({"laser_on": True, "layer": 3}, {"laser_on": "x"})
+                tell({"laser_on": True, "layer": 3}, {"power": "x"})
                 for pixels in frames[1:]:
                     camera.write(pixels.tobytes())
             assert recorder.wait(60) == 0

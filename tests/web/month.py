@@ -67,7 +67,7 @@ def _record_builds(state, start):
                 script.run(1.3, "alarm").clear(event)
                 script.run(3)
             else:
-                script.run(4.3, layer=layer).run(0.1, indication=layer == 3)
+                script.run(4.3, layer=layer, powder=8 - 0.2 * layer).run(0.1, indication=layer == 3)
                 script.run(1.9, "blind" if (number, layer) == (7, 8) else "watching")
             script.run(0.5, "idle")
         script.stop()

@@ -112,6 +112,10 @@ def find_the_fault_on_the_part(page, rig, month):
     left, top = mark.evaluate("({ offsetLeft, offsetTop }) => [offsetLeft, offsetTop]")
     drawn_at = [pixel * 24 / min(wide, tall) for pixel in (left - 44 - wide / 2, tall / 2 - top)]
     assert drawn_at == pytest.approx([month.fault.x, month.fault.y], abs=1.5)
+    page.locator("#map-colour").select_option(label="powder")
+    expect(page.locator("#by-layer-title")).to_have_text("powder by layer")
+    assert pixels(page, "above-map", ALARM) == 0
+    page.locator("#map-colour").select_option("state")
     with page.expect_download() as download:
         page.get_by_role("link", name="Report").click()
     assert "B-107" in download.value.path().read_text()

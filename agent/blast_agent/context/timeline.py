@@ -186,8 +186,9 @@ class Timeline:
         """Whether the last of a track's first `after` samples is known at `time_s`, and from when to when."""
         said, count = track.said, bisect_right(track.said, time_s)
         fresh = said[count - 1] + min(LEAST_S, self.timeout_s)
-        if time_s < fresh and not (count < len(said) and said[count] > fresh):
-            return said[count - 1], fresh, True
+        until = fresh if count == len(said) else said[bisect_right(said, fresh) - 1]
+        if time_s < until:  # The usual case, in which no hole can have begun.
+            return said[count - 1], until, True
         heard = said if key not in AXES and self._is_streamed(track, after, count) else track.heard
         count, lasts = bisect_right(heard, time_s), self.timeout_s
         # A stale "off" can raise no alarm, and a stale position or further signal does not reach the model.
