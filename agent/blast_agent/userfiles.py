@@ -1,4 +1,4 @@
-"""Reading the small text files that people write: any usual encoding, and every mistake named at once."""
+"""Reading the small text files that people write: every mistake is named at once."""
 
 import difflib
 import logging
@@ -14,7 +14,7 @@ import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from blast_agent.errors import InputError
-from blast_agent.tables.lines import encoding_of
+from blast_agent.support.text import UNDECODED, decode
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def anchored(folder: Path, name: str | Path) -> str:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """Decode a file of at most `limit` bytes, saved as UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    """The text of a file of at most `limit` bytes. It may hold `UNDECODED`."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -62,16 +62,16 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
-    # UTF-16 with many letters that are not Latin shows only in its first character.
-    wide = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"
-    found = encoding_of(data) or wide
-    encodings = [found, "cp1252"] if found.startswith("utf-8") else [found]
-    for encoding in encodings:
-        try:
-            return re.sub(r"\r+\n?", "\n", data.decode(encoding)).rstrip("\x1a")
-        except UnicodeError:
-            continue
-    raise InputError(f"{path} is not text in a known encoding; save it as UTF-8.")
+    if "\0" in (text := decode(data.replace(b"\r\r\n", b"\n"))).rstrip("\0"):
+        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8.")
+    return text.rstrip("\x1a")
+
+
+def read_secret_text(path: Path, limit: int) -> str:
+    """The text of a file in which every character matters."""
+    if UNDECODED in (text := read_text(path, limit)):
+        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8.")
+    return text
 
 
 class _Loader(yaml.BaseLoader):
@@ -89,6 +89,10 @@ class _Loader(yaml.BaseLoader):
 
     def construct_scalar(self, node: Any) -> Any:
         value = super().construct_scalar(node)
+        if UNDECODED in value:
+            raise InputError(
+                f"{self._path}, line {node.start_mark.line + 1} is not UTF-8 text; save the file as UTF-8."
+            )
         if node.tag.startswith("!"):
             problem = "a value begins with !, which makes a tag of it, and none is known"
             raise yaml.MarkedYAMLError(None, None, problem, node.start_mark)
@@ -185,7 +189,7 @@ def _explain(error: Mapping[str, Any], model: type[BaseModel]) -> str:
         return f"{key!r} has no value; give one, or leave the key out"
     message = error["msg"].removeprefix("Value error, ")
     if error["type"] in ("float_parsing", "int_parsing"):
-        message += "; write it bare, as 12.5 or 1200, with no unit and no thousands mark"
+        message += "; write it bare, as 12.5 or 1200, with a point for a decimal comma, no unit and no thousands mark"
     return f"{key}: {message}" if key else message
 
 

@@ -28,9 +28,11 @@ CLOCKS = {
 
 
 def saved(rng):
-    """The bytes of `TRUTH` in a form that `rng` chooses."""
+    """The bytes of `TRUTH` in a form that `rng` chooses, and the encoding that a user would have to name."""
     if rng.random() < 0.1:
-        return "\n".join(json.dumps(row | {"note": 1}) for row in TRUTH).encode(rng.choice(["utf-8-sig", "utf-16"]))
+        return "\n".join(json.dumps(row | {"note": 1}) for row in TRUTH).encode(
+            rng.choice(["utf-8-sig", "utf-16"])
+        ), None
     separator = rng.choice(",;\t| ")
     decimal = rng.choice(".,") if separator != " " else "."
     group = rng.choice(["", "", "'", "\xa0", "," if decimal == "." else "."])
@@ -83,4 +85,5 @@ def saved(rng):
     )
     ending = rng.choice(["\n", "\r\n", "\r"])
     text = ending.join(preamble + header + rows) + rng.choice(["", ending, ending + "\x1a"])
-    return text.encode(rng.choice(["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]))
+    encoding = rng.choice(["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+    return text.encode(encoding), encoding if encoding in ("cp1252", "utf-16-le", "utf-16-be") else None

@@ -31,7 +31,7 @@ PIECES = [
 
 
 def damaged(rng):
-    data = bytearray(saved(rng))
+    data = bytearray(saved(rng)[0])
     for _ in range(rng.choice([1, 1, 3, 20])):
         at, length = rng.randrange(len(data) + 1) // rng.choice([1, 1, 10]), rng.choice([0, 1, 1, 5, 200])
         data[at : at + length] = rng.choice(

@@ -43,9 +43,10 @@ def column(contexts, key):
 def test_a_log_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, chunk_cells):
     monkeypatch.setattr(rows, "CHUNK_CELLS", chunk_cells)
     np.save(tmp_path / "a.npy", PIXELS[: len(TRUTH)])
-    (tmp_path / "map.yaml").write_text("timezone: UTC")
     for seed in range(chunk_cells, chunk_cells + 150):
-        (path := tmp_path / f"{seed}.csv").write_bytes(saved(random.Random(seed)))
+        data, encoding = saved(random.Random(seed))
+        (path := tmp_path / f"{seed}.csv").write_bytes(data)
+        (tmp_path / "map.yaml").write_text(yaml.safe_dump({"timezone": "UTC", "encoding": encoding}))
         options = {"context": str(path), "context_start": "first", "context_map": str(tmp_path / "map.yaml")}
         for frame, row in zip(open_source(tmp_path / "a.npy", fps=1 / 60.25, **options), TRUTH, strict=True):
             found = {"time": frame.time_s} | {key: frame.context.get(key) for key in row.keys() - {"time"}}
@@ -144,12 +145,11 @@ def test_a_log_that_covers_only_a_part_says_so(contexts, caplog):
         ("time_s,Layer (mm),build\n0,0.5,a\n", "build", ([0], ["a"])),
         ("Time;14:03\n2025-01-31 export\ntime_s;layer\n0;1\n", "layer", ([0], [1])),
         ("frame,time_s,layer\n,0.5,1\n", "layer", ([0.5], [1])),
-        (b"time_s,build\n" + b"0,a\n" * 2000 + b"1,D\xfcse\n", "build", ([0, 1], ["a", "Düse"])),
     ],
-    ids=range(15),
+    ids=range(14),
 )
 def test_cells_that_are_easily_misread(tmp_path, text, key, expected):
-    (tmp_path / "log").write_bytes(text if isinstance(text, bytes) else text.encode())
+    (tmp_path / "log").write_bytes(text.encode())
     times, values = read_context_log(tmp_path / "log", ContextSettings()).samples[key]
     assert (list(times), list(values)) == expected
 

@@ -81,8 +81,5 @@ def test_twincat_scope_s_export(read):
         read(f"{head}0\t7\t0\t600\n20\t8\t10\t1200\nEOF", **settings)
 
 
-def test_a_name_is_composed_and_a_guess_at_its_code_page_is_told(read, tmp_path, caplog):
+def test_a_name_is_composed(read, caplog):
     assert read("time_s,recipe\n0,Du\u0308se\n")["recipe"][1] == ["Düse"] and not caplog.text
-    (tmp_path / "czech").write_bytes("time_s,recipe\n0,Stěna\n".encode("cp1250"))
-    read_context_log(tmp_path / "czech", ContextSettings())
-    assert "If 'Stìna' is wrong, set `context.encoding`" in caplog.text

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from blast_agent import Monitor, open_source
+from blast_agent import InputError, Monitor, open_source
 from blast_agent.cli.replay import replay
 from blast_agent.settings import read_settings
 
@@ -20,6 +20,12 @@ def test_a_replay_gives_the_released_states_and_events(words, tmp_path, monkeypa
     monkeypatch.chdir(STORED)
     source, *flags = words.split()
     options = {flag.removeprefix("--"): Path(name) for flag, name in zip(flags[::2], flags[1::2], strict=True)}
+
+    if "by-frame.csv" in flags:  # It names a build in Windows-1252, and so needs the changelog's upgrade step.
+        with pytest.raises(InputError, match=r"by-frame\.csv.*`context\.encoding`"):
+            replay(Path("good.npz"), source, **options)
+        (tmp_path / "map.yaml").write_text("encoding: cp1252")
+        source += f"{'&' if '#' in source else '#'}context_map={tmp_path}/map.yaml"
 
     laser_on, update = [], Monitor.update
 

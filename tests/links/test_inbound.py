@@ -55,8 +55,8 @@ def test_a_bad_value_is_named(key, values):
             parse_context({key: value})
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_any_usual_encoding_and_padding(encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_any_marked_encoding_and_padding(encoding):
     payload = '{"recipe": "Düse"}\r\n\0\0'.encode(encoding)
     assert read(payload, retained=False) == ({"recipe": "Düse"}, [])
 

@@ -2,7 +2,8 @@
  *
  * Any character device becomes a camera of 8 x 6 pixels, whose first byte is the device's minor number.
  * FAKE_V4L2_FORMATS lists its FOURCCs, the default first. While the file FAKE_V4L2_UNPLUGGED exists,
- * a read or a release hangs for ever. It runs at 50 frames a second, whatever it is asked for.
+ * a read or a release hangs for ever. It runs at 50 frames a second, whatever it is asked for;
+ * with FAKE_V4L2_PLAIN_FPS it grants only that rate for all formats but MJPEG.
  * FAKE_V4L2_PADDING adds bytes to each row and to the buffer's end. With FAKE_V4L2_DROP=N every Nth
  * frame is lost, and with FAKE_V4L2_UNCOUNTED the sequence number stays 0. FAKE_V4L2_FRAME is a file
  * whose bytes every frame has.
@@ -95,7 +96,8 @@ int ioctl(int fd, unsigned long request, ...) {
     case VIDIOC_G_FMT: set_format(pix, 0); return 0;
     case VIDIOC_S_FMT: set_format(pix, pix->pixelformat); return 0;
     case VIDIOC_G_PARM:
-        ((struct v4l2_streamparm *)data)->parm.capture.timeperframe = (struct v4l2_fract){1, 50};
+        ((struct v4l2_streamparm *)data)->parm.capture.timeperframe = (struct v4l2_fract){
+            1, fourcc != V4L2_PIX_FMT_MJPEG && setting("FAKE_V4L2_PLAIN_FPS") ? setting("FAKE_V4L2_PLAIN_FPS") : 50};
         return 0;
     case VIDIOC_REQBUFS: ((struct v4l2_requestbuffers *)data)->count = BUFFERS; return 0;
     case VIDIOC_QUERYBUF:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import shutil
 import subprocess
 from contextlib import ExitStack, closing
 
@@ -82,6 +83,16 @@ def test_other_usb_cameras(usb, monkeypatch, formats, options, shape, dtype):
 def probe(uri):
     done = run("blast-agent", "probe", uri, "--json")
     return json.loads(done.stdout), done.stderr
+
+
+@pytest.mark.parametrize(("fps", "granted"), [(50, "MJPG, 8×6 pixels at 50"), (9, "YUYV, 8×6 pixels at 9")])
+def test_mjpeg_is_taken_only_where_the_rate_needs_it(usb, monkeypatch, tmp_path, fps, granted):
+    monkeypatch.setenv("FAKE_V4L2_FORMATS", "YUYVMJPG")
+    monkeypatch.setenv("FAKE_V4L2_PLAIN_FPS", "9")
+    Image.new("RGB", (8, 6), "grey").save(tmp_path / "frame.jpg")
+    monkeypatch.setenv("FAKE_V4L2_FRAME", str(tmp_path / "frame.jpg"))
+    report, said = probe(f"{usb}#fps={fps}&frames=0:2")
+    assert report["fps"] == fps and f"grants {granted} frames/s" in said
 
 
 @pytest.mark.parametrize(("formats", "padding"), [("GREYY10 ", 0), ("GREYY12 ", 6), ("Y16 ", 48)])
@@ -329,6 +340,13 @@ def test_genicam_through_the_capture_process_with_the_producer_found_by_itself(m
 def test_genicam_mistakes(address, option, cause):
     with pytest.raises(InputError, match=cause):
         open_source(f"{address}#producer={simulated_genicam()}{option}")
+
+
+def test_genicam_opens_a_camera_that_two_producers_list(tmp_path, monkeypatch):
+    for name in ("one.cti", "two.cti"):
+        shutil.copy(simulated_genicam(), tmp_path / name)
+    monkeypatch.setenv("GENICAM_GENTL64_PATH", str(tmp_path))
+    assert probe("genicam:0#frames=0:2")[0]["frames"] == 2
 
 
 def test_genicam_rows_that_come_flat_and_padded():

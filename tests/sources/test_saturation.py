@@ -26,7 +26,7 @@ def test_a_plateau_is_found_at_any_ceiling_beneath_stuck_pixels(dtype, ceiling, 
     pixels = np.minimum(light(2 * ceiling), ceiling).astype(dtype)
     expected = pixels == pixels.max()
     pixels[0, :stuck] = 65535 if dtype == "f4" else np.iinfo(dtype).max
-    assert saturation(pixels).share == pytest.approx(expected.mean(), abs=0.004)
+    assert saturation(pixels).mask.mean() == pytest.approx(expected.mean(), abs=0.004)
     assert saturation(pixels).mask[expected].all()
 
 
@@ -34,18 +34,18 @@ def test_a_plateau_is_found_at_any_ceiling_beneath_stuck_pixels(dtype, ceiling, 
 @pytest.mark.parametrize("noise", [0, 0.004, 0.01])
 def test_a_pool_below_the_ceiling_is_not_marked(dtype, peak, noise):
     frames = [light(peak, seed, noise).clip(0).astype(dtype) for seed in range(20)]
-    assert max(saturation(frame, previous=frames[0]).share for frame in frames) < 0.001
+    assert max(saturation(frame, previous=frames[0]).mask.mean() for frame in frames) < 0.001
 
 
 def test_a_noisy_flat_top_is_not_marked():
     one, two = (light(3700, seed, power=8).astype("u2") for seed in (1, 2))
-    assert saturation(two, previous=one).share == 0
+    assert saturation(two, previous=one).mask.mean() == 0
 
 
 def test_one_clipped_channel_is_enough():
     red = np.minimum(light(5000), 255)
     pixels = np.dstack([red, light(150), light(40)]).clip(0).astype("u1")
-    assert saturation(pixels).share == pytest.approx(np.mean(red == 255), abs=0.1)
+    assert saturation(pixels).mask.mean() == pytest.approx(np.mean(red == 255), abs=0.1)
     assert saturation(pixels).mask[red == 255].all()
 
 
@@ -53,7 +53,7 @@ def test_one_clipped_channel_is_enough():
 def test_a_blank_frame_is_clipped_only_at_a_full_scale(value, share):
     pixels = np.full((24, 32), value, "u2")
     pixels[3, 3] = 65535
-    assert saturation(pixels).share == share
+    assert saturation(pixels).mask.mean() == share
 
 
 @pytest.mark.parametrize(("ceiling", "with_previous"), [(4095, False), (4095, True), (3000, True)])
@@ -61,7 +61,7 @@ def test_a_subtracted_dark_frame_hides_nothing(ceiling, with_previous):
     raw = [np.minimum(light(9000, seed) + DARK, ceiling) for seed in (1, 2)]
     one, two = ((frame - DARK).astype("u2") for frame in raw)
     found = saturation(two, previous=one if with_previous else None)
-    assert found.share == pytest.approx(np.mean(raw[1] == ceiling), rel=0.06)
+    assert found.mask.mean() == pytest.approx(np.mean(raw[1] == ceiling), rel=0.06)
 
 
 @pytest.mark.parametrize("peak", [60, 500])
@@ -69,13 +69,23 @@ def test_compressed_video_is_clipped_only_near_white(tmp_path, peak):
     frames = np.array([light(peak, seed).clip(0, 255) for seed in range(5)]).astype("u1")
     video(tmp_path / "a.mp4", frames[..., None].repeat(3, 3), "libx264", "yuv420p")
     for pixels in read(tmp_path / "a.mp4"):
-        assert saturation(pixels).share == pytest.approx(np.mean(frames == 255), rel=0.2)
+        assert saturation(pixels).mask.mean() == pytest.approx(np.mean(frames == 255), rel=0.2)
 
 
-def test_the_share_is_that_of_the_region():
-    pixels = np.minimum(light(8000), 4095).astype("u2")
-    assert saturation(pixels, (60, 44, 8, 6)).share == 1
-    assert saturation(pixels, (0, 0, 20, 200)).share == saturation(pixels, (500, 0, 5, 5)).share == 0
+def test_probe_gives_the_share_of_a_small_pool(tmp_path):
+    pixels = np.full((288, 382), 500, "f4")
+    pixels[100:108, 100:110], pixels[102:106, 100:110] = np.linspace(1400, 1700, 80).reshape(8, 10), 1800
+    np.save(tmp_path / "a.npy", pixels[None])
+    report = json.loads(run("blast-agent", "probe", tmp_path / "a.npy", "--json").stdout)
+    assert (report["saturated"], report["saturated_in_pool"]) == (40 / pixels.size, 0.5)
+
+
+@pytest.mark.parametrize("stored", [np.nan, np.inf])
+def test_over_range_pixels_without_a_value_count_and_cold_or_dead_ones_do_not(stored):
+    pixels = light(2400)
+    over = pixels > 2000
+    pixels[over], pixels[:, -1], pixels[:9, :9], pixels[80, 30] = stored, np.nan, np.nan, np.nan
+    np.testing.assert_array_equal(saturation(pixels).mask, over)
 
 
 def test_probe_reports_it(tmp_path):

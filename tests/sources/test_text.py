@@ -64,7 +64,8 @@ def test_any_layout_gives_its_values(text, shape, scale, marks, form, head, labe
     elif gap:
         lines.insert(gap, separator * 3)
     head = [line.format(separator, decimal, *shape) for line in head]
-    np.testing.assert_array_equal(read(text(head + lines, encoding, end, last)), [expected])
+    option = f"#encoding={encoding}" if encoding in ("utf-16-le", "utf-16-be") else ""
+    np.testing.assert_array_equal(read(f"{text(head + lines, encoding, end, last)}{option}"), [expected])
 
 
 @given(st.data(), st.sampled_from(["x", "", "#DIV/0!", "n/a", "1.2.3.4", "1_0", "12 34", "###"]))

@@ -64,7 +64,7 @@ def test_a_likely_slip_is_named_and_its_value_is_not(read, caplog, value, said):
     [
         ("web:\n\tport: 1", "line 5.*tabs"),
         ("state_dir: !env HOME", "line 4.*tag"),
-        ("blind_after_s: 2,5", "12.5"),
+        ("blind_after_s: 2,5", "12.5.*decimal comma"),
         ("blind_after_s: 5 s", "no unit"),
         ("web: {port: 8,750}", "comma is part of a number"),
     ],

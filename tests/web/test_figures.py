@@ -38,24 +38,17 @@ def test_any_frame_makes_a_small_picture_in_strict_json(pixels):
     assert len(base64.b64decode(picture["levels"])) == picture["width"] * picture["height"] <= 480 * 480
 
 
-def test_saturation_is_the_share_of_clipped_pixels_in_the_frame_and_in_the_region():
+def test_saturation_is_the_share_of_clipped_pixels_in_the_frame_and_in_the_pool():
     (frame,) = scene(1)
     clipped, dark, white = np.minimum(frame, 1300), np.full_like(frame, 500), np.full_like(frame, 4095)
     for pixels, share in ((frame, 0), (clipped, np.mean(frame >= 1300)), (dark, 0), (white, 1)):
         assert describe(pixels)["saturated"] == pytest.approx(share)
-    inside = pytest.approx(np.mean(frame[8:16, 12:22] >= 1300))
-    assert describe(clipped, [12, 8, 10, 8])["saturated_in_region"] == inside
-    assert describe(clipped, [36, 24, 30, 24], shape=(72, 96))["saturated_in_region"] == inside  # Sent thinned.
-
-
-@pytest.mark.parametrize("zoom", [1, 30])
-def test_the_pool_is_found_where_the_bundle_expects_it_until_the_camera_moves(tmp_path, zoom):
-    expected = Monitor.load(small_bundle(tmp_path / "good.npz")).expected_pool
-    (frame,) = scene(1)
-    for shift in (0, 3):
-        found = describe(np.roll(frame, shift, axis=1).repeat(zoom, 0).repeat(zoom, 1))["pool"]
-        assert (np.add(found, 0.5) / zoom - 0.5 - expected).tolist() == pytest.approx([shift, 0], abs=0.4)
-    assert describe(np.random.default_rng(1).normal(500, 5, frame.shape))["pool"] is None
+    small = np.full((24, 32), 500, "u2")
+    small[8:16, 12:22], small[8:12, 12:22] = np.arange(3000, 3800, 10).reshape(8, 10), 4095
+    assert describe(small)["saturated_in_pool"] == 0.5
+    assert describe(small, [0, 10, 32, 14])["saturated_in_pool"] == pytest.approx(1 / 3)
+    assert describe(small, [0, 30, 96, 42], shape=(72, 96))["saturated_in_pool"] == pytest.approx(1 / 3)  # Thinned.
+    assert describe(dark)["saturated_in_pool"] is None
 
 
 def test_the_posterior_drops_to_short_runs_at_a_change(tmp_path):

@@ -184,7 +184,7 @@ def test_aiming_needs_no_bundle_and_keeps_the_region_of_interest(rig, page):
     for name, value in {"x": "0", "Width": "3"}.items():
         page.get_by_label(name, exact=True).fill(value)
     expect(setting).to_have_text("roi: [0, 6, 3, 18]")
-    expect(page.locator("#aim-figures")).to_contain_text("Saturated in the region0.0%")
+    expect(page.locator("#aim-figures")).to_contain_text("Saturated, of the pool0.0%")
     assert rig.stop() == 0
     assert not rig.state.exists()
 

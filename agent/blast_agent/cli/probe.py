@@ -96,9 +96,9 @@ def _describe(name: str, report: dict[str, Any]) -> str:
     }
     if report["min"] is not None:
         lines["Values"] = "{min:g} to {max:g}, mean {mean:g} {unit}".format(**report).strip()
-        lines["Saturation"] = (
-            "{saturated:.2%} of pixels are clipped at the top, {floored:.2%} equal the minimum".format(**report)
-        )
+        share = report["saturated_in_pool"]
+        clipped = "no pool in view" if share is None else f"{share:.1%} of the pool is clipped at the top"
+        lines["Saturation"] = f"{clipped}; {report['floored']:.2%} of all pixels equal the minimum"
     lines["Repeated"] = "{repeated:,} frames, at most {longest_repeat:,} in a row".format(**report)
     lines["Lost"] = "{skipped:,} corrupt, {dropped:,} dropped".format(**report)
     notes = []

@@ -98,11 +98,13 @@ class Converter:
         try:
             return self._settings.scale(key, column.unit)
         except ValueError as error:
+            self._rows.check_decoded(column.unit)
             raise BadCell(f"{self._rows.path}, column {column.title!r}: {error}.") from None
 
     def _step(self, key: str, chunk: Chunk, cell: Any, value: Any) -> Any:
         context, faults = sift({key: value})
         if faults:
+            self._rows.check_decoded(cell)
             at = next(at for at, each in enumerate(chunk.cells[key]) if each is cell)
             raise BadCell(f"{self.fault(key, chunk, at, f'must be {FIELDS[key][1]}')}.")
         return context[key]

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 from blast_agent.errors import InputError
+from blast_agent.support.text import UNDECODED
 
 LABELS = ("recipe", "build", "layer")
 """Names for what is being built. They change seldom, and hold until they do."""
@@ -72,6 +73,8 @@ def _name(value: Any) -> str:
     if not isinstance(value, str):
         whole = _number(value) == int(_number(value))
         value = str(int(value) if whole else value)
+    if UNDECODED in value:
+        raise UnicodeError
     if len(value) > MAX_TEXT or not all(c.isprintable() or unicodedata.category(c) == "Zs" for c in value):
         raise ValueError
     return unicodedata.normalize("NFC", value)  # macOS writes an ü as two characters.
@@ -121,6 +124,8 @@ def sift(values: Mapping[str, Any], further: Collection[str] = ()) -> tuple[dict
                 raise ValueError
             is_absent = value is None or (isinstance(value, str) and ABSENT.fullmatch(value))
             context[key] = None if is_absent else convert(value)
+        except UnicodeError:
+            faults.append(f"{key} {reprlib.repr(value)} does not decode; send UTF-8, or set `context.live_encoding`")
         except (ValueError, OverflowError):
             faults.append(f"{key} must be {expected}, not {reprlib.repr(value)}")
             context |= {} if key in LABELS else {key: None}

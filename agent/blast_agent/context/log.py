@@ -15,7 +15,6 @@ from blast_agent.context.fields import AXES, KEYS, LABELS, SIGNALS
 from blast_agent.context.rows import CLOCKS, Chunk, Rows
 from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
-from blast_agent.tables.lines import encoding_of
 
 log = logging.getLogger(__name__)
 
@@ -102,6 +101,8 @@ class _Reader:
         }
         warnings = [text + f" So are {count - 1:,} more." * (count > 1) for text, count in self._warnings.values()]
         warnings += [f"{cause} The column is left out." for cause in self._unreadable.values()]
+        if not samples or self._settings.signals.keys() - self._rows.columns.keys():
+            self._rows.check_decoded(*self._rows.ignored)
         if not samples:
             found = f" Its other columns are {self._ignored(2000)}; map them with `context.columns`."
             raise InputError(
@@ -113,11 +114,6 @@ class _Reader:
             for name, source in self._settings.signals.items()
             if name not in samples
         ]
-        names = (name for key in ("recipe", "build") if key in samples for name in samples[key][1] if name)
-        if (name := next((name for name in names if not name.isascii()), None)) and self._is_guessed():
-            warnings.append(
-                f"{self._path} is not UTF-8, and is read as Windows-1252. If {name!r} is wrong, set `context.encoding`."
-            )
         if samples.keys() - LABELS:
             self._check_unit()
         if self._rows.ignored and not self._settings.columns:
@@ -130,10 +126,6 @@ class _Reader:
         return ContextLog(
             self._path, self._clock, self._first, self._last, samples, converter.wraps_s, converter.time_scale
         )
-
-    def _is_guessed(self) -> bool:
-        with self._path.open("rb") as file:
-            return not self._settings.encoding and encoding_of(file.read(2**20)) == "cp1252"
 
     def _check_unit(self) -> None:
         """Refuse a clock that names no unit and may well count milliseconds: whole numbers, in steps of several."""
@@ -182,6 +174,7 @@ class _Reader:
             expected = "must be a number" if self._clock == "frame" else "must be a number of seconds, or a time"
             fault = self._converter.fault(self._clock, chunk, at, expected)
             if any(says(cells[at]) for key, cells in chunk.cells.items() if key in self._keys):
+                self._rows.check_decoded(chunk.cells[self._clock][at])
                 raise InputError(f"{fault}.")
             self._warn("clock", f"{fault}. The row has no context, and is left out.", 1)
         known = times[placed]
@@ -214,6 +207,7 @@ class _Reader:
             self._unreadable[key] = str(error)
             return
         if bad:
+            self._rows.check_decoded(*(chunk.cells[key][at] for at in bad))
             fault = self._converter.fault(key, chunk, bad[0], "must be a number")
             self._warn(key, f"{fault}. The value is taken as unknown.", len(bad))
         self._times[key].frombytes(times[given].tobytes())

@@ -76,6 +76,7 @@ class Translator:
         self._settings = settings = settings or ContextSettings()
         self.signals = tuple(settings.signals)
         """The names of the further signals."""
+        self.encoding = settings.live_encoding
         self._keys = settings.keys_by_name()
         self._scales = {key: settings.scale(key) for key in SIGNALS if key in settings.units}
         self._time_scale = settings.scale("time") if "time" in settings.units else None

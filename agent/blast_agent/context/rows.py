@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 from blast_agent.context.fields import KEYS, SIGNALS
 from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
-from blast_agent.tables.lines import read_lines
+from blast_agent.support.text import UNDECODED, read_lines, wrong_encoding
 from blast_agent.tables.table import Column, Table, column_of, plain_name
 
 CHUNK_CELLS = 200_000
 CLOCKS = ("frame", "time")
-_SUFFIX = re.compile(r"(time|timestamp|x|y|z|power|speed)[\s_./]+(?:in )?([^\W_].{0,12}?|%)[._]*", re.I)
+_SUFFIX = re.compile(r"(time|timestamp|x|y|z|power|speed)[\s_./]+(?:in )?([^\W_].{0,12}?|%|\ufffd+[ms])[._]*", re.I)
 _PADDING = " \t\n\0\xa0"
 _OTHER_NAMES = {"timestamp": "time", "datetime": "time"}
 
@@ -48,13 +48,23 @@ class Rows:
         lines = enumerate(read_lines(self.path, self._settings.encoding), 1)
         written = (entry for entry in lines if entry[1].strip(" \t\n\x1a\0"))
         first = list(islice(written, 1))
+        if first and re.search(r"(\0[^\0]){3}", first[0][1]):  # UTF-16 without its mark.
+            raise wrong_encoding(self.path, "context.encoding", self._settings.encoding)
         if first and first[0][1].lstrip().startswith("{"):
             return self._json_chunks(chain(first, written))
         return self._table_chunks()
 
+    def check_decoded(self, *needed: Any) -> None:
+        """Refuse the log if any of these cells or titles did not decode."""
+        for text in needed:
+            if isinstance(text, str) and UNDECODED in text:
+                what = f"{self.path}, which holds {text.strip()[:60]!r},"
+                raise wrong_encoding(what, "context.encoding", self._settings.encoding)
+
     def _table_chunks(self) -> Iterator[Chunk]:
         table = Table(self.path, self._worth, self._settings.encoding)
         if not table.columns:
+            self.check_decoded(*(text for _, text in table.head))
             named = self._settings.columns.get("time") or self._settings.columns.get("frame")
             raise InputError(
                 f"{self.path} has no column {named!r}, which `context.columns` names."
@@ -65,6 +75,7 @@ class Rows:
         self.separator = table.separator
         places = self._choose(table.columns)
         if absent := [name for key, name in self._settings.columns.items() if key not in places]:
+            self.check_decoded(*self.ignored)
             titles = ", ".join(column.title for column in table.columns)[:2000]
             raise InputError(
                 f"{self.path} has no column {absent[0]!r}, which `context.columns` names; it has {titles}."
@@ -144,7 +155,7 @@ class Rows:
             *SIGNALS,
         ):
             unit = re.sub(r"[_ ]per[_ ]|[_.]+", "/", match[2])
-            if self._settings.knows_unit(key, unit):
+            if self._settings.knows_unit(key, unit) or unit.startswith(UNDECODED):
                 return key, column._replace(unit=unit)
         return None
 

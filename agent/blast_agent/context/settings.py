@@ -1,6 +1,5 @@
 """The `context` section of the settings: how a machine's own names, units and clock map to ours."""
 
-import codecs
 import re
 from datetime import tzinfo
 from pathlib import Path
@@ -10,6 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from blast_agent.context.fields import AXES, KEYS, SIGNALS
+from blast_agent.support.text import Encoding
 from blast_agent.tables.table import plain_name
 from blast_agent.userfiles import Strict, read_yaml_model
 
@@ -50,7 +50,8 @@ class ContextSettings(Strict):
     timezone: str | None = None
     dates: Literal["day_first", "month_first"] | None = None
     decimal: Literal["point", "comma"] | None = None
-    encoding: str | None = None
+    encoding: Encoding | None = None
+    live_encoding: Encoding | None = None
 
     @field_validator("columns", "signals", "units", mode="before")
     @classmethod
@@ -83,15 +84,6 @@ class ContextSettings(Strict):
             return name and ZoneInfo(name).key
         except (KeyError, ValueError, OSError):
             raise ValueError("is not a time zone that this computer knows; write UTC or Europe/Berlin, say") from None
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str | None) -> str | None:
-        try:
-            "".encode(name or "ascii")
-        except (LookupError, ValueError):
-            raise ValueError("is not a known encoding; write shift_jis, gbk or cp1251, say") from None
-        return name and codecs.lookup(name).name
 
     @model_validator(mode="after")
     def _known_units(self) -> Self:

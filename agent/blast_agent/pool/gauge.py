@@ -57,6 +57,16 @@ def pool_centre(pixels: np.ndarray) -> tuple[float, float] | None:
     return step * float(columns @ weights / weights.sum()), step * float(rows @ weights / weights.sum())
 
 
+def pool_mask(pixels: np.ndarray) -> np.ndarray:
+    """Height × width: True above the pool's edge. A value that is not finite is outside it."""
+    plane = grey(pixels, max(pixels.shape))
+    known = np.isfinite(plane)
+    if np.count_nonzero(known) <= STUCK_PIXELS:
+        return np.zeros(plane.shape, bool)
+    plane = np.where(known, plane, _middle(plane[known]))
+    return known & (plane > _edge(plane, _peak(plane), pixels.dtype))
+
+
 def _peak(plane: np.ndarray) -> float:
     return float(np.partition(plane, -1 - STUCK_PIXELS, axis=None)[-1 - STUCK_PIXELS])
 

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 RATE_NAMES = ("fps", "frame_rate", "framerate")
 """What a stated rate is called in a file of arrays."""
+RATE_TOLERANCE = 0.02
+"""The share by which a camera's rate may differ from the one asked for, as 29.97 does from 30."""
 _UNITS = {
     r"s|secs?|seconds?": 1.0,
     r"ms|msecs?|millis(econds?)?": 1e-3,

@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 from blast_agent.errors import InputError
 from blast_agent.sources.address import is_path, is_url, redact, split_options
 from blast_agent.sources.reader import MAX_PIXELS
+from blast_agent.support.text import Encoding
 from blast_agent.userfiles import Strict, anchored, validate
 
 TELEMETRY_ROWS = {(122, 160): 2, (61, 80): 1, (63, 80): 3, (258, 320): 2, (514, 640): 2}
@@ -31,6 +32,7 @@ class SourceOptions(Strict):
     channel: int | None = Field(default=None, ge=0, le=1000)
     orientation: Literal["upright", "stored"] = "upright"
     decimal: Literal["point", "comma"] | None = None
+    encoding: Encoding | None = None
     pattern: str | None = None
     watch: bool = False
     telemetry_rows: int = Field(default=0, ge=0, le=64)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blast_agent.pool.gauge import pool_mask
+
 _FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532, 65535)
 """The largest values of 8, 10, 12, 14 and 16 bits, also where they are shifted to the top of 16."""
 _NEAR_FULL = 0.85
@@ -25,14 +27,12 @@ class Saturation(NamedTuple):
 
     mask: np.ndarray
     """Height × width, over the whole frame: True where any channel is clipped."""
-    share: float
-    """The share of the region's pixels that are clipped."""
+    pool: np.ndarray
+    """The same for the pool, which takes in all that is clipped."""
 
 
-def saturation(
-    pixels: np.ndarray, region: tuple[int, int, int, int] | None = None, previous: np.ndarray | None = None
-) -> Saturation:
-    """The clipped pixels of a grey or colour frame, and their share of `region`: x, y, width and height.
+def saturation(pixels: np.ndarray, previous: np.ndarray | None = None) -> Saturation:
+    """The clipped pixels of a grey or colour frame.
 
     `previous` is an earlier frame of the same source. It helps where a dark frame was subtracted: clipped pixels
     then differ from one another, but have no noise.
@@ -46,9 +46,22 @@ def saturation(
         plane = planes[..., channel]
         if (ceiling := _ceiling(plane, None if earlier is None else earlier[..., channel])) is not None:
             mask |= (plane >= ceiling) & np.isfinite(plane)
-    x, y, width, height = region or (0, 0, pixels.shape[1], pixels.shape[0])
-    part = mask[max(y, 0) : max(y + height, 0), max(x, 0) : max(x + width, 0)]
-    return Saturation(mask, float(part.mean()) if part.size else 0.0)
+    pool = pool_mask(pixels)
+    if pixels.dtype.kind == "f":
+        mask |= np.isposinf(planes).any(axis=2) | _within(np.isnan(planes).any(axis=2), pool)
+    return Saturation(mask, pool | mask)
+
+
+def _within(unknown: np.ndarray, pool: np.ndarray) -> np.ndarray:
+    """The patches of `unknown` whose rim is mostly pool. Cameras store NaN for too hot, but also too cold or dead."""
+    if not unknown.any():
+        return unknown
+    import cv2
+
+    count, patches = cv2.connectedComponents(unknown.astype(np.uint8))
+    nearest = cv2.dilate(patches.astype(np.float32), np.ones((3, 3), np.uint8)).astype(int)
+    hot, rim = (np.bincount(nearest[part], minlength=count) for part in (pool, ~unknown))
+    return unknown & (2 * hot > rim)[patches.astype(int)]
 
 
 def _ceiling(plane: np.ndarray, earlier: np.ndarray | None) -> np.float64 | None:
@@ -85,9 +98,11 @@ def _ceiling(plane: np.ndarray, earlier: np.ndarray | None) -> np.float64 | None
 def _sharp_ceiling(values: np.ndarray, spare: int, low: np.float64) -> np.float64 | None:
     """The commonest of the highest `values`, which are sorted, if it is a pile. `spare` pixels may lie above it."""
     levels = np.unique(values[-1 - spare :])
+    if not len(levels := levels[levels > low]):  # A small pool leaves the background among the highest.
+        return None
     counts = np.searchsorted(values, levels, "right") - np.searchsorted(values, levels)
     level, count = levels[counts.argmax()], counts.max()
-    if count < _FEWEST or level <= low:
+    if count < _FEWEST:
         return None
     if level in _FULL_SCALES[3:] or _is_type_limit(level, values.dtype):
         return np.float64(level)

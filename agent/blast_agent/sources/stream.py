@@ -9,7 +9,7 @@ import numpy as np
 from blast_agent.errors import InputError
 from blast_agent.sources.address import STANDARD_INPUT
 from blast_agent.sources.base import Frame, Source
-from blast_agent.sources.clocks import LiveClock, with_recorded_times
+from blast_agent.sources.clocks import RATE_TOLERANCE, LiveClock, with_recorded_times
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import IDLE, DecodedFrame, Reader
 
@@ -25,7 +25,7 @@ class Stream(Source):
         self.name = name
         # A camera is asked for the given rate, and may grant another.
         self.fps = (reader.fps or options.fps) if reader.live else (options.fps or reader.fps)
-        if options.fps and self.fps and abs(self.fps / options.fps - 1) > 0.02:
+        if options.fps and self.fps and abs(self.fps / options.fps - 1) > RATE_TOLERANCE:
             log.warning("%s runs at %.4g frames/s, and not at the %.4g that fps asks for.", name, self.fps, options.fps)
         self.clock = LiveClock(name, self.fps)
         self.clock.real_time = name not in (*STANDARD_INPUT, "/dev/stdin")

@@ -28,7 +28,9 @@ class Survey:
         self.low, self.high = math.inf, -math.inf
         self.brightest = first.pixels
         self._brightest_mean = -math.inf
-        self._pixels = self._at_low = self._clipped = self._clipped_in_last = self._run = 0
+        self._pixels = self._at_low = self._run = 0
+        self._area = self._clipped = self._pool = 0
+        self._in_last = 0, 0
         self._mean = 0.0
         self.add(first)
 
@@ -40,8 +42,11 @@ class Survey:
         self.repeated += same
         self.longest_repeat = max(self.longest_repeat, self._run)
         if not same:
-            self._clipped_in_last = int(np.count_nonzero(saturation(pixels, previous=self.last.pixels).mask))
-        self._clipped += self._clipped_in_last
+            found = saturation(pixels, self.last.pixels)
+            self._in_last = int(np.count_nonzero(found.mask)), int(np.count_nonzero(found.pool))
+        self._clipped += self._in_last[0]
+        self._pool += self._in_last[1]
+        self._area += pixels.shape[0] * pixels.shape[1]
         self.frames, self.last = self.frames + 1, frame
         with np.errstate(all="ignore"):
             values = grey(pixels)
@@ -77,7 +82,8 @@ class Survey:
             "max": self.high if seen else None,
             "mean": self._mean if seen else None,
             "colour": pixels.ndim == 3,
-            "saturated": self._clipped / seen if seen else None,
+            "saturated": self._clipped / self._area if seen else None,
+            "saturated_in_pool": self._clipped / self._pool if self._pool else None,
             "floored": self._at_low / seen if seen else None,
             "repeated": self.repeated,
             "longest_repeat": self.longest_repeat,

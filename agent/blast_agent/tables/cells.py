@@ -7,7 +7,7 @@ from contextlib import suppress
 SEPARATORS = ("\t", ";", "|", " ", ",")
 _WIDE_MARKS = str.maketrans("．，－", ".,-")
 _SPECIAL = r"nan|inf|infinity"
-_UNIT = r"(?:\s?(?:[°º]\s?[CF]?|℃|K))?"
+_UNIT = r"(?:\s?(?:[°º]\s?[CF]?|\ufffd{1,2}[CF]|℃|K))?"
 ANY_NUMBER = re.compile(
     rf"[-+−]?(?:(?:\d{{1,3}}(?:[.,'’\s]\d{{3}})+|\d+)(?:\.\d*|,\d+)?|[.,]\d+|{_SPECIAL})(?:e[-+]?\d+)?{_UNIT}", re.I
 )

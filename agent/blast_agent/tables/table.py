@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from blast_agent.errors import InputError
+from blast_agent.support.text import read_lines
 from blast_agent.tables.cells import split
-from blast_agent.tables.lines import read_lines
 
 log = logging.getLogger(__name__)
 
@@ -201,5 +201,5 @@ def _is_closed(text: str, separator: str) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    words = r"[mµu]?s|sec\w*|min|h|[mcµu]?m|in|inch\w*|k?W|%|-|(mm|m|in|inch)/(s|sec|min)|ipm|bool\w*|l?real|d?int\w*"
-    return bool(re.fullmatch(rf"[(\[].*[)\]]|{words}|float\w*|double", cell, re.I))
+    words = r"[mµu]?s|\ufffd+[ms]|sec\w*|min|h|[mcµu]?m|in|inch\w*|k?W|%|-|(mm|m|in|inch)/(s|sec|min)|ipm|bool\w*"
+    return bool(re.fullmatch(rf"[(\[].*[)\]]|{words}|l?real|d?int\w*|float\w*|double", cell, re.I))

@@ -8,7 +8,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from blast_agent.errors import InputError
-from blast_agent.userfiles import Strict, read_text
+from blast_agent.userfiles import Strict, read_secret_text
 
 SHORTEST_TOKEN = 16
 
@@ -42,7 +42,7 @@ class WebSettings(Strict):
     def read_token(self) -> str | None:
         if self.token_file is None:
             return None
-        token = read_text(self.token_file, 1024).strip()
+        token = read_secret_text(self.token_file, 1024).strip()
         if len(token) < SHORTEST_TOKEN:
             raise InputError(
                 f"web.token_file: the token in {self.token_file} needs at least {SHORTEST_TOKEN} characters; "

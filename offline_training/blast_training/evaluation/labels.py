@@ -9,6 +9,7 @@ from typing import Any
 
 from blast_agent.errors import InputError
 from blast_agent.sources.address import is_path, redact, split_options
+from blast_agent.support.text import UNDECODED
 from blast_agent.userfiles import parse_yaml, read_text, validate
 from blast_training.simulate.truth import FORMAT_VERSION, Truth, truth_path
 
@@ -61,7 +62,7 @@ def read_truth(address: str) -> Labels | None:
     paths = (recording.with_name(name + added) for added in ("", ".txt") for name in names)
     if (path := next(filter(os.path.isfile, paths), None)) is None:
         return None
-    fields = _parse(path, read_text(path, MAX_TRUTH_BYTES))
+    fields = _parse(path, read_text(path, MAX_TRUTH_BYTES).replace(UNDECODED, "?"))  # Only its numbers matter.
     version = fields.get("format_version") if isinstance(fields, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
@@ -95,4 +96,4 @@ def _parse(path: Path, text: str) -> Any:
         try:  # YAML accepts the usual slips in typed JSON: other quotes or none, a trailing comma, comments.
             return parse_yaml(re.sub("[“”„]", '"', text), path)
         except InputError:
-            raise InputError(f"{path} is not JSON ({error}). Mend it or remove it.") from None
+            raise InputError(f"{path} is not JSON in UTF-8 ({error}). Mend it or remove it.") from None

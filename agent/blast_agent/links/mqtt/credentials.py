@@ -6,7 +6,7 @@ from pathlib import Path
 
 from blast_agent.errors import InputError
 from blast_agent.links.mqtt.settings import CREDENTIAL, MqttSettings
-from blast_agent.userfiles import read_text
+from blast_agent.userfiles import read_secret_text, read_text
 
 
 def read_password(settings: MqttSettings) -> str | None:
@@ -18,7 +18,7 @@ def read_secret(key: str, name: str | None) -> str | None:
     if name is None:
         return None
     path = locate(key, name)
-    lines = read_text(path, 65535).strip("\r\n").splitlines()
+    lines = read_secret_text(path, 65535).strip("\r\n").splitlines()
     if len(lines) != 1:
         raise InputError(f"{key}: {path} must hold the password alone, on one line.")
     return lines[0]

@@ -9,6 +9,7 @@ from blast_agent.context.fields import KEYS, PADDING, read_switch
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
 from blast_agent.hold import TOPIC, Acknowledgement, Level
+from blast_agent.support.text import decode
 
 MAX_BYTES = 16_384
 COMMANDS = ("test", "reset", "acknowledge")
@@ -18,7 +19,8 @@ def read_context(
     payload: bytes, translator: Translator, name: str = "", *, retained: bool
 ) -> tuple[Message, list[str]]:
     """The usable part of a message on `context`, or on `context/<name>`, and what was wrong with the rest."""
-    said = _single(payload, name) if name else read_json(payload)
+    text = _text(payload, translator.encoding)
+    said = _single(text, name) if name else _json(text)
     if not isinstance(said, dict):
         raise InputError('it must be a JSON object, such as {"laser_on": true}')
     if not (named := translator.rename(said)) and said:
@@ -26,11 +28,11 @@ def read_context(
     return translator.convert(named, retained=retained, sender="topics" if name else None)
 
 
-def _single(payload: bytes, name: str) -> dict[str, Any]:
+def _single(text: str, name: str) -> dict[str, Any]:
     """A bare value, or one in the envelope that gateways put round it: `{"value": 7, "timestamp": ...}`."""
-    value: Any = _text(payload)
+    value: Any = text
     if value.startswith(("{", '"')) or value == "null":
-        value = read_json(payload)
+        value = _json(text)
     elif re.fullmatch(r"(0|[1-9]\d*)\.0+", value):  # A recipe number in a tag of type REAL.
         value = value.partition(".")[0]
     if not isinstance(value, dict):
@@ -70,7 +72,7 @@ def read_acknowledge_bit(payload: bytes, *, retained: bool) -> Level:
     """The value on `command/acknowledge`, a plain bit for gateways that can only mirror a PLC's tags."""
     _refuse_retained(retained)
     try:
-        return Level(TOPIC, float(read_switch(_single(payload, "bit")["bit"])))
+        return Level(TOPIC, float(read_switch(_single(_text(payload), "bit")["bit"])))
     except (ValueError, OverflowError):
         raise InputError("it must be 1, 0, true or false") from None
 
@@ -81,18 +83,17 @@ def _refuse_retained(retained: bool) -> None:
 
 
 def read_json(payload: bytes) -> Any:
-    text = _text(payload)
+    return _json(_text(payload))
+
+
+def _json(text: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
-        raise InputError("it is not JSON") from None
+        raise InputError("it is not JSON" + "; send UTF-8, or set `context.live_encoding`" * ("\0" in text)) from None
 
 
-def _text(payload: bytes) -> str:
+def _text(payload: bytes, encoding: str | None = None) -> str:
     if len(payload) > MAX_BYTES:
         raise InputError(f"it has {len(payload)} bytes, and the limit is {MAX_BYTES}")
-    try:
-        text = payload.decode(json.detect_encoding(payload))
-    except UnicodeDecodeError:
-        text = payload.decode("cp1252", errors="replace")
-    return text.strip(PADDING)
+    return decode(payload, encoding).strip(PADDING)

@@ -12,6 +12,7 @@ from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
 from blast_agent.links.opcua.settings import ACKNOWLEDGE, NODE_ID, Input
 from blast_agent.status import HEARTBEATS
+from blast_agent.support.text import decode
 
 STATES = ("idle", "watching", "alarm", "blind")
 """The states, in the order of the numbers 0 to 3 that a numeric `state` node gets."""
@@ -41,6 +42,7 @@ class InputNode(NamedTuple):
     key: str
     node_id: ua.NodeId
     scale: float
+    encoding: str | None = None
 
     def convert(self, data: ua.DataValue) -> Any:
         """The value in our type and unit. Raises `InputError` unless the server marks it good and it fits."""
@@ -52,7 +54,7 @@ class InputNode(NamedTuple):
         if isinstance(value, ua.LocalizedText):
             value = value.Text
         if isinstance(value, bytes):
-            value = value.decode("cp1252", "replace")
+            value = decode(value, self.encoding)
         if self.key == ACKNOWLEDGE:
             if not isinstance(value, int | float) or not math.isfinite(value):
                 raise InputError(f"it must be a Boolean or a number, not {type(value).__name__}")
@@ -91,7 +93,7 @@ async def find_input(client: Client, key: str, source: Input, settings: ContextS
     """Look up a node to read. Its unit is that given with it, else in `context.units`, else its own, else ours."""
     node_id, _ = await _find(client, source.node, _READ)
     if key not in SIGNALS:
-        return InputNode(key, node_id, source.scale)
+        return InputNode(key, node_id, source.scale, settings.live_encoding)
     unit = source.unit or settings.units.get(key) or (source.scale == 1 and await _own_unit(client, node_id)) or ""
     try:
         return InputNode(key, node_id, source.scale * settings.scale_of(key, unit))

@@ -5,10 +5,11 @@ from importlib import import_module
 from pathlib import Path
 
 from blast_agent.errors import InputError
+from blast_agent.sources.formats.names import beside
 from blast_agent.sources.formats.orientation import upright
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import Reader
-from blast_agent.tables.lines import encoding_of
+from blast_agent.support.text import is_text
 
 # Each module is imported only when a file needs it, which keeps its library out of memory.
 _SIGNATURES = [
@@ -24,7 +25,9 @@ _SIGNATURES = [
     (rb"P[25]\s+[#\d]", ".images", "read_pgm"),
     (rb"BM.{4}\x00{4}|RIFF.{4}WEBP|P6\s+[#\d]|\x00{3}\x0cjP  ", ".images", "read_image"),
     (rb"RIFF.{4}AVI |.{4}(ftyp|moov|mdat)|\x00.{3}(wide|free|skip)|\x1aE\xdf\xa3|YUV4MPEG2", ".video", "read_video"),
-    (rb"GIF8[79]a|0&\xb2u|nut/multimedia|FLV\x01|OggS\x00|DKIF|CI,\x00|LUCAM-RECORDER", ".video", "read_video"),
+    (rb"GIF8[79]a|0&\xb2u|nut/multimedia|FLV\x01|OggS\x00|DKIF|LUCAM-RECORDER", ".video", "read_video"),
+    (rb"CI,\x00", ".phantom", "read_cine"),
+    (rb"\xed\xfe\x00\x00N\x00o\x00r", ".norpix", "read_sequence"),
     (rb"\x06\x0e\+4\x02\x05", ".video", "read_video"),
     (rb"\s*--[^\n]{0,80}\n(?i:content-type: *image/jpeg)", ".video", "read_motion_jpeg"),
 ]
@@ -39,13 +42,14 @@ _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "an Excel or other Office file; save it as CSV",
     rb"%PDF-|\s*(?i:<!doctype html|<html)": "a document or web page; check the path, or download the recording again",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the recording itself with `git lfs pull`",
-    rb"\xed\xfe\x00\x00N\x00o\x00r": "a NorPix sequence; export it as TIFF or AVI",
     rb"SIMPLE  = ": "a FITS file; export it as TIFF",
     rb".{128}DICM": "a DICOM file; export it as TIFF",
     rb"CDF[\x01\x02\x05]": "a netCDF 3 file; save it as netCDF 4",
     rb"\x80[\x04\x05]\x95": "a Python pickle, which could run code; save the frames with numpy.save",
 }
 """The signatures of intact files of kinds that are not read, each with what it is and what to do."""
+_MAKERS = {".mrf": "IDT", ".mcf": "IDT", ".hsv": "iX Cameras", ".b16": "PCO", ".rec": "Mikrotron", ".raww": "Photron"}
+"""The extensions of high-speed cameras' own files that are not read. Read as raw frames, they would give noise."""
 
 
 def read_file(path: Path, options: SourceOptions) -> Reader:
@@ -69,7 +73,10 @@ def read_file(path: Path, options: SourceOptions) -> Reader:
 def _choose(path: Path, head: bytes, options: SourceOptions) -> tuple[str, str]:
     """The module and the function that read a file which begins with `head`."""
     suffix = path.suffix.lower()
-    if options.shape and options.dtype:
+    raw = options.shape and options.dtype
+    if suffix in (".cih", ".cihx") or (suffix == ".mraw" and (beside(path, ".cihx", ".cih") or not raw)):
+        return ".photron", "read_photron"
+    if raw:
         return ".raw", "read_raw"
     for signature, module, function in _SIGNATURES:
         if re.match(signature, head, re.DOTALL):
@@ -77,8 +84,13 @@ def _choose(path: Path, head: bytes, options: SourceOptions) -> tuple[str, str]:
     for signature, kind in _NOT_READ.items():
         if re.match(signature, head, re.DOTALL):
             raise InputError(f"{path} is {kind}.")
-    if encoding_of(head[:4096]):
+    if is_text(head, options.encoding):
         return ".text", "read_text"
+    if maker := _MAKERS.get(suffix):
+        raise InputError(
+            f"{path} is named as a file of {maker}, which is not read. Export it from the camera's software as "
+            "16-bit TIFF, and give that folder with #fps=N."
+        )
     if suffix in (".seq", ".csq"):  # The damage may be to the first frame only.
         return ".flir", "read_seq"
     if suffix in _VIDEO_SUFFIXES or (suffix not in (".dat", ".raw") and not options.shape and _STREAM.match(head)):

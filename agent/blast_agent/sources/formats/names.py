@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 from blast_agent.sources.formats.dates import MONTH
 
@@ -81,3 +82,9 @@ def pattern_for(name: str, other: str) -> str:
     fixed = ["?" * len(part) if at in counters else part for at, part in enumerate(parts)]
     patterns = ("".join(each) for each in (loose, *kept, ending, fixed))
     return next((each for each in patterns if not may_be_frame(other, each)), glob.escape(name))
+
+
+def beside(path: Path, *suffixes: str) -> Path | None:
+    """The file of the same name with the first of these extensions that exists, in small letters or capitals."""
+    named = (path.with_suffix(spelt) for suffix in suffixes for spelt in (suffix, suffix.upper()))
+    return next(filter(Path.is_file, named), None)

@@ -22,6 +22,9 @@ class RawLayout:
     dtype: np.dtype
     header: int = 0
     frame_header: int = 0
+    packed_bits: int = 0
+    """The bits of a pixel, if they follow one another without padding, the highest first."""
+    frame_footer: int = 0
 
     @classmethod
     def given(cls, options: SourceOptions) -> "RawLayout | None":
@@ -31,10 +34,19 @@ class RawLayout:
 
     @property
     def stride(self) -> int:
-        return self.frame_header + self.shape[0] * self.shape[1] * self.dtype.itemsize
+        return self.frame_header + self.pixel_bytes + self.frame_footer
+
+    @property
+    def pixel_bytes(self) -> int:
+        return -(-self.shape[0] * self.shape[1] * (self.packed_bits or 8 * self.dtype.itemsize) // 8)
 
     def pixels(self, data: bytes | bytearray) -> np.ndarray:
-        return np.frombuffer(data, self.dtype, offset=self.frame_header).reshape(self.shape)
+        body = memoryview(data)[self.frame_header : self.frame_header + self.pixel_bytes]
+        if self.packed_bits:
+            from imagecodecs import packints_decode
+
+            return packints_decode(bytes(body), self.dtype, self.packed_bits).reshape(self.shape)
+        return np.frombuffer(body, self.dtype).reshape(self.shape)
 
 
 _CLAMIR = RawLayout((64, 64), np.dtype("<i2"), frame_header=60)
@@ -47,8 +59,9 @@ def read_raw(path: Path, options: SourceOptions) -> Reader:
     if layout is None:
         if path.suffix.lower() != ".dat" or size % _CLAMIR.stride or options.shape or options.dtype:
             raise InputError(
-                f"{path} is in no known format. If it holds raw frames, give their height, "
-                f"width and type, as in '{path}#shape=120x160&dtype=uint16&header=0'."
+                f"{path} is in no known format. If it holds raw frames with whole bytes for each pixel, give their "
+                f"height, width and type, as in '{path}#shape=120x160&dtype=uint16&header=0'. Export packed 10- or "
+                "12-bit pixels as 16-bit TIFF. Text in UTF-16 without a byte-order mark needs #encoding=utf-16-le."
             )
         log.info("%s: reading it as NIT Clamir frames, 64×64 int16 with a 60-byte header each.", path.name)
         layout = _CLAMIR

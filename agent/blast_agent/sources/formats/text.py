@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from blast_agent.sources.formats.text_axes import evenly_spaced, flat_shape, wit
 from blast_agent.sources.formats.text_rows import Row, find_dialect
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import DecodedFrame, Reader, check_size, corrupt, single, tell_once
-from blast_agent.tables.lines import read_lines
+from blast_agent.support.text import UNDECODED, read_lines, wrong_encoding
 
 _MAX_EXTRA_CELLS = 4
 """How many other numbers, such as a counter and a time, may precede a frame that is written as one line."""
@@ -64,10 +64,11 @@ class _Table:
     def __init__(self, path: Path, options: SourceOptions) -> None:
         self.path = path
         self.shape = options.shape
+        self.encoding = options.encoding
         self.empty_columns = 0
         sample, chars = [], 0
-        for line in islice(read_lines(self.path), _SAMPLE_LINES):
-            sample.append(line)
+        for line in islice(read_lines(path, self.encoding), _SAMPLE_LINES):
+            sample.append(_legible(line))
             if (chars := chars + len(line)) > _SAMPLE_CHARS:
                 break
         self.dialect = find_dialect(path, sample, options.decimal)
@@ -80,6 +81,24 @@ class _Table:
         self.flat = self.shape is not None and 0 <= extra <= _MAX_EXTRA_CELLS and self.width > self.shape[1] + 1
         """Whether each frame is one line."""
         self._check_last_column(sample)
+        below_rows = (
+            below for text, below in pairwise(sample) if self._kind(self.dialect.row(0, text), False) == "pixels"
+        )
+        self.double_spaced = not any(map(str.strip, below_rows))
+        """Whether every row has an empty line after it, as where lines end in CR CR LF."""
+
+    def _rows(self) -> Iterator[tuple[str, Row]]:
+        """Each line and its cells, without the empty lines of double spacing."""
+        spacer = False
+        for line, text in enumerate(read_lines(self.path, self.encoding), 1):
+            row = self.dialect.row(line, text)
+            if UNDECODED in text:
+                meant = self.dialect.row(line, _legible(text))
+                if len(row.values) < len(meant.values) >= self.width:
+                    raise wrong_encoding(f"{self.path}, line {line},", "#encoding", self.encoding)
+            if row.cells or not spacer:
+                yield text, row
+            spacer = self.double_spaced and bool(row.cells)
 
     def _check_last_column(self, sample: list[str]) -> None:
         """Say so if the rows end in a separator, since a last column of empty cells looks the same."""
@@ -121,8 +140,7 @@ class _Table:
         size, number = math.prod(self.shape), 0
         if self.width > size:
             tell_once(self.path.parent, f"the first {self.width - size} numbers of each line are taken for no pixels")
-        for line, text in enumerate(read_lines(self.path), 1):
-            row = self.dialect.row(line, text)
+        for text, row in self._rows():
             values = np.array(row.values[-size:])
             headings = (
                 number == 0
@@ -142,8 +160,7 @@ class _Table:
         block, labelled, first_title = _Block(), False, None
         numbered = False  # Whether frames have a short line of numbers, such as a time, above them.
         short: Row | None = None
-        for line, text in enumerate(read_lines(self.path), 1):
-            row = self.dialect.row(line, text)
+        for text, row in self._rows():
             kind = self._kind(row, starts=not block.rows)
             if _COMMENT.match(text) and row.lead and not (kind == "pixels" and labelled):
                 kind = "title" if re.search(r"\d", text) else "empty"
@@ -160,7 +177,7 @@ class _Table:
                 block.size = row.values if _is_size(row) else None
             elif kind not in ("empty", "title"):
                 if not block.rows:
-                    block.line, block.corner = line, kind == "corner"
+                    block.line, block.corner = row.line, kind == "corner"
                     if first_title is None:
                         first_title = block.title
                     elif block.title == first_title and not block.size:  # A header, repeated.
@@ -278,6 +295,11 @@ class _Table:
                 "If each line is a whole frame, give that frame's shape."
             )
         return pixels
+
+
+def _legible(text: str) -> str:
+    """A line without what did not decode, which shows whether that stood among the pixels or in a title."""
+    return re.sub(f"{UNDECODED}+[CF]?", "", text)
 
 
 def _same_height(blocks: list[_Block], least: int) -> bool:

@@ -40,7 +40,7 @@ def read_genicam(address: str, options: SourceOptions) -> Reader:
         for producer in _producers(options):
             harvester.add_file(str(producer), check_existence=True, check_validity=True)
         harvester.update()
-        camera = harvester.create(_index(address, harvester.device_info_list))
+        camera = _first_to_open(harvester, _listings(address, harvester.device_info_list))
         opened.callback(camera.destroy)
         features = camera.remote_device.node_map
         _configure(address, features, options)
@@ -99,16 +99,25 @@ def _producers(options: SourceOptions) -> list[Path]:
     raise InputError("No GenTL producer was found; install the camera maker's, and give its .cti as producer.")
 
 
-def _index(address: str, devices: list[Any]) -> int:
+def _listings(address: str, devices: list[Any]) -> list[int]:
+    """Where in `devices` the one wanted camera is. It is listed once for each producer and network card that see it."""
     wanted = address.removeprefix("genicam:").removeprefix("//")
     names = [[_attribute(device, key) for key in ("serial_number", "user_defined_name", "id_")] for device in devices]
     matches = [index for index, own in enumerate(names) if not wanted or wanted in own]
-    if len(matches) == 1:
-        return matches[0]
+    if len({(_attribute(devices[index], "model"), names[index][0] or names[index][2]) for index in matches}) == 1:
+        return matches
     if not devices:
         raise InputError(f"{address}: no camera was found; check its cable, power and network settings.")
-    listed = ", ".join(f"genicam:{serial or id_} ({id_})" for serial, _, id_ in names)
-    raise InputError(f"{address} does not name exactly one camera; choose among {listed}.")
+    listed = ", ".join(dict.fromkeys(f"genicam:{serial or id_} ({id_})" for serial, _, id_ in names))
+    raise InputError(f"{address} does not name exactly one camera; choose among {listed}, or name its producer.")
+
+
+def _first_to_open(harvester: Any, listings: list[int]) -> Any:
+    """Another maker's producer, or a card on another subnet, may see a camera that it cannot open."""
+    for index in listings[:-1]:
+        with suppress(Exception):
+            return harvester.create(index)
+    return harvester.create(listings[-1])
 
 
 def _configure(address: str, features: Any, options: SourceOptions) -> None:

@@ -18,7 +18,7 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 
 from blast_agent.errors import InputError
-from blast_agent.sources.clocks import plausible_rate
+from blast_agent.sources.clocks import RATE_TOLERANCE, plausible_rate
 from blast_agent.sources.formats.video import LIMITS, frame_pixels
 from blast_agent.sources.live.network import TIMEOUTS, cause_of, check_shape, read_container
 from blast_agent.sources.live.v4l2_driver import Buffer, Device, Format
@@ -56,6 +56,9 @@ def read_device(address: str, options: SourceOptions) -> Reader:
                 check_size(address, form.height, form.width)
                 check_shape(address, (form.height, form.width), options)
                 fps = plausible_rate(device.ask_rate(options.fps))
+                rate = f" at {fps:.4g} frames/s" if fps else ""
+                name = form.fourcc.decode("ascii", "ignore").strip()
+                log.info("%s grants %s, %d×%d pixels%s.", address, name, form.width, form.height, rate)
                 decoder = _Decoder(address, form, options.pixel_type)
                 device.start()
                 opened.pop_all()
@@ -73,7 +76,7 @@ def read_device(address: str, options: SourceOptions) -> Reader:
 
 
 def _choose_format(address: str, device: Device, options: SourceOptions) -> Format | None:
-    """Set the deepest grey format on offer, else a colour one.
+    """Set the deepest grey format on offer, else the plainest of 8 bits that gives the wanted size and rate.
 
     A thermal core's default is 8 bits, with a contrast that changes by itself.
     """
@@ -96,7 +99,13 @@ def _choose_format(address: str, device: Device, options: SourceOptions) -> Form
         if not granted(b"GREY", *_COLOUR, *_JPEG):
             raise InputError(f"{problem}; set the camera to Y10, Y12 or Y16.")
         log.warning("%s; taking 8 bits.", problem)
-    return granted(b"GREY", *_COLOUR, *_JPEG)
+    # USB may carry the wanted rate only as MJPEG, which is lossy and so comes last.
+    shortfalls = {}
+    for code in (b"GREY", *_COLOUR, *_JPEG):
+        if form := granted(code):
+            share = (device.ask_rate(options.fps) or options.fps) / options.fps if options.fps else 1
+            shortfalls[code] = (form.height, form.width) != size, max(1 - RATE_TOLERANCE - share, 0)
+    return granted(min(shortfalls, key=shortfalls.__getitem__)) if shortfalls else None
 
 
 def _frames(address: str, device: Device, decoder: "_Decoder", fps: float | None) -> Iterator[DecodedFrame]:

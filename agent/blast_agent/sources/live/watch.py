@@ -21,7 +21,7 @@ from blast_agent.sources.formats.series import Form
 from blast_agent.sources.live.inotify import Writers
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import IDLE, DecodedFrame, Reader, corrupt
-from blast_agent.tables.lines import encoding_of
+from blast_agent.support.text import is_text
 
 POLL_S = 0.02
 SETTLE_S = 0.3
@@ -163,7 +163,7 @@ class _Watcher:
                         if frame.pixels is not None:
                             file.form = Form.of(frame, reader.unit)
                             break
-                file.ends_line = _ends_line(file.path)
+                file.ends_line = _ends_line(file.path, self.options.encoding)
             except (InputError, OSError) as error:
                 file.form, file.problem = None, str(error)
         return file.form
@@ -209,18 +209,18 @@ class _Watcher:
             file.problem = first.problem
             return None
         # Text that is cut inside its last number still has every pixel.
-        if self.model.ends_line and not _ends_line(file.path):
+        if self.model.ends_line and not _ends_line(file.path, self.options.encoding):
             file.problem = f"{file.path} is cut short in its last line."
             return None
         return chain([first], frames) if self._state(file.path.name) == file.state else None
 
 
-def _ends_line(path: Path) -> bool:
+def _ends_line(path: Path, encoding: str | None) -> bool:
     """Whether this is text with an end to its last line."""
     try:
         with path.open("rb") as file:
-            encoding = encoding_of(file.read(4096))
+            text = is_text(file.read(4096), encoding)
             file.seek(max(file.seek(0, os.SEEK_END) - 4, 0))
-            return encoding is not None and file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
+            return text and file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
     except OSError:
         return False

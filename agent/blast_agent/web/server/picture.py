@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from blast_agent.pool.gauge import pool_centre
-from blast_agent.sources.saturation import saturation
+from blast_agent.sources.saturation import Saturation, saturation
 from blast_agent.support import pictures
 
 PICTURE_SIDE = 480
@@ -27,7 +27,7 @@ class LivePicture:
         self._previous: np.ndarray | None = None
         self._shape: Sequence[int] = ()
         self._drawn: dict[str, Any] | None = None
-        self._clipped = np.zeros((1, 1), bool)
+        self._saturation = Saturation(*np.zeros((2, 1, 1), bool))
         self._extents: deque[tuple[float, float]] = deque(maxlen=50)
         self._centres: deque[tuple[float, np.ndarray]] = deque()
 
@@ -43,19 +43,20 @@ class LivePicture:
         self._pixels, self._drawn = pixels, None
 
     def describe(self, region: Sequence[int] | None) -> dict[str, Any] | None:
-        """The picture and its figures, as JSON. `saturated` is a share of the frame, `saturated_in_region` of
-        `region`.
+        """The picture and its figures, as JSON. `saturated` is a share of the frame, `saturated_in_pool` of the
+        pool within `region`.
         """
         if self._pixels is None:
             return None
         self._drawn = self._drawn or self._draw(self._pixels)
-        part = self._clipped
+        clipped, pool = self._saturation
         if region:
             x, y, width, height = region
-            down, across = (have / whole for have, whole in zip(part.shape, self._shape, strict=True))
+            down, across = (have / whole for have, whole in zip(pool.shape, self._shape, strict=True))
             rows = slice(int(y * down), math.ceil((y + height) * down))
-            part = part[rows, int(x * across) : math.ceil((x + width) * across)]
-        return self._drawn | {"saturated_in_region": float(part.mean()) if part.size else None}
+            columns = slice(int(x * across), math.ceil((x + width) * across))
+            clipped, pool = clipped[rows, columns], pool[rows, columns]
+        return self._drawn | {"saturated_in_pool": float(clipped[pool].mean()) if pool.any() else None}
 
     def _draw(self, pixels: np.ndarray) -> dict[str, Any]:
         plane = pictures.grey(pixels, PICTURE_SIDE)
@@ -64,15 +65,15 @@ class LivePicture:
         self._extents.append((darkest, brightest))
         low, high = min(e[0] for e in self._extents), max(e[1] for e in self._extents)
         levels = np.minimum(pictures.levels(plane, low, high), CLIPPED - 1)
-        self._clipped = saturation(pixels, previous=self._previous).mask
-        levels[pictures.grey(self._clipped, PICTURE_SIDE) > 0] = CLIPPED
+        self._saturation = saturation(pixels, self._previous)
+        levels[pictures.grey(self._saturation.mask, PICTURE_SIDE) > 0] = CLIPPED
         return {
             "shape": self._shape,
             "dtype": str(pixels.dtype),
             "low": low,
             "high": high,
             "brightest": brightest,
-            "saturated": float(self._clipped.mean()),
+            "saturated": float(self._saturation.mask.mean()),
             "pool": self._pool(plane),
             **encode(levels),
         }

@@ -84,11 +84,11 @@ function inWords(offset) {
 
 function showFigures(live) {
   const { picture } = live;
-  const saturated = picture?.saturated_in_region;
+  const saturated = picture?.saturated_in_pool;
   const offRate = live.trained_fps && live.fps && Math.abs(live.fps / live.trained_fps - 1) > OFF_RATE;
   list("aim-figures", [
     ["Frame rate", `${number(live.fps)} /s${live.fps_note}`, offRate ? "bad" : ""],
-    ["Saturated in the region", saturated == null ? "–" : `${(100 * saturated).toFixed(1)}%`, saturated > SATURATED ? "bad" : ""],
+    ["Saturated, of the pool", saturated == null ? "–" : `${(100 * saturated).toFixed(1)}%`, saturated > SATURATED ? "bad" : ""],
     [`Picture${picture ? `, ${picture.dtype}` : ""}`, picture ? size(picture.shape) : "–"],
     ["Brightest", picture ? `${number(picture.brightest)} ${unitOf(live.unit)}` : "–"],
     ...offsetRows(live.expected_pool, picture?.pool),
