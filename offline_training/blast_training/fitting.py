@@ -65,6 +65,7 @@ def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
             {"name": r.name, "frames": n} | ({"options": r.options} if r.options else {})
             for r, n in zip(recordings, survey.frames, strict=True)
         ],
+        "reference_digests": [each.digest() for each in recordings],
         "settings": settings.model_dump(mode="json", exclude_defaults=True),
         "findings": findings,
     }

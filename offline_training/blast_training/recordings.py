@@ -1,5 +1,6 @@
 """Recordings as training and evaluation read them: from a file or an array, and replayable."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -36,6 +37,13 @@ class Recording:
     """Whether `fps` is a fallback, because no rate was given or stated."""
     options: str = ""
     """The options that followed its name, from the `#` on."""
+
+    def digest(self) -> str:
+        """A fingerprint of the pixels, whatever the file's name or format. It costs one reading."""
+        digest = hashlib.sha256()
+        for shot in self.play():
+            digest.update(np.ascontiguousarray(shot.pixels).data)
+        return digest.hexdigest()[:32]
 
     @classmethod
     def of(

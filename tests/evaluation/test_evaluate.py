@@ -15,7 +15,9 @@ import pytest
 
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import Bundle, read_bundle
+from blast_training import fit
 from blast_training.cli.evaluate import evaluate
+from blast_training.evaluation.trials import open_recording
 from blast_training.export import write_bundle
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import BIN, run
@@ -187,11 +189,34 @@ def test_it_says_how_two_bundles_differ(results, capsys):
     assert capsys.readouterr().out.partition("deaf.npz against a.npz\n")[2].splitlines() == [
         "  hours_per_false_alarm: 8.0 → 99",
         "  also trained on clip.blast",
+        "  references compared by file name and length only: an older bundle has no record of their content",
         "  worse on bad.npy: caught in 0.1 s → missed",
         "  better on odd.npy: 1 false alarm → quiet",
+        "  On this footage, deaf.npz is better at avoiding false alarms (0 against 1), "
+        "but a.npz is better at catching faults (1 against 0).",
         "twin.npz against a.npz",
         "  They are the same bundle.",
+        "  On this footage, neither is better overall.",
     ]
+
+
+@pytest.mark.slow
+def test_references_are_compared_by_content_and_a_range_stays_in_the_name(results):
+    np.save("monday.npy", scene(200, seed=1))
+    fit(["monday.npy"], "first.npz", fps=50)
+    first = read_bundle("first.npz")
+    for bundle, name, seed in (("renamed.npz", "./copy.npy", 1), ("other.npz", "monday.npy", 2)):
+        np.save(name, scene(200, seed=seed))
+        digests = [open_recording(name, 50, 50).digest()]
+        provenance = {"references": [{"name": name, "frames": 200}], "reference_digests": digests}
+        manifest = first.manifest.model_copy(update={"provenance": provenance})
+        write_bundle(Bundle.of(manifest, first.arrays), Path(bundle))
+    summary = results(["first.npz", "renamed.npz", "other.npz"], good=["copy.npy", "good.npy#frames=0:50"])
+    changes = [(each["references_added"], each["references_removed"]) for each in summary["comparisons"]]
+    assert changes == [([], []), (["monday.npy"], ["monday.npy"])]
+    warned = [each.split()[0] for each in summary["warnings"] if "trained on the frames of copy.npy" in each]
+    assert warned == ["first.npz", "renamed.npz"]
+    assert summary["recordings"][1]["name"] == "good.npy#frames=0:50"
 
 
 @pytest.mark.slow

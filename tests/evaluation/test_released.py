@@ -33,8 +33,11 @@ def test_the_same_evaluation_gives_the_same_figures(monkeypatch, capsys):
     monkeypatch.chdir(FOLDER)
     evaluate([Path("wall.npz")], good=["good.npy"], faulty=["spot.npy", "unmarked.npy"], as_json=True)
     released = json.loads(Path("evaluation.json").read_text())
-    # That release credited a low threshold with a score that the good recording's false alarm reached too.
-    points = released["methods"][0]["curve"]
-    for point in points:
-        point["median_delay_s"] = points[0]["median_delay_s"]
-    assert_holds(released, json.loads(capsys.readouterr().out))
+    today = json.loads(capsys.readouterr().out)
+    # That release's line missed its own dot. Only the left end, where the good footage is just cleared, stands.
+    (method,), line = today["methods"], released["methods"][0].pop("curve")
+    assert_holds(released, today)
+    assert_holds(line[0], method["curve"][0])
+    (own,) = (point for point in method["curve"] if point["threshold"] == method["threshold"])
+    assert own["per_hour"] == method["false_alarms"]["per_hour"]
+    assert own["median_delay_s"] == method["faults"]["median_delay_s"]

@@ -1,13 +1,15 @@
 """The bookkeeping, on results that are written down."""
 
+import base64
 import math
 import tracemalloc
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from blast_training.evaluation import wording
+from blast_training.evaluation import plots, wording
 from blast_training.evaluation.detectors import Alarm, Belief, FrameResult, Method
 from blast_training.evaluation.summary import curve, doubtful_marks, summarise_method
 from blast_training.evaluation.trace import Trace
@@ -78,10 +80,14 @@ def test_the_curve_gives_no_credit_for_an_invisible_fault(good_s):
     rng = np.random.default_rng(good_s)
     good = tally(good_s * FPS, scores=lambda n: rng.normal())
     unseen = [tally(150, scores=lambda n: rng.normal(), change_frame=0, within_s=10) for _ in range(60)]
-    seen = [tally(150, scores=lambda n: rng.normal() + 20 * (n >= 30), change_frame=0, within_s=10) for _ in range(9)]
-    points = curve([good, *unseen])
-    assert len(points) > 1 and max(point["caught"] for point in points) <= 8
-    assert {(point["caught"], point["median_delay_s"]) for point in curve([good, *seen])} == {(9, 3.0)}
+    seen = [
+        tally(150, [(30, 150)], scores=lambda n: rng.normal() + 20 * (n >= 30), change_frame=0, within_s=10)
+        for _ in range(9)
+    ]
+    assert all(point["caught"] <= 8 for point in curve([good, *unseen])[0])
+    points, no_curve = curve([good, *seen])
+    assert points or (good_s == 20 and "too short" in no_curve)
+    assert all((point["caught"], point["median_delay_s"]) == (9, 3.0) for point in points)
 
 
 def test_catches_that_false_alarms_would_explain_are_said_to_be_so():
@@ -142,10 +148,51 @@ def test_the_median_delay_counts_misses():
 
 
 def test_the_curve_trades_false_alarms_for_delay():
-    good = tally(36_000, scores=lambda n: {1000: 9.0, 1001: 8.0, 5000: 6.0, 9000: 3.0}.get(n, 0.0))
-    faulty = tally(30, scores=float, change_frame=0)
-    found = [(p["threshold"], p["per_hour"], p["median_delay_s"]) for p in curve([good, faulty])]
-    assert np.array(found) == pytest.approx(np.array([(9, 0, 1.0), (6, 1, 0.7), (3, 2, 0.4), (0, 3, 0.1)]))
+    spikes = {1000: 9.0, 1001: 8.0, 5000: 6.0, 9000: 3.0}
+    good = tally(36_000, [(1000, 1002), (5000, 5001)], lambda n: spikes.get(n, 0.0))
+    faulty = tally(30, [(6, 30)], float, change_frame=0)
+    found = [(p["threshold"], p["per_hour"], p["median_delay_s"]) for p in curve([good, faulty])[0]]
+    expected = [(9, 0, 1.0), (6, 1, 0.7), (5, 2, 0.6), (0, 3, 0.1)]
+    assert np.array(found) == pytest.approx(np.array(expected), rel=1e-3)
+
+
+@pytest.mark.parametrize("good_s", [30, 300, 1000])
+def test_the_line_passes_through_its_dot_however_much_good_footage_there_is(good_s):
+    good = tally(good_s * FPS, [(100, 200)], lambda n: 9.2 * (100 <= n < 200))
+    faulty = tally(150, [(51, 150)], lambda n: n / 10, change_frame=0, within_s=10)
+    method = summarise_method([good, faulty])
+    (own,) = (point for point in method["curve"] if point["threshold"] == METHOD.threshold)
+    assert (own["per_hour"], own["median_delay_s"]) == (method["false_alarms"]["per_hour"], 5.1)
+    assert method["curve"][0]["median_delay_s"] == 9.3
+
+    picture = base64.b64decode(plots.trade_off([method]).partition(",")[2])
+    words = [text.text for text in ElementTree.fromstring(picture).iterfind(".//{*}text")]
+    assert {"4", "6", "8"} <= set(words) and any("logarithmic above" in each for each in words)
+
+
+def test_an_alarm_that_the_score_does_not_explain_gives_no_line_and_the_reason():
+    method = summarise_method([tally(3000), tally(150, [(20, 150)], lambda n: n / 10, change_frame=0)])
+    assert method["curve"] == [] and "would miss its dot" in method["no_curve"]
+
+
+def test_a_false_alarm_changes_neither_the_time_not_watched_nor_that_with_the_laser_off():
+    def coverage(in_alarm):
+        result = tally(1)
+        for n in range(1, 200):
+            off, frozen = 50 <= n < 80, 100 <= n < 130
+            state = "alarm" if in_alarm else "idle" if off else "watching"
+            result.take(FrameResult(n, n / FPS, state, None if off or frozen else 0.0, 0.0, usable=not frozen))
+        return summarise_method([result])["coverage"]
+
+    assert coverage(True) == coverage(False)
+    assert (coverage(True)["laser_off_s"], coverage(True)["not_watched_s"]) == pytest.approx((3, 2.7), abs=0.11)
+
+
+def test_blindness_is_put_down_to_its_own_cause():
+    result = tally(10)
+    result.add(FrameResult(n, n / FPS, "blind", None, 0.0, cause="900 W was not trained") for n in range(10, 30))
+    said = wording.unwatched(summarise_method([result])["coverage"])
+    assert said == "Of 3 s, not watched: 2 s (2 s: 900 W was not trained)."
 
 
 def test_the_plots_show_the_catch_and_every_spike():

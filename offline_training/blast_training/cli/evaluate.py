@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -129,17 +130,25 @@ def _read_bundles(paths: Sequence[Path]) -> dict[str, Bundle]:
 
 def _cautions(trials: Sequence["Trial"], bundles: dict[str, Bundle], references: set[str]) -> Iterator[str]:
     """Warnings of what would distort the results: a doubtful label, footage that was trained on, another frame rate."""
+    from blast_training.evaluation.compare import references as references_of
+
     flattery = "If these are the same frames, the false-alarm rate is too low."
     for trial in trials:
         recording = trial.recording
+        digest = cache(recording.digest)
         if trial.caution:
             yield trial.caution
         if recording.name in references:
             yield f"{recording.name} is also a reference of the baselines. {flattery}"
         for name, bundle in bundles.items():
-            trained = bundle.manifest.provenance.get("references", [])
-            if any(Path(each["name"]).name == Path(recording.name).name for each in trained):
-                yield f"{name} was trained on a recording named like {recording.name}. {flattery}"
+            for each in references_of(bundle):
+                if each["digest"] and recording.length in (None, each["frames"]) and digest() == each["digest"]:
+                    yield f"{name} was trained on the frames of {trial.name}, so its false-alarm rate is too low."
+                    break
+                # A digest cannot tell whether two ranges of one file overlap.
+                unsure = not each["digest"] or each["options"] or recording.options
+                if unsure and Path(each["name"]).name == Path(recording.name).name:
+                    yield f"{name} was trained on a recording named like {recording.name}. {flattery}"
             if not math.isclose(recording.fps, rate := bundle.manifest.fps, rel_tol=0.2):
                 trained_at = f"{rate:g}{bundle.rate_note}"
                 yield f"{recording.name} runs at {recording.fps:g} frames/s; {name} was trained at {trained_at}."

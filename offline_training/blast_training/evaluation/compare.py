@@ -1,6 +1,8 @@
 """Comparing each further bundle with the first: its settings, its references, and its result on each recording."""
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+from pathlib import PurePath
 from typing import Any
 
 from blast_agent.bundle import Bundle
@@ -16,19 +18,34 @@ def _settings(bundle: Bundle) -> dict[str, Any]:
     return given | {"model": manifest.model, "fps": manifest.fps}
 
 
-def _references(bundle: Bundle) -> list[str]:
-    return [each["name"] for each in bundle.manifest.provenance.get("references", [])]
+def references(bundle: Bundle) -> list[dict[str, Any]]:
+    """What a bundle was trained on. Each has the `digest` of its pixels, which is None in an older bundle."""
+    provenance = bundle.manifest.provenance
+    pairs = zip_longest(provenance.get("references", []), provenance.get("reference_digests", []))
+    return [{"options": ""} | each | {"digest": digest} for each, digest in pairs if each]
+
+
+def _only_in(bundle: Bundle, other: Bundle, by_content: bool) -> list[str]:
+    def identity(each: Mapping[str, Any]) -> object:
+        return each["digest"] if by_content else (PurePath(each["name"]).name, each["frames"])
+
+    known = set(map(identity, references(other)))
+    return [each["name"] + each["options"] for each in references(bundle) if identity(each) not in known]
+
+
+def is_longer(seconds: float | None, other: float | None) -> bool:
+    """Whether one time is known to be longer than another by enough to matter."""
+    return seconds is not None and other is not None and seconds > max(SLOWER * other, other + SLOWER_S)
 
 
 def _is_worse(result: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     """Whether `result` is worse than `other` in any one respect, so that a gain does not hide a loss."""
     hits = ("caught", "alarmed", "quiet")
-    delay, other_delay = result["delay_s"], other["delay_s"]
     return (
         (other["outcome"] in hits and result["outcome"] not in hits)
         or result["false_alarms"] > other["false_alarms"]
         or result["blind_alarms"] > other["blind_alarms"]
-        or (None not in (delay, other_delay) and delay > max(SLOWER * other_delay, other_delay + SLOWER_S))
+        or is_longer(result["delay_s"], other["delay_s"])
     )
 
 
@@ -40,6 +57,7 @@ def compare(bundles: Mapping[str, Bundle], recordings: Sequence[Mapping[str, Any
         after = _settings(bundle)
         pairs = {each["name"]: (each["results"][first_name], each["results"][name]) for each in recordings}
         worse = [key for key, (old, new) in pairs.items() if _is_worse(new, old)]
+        by_content = all(each["digest"] for each in references(first) + references(bundle))
         comparisons.append(
             {
                 "name": name,
@@ -50,8 +68,9 @@ def compare(bundles: Mapping[str, Bundle], recordings: Sequence[Mapping[str, Any
                     for key in before | after
                     if before.get(key) != after.get(key)
                 },
-                "references_added": [each for each in _references(bundle) if each not in _references(first)],
-                "references_removed": [each for each in _references(first) if each not in _references(bundle)],
+                "references_by": "content" if by_content else "name",
+                "references_added": _only_in(bundle, first, by_content),
+                "references_removed": _only_in(first, bundle, by_content),
                 "worse": worse,
                 "better": [key for key, (old, new) in pairs.items() if _is_worse(old, new) and key not in worse],
             }

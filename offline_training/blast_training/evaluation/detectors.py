@@ -79,6 +79,10 @@ class FrameResult(NamedTuple):
     alarm: Alarm | None = None
     belief: Belief | None = None
     indication: bool = False
+    usable: bool = True
+    """False for a frame that repeats an earlier one or holds absurd values."""
+    cause: str | None = None
+    """Why the state is `blind`."""
 
 
 Run = Callable[[Sequence[Shot]], Sequence[Iterable[FrameResult]]]
@@ -134,7 +138,16 @@ class _BundleRun:
                     sustained, alarm = reading.score, self._alarm(shot, reading, event)
             belief = Belief(reading.run_lengths, reading.posterior, reading.map_run_length, reading.p_change)
             yield FrameResult(
-                reading.frame, reading.time_s, reading.state, score, sustained, alarm, belief, reading.indication
+                reading.frame,
+                reading.time_s,
+                reading.state,
+                score,
+                sustained,
+                alarm,
+                belief,
+                reading.indication,
+                reading.usable,
+                reading.cause,
             )
 
     def _alarm(self, shot: Shot, reading: Reading, event: Event) -> Alarm:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from blast_agent.sources.address import split_options
 from blast_agent.sources.options import parse_uri
 from blast_training.evaluation.trials import Trial
 
@@ -66,13 +67,18 @@ def _full_name(trial: Trial) -> str:
     return trial.recording.name + trial.recording.options
 
 
+def _ranged_name(trial: Trial) -> str:
+    frames = split_options(trial.uri)[1].get("frames")
+    return trial.recording.name + (f"#frames={frames}" if frames else "")
+
+
 def _named_apart(trials: Sequence[Trial]) -> list[Trial]:
-    """Give each trial a unique label: its name, with its `#options` and then its `@FRAME` only where needed."""
-    names, cuts = Counter(each.recording.name for each in trials), Counter(map(_full_name, trials))
+    """Give each trial a unique label: its name and any range, with other options and `@FRAME` where needed."""
+    names, cuts = Counter(map(_ranged_name, trials)), Counter(map(_full_name, trials))
     named = []
     for trial in trials:
-        name = _full_name(trial) if names[trial.recording.name] > 1 else trial.recording.name
-        if cuts[name] > 1 and trial.faulty:
+        name = _full_name(trial) if names[_ranged_name(trial)] > 1 else _ranged_name(trial)
+        if cuts[_full_name(trial)] > 1 and trial.faulty:
             name += " (faulty)" if trial.change_frame is None else f"@{trial.change_frame}"
         named.append(replace(trial, label=name))
     return named

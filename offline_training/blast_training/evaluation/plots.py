@@ -65,22 +65,19 @@ def trade_off(methods: Sequence[dict[str, Any]]) -> str:
         delays = np.array([point["median_delay_s"] for point in points], float)
         handles += delay.plot(rates, delays, **line)
         caught.plot(rates, [100 * point["caught"] / faults["marked"] for point in points], **line)
-        if points and (rate := method["false_alarms"]["per_hour"]) is not None:
+        if (rate := method["false_alarms"]["per_hour"]) is not None:
             dot = {"color": colour, "mec": "white", "ms": 8, "clip_on": False, "zorder": 9 - index / 100}
             caught.plot(rate, 100 * faults["caught"] / faults["marked"], "o", **dot)
             if faults["median_delay_s"] is not None:
                 delay.plot(rate, faults["median_delay_s"], "o", **dot)
-    least = min(point["per_hour"] or np.inf for method in methods for point in method["curve"])
-    delay.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least if least < np.inf else 1)), linscale=0.5)
-    delay.set_xlim(left=0)
-    if delay.get_ylim()[1] > 2:
-        delay.set_yscale("symlog", linthresh=1)
-        top = delay.get_ylim()[1]
-        delay.set_yticks([0, 0.5, *(n * 10**e for e in range(7) for n in (1, 3) if n * 10**e < top)])
-    delay.set(title="Median delay", ylabel="seconds", ylim=(0, None))
+    drawn = [each["per_hour"] for method in methods for each in (*method["curve"], method["false_alarms"])]
+    linear = 10 ** np.floor(np.log10(min(filter(None, drawn), default=1)))
+    delay.set_xscale("symlog", linthresh=linear, linscale=0.5)
+    delay.set_xlim(0, 1.3 * max(linear, *filter(None, drawn), 0))
+    delay.set(title="Median delay", ylabel="seconds", ylim=(0, 1.05 * max(delay.get_ylim()[1], 0.01)))
     caught.set(title="Faults caught", ylabel="%", ylim=(-3, 103))
     for axes in (delay, caught):
-        axes.set_xlabel("false alarms per watched hour")
+        axes.set_xlabel(f"false alarms per watched hour (logarithmic above {linear:g})")
         axes.xaxis.set_major_formatter(_PLAIN)
         axes.yaxis.set_major_formatter(_PLAIN)
         axes.grid(color="#e8ebef")
@@ -120,9 +117,11 @@ def _timeline(axes: Axes, trace: Trace) -> None:
     shade: dict[str, Any] = {"fill": True, "lw": 0, "transform": axes.get_xaxis_transform()}
     axes.plot(times, scores, color=BLUE, lw=0.9, label="score", zorder=3)
     axes.axhline(threshold, color="#222222", lw=0.8, ls="--", label="threshold")
+    axes.set_ylabel("nats")
     low, high = np.nanmin([*scores, threshold, 0]), np.nanmax([*scores, threshold, 1])
     if high - low > 10 * (near := max(abs(threshold), 1)):
-        axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(near)))
+        axes.set_yscale("symlog", linthresh=(linear := 10 ** np.round(np.log10(near))))
+        axes.set_ylabel(f"nats (log. beyond {linear:g})")
         axes.set_ylim(2 * low - 0.1 * near, 2 * high)
     else:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.15 * (high - low))
@@ -131,7 +130,7 @@ def _timeline(axes: Axes, trace: Trace) -> None:
     if trace.trial.change_frame is not None and trace.change_time_s is not None:
         axes.axvline(trace.change_time_s, color=RED, ls=":", lw=1.6, label="first bad frame", clip_on=False)
     axes.yaxis.set_major_formatter(_PLAIN)
-    axes.set(title="Score", xlabel="seconds", ylabel="nats", xlim=(edges[0], edges[-1]))
+    axes.set(title="Score", xlabel="seconds", xlim=(edges[0], edges[-1]))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=5, borderaxespad=0)
 
 

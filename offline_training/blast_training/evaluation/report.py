@@ -42,12 +42,12 @@ def render(summary: dict[str, Any], runs: Sequence[Mapping[str, Trace]]) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    has_curve = any(method["curve"] for method in summary["methods"])
+    has_dot = any(each["faults"]["marked"] and each["false_alarms"]["watched_hours"] for each in summary["methods"])
     return template.render(
         summary,
         say=wording,
         tone=_tone,
-        trade_off=plots.trade_off(summary["methods"]) if has_curve else None,
+        trade_off=plots.trade_off(summary["methods"]) if has_dot else None,
         figures={key: plots.recording(traces[key]) for key in drawn[:MOST_FIGURES]},
         undrawn=max(len(drawn) - MOST_FIGURES, 0),
     )

@@ -1,6 +1,7 @@
 """The evaluation's figures, computed from the tallies. docs/evaluate.md defines them and their JSON."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
@@ -16,7 +17,9 @@ from blast_training.rates import CONFIDENCE, rate_bounds
 FORMAT, FORMAT_VERSION = "blast-monitor evaluation", 1
 CURVE_POINTS = 40
 CHANCE = 0.05
-"""On the curve, a fault counts as caught only at a score that good footage reaches with at most this probability."""
+"""The curve ends at the score that good footage reaches, in the time allowed for a catch, with this probability."""
+AGREEMENT = 0.05
+"""The share by which the median delay that the scores give may differ from the measured one."""
 DOUBT_S = 5.0
 """An alarm raised up to this long before the first bad frame, and still open there, suggests a late mark."""
 
@@ -83,41 +86,75 @@ def noise_level(peaks: np.ndarray, exposed_s: float, threshold: float) -> float:
     return float(peaks[rank - 1]) if rank else max(float(peaks[0]), threshold)
 
 
-def curve(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
-    """One method's false alarms and delays at other thresholds, estimated from its recorded scores.
+def _point(threshold: float, count: int, hours: float, delays: Sequence[float]) -> dict[str, Any]:
+    return {
+        "threshold": _number(threshold),
+        "false_alarms": count,
+        "per_hour": _number(count / hours),
+        "caught": int(np.isfinite(delays).sum()),
+        "median_delay_s": _median(delays),
+    }
 
-    The thresholds fall from the highest score of good footage. Noise alone passes a low one, so a fault counts as
-    caught only once its score passes `noise_level` too.
+
+def curve(tallies: Sequence[Tally]) -> tuple[list[dict[str, Any]], str | None]:
+    """One method's false alarms and delays as its threshold falls; or no points, and the reason.
+
+    The point at its own threshold is as measured. The others are estimated from the recorded scores, and only if
+    those give the measured point too. The curve ends at `noise_level`, below which a catch might be chance.
     """
-    faults = [t for t in tallies if t.trial.change_frame is not None]
+    faults, own = [t for t in tallies if t.trial.change_frame is not None], tallies[0].method.threshold
     # A gap between recordings, so that each one's first peak can begin an alarm.
     peaks = np.concatenate([[-math.inf, *t.peaks] for t in tallies])
-    levels = np.unique(peaks[np.isfinite(peaks)])[::-1]
-    hours = sum(t.good_watched_s + t.good_alarm_s for t in tallies) / 3600
-    if not (faults and len(levels) and hours):
-        return []
     falling = np.sort(peaks[np.isfinite(peaks)])[::-1]
-    noise = [noise_level(falling, t.exposed_s, t.method.threshold) for t in faults]
-    points, most = [], -1
-    for level in levels[np.unique(np.geomspace(1, len(levels), CURVE_POINTS).round().astype(int)) - 1]:
+    hours = sum(t.good_watched_s for t in tallies) / 3600
+    if not (faults and len(falling) and hours):
+        return [], "it needs watched good footage, and a faulty recording whose first bad frame is known"
+
+    def estimate(level: float) -> dict[str, Any]:
         count = int(np.count_nonzero((peaks[1:] > level) & (peaks[:-1] <= level)))
-        if count > most:  # Skip thresholds so low that false alarms merge and their count falls.
-            most, delays = count, [t.delay_at(max(level, least)) for t, least in zip(faults, noise, strict=True)]
-            points.append(
-                {
-                    "threshold": _number(level),
-                    "false_alarms": count,
-                    "per_hour": _number(count / hours),
-                    "caught": int(np.isfinite(delays).sum()),
-                    "median_delay_s": _median(delays),
-                }
-            )
-    return points
+        return _point(level, count, hours, [t.delay_at(level) for t in faults])
+
+    delays = [math.inf if t.delay_s is None else t.delay_s for t in faults]
+    dot, guess = _point(own, sum(t.false_alarms for t in tallies), hours, delays), estimate(own)
+    medians = [math.inf if each["median_delay_s"] is None else each["median_delay_s"] for each in (dot, guess)]
+    if (
+        guess["caught"] != dot["caught"]
+        or bool(guess["false_alarms"]) != bool(dot["false_alarms"])
+        or not math.isclose(*medians, rel_tol=AGREEMENT, abs_tol=2 * tallies[0].method.step_s)
+    ):
+        return [], "its alarms do not follow from its score and threshold alone, so a line would miss its dot"
+    least = min(own, max(noise_level(falling, t.exposed_s, own) for t in faults))
+    levels = np.unique(falling[falling >= least])[::-1]
+    picked = (
+        levels[np.unique(np.geomspace(1, len(levels), CURVE_POINTS).round().astype(int)) - 1] if len(levels) else []
+    )
+    points: list[dict[str, Any]] = []
+    for level in sorted({*picked, own}, reverse=True):
+        point = dot if level == own else estimate(level)
+        # False alarms merge at a low threshold, so that their count can fall. Such points are left out.
+        most = dot["false_alarms"] if level > own else math.inf
+        if (points[-1]["false_alarms"] if points else -1) < point["false_alarms"] < most:
+            points.append(point)
+    if len(points) < 2:
+        return [], "the good footage is too short to show what another threshold would give"
+    return points, None
+
+
+def _coverage(tallies: Sequence[Tally]) -> dict[str, Any]:
+    causes: Counter[str] = Counter()
+    for tally in tallies:
+        causes.update(tally.unwatched)
+    return {
+        "duration_s": _number(math.fsum(seconds for t in tallies for seconds in t.seconds.values())),
+        "laser_off_s": _number(sum(t.laser_off_s for t in tallies)),
+        "not_watched_s": _number(math.fsum(causes.values())),
+        "causes": {cause: _number(seconds) for cause, seconds in causes.most_common()},
+    }
 
 
 def summarise_method(tallies: Sequence[Tally]) -> dict[str, Any]:
     """One entry of the JSON's `methods`, from that method's tally on each recording."""
-    method = tallies[0].method
+    method, (points, no_curve) = tallies[0].method, curve(tallies)
     return {
         "name": method.name,
         "model": method.model,
@@ -127,7 +164,9 @@ def summarise_method(tallies: Sequence[Tally]) -> dict[str, Any]:
         "false_alarms": _false_alarms(tallies),
         "faults": _faults(tallies),
         "seconds": {state: _number(sum(t.seconds[state] for t in tallies)) for state in TIMES},
-        "curve": curve(tallies),
+        "coverage": _coverage(tallies),
+        "curve": points,
+        "no_curve": no_curve,
     }
 
 
@@ -143,6 +182,7 @@ def _result(tally: Tally) -> dict[str, Any]:
         "late_alarm_s": _number(tally.since_mark_s(tally.late)),
         "located": tally.located,
         "seconds": {state: _number(seconds) for state, seconds in tally.seconds.items()},
+        "coverage": _coverage([tally]),
         "alarms": [
             {key: value for key, value in alarm._asdict().items() if key not in ("snapshot", "deviation", "onset")}
             | {"false": tally.is_false(alarm)}

@@ -2,10 +2,12 @@
 
 import math
 from array import array
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Literal
 
 from blast_agent.events import State
+from blast_agent.store.records.sampler import NO_FRAMES, UNUSABLE
 from blast_training.evaluation.detectors import Alarm, FrameResult, Method
 from blast_training.evaluation.trials import Trial
 
@@ -21,6 +23,8 @@ STALL_S = 0.2
 """Going without a scored frame for this long, plus one step, counts as blind unless the laser is off."""
 GRACE_S, GRACE_FRAMES = 1.0, 5
 """An alarm this soon after a fault's end still belongs to the fault. The longer of the two applies."""
+MOST_CAUSES = 8
+"""The most causes of blindness that a tally tells apart. Their words may hold a changing number."""
 LEAST_WATCHED = 0.2
 """The share of a good recording that must have been watched for it to be called quiet."""
 
@@ -45,6 +49,14 @@ class Tally:
         self.state: State = "watching"
         """The state that the last frame was counted under. A freeze is blind here sooner than in the monitor."""
         self.seconds = dict.fromkeys(TIMES, 0.0)
+        self.laser_off_s = 0.0
+        """Seconds without a pool to judge, whether or not an alarm was open."""
+        self.unwatched: defaultdict[str, float] = defaultdict(float)
+        """The seconds not watched, by cause. As in a build's record, a laser that is off is none, and an open alarm
+        excuses none."""
+        self.seen = True
+        """Whether the last frame counted as watched."""
+        self._usable_s = -math.inf
         self.good_watched_s = self.good_alarm_s = 0.0
         """Seconds of good footage spent watching, and spent in alarm."""
         self.false_alarms = self.fault_alarms = 0
@@ -130,10 +142,11 @@ class Tally:
         """Add the time since the previous frame to its state's total, and return it in seconds."""
         state, now = result.state, result.time_s
         if not self.last:
-            self._evidence_s = now
+            self._evidence_s = self._usable_s = now
         passed = seconds = max(now - self.last.time_s, 0.0) if self.last else self._frame_s
         if seconds > max(STALL_S, 4 * self._frame_s):  # Frames are missing.
             self.seconds["blind"] += seconds - self._frame_s
+            self.unwatched[NO_FRAMES] += seconds - self._frame_s
             seconds = self._frame_s
         if result.score is not None or state == "idle":
             self._evidence_s = now
@@ -141,12 +154,25 @@ class Tally:
             state = "blind"
         self.state = state
         self.seconds[state] += seconds
+        self._cover(result, seconds)
         self.saw |= result.score is not None
         if good and state == "watching" and self.saw:
             self.good_watched_s += seconds
         elif good and state == "alarm":
             self.good_alarm_s += seconds
         return passed
+
+    def _cover(self, result: FrameResult, seconds: float) -> None:
+        if result.usable:
+            self._usable_s = result.time_s
+        self.seen = self.state != "blind" and result.time_s - self._usable_s <= self._patience_s
+        if not self.seen:
+            cause = result.cause or UNUSABLE
+            self.unwatched[cause if cause in self.unwatched or len(self.unwatched) < MOST_CAUSES else "other"] += (
+                seconds
+            )
+        elif self.state == "idle" or (self.state == "alarm" and result.usable and result.score is None):
+            self.laser_off_s += seconds
 
     def _keep_peak(self, result: FrameResult) -> None:
         if result.score is None:

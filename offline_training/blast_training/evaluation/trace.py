@@ -83,7 +83,7 @@ class Trace(Tally):
             self.columns.append(Column(result.time_s))
         column = self.columns[-1]
         column.frames += 1
-        column.unwatched += self.state in ("idle", "blind")
+        column.unwatched += not self.seen
         column.in_alarm += self.state == "alarm"
         if result.score is not None and result.score > column.score:
             column.score = result.score

@@ -1,11 +1,10 @@
 """The summary's figures in words, the same on the terminal and in the report."""
 
-import math
+from collections.abc import Iterator
 from typing import Any
 
+from blast_training.evaluation.compare import is_longer
 from blast_training.rates import rate_bounds
-
-_UNWATCHED = {"idle": "with the laser off", "blind": "without usable frames"}
 
 
 def figure(value: float | None) -> str:
@@ -68,11 +67,12 @@ def faults(method: dict[str, Any]) -> str:
     return " ".join(sentences) or "No faulty recording was given, so nothing shows that it would alarm."
 
 
-def unwatched(seconds: dict[str, float]) -> str:
-    """A sentence on the time not watched, from the seconds in each state."""
-    total = math.fsum(seconds.values())
-    parts = [f"{duration(seconds[key])} {words}" for key, words in _UNWATCHED.items() if seconds[key]]
-    return f"Of {duration(total)}, not watched: {' and '.join(parts) or 'none'}."
+def unwatched(coverage: dict[str, Any]) -> str:
+    """Sentences on the time not watched, with its causes, and on the time with the laser off."""
+    causes = "; ".join(f"{duration(seconds)}: {cause}" for cause, seconds in coverage["causes"].items())
+    missed = f"{duration(coverage['not_watched_s'])} ({causes})" if causes else "none"
+    off = f" The laser was off for {duration(coverage['laser_off_s'])}." if coverage["laser_off_s"] else ""
+    return f"Of {duration(coverage['duration_s'])}, not watched: {missed}.{off}"
 
 
 def outcome(result: dict[str, Any]) -> str:
@@ -81,7 +81,10 @@ def outcome(result: dict[str, Any]) -> str:
     if not result["watched"]:
         extra.append("nothing watched")
     elif result["watched_share"] < 0.75:
-        extra.append(f"{figure(round(100 * result['watched_share'], 1))}% of it watched")
+        coverage = result["coverage"]
+        for key, words in (("not_watched_s", "not watched"), ("laser_off_s", "with the laser off")):
+            if share := round(100 * coverage[key] / coverage["duration_s"], 1):
+                extra.append(f"{figure(share)}% of it {words}")
     if result["blind_alarms"]:
         extra.append(counted(result["blind_alarms"], "blind alarm"))
     if result["late_alarm_s"] is not None:
@@ -107,6 +110,8 @@ def differences(comparison: dict[str, Any], recordings: list[dict[str, Any]]) ->
     for key, words in (("references_added", "also trained on"), ("references_removed", "not trained on")):
         if comparison[key]:
             lines.append(f"{words} {', '.join(comparison[key])}")
+    if comparison["references_by"] == "name":
+        lines.append("references compared by file name and length only: an older bundle has no record of their content")
     results = {each["name"]: each["results"] for each in recordings}
     old, new = comparison["against"], comparison["name"]
     changes = [
@@ -117,6 +122,40 @@ def differences(comparison: dict[str, Any], recordings: list[dict[str, Any]]) ->
     return lines + (changes or ["No recording tells them apart."])
 
 
+def conclusion(comparison: dict[str, Any], summary: dict[str, Any]) -> str:
+    """One sentence on which of two bundles did better, and at what."""
+    names = comparison["name"], comparison["against"]
+    methods = {method["name"]: method for method in summary["methods"]}
+    gains = []
+    for one, other in (names, names[::-1]):
+        if found := list(_gains(methods[one], methods[other])):
+            gains.append(f"{one} is better at {' and at '.join(found)}")
+    if not gains:
+        return "On this footage, neither is better overall."
+    return f"On this footage, {', but '.join(gains)}."
+
+
+def _gains(one: dict[str, Any], other: dict[str, Any]) -> Iterator[str]:
+    """What the method `one` did better than `other`, over all recordings."""
+    pair = one, other
+    caught = [each["faults"]["caught"] + each["faults"]["unmarked_alarmed"] for each in pair]
+    if caught[0] > caught[1]:
+        yield f"catching faults ({caught[0]} against {caught[1]})"
+    delays = [each["faults"]["median_delay_s"] for each in pair]
+    if is_longer(delays[1], delays[0]):
+        yield f"alarming soon ({duration(delays[0])} against {duration(delays[1])} in the median)"
+    counts = [each["false_alarms"]["count"] for each in pair]
+    stuck = [each["false_alarms"]["in_alarm_s"] for each in pair]
+    # One false alarm that never clears leaves no room for a second.
+    if counts[0] < counts[1]:
+        yield f"avoiding false alarms ({counts[0]} against {counts[1]})"
+    if counts[0] >= counts[1] and is_longer(stuck[1], stuck[0]):
+        yield f"staying out of false alarm ({duration(stuck[0])} in it against {duration(stuck[1])})"
+    missed = [each["coverage"]["not_watched_s"] for each in pair]
+    if is_longer(missed[1], missed[0]):
+        yield f"keeping watch ({duration(missed[0])} not watched against {duration(missed[1])})"
+
+
 def text_report(summary: dict[str, Any]) -> str:
     """The summary as `evaluate` prints it."""
     lines = []
@@ -124,7 +163,7 @@ def text_report(summary: dict[str, Any]) -> str:
         name = method["name"]
         lines += [f"{name} ({method['model']})", f"  {false_alarms(method)}", f"  {faults(method)}"]
         if method["model"] != "baseline":
-            lines.append(f"  {unwatched(method['seconds'])}")
+            lines.append(f"  {unwatched(method['coverage'])}")
             lines += [
                 f"    {each['kind']:<7}{each['name']}: {outcome(each['results'][name])}"
                 for each in summary["recordings"]
@@ -132,4 +171,5 @@ def text_report(summary: dict[str, Any]) -> str:
     for each in summary["comparisons"]:
         lines.append(f"{each['name']} against {each['against']}")
         lines += [f"  {line}" for line in differences(each, summary["recordings"])]
+        lines.append(f"  {conclusion(each, summary)}")
     return "\n".join(lines)
