@@ -1,5 +1,6 @@
 """Events, in the one form that they take on standard output, in the store and on MQTT."""
 
+import re
 import uuid
 from datetime import UTC, datetime
 from typing import Any, Literal, TypedDict
@@ -57,6 +58,16 @@ class Event(TypedDict):
 
 def utc_now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def split_age(kind: Kind, cause: str) -> tuple[str, str | None]:
+    """A cause without the age that the change had when its alarm was raised, and that age, such as "0.32 s".
+
+    Read later, it would pass for the incident's length.
+    """
+    if kind == "process" and (age := re.search(r" for ([\d.]+(?:e[+-]?\d+)? s)(?=;|$)", cause)):
+        return cause[: age.start()] + cause[age.end() :], age[1]
+    return cause, None
 
 
 def raised(

@@ -15,12 +15,14 @@ from pydantic import BaseModel
 from blast_agent.errors import InputError
 from blast_agent.events import Event
 from blast_agent.store.database import COUNTERS_LOST
+from blast_agent.store.history import History
 from blast_agent.store.state_dir import NewerNoteError, StateDir, read_note, write_note
 from blast_agent.store.writer import Store
 
 log = logging.getLogger(__name__)
 
 _COUNTER = "hold"
+_LOOK_BACK = 1000
 TOPIC, METRIC, NODE = "the topic command/acknowledge", "a Sparkplug host", "the controller"
 """The acknowledge signals, by the names that the log gives them."""
 
@@ -86,8 +88,7 @@ class Hold:
         if note is None and stored >= 0:
             self._doubt_signals()
         if stored > 0 and not state.active:
-            last = store.alarms()[2]
-            self._set(last if last and last["kind"] == "process" else None)
+            self._set(self._last_alarm())
         elif note is None and store.counter(COUNTERS_LOST):
             self._keep_set(f"{store.path.name} and {self._path.name} were damaged or deleted")
         self._save()
@@ -176,6 +177,13 @@ class Hold:
         state = self._state
         state.active, state.is_new, state.alarm, state.cause = True, False, dict(alarm) if alarm else None, None
         self._paused, self._set_at, self._ignored = False, time.monotonic(), {}
+
+    def _last_alarm(self) -> Event | None:
+        """The newest process alarm that could set the hold. Blind alarms may have followed it."""
+        with suppress(InputError), History(self._store.path.parent) as history:
+            alarms = history.incidents(kind="process", limit=_LOOK_BACK)
+            return next((each.raised for each in alarms if not each.shadow), None)
+        return None
 
     def _keep_set(self, why: str) -> None:
         self._set(None)

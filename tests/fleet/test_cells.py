@@ -31,6 +31,13 @@ def conditions(fleet, now=1):
     return [(cell["name"], cell["condition"]) for cell in fleet.view(now)["cells"]]
 
 
+def test_blindness_hides_neither_an_open_alarm_nor_a_hold(fleet):
+    tell(fleet, "open", state="blind", alarm=alarm("blind"), process_alarm=alarm("process"))
+    tell(fleet, "held", state="blind", alarm=alarm("blind"), hold=True)
+    assert conditions(fleet) == [("open", "alarm"), ("held", "hold")]
+    assert all("Also blind: why." in cell["reason"] for cell in fleet.view(1)["cells"])
+
+
 def test_the_worst_come_first(fleet):
     tell(fleet, "cell-10")
     tell(fleet, "cell-9")

@@ -15,6 +15,21 @@ def card(page, name):
     return page.locator("article").filter(has=page.get_by_text(name, exact=True))
 
 
+def keep_still_under_a_finger(page, cells):
+    aimed_at = card(page, "cell-20").locator(".work")
+    aimed_at.hover(force=True)
+    page.mouse.down()
+    box = aimed_at.bounding_box()
+    cells.raise_("cell-3", "a cause that is long enough to make its card a good deal taller " * 3)
+    cells.raise_("cell-180", "another")
+    expect(card(page, "cell-180").locator(".condition")).to_have_text("alarm")
+    assert aimed_at.bounding_box() == box
+    under = page.evaluate("({ x, y }) => document.elementFromPoint(x + 5, y + 5).href", box)
+    assert under == "http://cell-20.plant.example:8750/"
+    page.mouse.move(0, 0)
+    page.mouse.up()
+
+
 def test_two_hundred_cells_worst_first_until_the_broker_and_then_the_server_go(page, broker, tmp_path):
     asked = []
     page.on("request", lambda request: asked.append(request.url))
@@ -30,6 +45,8 @@ def test_two_hundred_cells_worst_first_until_the_broker_and_then_the_server_go(p
         expect(card(page, "cell-150").locator("a")).to_have_attribute("href", "http://cell-150.plant.example:8750/")
         expect(card(page, "cell-7").locator(".condition")).to_have_text("silent")
         assert page.locator("img").count() == card(page, "cell-99").locator("a[href]").count() == 0
+
+        keep_still_under_a_finger(page, cells)
 
         page.get_by_label("Filter the cells").fill("b-1149")
         expect(page.locator("article a")).to_have_text(["cell-150"])
@@ -54,6 +71,11 @@ def test_a_real_agent_shows_its_build_its_alarm_its_page_and_its_death(page, rig
         expect(cell.locator(".work")).to_have_text("B-7 · layer 12")
         rig.camera.showing = "faulty"
         expect(cell.locator(".alarm")).to_contain_text(rig.event("process raised")["cause"][:20])
+        rig.camera.showing = "frozen"
+        expect(cell.locator(".reason")).to_contain_text("Also blind")
+        expect(cell.locator(".condition")).to_have_text("alarm")
+        expect(cell.locator(".alarm")).to_contain_text(rig.event("process raised")["cause"][:20])
+        expect(cell.locator(".alarm")).not_to_contain_text(" for ")
         rig.process.kill()
         expect(cell.locator(".condition")).to_have_text("silent")
         expect(cell.locator(".alarm")).to_contain_text("Last known")

@@ -52,6 +52,14 @@ def test_the_json_has_layers_incidents_and_indications(state):
     assert (gap["first_layer"], gap["duration_s"], gap["cause"]) == (12, 3.3, "no light")
 
 
+@pytest.mark.parametrize(("verdict", "word"), [("false", "good"), ("real", "faulty")])
+def test_a_builds_verdict_is_given_in_words_that_read_one_way(tmp_path, verdict, word):
+    Script(tmp_path, build="B").run(1).stop()
+    add_verdict(tmp_path, verdict, build="B")
+    text = report(tmp_path, ".html").decode()
+    assert f"<b>{word}</b>" in text and f"<b>{verdict}</b>" not in text
+
+
 def test_the_csv_says_the_same_and_holds_no_formula(state):
     rows = list(csv.DictReader(io.StringIO(report(state, ".csv").decode(), newline="")))
 

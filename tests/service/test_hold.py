@@ -87,6 +87,14 @@ def test_a_bit_that_is_stuck_acknowledges_nothing_even_after_a_restart(cell, by)
     assert cell.holds_after(by, 0, 1) == [True, False] and cell.hold.problem is None
 
 
+def test_a_hold_without_its_note_still_names_its_alarm_after_a_blind_one(cell):
+    alarm = cell.alarm()
+    cell.store.commit(raised("blind", 2, "no frames"))
+    (cell.folder / "hold.json").unlink()
+    cell.restart()
+    assert (cell.hold.alarm["id"], cell.hold.alarm["time"]) == (alarm["id"], alarm["time"])
+
+
 def test_a_count_acknowledges_when_it_changes_and_not_when_it_is_found_or_restored(cell):
     cell.alarm()
     cell.hold.hear(Level(NODE, 7, found=True))

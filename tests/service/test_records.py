@@ -12,17 +12,17 @@ from blast_agent.sources import Frame, open_source
 from blast_agent.store.clips import LEAD_FRAMES, ClipWriter
 from blast_agent.store.evidence import FILES
 from blast_agent.store.recent import Recent
-from blast_agent.store.snapshots import draw_snapshots
+from blast_agent.store.snapshots import Picture, draw_snapshots
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
 
 
-def watch_with(evidence, folder, frames, fps=50):
+def watch_with(evidence, folder, frames, fps=50, commanded=lambda number: {}):
     """Returns the alarms. Waits for each write, as the seconds between real alarms would."""
     monitor, alarms = Monitor.load(small_bundle(folder / "good.npz", clear_s=0.1)), []
     for number, pixels in enumerate(frames):
         reading = monitor.update(pixels, number / fps)
-        evidence.keep(Frame(number, number / fps, pixels), reading, {"layer": number // 100})
+        evidence.keep(Frame(number, number / fps, pixels), reading, {"layer": number // 100} | commanded(number))
         if reading.events and reading.events[0]["event"] == "raised":
             wait_for(lambda: evidence.written == 2 * len(alarms))
             alarms.extend(reading.events)
@@ -73,9 +73,25 @@ def test_the_before_picture_is_the_good_frame_that_heads_the_same_way():
     right, fault = left[:, ::-1], 0.7 * left
 
     def before(*earlier):
-        return dict(draw_snapshots(earlier, fault, np.zeros((4, 4)), [0, 0, 32, 24], None, ""))["before"]
+        return dict(
+            draw_snapshots([*map(Picture, earlier)], Picture(fault), np.zeros((4, 4)), [0, 0, 32, 24], None, "")
+        )["before"]
 
     assert before(right, left, right) == before(left) != before(right)
+
+
+@pytest.mark.parametrize(
+    ("low", "before"), [(range(200, 230), "at 400 W, 10 mm/s"), ((), "expected at 400 W, 10 mm/s")]
+)
+def test_before_is_at_the_settings_of_after_and_both_state_them(tmp_path, low, before):
+    def commanded(number):
+        return {"power": 400 if number >= 300 or number in low else 500, "speed": 10}
+
+    evidence = ClipWriter(tmp_path / "evidence", 100)
+    (alarm,) = watch_with(evidence, tmp_path, scene(340, faults=[(300, 340)]), commanded=commanded)
+    for name, words in (("before.png", before), ("after.png", "at 400 W, 10 mm/s")):
+        with Image.open(evidence.find(alarm["id"], name)) as picture:
+            assert picture.info["Description"] == words
 
 
 def test_a_fast_cameras_clip_is_bounded(tmp_path):

@@ -98,3 +98,11 @@ def test_a_live_name_that_does_not_decode_is_left_out_until_its_encoding_is_name
 def test_double_spaced_frames_stay_apart(saved, end, count):
     path = saved("".join(rows(frame, end=end) + end for frame in FRAMES[:count]))
     np.testing.assert_array_equal(read(path), FRAMES[:count])
+
+
+@pytest.mark.parametrize("stray", ["\n", "  \n", ";;;\n"])
+@pytest.mark.parametrize("line", [1, 8, 25, 90])
+def test_a_stray_empty_line_within_a_frame_parts_nothing(saved, stray, line):
+    lines = "\n".join(map(rows, FRAMES)).splitlines(keepends=True)
+    lines.insert(line, stray)
+    np.testing.assert_array_equal(read(saved("".join(lines))), FRAMES)

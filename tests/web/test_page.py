@@ -106,10 +106,13 @@ def test_on_a_phone_nothing_hides_a_new_alarm_or_a_crash(rig, open_page):
     expect(page.locator("#state")).to_be_in_viewport(ratio=1)
     expect(page).to_have_title(re.compile("No contact"))
     expect(page.locator("#incident-summary")).to_contain_text("Open when last heard")
+    page.get_by_role("link", name="Builds").click()
     rig.camera.showing, restarted = "good", time.time()
     rig.start()
     expect(page.locator("#state")).to_have_text("Watching")
-    expect(page.locator("#hold")).to_contain_text("not acknowledged")
+    expect(page.locator("#hold")).to_contain_text(re.compile(r"alarm of \d\d:\d\d.* not acknowledged"))
+    *_, held = (row for row in rig.history()["incidents"] if row["kind"] == "process")
+    expect(page.get_by_role("link", name="Open", exact=True)).to_have_attribute("href", f"#incident/{held['id']}")
 
     rows = json.loads(rig.get("api/unwatched", Authorization=f"Bearer {token}")[1])["rows"]
     (down_s,) = (row["duration_s"] for row in rows if row["cause"] == "agent not running")
@@ -179,12 +182,17 @@ def test_aiming_needs_no_bundle_and_keeps_the_region_of_interest(rig, page):
     page.reload()
     expect(page.locator("#roi-flag")).to_have_text("--roi 8,6,17,18")
 
-    page.get_by_label("Width", exact=True).fill("25")
-    expect(page.locator("#region-note")).to_contain_text("beyond the picture")
+    page.get_by_label("Width", exact=True).select_text()
+    page.keyboard.type("25")  # The 2 alone would fit.
+    page.locator("#aim-advice").click()
+    with page.expect_response(re.compile(r"api/live.*roi=8%2C6%2C17%2C18")):
+        expect(page.locator("#region-note")).to_contain_text("beyond the picture")
+    expect(page.get_by_label("Width", exact=True)).to_have_value("25")
+    expect(page.locator("#roi-flag")).to_be_empty()
     for name, value in {"x": "0", "Width": "3"}.items():
         page.get_by_label(name, exact=True).fill(value)
     expect(setting).to_have_text("roi: [0, 6, 3, 18]")
-    expect(page.locator("#aim-figures")).to_contain_text("Saturated, of the pool0.0%")
+    expect(page.locator("#aim-figures")).to_contain_text("Saturated, of the poolNo pool")
     assert rig.stop() == 0
     assert not rig.state.exists()
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent.errors import InputError
+from blast_agent.events import split_age
 from blast_agent.settings import read_settings
 from blast_agent.store.history import History
 from blast_agent.store.records.reader import Records
@@ -39,7 +40,7 @@ COLUMNS = {
 }
 BRIEF = COLUMNS | {
     "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s",
-    "incidents": "id raised kind onset duration_s build layer shadow verdict deviation cause",
+    "incidents": "id raised kind onset duration_s build layer shadow verdict by deviation cause note",
     "notices": "time build layer text",
 }
 TITLES = {"builds": "Builds", "incidents": "Incidents", "gaps": "Not watched", "notices": "Notices"}
@@ -69,6 +70,8 @@ def history(
         writer.writerow(columns)
         writer.writerows([inert(row[column]) for column in columns] for row in tables[as_csv])
     else:
+        for row in tables["incidents"]:
+            row["cause"] = split_age(row["kind"], row["cause"])[0]
         listed = {name: rows for name, rows in tables.items() if rows or not doubt}
         print(
             "\n\n".join(
@@ -127,10 +130,12 @@ def text_table(title: str, columns: list[str], rows: list[Row]) -> str:
 
 
 def _cell(column: str, value: Any) -> str:
-    if value is None or value is False:
+    if value is None or value is False or value == "":
         return "-"
     if column in ("start", "end", "raised", "time"):
         return value[:19].replace("T", " ")
+    if column == "note":
+        return " ".join(value.split())
     if column == "id":
         return value[:8]
     if column == "deviation":

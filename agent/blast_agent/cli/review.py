@@ -14,7 +14,7 @@ from blast_agent.errors import InputError
 from blast_agent.files import check_writable
 from blast_agent.settings import read_settings
 from blast_agent.store.records.pack import write_pack
-from blast_agent.store.records.verdicts import add_verdict
+from blast_agent.store.records.verdicts import OF_A_BUILD, add_verdict
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,12 @@ def review(
             by = getpass.getuser()
     state_dir = read_settings(config, needs_bundle=False).state_dir
     stored = add_verdict(state_dir, verdict.value, incident=incident, build=build, note=note, by=by or "")
-    print(f"{stored['subject']} {stored['id']}: {stored['verdict']}")
+    print(_judged(stored["subject"], stored["id"], stored["verdict"]))
+
+
+def _judged(subject: str, id_: str, verdict: str) -> str:
+    meaning = f" (the build is {OF_A_BUILD[verdict]})" if subject == "build" and verdict != "unsure" else ""
+    return f"{subject} {id_}: {verdict}{meaning}"
 
 
 def pack(
@@ -73,7 +78,7 @@ def pack(
         output, settings.state_dir, settings.device_id, recipe, since.date().isoformat() if since else ""
     )
     for each in packed.reviewed:
-        print(f"{each.subject} {each.id}: {each.verdict}")
+        print(_judged(each.subject, each.id, each.verdict))
         if not each.recordings:
             setting = "records.footage_mb" if each.subject == "build" else "evidence.max_mb"
             log.warning(

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ValidationError
 
-from blast_agent.events import Kind, State
+from blast_agent.events import Kind, State, split_age
 from blast_agent.fleet.settings import MAX_CELLS, is_page_address
 from blast_agent.links.mqtt.messages import clip
 
@@ -40,6 +40,7 @@ class _State(BaseModel):
 
     state: State
     alarm: _Alarm | None = None
+    process_alarm: _Alarm | None = None
     hold: bool = False
     hold_cause: Text | None = None
     shadow: bool = False
@@ -115,7 +116,10 @@ class Fleet:
         condition, reason = self._condition(cell, now)
         page = self._expected.get(name) or state["page"]
         unreadable = [f"Its last message on `{kind}` could not be read." for kind in sorted(cell.unreadable)]
+        if alarm := state.pop("process_alarm") or state["alarm"]:
+            alarm["cause"] = split_age(alarm["kind"], alarm["cause"])[0]
         return state | {
+            "alarm": alarm,
             "name": name,
             "condition": condition,
             "reason": reason,
@@ -138,10 +142,15 @@ class Fleet:
         if now - max(self._connected, cell.heard or self._connected) > self._silent_after_s:
             return "silent", "The agent sends nothing."
         state = cell.state
-        if state.state == "alarm" and not (state.alarm and state.alarm.kind == "test"):
-            return "alarm", None
-        if state.hold and state.state != "blind":
-            return "hold", state.hold_cause or "An alarm waits to be acknowledged."
+        blind = None
+        if state.state == "blind":
+            blind = (
+                f"Also blind: {state.alarm.cause}." if state.alarm and state.alarm.kind == "blind" else "Also blind."
+            )
+        if state.process_alarm or (state.state == "alarm" and not (state.alarm and state.alarm.kind == "test")):
+            return "alarm", blind
+        if state.hold:
+            return "hold", " ".join(filter(None, [state.hold_cause or "An alarm waits to be acknowledged.", blind]))
         return "test" if state.alarm and state.alarm.kind == "test" and state.state != "blind" else state.state, None
 
 

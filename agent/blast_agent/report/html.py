@@ -8,12 +8,14 @@ from pathlib import Path
 import jinja2
 from PIL import Image
 
+from blast_agent.events import split_age
 from blast_agent.report.charts import charts
 from blast_agent.report.figures import data_address
 from blast_agent.report.maps import SIZE_PALETTE, SIZE_REACH, Maps
 from blast_agent.report.track import Track
 from blast_agent.store.records.reader import Row
 from blast_agent.store.records.samples import AXES
+from blast_agent.store.records.verdicts import OF_A_BUILD
 
 MAX_CARDS, MAX_INCIDENTS, MAX_ROWS, MAX_INDICATIONS, PRINTED_LAYERS = 60, 1000, 60, 60, 12
 PICTURES = {"before": "Before", "after": "At the alarm", "change": "Departure from good"}
@@ -22,7 +24,10 @@ PICTURE_SIDE = 400
 
 def as_html(report: Row, track: Track, evidence: Path) -> bytes:
     """Render a report. `evidence` is the folder that holds the incidents' pictures."""
-    incidents = [row | {"number": number} for number, row in enumerate(report["incidents"], 1)]
+    incidents = []
+    for number, row in enumerate(report["incidents"], 1):
+        cause, age = split_age(row["kind"], row["cause"])
+        incidents.append(row | {"number": number, "cause": cause, "age": age})
     alarms = [row for row in incidents if row["kind"] == "process"]
     cards = _first(alarms, MAX_CARDS, [row["verdict"] != "real" for row in alarms])
     carded = {row["id"] for row in cards}
@@ -49,6 +54,7 @@ def as_html(report: Row, track: Track, evidence: Path) -> bytes:
     page = environment.get_template("report.html").render(
         report,
         alarms=alarms,
+        of_a_build=OF_A_BUILD,
         judged=Counter(row["verdict"] or "not reviewed" for row in alarms),
         watched=watched_share(report["build"]),
         cards=[row | {"pictures": _pictures(evidence / row["id"])} for row in cards],

@@ -22,7 +22,7 @@ from blast_agent.sources.recording import RecordingWriter
 from blast_agent.store import evidence
 from blast_agent.store.evidence import CLIP, INCIDENT_ID
 from blast_agent.store.records.reader import Records
-from blast_agent.store.snapshots import draw_snapshots
+from blast_agent.store.snapshots import Picture, draw_snapshots
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class ClipWriter:
         self.problem: str | None = None
         self.written = 0
         self._recent: deque[tuple[Frame, Mapping[str, Any]]] = deque()
-        self._calm: deque[Frame] = deque()
+        self._calm: deque[tuple[Frame, Mapping[str, Any]]] = deque()
         self._clips: deque[_Clip] = deque()
         self._sizes: dict[Path, int] | None = None
         self._writer = ThreadPoolExecutor(1, "evidence")
@@ -89,8 +89,8 @@ class ClipWriter:
         while len(recent) > most or recent[0][0].time_s < frame.time_s - LEAD_S:
             recent.popleft()
         calm = reading is not None and reading.state == "watching" and reading.score < reading.threshold / 2
-        if calm and (not self._calm or frame.time_s >= self._calm[-1].time_s + CALM_EVERY_S):
-            self._calm.append(frame)
+        if calm and (not self._calm or frame.time_s >= self._calm[-1][0].time_s + CALM_EVERY_S):
+            self._calm.append(recent[-1])
             if len(self._calm) > max(LEAST_CALM, min(CALM_FRAMES, most // 4)):
                 self._calm.popleft()
         for clip in self._clips:
@@ -118,10 +118,12 @@ class ClipWriter:
         """The name and PNG bytes of each picture of an alarm that the last frame raised, drawn on iteration."""
         by_model = monitor if alarm["probability"] is not None else None  # Not by a fixed limit.
         change, roi = (np.array(by_model.change_map()), by_model.roi) if by_model else (None, ())
-        earlier = [frame.pixels for frame in self._calm if frame.number < alarm["change_frame"]]
-        expected = monitor.expected_picture() if monitor and len(earlier) < LEAST_CALM else None
-        earlier = earlier or [(self._calm[0] if self._calm else self._recent[0][0]).pixels]
-        return draw_snapshots(earlier, self._recent[-1][0].pixels, change, roi, alarm["region"], unit, expected)
+        after = Picture.of(*self._recent[-1])
+        earlier = [Picture.of(frame, context) for frame, context in self._calm if frame.number < alarm["change_frame"]]
+        alike = [each for each in earlier if each.is_set_like(after)]
+        expected = monitor.expected_picture() if monitor and (len(earlier) < LEAST_CALM or not alike) else None
+        candidates = alike or earlier or [Picture.of(*(self._calm or self._recent)[0])]
+        return draw_snapshots(candidates, after, change, roi, alarm["region"], unit, expected)
 
     def flush(self, now: float = np.inf) -> None:
         """Write the clips that have waited too long for their last frames, or all of them."""

@@ -125,6 +125,20 @@ class History:
     def incident(self, incident_id: str) -> Incident | None:
         return next(iter(self.incidents(ids=[incident_id])), None)
 
+    def build_names(self) -> list[str]:
+        """Those of all builds that are on record, with an incident or without."""
+        with self._reading():
+            query = "SELECT build FROM overlaps UNION SELECT build FROM spans"
+            return [name for (name,) in self._db.execute(query) if name]
+
+    def ids_in(self, builds: Collection[str]) -> set[str]:
+        """The ids of the incidents that were open at any time in one of `builds`."""
+        query = (
+            "SELECT id FROM events JOIN overlaps USING (seq) WHERE overlaps.build IN (SELECT value FROM json_each(?))"
+        )
+        with self._reading():
+            return {id_ for (id_,) in self._db.execute(query, [json.dumps(list(builds))])}
+
     def notices(self, build: str | None = None, limit: int | None = None, offset: int = 0) -> list[Notice]:
         """Newest first."""
         query = "SELECT body FROM notices WHERE :build IS NULL OR build = :build ORDER BY seq DESC"

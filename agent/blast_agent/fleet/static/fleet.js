@@ -2,12 +2,15 @@
 
 const POLL_MS = 300;
 const PATIENCE_MS = 3000;
+// The cards keep their places and sizes for this long after a finger or the mouse was last on them.
+const STILL_MS = 4000;
 const WORDS = { hold: "on hold", test: "test alarm" };
 const STALE = ["silent", "stopped", "unknown"];
 
 const byId = (id) => document.getElementById(id);
 const isLoopback = (host) => /^(localhost|127\.[\d.]+|\[::1\])$/.test(host);
 const cards = new Map();
+let touched = -Infinity;
 let view = { problem: null, order: [], cells: [] };
 
 function when(time) {
@@ -44,6 +47,7 @@ function fill(card, cell) {
     ".bundle": cell.bundle_id ? `bundle ${cell.bundle_id}` : "",
     ".problems": cell.problems.join("\n"),
     ".notices": cell.notices.map((notice) => joined(notice.text, when(notice.time))).join("\n"),
+    ".no-link": reachable(cell.page) ? "" : cell.page ? "Its page opens only on its own PC." : "No page is known.",
   };
   for (const [selector, text] of Object.entries(texts)) card.querySelector(selector).textContent = text;
   card.dataset.condition = cell.condition;
@@ -57,8 +61,11 @@ function drawCells() {
   const matches = (cell) =>
     [cell.name, cell.build, cell.recipe, cell.bundle_id].some((text) => text?.toLowerCase().includes(wanted));
   const shown = new Map(view.cells.filter(matches).map((cell) => [cell.name, cell]));
+  const still = performance.now() < touched + STILL_MS || byId("cells").matches(":active");
+  const heights = [...cards.values()].map(({ card }) => (still ? `${card.getBoundingClientRect().height}px` : ""));
+  [...cards.values()].forEach(({ card }, at) => (card.style.height = heights[at]));
   for (const [name, { card }] of cards) {
-    if (!shown.has(name)) {
+    if (!shown.has(name) && !still) {
       card.remove();
       cards.delete(name);
     }
@@ -70,7 +77,8 @@ function drawCells() {
     const json = JSON.stringify(cell);
     if (known.json !== json) fill(known.card, cell);
     known.json = json;
-    if (known.card === next) next = next.nextElementSibling;
+    if (still) known.card.isConnected || byId("cells").append(known.card);
+    else if (known.card === next) next = next.nextElementSibling;
     else byId("cells").insertBefore(known.card, next);
   }
   byId("empty").hidden = shown.size > 0 || Boolean(view.problem);
@@ -110,5 +118,11 @@ async function poll() {
   draw();
 }
 
-byId("filter").addEventListener("input", drawCells);
+for (const type of ["pointerdown", "pointermove", "pointerup", "touchmove"]) {
+  byId("cells").addEventListener(type, () => (touched = performance.now()), { passive: true });
+}
+byId("filter").addEventListener("input", () => {
+  touched = -Infinity;
+  drawCells();
+});
 poll();

@@ -1,6 +1,7 @@
 """The payloads of the JSON topics and the tags. Sparkplug shares some."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from blast_agent.events import Event, utc_now
@@ -33,16 +34,20 @@ def clip(text: str, length: int = SHORT_TEXT) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
+def _newest(incidents: Sequence[Event]) -> dict[str, Any] | None:
+    if not incidents:
+        return None
+    # A test alarm must not hide a real one.
+    event = max(reversed(incidents), key=lambda event: (event["kind"] != "test", event["time"]))
+    alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
+    return alarm | {"onset": event["onset"], "deviation": event["deviation"]}
+
+
 def state_message(status: PlantStatus) -> dict[str, Any]:
-    alarm: dict[str, Any] | None = None
-    if status.incidents:
-        # A test alarm must not hide a real one.
-        event = max(reversed(status.incidents), key=lambda event: (event["kind"] != "test", event["time"]))
-        alarm = {"id": event["id"], "kind": event["kind"], "time": event["time"], "cause": clip(event["cause"])}
-        alarm |= {"onset": event["onset"], "deviation": event["deviation"]}
     return {
         "state": status.state,
-        "alarm": alarm,
+        "alarm": _newest(status.incidents),
+        "process_alarm": _newest([event for event in status.incidents if event["kind"] == "process"]),
         "alarm_count": status.alarm_count,
         "bundle_id": status.bundle_id,
         "recipe": status.recipe,

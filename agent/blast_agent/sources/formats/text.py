@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from blast_agent.support.text import UNDECODED, read_lines, wrong_encoding
 _MAX_EXTRA_CELLS = 4
 """How many other numbers, such as a counter and a time, may precede a frame that is written as one line."""
 _MAX_ROWS = 2**16
-_SAMPLE_LINES, _SAMPLE_CHARS = 1000, 2**19
+_SAMPLE_LINES, _SAMPLE_CHARS, _SAMPLE_BLOCKS = 1000, 2**19, 6
 _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]*[!?]|N/A|#{2,}[,;\t])|%|//)")
 _REMEDY = "Mend it, or export the frame again."
 
@@ -232,7 +232,7 @@ class _Table:
             raise InputError(f"{self.path} has over {_MAX_ROWS:,} rows in one frame; put a line between frames.")
 
     def _frames(self) -> Iterator[_Block]:
-        blocks = self._blocks()
+        blocks = _mended(self._blocks())
         head = list(islice(blocks, 3))
         parted = len(head) > 1 and not self.shape and _are_frames(head)
         if len(head) > 1 and not (parted or self.shape or head[1].title) and _same_height(head[:2], 4):
@@ -300,6 +300,23 @@ class _Table:
 def _legible(text: str) -> str:
     """A line without what did not decode, which shows whether that stood among the pixels or in a title."""
     return re.sub(f"{UNDECODED}+[CF]?", "", text)
+
+
+def _mended(blocks: Iterator[_Block]) -> Iterator[_Block]:
+    """The blocks, with those joined that are the pieces of one of the usual height, parted by stray empty lines."""
+    head = list(islice(blocks, _SAMPLE_BLOCKS))
+    heights = Counter(len(block.rows) for block in head)
+    usual = max(heights, key=lambda height: (heights[height] * height, heights[height]), default=0)
+    pieces: list[_Block] = []
+    for block in chain(head, blocks):
+        if block.title or sum(len(each.rows) for each in (*pieces, block)) > usual:
+            yield from pieces
+            pieces = []
+        pieces.append(block)
+        if len(rows := [row for each in pieces for row in each.rows]) == usual >= 4:
+            yield replace(pieces[0], rows=rows, problem=max(each.problem for each in pieces))
+            pieces = []
+    yield from pieces
 
 
 def _same_height(blocks: list[_Block], least: int) -> bool:

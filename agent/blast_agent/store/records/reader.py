@@ -86,6 +86,10 @@ class Records:
         rows = self._query(f"{_BUILDS} WHERE id = ?", build.encode(errors="replace").decode())
         return self._summary(rows[0]) if rows else None
 
+    def own_ids(self) -> list[str]:
+        """The ids of the builds that have no name from the machine, or share it with an earlier one."""
+        return [id_ for (id_,) in self._query("SELECT id FROM builds WHERE id IS NOT name")]
+
     def namesakes(self, build: str) -> list[str]:
         """The ids of the other builds to which the machine gave this one's name."""
         query = "SELECT id FROM builds WHERE name = (SELECT name FROM builds WHERE id = ?1) AND id != ?1 ORDER BY key"

@@ -16,6 +16,8 @@ from blast_agent.store.records.reader import Records
 from blast_agent.store.records.writer import KEEP_INCIDENT, stored_incident_values
 
 VERDICTS = ("real", "false", "unsure")
+OF_A_BUILD = {"real": "faulty", "false": "good", "unsure": "unsure"}
+"""What each verdict says of a whole build, as it is shown to people."""
 MAX_NOTE, MAX_NAME = 4000, 100
 
 

@@ -53,14 +53,17 @@ def record(state_dir: Path, query: Query) -> dict[str, Any]:
     with Records(state_dir) as records:
         build = _build(records, query)
         id_ = build["id"]
-        incidents, gaps = records.incidents(id_), records.gaps(id_)
+        incidents = [row | {"number": number} for number, row in enumerate(records.incidents(id_), 1)]  # As its report.
+        gaps = records.gaps(id_)
         alarms_first = sorted(incidents, key=lambda incident: incident["kind"] != "process")
         longest_first = sorted(gaps, key=lambda gap: -gap["duration_s"])
         return {
             "build": build | records.signals(id_),
             "layers": [_only(layer, _OF_A_LAYER) for layer in records.layers(id_)],
             "incident_count": len(incidents),
-            "incidents": [_only(row, (*_OF_AN_INCIDENT, "deviation", "onset")) for row in alarms_first[:MOST_ROWS]],
+            "incidents": [
+                _only(row, (*_OF_AN_INCIDENT, "number", "deviation", "onset")) for row in alarms_first[:MOST_ROWS]
+            ],
             "gap_count": len(gaps),
             "gaps": sorted(longest_first[:MOST_ROWS], key=lambda gap: gap["start"]),
             "verdicts": records.verdicts("build", id_),

@@ -23,9 +23,10 @@ _PROXIED = ("Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Real-IP", "Vi
 _SIGN_IN = """<!doctype html><html lang="en"><meta charset="utf-8"><title>blast-monitor</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"><meta name="color-scheme" content="dark">
 <h1>This page needs its token</h1>
-<form><label>Token <input name="token" type="password" required autofocus></label> <button>Open</button></form>
+{}<form><label>Token <input name="token" type="password" required autofocus></label> <button>Open</button></form>
 <p>It is in the file that <code>web.token_file</code> names.</p></html>
 """
+_WRONG = "That is not the token."
 
 
 class Guard:
@@ -73,23 +74,31 @@ class Guard:
         return None
 
     def _ask_for_token(self, request: Request) -> Response | None:
-        at_root = request.scope["path"] == "/"
+        at_root, given = request.scope["path"] == "/", "token" in request.query_params
+        in_browser = at_root and "text/html" in request.headers.get("Accept", "")
         if at_root and self._in_query(request.scope["query_string"]):
             cookie = f"{self._session}; HttpOnly; SameSite=Lax; Path=/; Max-Age=31536000"
             return Response(status_code=303, headers={"Set-Cookie": cookie, "Location": "./"})
+        if in_browser and given:  # A near miss must not stay in the address bar either.
+            return Response(status_code=303, headers={"Location": "./?refused"})
         cookies = ";".join(request.headers.getlist("Cookie")).encode("latin-1").split(b";")
         if any(hmac.compare_digest(cookie.strip(), self._session.encode()) for cookie in cookies):
             return None
         if self._bears_token(request):
             return None
         challenge = {"WWW-Authenticate": "Bearer"}
-        if at_root and "text/html" in request.headers.get("Accept", ""):
-            return HTMLResponse(_SIGN_IN, 401, challenge)
-        return PlainTextResponse("This page needs its token. Open it once as /?token=TOKEN\n", 401, challenge)
+        if in_browser:
+            refusal = f'<p role="alert"><b>{_WRONG} Try again.</b></p>' * ("refused" in request.query_params)
+            return HTMLResponse(_SIGN_IN.format(refusal), 401, challenge)
+        problem = _WRONG if (at_root and given) or "Authorization" in request.headers else "This page needs its token."
+        advice = "Open the page once as /?token=TOKEN, or send `Authorization: Bearer TOKEN`."
+        return PlainTextResponse(f"{problem} {advice}\n", 401, challenge)
 
     def _bears_token(self, request: Request) -> bool:
-        given, wanted = request.headers.get("Authorization", ""), b"Bearer " + self._token
-        return bool(self._token) and any(hmac.compare_digest(given.encode(c), wanted) for c in ("latin-1", "utf-8"))
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        readings = (given.encode(encoding).strip() for encoding in ("latin-1", "utf-8"))
+        is_bearer = bool(self._token) and scheme.lower() == "bearer"
+        return is_bearer and any(hmac.compare_digest(reading, self._token) for reading in readings)
 
     def _in_query(self, query: bytes) -> bool:
         """The token may be pasted as it is, with any `+`, `&` or `%`, or be encoded as a form encodes it."""
@@ -97,7 +106,7 @@ class Guard:
         field = rest.partition(b"&")[0]
         readings = [unquote_to_bytes(each) for each in (rest, field, field.replace(b"+", b" "))]
         return any(
-            hmac.compare_digest(reading, token)
+            hmac.compare_digest(reading.strip(), token)
             for reading in readings
             for token in (self._token, unquote_to_bytes(self._token))
         )

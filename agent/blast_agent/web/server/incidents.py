@@ -1,6 +1,7 @@
 """Incidents and notices for the page: the event store's, joined with their verdicts and evidence."""
 
 import time
+import unicodedata
 from datetime import datetime
 from pathlib import Path
 from typing import Any, get_args
@@ -37,8 +38,11 @@ def search(state_dir: Path, query: Query) -> dict[str, Any]:
                 filters["without"] = list(given)
             else:
                 filters["ids"] = [id_ for id_, last in given.items() if last["verdict"] == verdict]
+        if ids := query.text("ids"):
+            filters["ids"] = ids.split(",")[:PAGE]
         if build := query.text("build"):
-            filters |= _in_build(records, build, filters)
+            found_ids = _in_builds(history, records, build)
+            filters["ids"] = found_ids.intersection(filters.get("ids", found_ids))
         total = history.count(**filters)
         page = _page(query, total)
         found = history.incidents(limit=PAGE, offset=(page - 1) * PAGE, **filters)
@@ -76,15 +80,24 @@ def _page(query: Query, total: int) -> int:
     return max(1, min(query.whole("page") or 1, -(-total // PAGE)))
 
 
-def _in_build(records: Records, build: str, filters: dict[str, Any]) -> dict[str, Any]:
-    """The filters that select a build's incidents.
+def _in_builds(history: History, records: Records, typed: str) -> set[str]:
+    """The incidents of the build that is named so, in any case; failing that, of all whose names hold `typed`.
 
     The event store knows a build only by the machine's name for it. For any other id, the build's record lists them.
     """
-    if not (recorded := records.find(build)) or recorded["name"] == build:
-        return {"build": build}
-    ids = {incident["id"] for incident in records.incidents(build)}
-    return {"ids": list(ids.intersection(filters.get("ids", ids)))}
+    named, own_ids = history.build_names(), records.own_ids()
+    known, wanted = [*named, *own_ids], _folded(typed)
+    builds = (
+        {each for each in known if each == typed}
+        or {each for each in known if _folded(each) == wanted}
+        or {each for each in known if wanted in _folded(each)}
+    )
+    recorded = (incident["id"] for build in builds.intersection(own_ids) for incident in records.incidents(build))
+    return history.ids_in(builds).union(recorded)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _row(incident: Incident, records: Records) -> Row:

@@ -31,7 +31,7 @@ export const get = async (path, query, options) => (await ask(address(path, quer
 export async function post(path, content) {
   try {
     const headers = { "Content-Type": "application/json" };
-    return await (await ask(path, { method: "POST", headers, body: JSON.stringify(content) })).json();
+    return await (await ask(path, { method: "POST", keepalive: true, headers, body: JSON.stringify(content) })).json();
   } catch (error) {
     throw error instanceof Refusal ? error : new Refusal("The agent did not answer. Try again.");
   }

@@ -3,7 +3,7 @@
 import { agent, post, readOnly } from "./agent.js";
 import { $, list, recall, say, write } from "./dom.js";
 import { current, href } from "./router.js";
-import { cause, deviation, duration, onset, plain, sentence, zoned } from "./words.js";
+import { cause, deviation, duration, onset, place, plain, sentence, zoned } from "./words.js";
 
 const IDLE_MS = 1500;
 const REFUSED_MS = 8000;
@@ -25,6 +25,11 @@ function offer(link, incident) {
   if (incident) $(link).href = href("incident", incident);
 }
 
+function where({ context, position }) {
+  const known = [context?.layer != null && `layer ${context.layer}`, place(position)].filter(Boolean);
+  return known.length ? `${sentence(known.join(", "))}.` : null;
+}
+
 export function showState() {
   const { live } = agent;
   const { process, blind, test } = live.open;
@@ -38,7 +43,7 @@ export function showState() {
     const note = [blind && `Not watched ${since(blind)}`, process && "An alarm is still open."].filter(Boolean);
     banner("blind", "Blind", live.cause || blind?.cause || live.health.camera?.[1] || "starting", note.join(" "), process);
   } else if (process) {
-    const note = [deviation(process), onset(process), `Open ${since(process)}`].filter(Boolean);
+    const note = [where(process), deviation(process), onset(process), `Open ${since(process)}`].filter(Boolean);
     banner("alarm", "Alarm", cause(process), note.join(" "), process);
   } else if (test) {
     banner("test", "Test alarm", "Somebody asked for a test. It clears by itself.", `Open ${since(test)}`);
@@ -96,6 +101,7 @@ function showHold(live) {
   const why = performance.now() < refused.at + REFUSED_MS ? refused.text : readOnly();
   write("hold-text", why ? `${waits} ${why}` : waits);
   offer("open-held", over && held.id);
+  if (!held) Object.assign($("open-held"), { hidden: false, href: href("incidents", null, { kind: "process" }) });
   $("acknowledge").hidden = Boolean(readOnly());
   $("acknowledge").onclick = () =>
     post("api/acknowledge", { incident: held?.id ?? "", by: recall("name") ?? "" }).catch(({ message }) => {

@@ -38,6 +38,7 @@ export function list(id, rows) {
 // stays on it, and what a scrolled list shows does not move when rows come above.
 export function rows(id, wanted) {
   const parent = $(id);
+  parent.dataset.loaded = "";
   const keys = new Set(wanted.map(({ key }) => key));
   const kept = [...parent.children].filter((item) => keys.has(item.dataset.key));
   const scroller = parent.scrollTop > 0 ? parent : scrollY > 0 ? document.scrollingElement : null;

@@ -12,6 +12,9 @@ const LOAD_SHARE = 0.1;
 let views, route, timer;
 let turn = 0;
 let moved = false;
+let failure = null;
+// By view, the address whose answer it holds.
+const loaded = new Map();
 // By view, the address that it last showed and where the viewer was in it.
 const left = new Map();
 
@@ -33,7 +36,9 @@ function parse() {
 // Changes the address without adding a step for Back, and without entering the view again.
 export function amend(changes) {
   history.replaceState(null, "", href(route.view, route.id || null, { ...route.query, ...changes }));
+  const held = loaded.get(route.view) === route.hash;
   route = parse();
+  if (held) loaded.set(route.view, route.hash);
 }
 
 export function navigate() {
@@ -47,7 +52,7 @@ export function navigate() {
   for (const tab of $("views").children) {
     tab.ariaCurrent = tab.hash === `#${TABS[route.view] ?? route.view}` ? "page" : null;
   }
-  say("problem", "");
+  failure = null;
   const before = left.get(route.view);
   const back = !sameView && before?.hash === route.hash;
   if (!back) views[route.view].enter?.(route);
@@ -57,7 +62,16 @@ export function navigate() {
   reload();
 }
 
+// What a view holds for another address, or nothing at all, must not pass for the answer. The live view has its own.
+function showProblem() {
+  const { view, hash } = route;
+  const unknown = view !== "watch" && views[view].load && loaded.get(view) !== hash && (agent.lost || failure !== null);
+  document.querySelector(`main[data-shows~="${view}"]`).classList.toggle("unloaded", Boolean(unknown));
+  say("problem", failure || (unknown && "Not known: this could not be loaded from the agent."));
+}
+
 export function draw() {
+  showProblem();
   try {
     if (agent.live) views[route.view].draw?.();
   } catch (error) {
@@ -74,15 +88,17 @@ export async function reload() {
   try {
     const show = await load(route);
     if (mine !== turn) return;
-    say("problem", "");
+    failure = null;
+    loaded.set(route.view, route.hash);
+    showProblem();
     show();
     draw();
   } catch (error) {
     if (mine !== turn) return;
-    // The banner tells of an agent that is gone.
-    if (error instanceof Refusal) say("problem", error.message);
-    else if (error.name === "TimeoutError" || /fetch|load failed|network/i.test(error.message)) console.warn(error);
-    else reportError(error);
+    failure = error instanceof Refusal ? error.message : ""; // The banner tells of an agent that is gone.
+    showProblem();
+    if (error.name === "TimeoutError" || /fetch|load failed|network/i.test(error.message)) console.warn(error);
+    else if (!failure) reportError(error);
   }
   const again = () => (document.hidden ? (timer = setTimeout(again, 500)) : reload());
   timer = setTimeout(again, Math.max(every, (performance.now() - began) / LOAD_SHARE));

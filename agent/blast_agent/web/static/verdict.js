@@ -14,32 +14,58 @@ export function verdictCard(id, subject, words) {
   const buttons = Object.entries(words).map(([value, word]) => Object.assign(make("button", "quiet", word), { value }));
   const form = make("fieldset", "", make("label", "", "Note", note), make("label", "", "Your name", name));
   const [status, given] = [Object.assign(make("p", "status"), { role: "status" }), make("ol", "verdicts")];
-  let about, said = "", saving = false;
+  // `stored` is the verdict that counts, and `tapped` the one that this viewer gave here, which a later note joins.
+  let about, stored, tapped, failure;
+  let queue = Promise.resolve();
+  const drafts = new Map();
+  const unsaved = () => note.value.trim() !== (stored?.note ?? "");
   form.append(make("p", "buttons", ...buttons));
   $(id).append(make("h2", "", "Verdict"), form, status, given);
 
-  async function save({ target }) {
-    if (saving) return;
-    const saved = about;
-    saving = true;
-    remember("name", name.value);
-    const outcome = await post("api/verdicts", { [subject]: saved, verdict: target.value, note: note.value, by: name.value })
-      .then(() => null, (error) => `Not saved. ${error.message}`);
-    saving = false;
-    if (saved !== about) return;
-    said = outcome ?? "Saved.";
-    if (!outcome) note.value = "";
-    reload();
+  function showStatus() {
+    const waits = unsaved() && (tapped ? "Not saved yet: leave the field to save the note." : "Not saved yet: tap a verdict.");
+    const problem = failure || waits;
+    fill(status, [readOnly() ?? (problem || (tapped && tapped === stored?.verdict ? "Saved." : ""))]);
+    status.classList.toggle("unsaved", Boolean(problem) && !readOnly());
   }
-  for (const button of buttons) button.onclick = save;
+
+  // One at a time and in order, since a tap on a button also leaves the note's field.
+  function save(verdict) {
+    const [saved, entry] = [about, { verdict, note: note.value.trim(), by: name.value.trim() }];
+    tapped = verdict;
+    remember("name", name.value);
+    queue = queue.then(async () => {
+      if (saved === about && !failure && Object.keys(entry).every((key) => entry[key] === stored?.[key])) return;
+      const answer = await post("api/verdicts", { [subject]: saved, ...entry }).catch((error) => error);
+      if (saved !== about) return;
+      failure = answer instanceof Error ? `Not saved. ${answer.message}` : null;
+      if (failure) return;
+      if (note.value.trim() === entry.note) note.value = answer.note;
+      stored = answer;
+      reload();
+    }).then(showStatus);
+  }
+  for (const button of buttons) button.onclick = () => save(button.value);
+  const amend = () => tapped && save(tapped);
+  note.onchange = name.onchange = amend;
+  note.oninput = showStatus;
+  for (const leaving of ["hashchange", "visibilitychange"]) addEventListener(leaving, () => unsaved() && amend());
 
   const item = ({ verdict, note: text, by, time }) =>
     make("li", "", make("b", "", words[verdict]), make("small", "", ` ${by ? `${by}, ` : ""}${zoned(time)}`), make("p", "", text));
 
   return (shown, verdicts) => {
-    if (shown !== about) [about, said, note.value] = [shown, "", ""];
+    const last = verdicts.at(-1);
+    if (shown !== about) {
+      drafts.set(about, unsaved() ? note.value : null);
+      [about, stored, tapped, failure, note.value] = [shown, last, null, null, drafts.get(shown) ?? last?.note ?? ""];
+    } else if (last && last.time > (stored?.time ?? "")) {
+      if (!unsaved()) note.value = last.note;
+      if (last.verdict !== tapped) tapped = null;
+      stored = last;
+    }
     form.disabled = Boolean(readOnly());
-    fill(status, [readOnly() ?? said]);
+    showStatus();
     for (const button of buttons) button.ariaPressed = button.value === verdicts.at(-1)?.verdict;
     fill(given, verdicts.map(item).reverse());
   };

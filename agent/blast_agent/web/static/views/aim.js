@@ -13,13 +13,14 @@ const LEAST_DRAG = 16;
 
 const inputs = [...$("region").elements];
 // `chosen` is { roi, shape }, with the size of the frames for which it was chosen.
-let chosen, key, placed, anchor, dragged;
+// `settled` is what was chosen before the typing began, and `misfit` says that what is typed is no region.
+let chosen, key, placed, anchor, dragged, settled, misfit;
 let note = "";
 
 export const chosenRegion = () => dragged ?? chosen?.roi;
 
 function choose(roi, said = "") {
-  [chosen, note] = [roi && { roi, shape: agent.live.picture.shape }, said];
+  [chosen, note, misfit] = [roi && { roi, shape: agent.live.picture.shape }, said, false];
   remember(key, chosen);
 }
 
@@ -34,13 +35,13 @@ export function draw() {
   placed = showPicture(roi, true);
   if (placed) markPool(live.expected_pool, picture.pool);
   if (picture !== undefined) showFigures(live);
-  write("roi-setting", roi ? `roi: [${roi.join(", ")}]` : "");
-  write("roi-flag", roi ? `--roi ${roi.join(",")}` : "");
+  write("roi-setting", roi && !misfit ? `roi: [${roi.join(", ")}]` : "");
+  write("roi-flag", roi && !misfit ? `--roi ${roi.join(",")}` : "");
   const whose = chosen ? "This browser remembers it. The agent is not changed." : live.roi ? "This is the bundle's." : "";
   write("region-note", note || whose);
   $("region-note").className = note ? "bad" : "";
-  $("region-reset").hidden = !chosen;
-  if (roi && !inputs.includes(document.activeElement)) inputs.forEach((input, index) => (input.value = roi[index]));
+  $("region-reset").hidden = !chosen && !misfit;
+  if (roi && !misfit && !inputs.includes(document.activeElement)) inputs.forEach((input, index) => (input.value = roi[index]));
 }
 
 const size = ([rows, columns]) => `${columns}×${rows} px`;
@@ -88,7 +89,7 @@ function showFigures(live) {
   const offRate = live.trained_fps && live.fps && Math.abs(live.fps / live.trained_fps - 1) > OFF_RATE;
   list("aim-figures", [
     ["Frame rate", `${number(live.fps)} /s${live.fps_note}`, offRate ? "bad" : ""],
-    ["Saturated, of the pool", saturated == null ? "–" : `${(100 * saturated).toFixed(1)}%`, saturated > SATURATED ? "bad" : ""],
+    ["Saturated, of the pool", saturated == null ? (picture ? "No pool" : "–") : `${(100 * saturated).toFixed(1)}%`, saturated > SATURATED ? "bad" : ""],
     [`Picture${picture ? `, ${picture.dtype}` : ""}`, picture ? size(picture.shape) : "–"],
     ["Brightest", picture ? `${number(picture.brightest)} ${unitOf(live.unit)}` : "–"],
     ...offsetRows(live.expected_pool, picture?.pool),
@@ -133,14 +134,18 @@ $("region").oninput = () => {
   if (!agent.live?.picture) return;
   const { shape } = agent.live.picture;
   const [x, y, width, height] = inputs.map((input) => input.valueAsNumber);
-  if (!$("region").checkValidity()) note = "Give four whole numbers, with a width and a height of at least 1.";
-  else if (x + width > shape[1] || y + height > shape[0]) note = `That reaches beyond the picture, which is ${size(shape)}.`;
-  else choose([x, y, width, height]);
+  const beyond = x + width > shape[1] || y + height > shape[0];
+  if ($("region").checkValidity() && !beyond) {
+    choose([x, y, width, height]);
+  } else {
+    // The 5 on the way to 56 was never meant.
+    const why = beyond ? `That reaches beyond the picture, which is ${size(shape)}.` : "Give four whole numbers, with a width and a height of at least 1.";
+    choose(settled?.roi, why);
+    misfit = true;
+  }
   draw();
 };
 
-$("region").addEventListener("focusout", ({ relatedTarget }) => {
-  if (!inputs.includes(relatedTarget)) note = "";
-});
+$("region").addEventListener("focusin", () => (settled = chosen));
 
 $("region-reset").onclick = () => choose(null);

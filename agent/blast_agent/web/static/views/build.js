@@ -98,13 +98,12 @@ function showSummary() {
   fill($("build-reports"), record.has_report ? Object.entries(REPORTS).map(download) : [command]);
 }
 
-function showLists(alarms) {
+function showLists() {
   const { build, incidents, incident_count: incidentCount, gaps, gap_count: gapCount } = record;
   const some = (shown, all, thing) => `${shown.length < all ? `${shown.length} of ` : ""}${count(all, thing)}`;
-  const numbers = new Map(alarms.map((alarm) => [alarm.id, alarm.number]));
   const row = (incident) => {
     const made = incidentRow(incident);
-    if (numbers.has(incident.id)) made.cells[0].append(` ${numbers.get(incident.id)}`);
+    made.cells[0].append(` ${incident.number}`);
     return made;
   };
   write("build-incident-count", some(incidents, incidentCount, "incident"));
@@ -152,12 +151,12 @@ export function draw() {
   if (drawn === look) return;
   drawn = look;
   const starts = new Map(record.layers.map((row) => [row.layer, Date.parse(row.start)]));
-  const alarms = alarmsOf(record).map((alarm, at) => {
+  const alarms = alarmsOf(record).map((alarm) => {
     const t = Math.max(0, Date.parse(alarm.began) - (starts.get(alarm.layer) ?? Infinity)) / 1000;
-    return { ...alarm, number: at + 1, t };
+    return { ...alarm, t };
   });
   showSummary();
-  showLists(alarms);
+  showLists();
   showLayers();
   layerAt = showMap({ build: record.build, whole: whole.points, layer, alarms }, $("map-colour").value, $("map-axis").value);
 }

@@ -10,7 +10,7 @@ import { cause, deviation, onset, percent, place, plain, sentence, took, zoned }
 
 const CLIP = "clip.blast";
 const PICTURES = [
-  ["expected.png", "Expected", "by the bundle: no good frame came before"],
+  ["expected.png", "Expected", "by the bundle: no good frame at these settings came just before"],
   ["before.png", "Before", "the change"],
   ["after.png", "After", "on the same scale"],
   ["change.png", "Change", "orange brighter, blue darker"],

@@ -25,11 +25,14 @@ function midnight(date, daysLater = 0) {
 
 export async function load({ query: { build, kind, verdict, page, from, to } }) {
   const answer = await get("api/incidents", { build, kind, verdict, page, since: midnight(from), until: midnight(to, 1) });
+  // Rows that are still shown may have left this page or this filter, and have ended since.
+  const gone = (shown?.rows ?? []).map(({ id }) => id).filter((id) => !answer.rows.some((row) => row.id === id));
+  const others = gone.length ? (await get("api/incidents", { ids: gone.join() })).rows : [];
   return () => {
     newest = answer;
     // Rows must not come or go under a finger. Those that are shown are only brought up to date.
     const reading = shown && (scrollY > 0 || shown.page > 1 || $("incident-rows").matches(":hover, :focus-within"));
-    const fresh = new Map(answer.rows.map((row) => [row.id, row]));
+    const fresh = new Map([...answer.rows, ...others].map((row) => [row.id, row]));
     show(reading ? { ...shown, rows: shown.rows.map((row) => fresh.get(row.id) ?? row) } : answer);
   };
 }

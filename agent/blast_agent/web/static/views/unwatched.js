@@ -37,15 +37,18 @@ export async function load({ query }) {
     const local = (time) => new Date(time - 60_000 * new Date(time).getTimezoneOffset()).toISOString().slice(0, 16);
     if (!form.matches(":has(input:focus)")) [form.elements.from.value, form.elements.to.value] = [local(start), local(end)];
     write("period-title", `${day(start)} ${minute(start)} to ${day(end)} ${minute(end)} ${zone(end)}`);
-    list("unwatched-totals", [
-      ["Not watched", duration(answer.not_watched_s), answer.not_watched_s ? "missed" : ""],
-      ["Watched or idle", duration(answer.watched_s)],
-    ]);
     const unrecorded = answer.recorded_from - answer.since;
+    const known = answer.recorded_from < answer.until;
+    list("unwatched-totals", [
+      ["Not watched", known ? duration(answer.not_watched_s) : "Not known", answer.not_watched_s ? "missed" : ""],
+      ["Watched or idle", known ? duration(answer.watched_s) : "Not known"],
+      ["No record", unrecorded >= 1 ? duration(unrecorded) : null, "missed"],
+    ]);
     const before = `The store has no record before ${zoned(1000 * answer.recorded_from)}.`;
     say("unrecorded", unrecorded >= 1 && `${before} Those ${duration(unrecorded)} are in neither total.`);
     list("unwatched-causes", answer.causes.map(([why, seconds]) => [duration(seconds), sentence(why)]));
-    write("gap-count", `${count(answer.total, "time")} not watched`);
+    write("gap-count", known ? `${count(answer.total, "time")} not watched` : "Not watched");
+    $("gap-rows").dataset.empty = known ? `None in ${unrecorded >= 1 ? "the recorded part of " : ""}this period.` : "There is no record of this period.";
     rows("gap-rows", answer.rows.map(gapRow));
     showPages("gap-pages", answer);
   };
