@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import yaml
 
+from blast_agent.events import split_age
 from blast_training.demo import FAULT, FPS
 from tests.service.rig import Rig
 from tests.sources.samples import video
@@ -58,7 +59,8 @@ def test_the_readme_shows_an_alarm_and_a_report_with_make_demo(tmp_path):
     assert FAULT.start_s <= alarm["frame"] / FPS < FAULT.stop_s
     assert alarm["deviation"] == {"quantity": "power", "share": pytest.approx(FAULT.size, abs=0.07)}
     assert "layer 0, at x = {:.1f}, y = {:.1f}".format(*alarm["position"]) in printed
-    assert report.as_uri() in printed and alarm["cause"] in report.read_text()
+    assert report.as_uri() in printed
+    assert all(words in report.read_text() for words in split_age("process", alarm["cause"]) if words)
     assert "pytest" in shell(f"{test.replace('make', make)} --dry-run", ROOT)  # It is what runs this test.
 
 

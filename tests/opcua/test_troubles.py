@@ -13,7 +13,7 @@ from blast_agent.context.settings import ContextSettings
 from blast_agent.hold import Standing
 from blast_agent.links.opcua import link as link_module
 from blast_agent.links.opcua.link import OpcUaLink
-from blast_agent.links.opcua.nodes import OutputNode
+from blast_agent.links.opcua.nodes import InputNode, OutputNode
 from blast_agent.links.opcua.settings import OpcUaSettings
 from blast_agent.links.opcua.survey import check_server
 from blast_agent.sources import Frame
@@ -112,3 +112,10 @@ def test_a_frame_waits_for_the_interval_that_was_granted_or_goes_without(control
 def test_the_heartbeat_fits_a_word_whatever_type_the_server_gives_it(kind):
     output = OutputNode("heartbeat", ua.NodeId(), ua.VariantType[kind], False)
     assert [output.request(beat).Value.Value.Value for beat in (HEARTBEATS - 1, 65_536 + 5)] == [32_767, 5]
+
+
+def test_a_byte_string_is_utf_8_unless_its_encoding_is_named():
+    sent = ua.DataValue(ua.Variant("Стена".encode("cp1251")))
+    with pytest.raises(InputError, match="live_encoding"):
+        InputNode("recipe", ua.NodeId(1), 1).convert(sent)
+    assert InputNode("recipe", ua.NodeId(1), 1, "cp1251").convert(sent) == "Стена"

@@ -134,7 +134,7 @@ def test_a_running_agent_holds_films_publishes_and_records_each(rig, scada):
 
     scada.publish("blast/cell/context", {"layer": REFINED})
     wait_for(lambda: scada.json("blast/cell/state")[-1]["alarm"]["deviation"] == power(-0.15))
-    rig.until(lambda: rig.live()["open"]["process"]["deviation"] == power(-0.15))
+    rig.until(lambda: rig.live()["open"].get("process", {}).get("deviation") == power(-0.15))
     assert sizes(rig.history()["incidents"]) == [("gradual", -0.05), ("sudden", -0.15)]
     assert "power -15%" in rig.command("history").stdout
     rig.until(lambda: len(list(rig.state.glob("evidence/*/clip.blast"))) == 2)
