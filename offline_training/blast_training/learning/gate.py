@@ -12,6 +12,8 @@ COOLING_STEPS, COOLED_SHARE = 3, 0.6
 """Or it has fallen at each of this many steps, to this share of where it began."""
 SHORTEST_GAP_S, DIP_S, SETTLED_S = 0.06, 1.0, 0.3
 """The shortest darkness that is a gap, the longest low spell that is a dip, and the time that a start takes."""
+GAP_SHARE = 0.02
+"""References that are quite dark for this share of their time have gaps, whatever else they have."""
 DROPS = (0.3, 0.75)
 """The bounds on `GateRule.drop`. Between them it lies just below the references' flicker."""
 
@@ -65,8 +67,11 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
             if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
         )
         said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
+        dark_often = np.mean(np.concatenate(heights) < DARK_SHARE / 2) > GAP_SHARE
         # Flicker can pass for cooling, above all for brief cooling; then many low steps are in no gap.
-        if spells and (said or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) > more * dips):
+        if spells and (
+            said or dark_often or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) > more * dips
+        ):
             break
     else:
         return None

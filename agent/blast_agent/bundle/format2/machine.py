@@ -43,17 +43,11 @@ class MachineTracker:
     def __init__(self, recent_s: tuple[float, float], jump: float) -> None:
         self._recent_s, self._jump = recent_s, jump
         self._last = Activity(-math.inf, *[math.nan] * 6)
-        self._place: tuple[float, ...] = ()
         self._was_on = False
 
     def update(self, time_s: float, context: Mapping[str, Any], laser_on: bool | None) -> Activity:
         last, interval = self._last, time_s - self._last.time_s
         power, speed = _known(context.get("power")), abs(_known(context.get("speed")))
-        if speed != speed:
-            place = tuple(each for axis in "xyz" if (each := _known(context.get(axis))) == each)
-            if place and len(place) == len(self._place) and interval > 0:
-                speed = math.dist(place, self._place) / interval
-            self._place = place
         quick, slow = -math.expm1(-interval / self._recent_s[0]), -math.expm1(-interval / self._recent_s[1])
         # A track starts from where the signals have settled: the moves between tracks leave nothing in the pool.
         on = laser_on is not False and not power <= self._jump * last.power and not last.power <= self._jump * power

@@ -39,6 +39,7 @@ class CrossCheck:
         if not unchanged:
             self._still_since_off, self._commanded_s = False, 0.0
         if laser_on is None:
+            self._still_since_off = unchanged
             return None
         if laser_on:
             self._contradicted_s = self._lit_s = 0.0
