@@ -20,7 +20,7 @@ from functools import partial
 from pathlib import Path
 
 import cv2
-from comparison import footage, lded, paper, parts, real_lded, seeds, worlds
+from comparison import footage, lded, logs, paper, parts, real_lded, seeds, worlds
 from comparison.bench import FULL, METHODS, QUICK, Bench
 from comparison.cache import Cache
 from comparison.page import DEFAULT, Page
@@ -47,7 +47,7 @@ PLAIN_CELL: dict[str, Case] = {
     "lded": lded.builds,
 }
 """Hours in the plain cell, which are played only on request."""
-CASES = OTHER_FOOTAGE | PLAIN_CELL
+CASES = OTHER_FOOTAGE | PLAIN_CELL | {"logs": logs.worse_logs}
 
 
 def run(name: str, case: Case, bench: Bench) -> Page:

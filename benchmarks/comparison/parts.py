@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from blast_agent import Event, Monitor
 from blast_agent.bundle import Bundle
+from blast_agent.model.looks import LOOKS
 from blast_training.recordings import Recording
 from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Cell
 from blast_training.simulate.faults import Fault
@@ -142,8 +145,8 @@ def no_log(bench: Bench) -> None:
 
 
 def _without(bundle: Bundle, *looks: str) -> Bundle:
-    names = [f"{filter_}_{look}" for filter_ in ("picture", "machine") for look in looks]
-    return Bundle.of(bundle.manifest, {name: each for name, each in bundle.arrays.items() if name not in names})
+    kept = ~np.isin(LOOKS, looks)
+    return Bundle.of(bundle.manifest, {**bundle.arrays, "looks": bundle.arrays["looks"] * kept[:, None]})
 
 
 def ablation(bench: Bench) -> None:
@@ -153,7 +156,8 @@ def ablation(bench: Bench) -> None:
     variants = {
         "the whole model": (whole, True),
         "no context": (whole, False),
-        "no looks of zoom and dirt": (_without(whole, "zoom", "dirt"), True),
+        "no looks of light": (_without(whole, "brighter", "core", "dirt"), True),
+        "no looks of shape": (_without(whole, "zoom", "stretch", "blur", "grain"), True),
         "white noise for the DGMRF": (calibrated(references, white_prior=True), True),
     }
     hours, seeds = bench.scale.shared_hours / 2.5, math.ceil(bench.scale.fault_seeds / 2)

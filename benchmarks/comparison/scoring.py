@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from blast_agent.model.rules import Tuning
 from blast_training.evaluation.detectors import Alarm, FrameResult
 from blast_training.simulate.truth import Truth
 from comparison.results import Catch, Result
@@ -19,7 +20,7 @@ START_MARKED_S = 0.5
 SAME_ALARM_S = 0.5
 POOL_OVER_S = 5
 """The true pool's area is averaged over this many seconds of laser, to compare it with the references'."""
-NEW_S = 2.7
+NEW_S = Tuning.longest_run_s
 """`p_change` is the chance of a fault that began within this long, which is the longest run."""
 SLOW_BY = 0.1
 """A slow loss must have raised its alarm before it has reached this share."""

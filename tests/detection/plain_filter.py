@@ -15,7 +15,7 @@ def thirds(newest_first, length):
 
 
 class PlainFilter:
-    """`ChangeFilter` for a scene with no tracks, from the references' sums. It has only the test for any change."""
+    """`ChangeFilter` for a scene with no tracks, from the references' sums. It has the first two tests."""
 
     def __init__(self, rules, lengths, prior):
         self.rules, self.tuning, self.lengths, self.prior = rules, rules.tuning, lengths.tolist(), prior
@@ -46,15 +46,27 @@ class PlainFilter:
     def tamed(self, error):
         return min(4 / self.size(error), 1)
 
+    def tests(self, parts, covariance):
+        """The size of any change; and the root of twice the log Bayes factor of the looks, less its constant."""
+        tuning, mean, looks = self.tuning, parts.mean(axis=0), self.prior["looks"][:, :TESTED]
+        good = np.linalg.inv(covariance)
+        gained = good - np.linalg.inv(covariance + tuning.look_size**2 * looks.T @ looks)
+        whole, looked = (parts @ each @ mean / math.sqrt(mean @ each @ mean) for each in (good, gained))
+        stray = mean @ (good - gained) @ mean / (TESTED - len(looks) - 2)
+        return (
+            tuning.weakest * min(whole) + (1 - tuning.weakest) * np.mean(whole),
+            min(looked) / math.sqrt(1 + tuning.stray * max(stray - 1, 0)),
+        )
+
     def update(self, row):
-        """The test at each run length."""
+        """The tests at each run length."""
         tuning, off = self.tuning, row - self.level
         terms = off[: self.terms]
         error = off[self.terms :] - terms @ self.slopes
         size = max(self.size(error), 1)
         weight = (3 * size ** (1 / 3) - 2) / size
-        leverage = terms @ np.linalg.solve(self.design, terms) / (tuning.unlike * self.terms)
-        error = error * np.where(np.arange(COUNT) == UNREST, 1, weight) / max(leverage, 1)
+        leverage = terms @ np.linalg.solve(self.design, terms) / self.terms
+        error = error * np.where(np.arange(COUNT) == UNREST, 1 / max(leverage, 1), weight)
         self.errors.append(error)
 
         newest_first, tests, means = self.errors[::-1], [], []
@@ -62,9 +74,7 @@ class PlainFilter:
             before = np.mean(newest_first[length : length + self.rules.steps(tuning.near_s)], axis=0)
             parts = [each - tuning.near_share * before for each in thirds(newest_first, length)]
             mean = np.mean(parts, axis=0)
-            axis = np.linalg.solve(covariance[:TESTED, :TESTED], mean[:TESTED])
-            shown = [part[:TESTED] @ axis / math.sqrt(mean[:TESTED] @ axis) for part in parts]
-            tests.append(tuning.weakest * min(shown) + (1 - tuning.weakest) * np.mean(shown))
+            tests.append(self.tests(np.array(parts)[:, :TESTED], covariance[:TESTED, :TESTED]))
             means.append(mean * self.tamed(mean) if len(self.steps) + 1 >= length else None)
         self.steps.append((row, off, weight * self.tamed(error), error * self.tamed(error), means))
         if len(self.steps) % self.round == 0:

@@ -10,10 +10,12 @@ from scipy.ndimage import median_filter
 from blast_agent.model import features
 from blast_agent.model.features import COUNT, Features
 from blast_agent.model.filter import ChangeFilter
+from blast_agent.model.lag import Lag
+from blast_agent.model.looks import LOOKS, looks_of
 from blast_agent.model.machine import PICTURE_TERMS
 from blast_agent.model.parameters import Preparation, Scene
 from blast_agent.model.projection import numpy_projection, precision_of
-from blast_agent.model.rules import Rules
+from blast_agent.model.rules import LogRule, Rules
 from blast_agent.model.runs import Tails, date
 from blast_agent.model.spots import SpotFilter
 from blast_training.learning.priors import change_prior, picture_prior, spot_tails
@@ -59,8 +61,9 @@ def test_with_no_prior_a_filter_learns_the_slopes_and_is_quiet_and_sees_a_shift(
 
 def test_the_filter_in_blocks_learns_and_tests_as_its_plain_twin_does():
     rng = np.random.default_rng(1)
-    prior, watching = change_prior([(fold, noise(rng, 300)) for fold in range(2)], RULES, {})
-    plain, rows = PlainFilter(RULES, watching.lengths, prior), noise(rng, 400)
+    looks = {"looks": rng.normal(size=(len(LOOKS), COUNT)) / 30}
+    prior, watching = change_prior([(fold, noise(rng, 300)) for fold in range(2)], RULES, looks)
+    plain, rows = PlainFilter(RULES, watching.lengths, prior | looks), noise(rng, 400)
     rows[120, PICTURE_TERMS:] += 3
     rows[200:203, 0] = 4
     rows[300:, -10:] += 0.2
@@ -68,7 +71,7 @@ def test_the_filter_in_blocks_learns_and_tests_as_its_plain_twin_does():
         block, rows = np.split(rows, [min(rng.integers(1, 12), watching.room)])
         slot = watching._at - watching._start
         watching.weigh(block)
-        tests = watching._tests[slot : slot + len(block), :-1].reshape(len(block), len(watching.lengths), -1)[..., 0]
+        tests = watching._tests[slot : slot + len(block), :-1].reshape(len(block), len(watching.lengths), -1)[..., :2]
         np.testing.assert_allclose(tests, [plain.update(each) for each in block], rtol=1e-3, atol=1e-3)
         watching.keep(len(block))
     np.testing.assert_allclose(watching.expectation.slopes, plain.slopes, atol=1e-4)
@@ -123,6 +126,30 @@ def test_the_dgmrf_of_smooth_noise_whitens_it_and_its_two_forms_agree():
     cosine = {"cosine_rows": down, "cosine_columns": across.T, "D": dgmrf.cosine_spectrum().ravel()}
     dense, z = dict(zip("DP", dgmrf.eigenpairs(), strict=True)), rng.normal(size=(3, 80))
     np.testing.assert_allclose(*(precision_of(each, numpy_projection(each))(z) for each in (cosine, dense)), atol=1e-6)
+
+
+def test_the_looks_are_what_their_changes_do_to_a_pool_and_a_saturated_core_gets_no_brighter():
+    y, x = np.indices(SHAPE)
+    pool = np.minimum(1.5 * np.exp(-((x - 16) ** 2) / 50 - (y - 12) ** 2 / 18), 1).astype(np.float32)
+    looks = dict(zip(LOOKS, looks_of(np.tile(pool.ravel(), (3, 2, 1)), RULES, np.arange(pool.size)), strict=True))
+    width, length = (features.TESTED + features.MEASURES.index(name) for name in ("width", "length"))
+    assert looks["zoom"][[width, length]] == pytest.approx([0.05, 0.05], abs=0.015)
+    assert looks["stretch"][[width, length]] == pytest.approx([-0.05, 0.05], abs=0.015)
+    assert looks["dirt"][0] == pytest.approx(-0.1, abs=0.01)
+    assert abs(looks["brighter"][0]) < 0.001 and looks["brighter"][8] > 0.05
+
+
+@pytest.mark.parametrize("late", [-12, 0, 1, 13])
+def test_the_lag_is_found_at_the_first_gap_and_kept_when_the_log_lacks_a_later_one(late):
+    lit = np.ones(400, bool)
+    for start in (50, 130, 200, 300):
+        lit[start : start + 8] = False
+    firing, lag, found = np.roll(lit, late), Lag(RULES.model_copy(update={"log": LogRule(None, None, 0, False)})), []
+    firing[280:] = True
+    for each in zip(lit.tolist(), firing.tolist(), strict=True):
+        lag.update(*each)
+        found.append(lag.seconds / RULES.step_s)
+    assert found[75:] == pytest.approx([late] * 325, abs=1)
 
 
 def test_a_step_and_a_ramp_are_dated_and_told_apart():

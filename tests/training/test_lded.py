@@ -26,7 +26,7 @@ def test_fit_learns_the_gate_and_proves_that_it_can_alarm(bundle):
 
 
 def test_fit_proves_that_a_saturated_pool_can_be_seen_to_brighten(bundle):
-    at_most(bundle.manifest.provenance["findings"]["smallest"]["brighter"], 0.15, reached=0.22)
+    assert bundle.manifest.provenance["findings"]["smallest"]["brighter"] <= 0.15
 
 
 def test_good_builds_are_quiet_and_idle_while_the_laser_is_off(bundle):
@@ -42,7 +42,7 @@ def test_a_pool_that_flickers_more_is_a_fault_in_those_words(bundle):
     build = simulate_wall(8, 7012, Fault("stubbing", 0.08, 4), cell=WALL.but(gap_s=(0, 0)))
     (alarm,) = events(bundle, build.array())
     assert alarm["frame"] >= build.truth.change_frame and "flickers more" in alarm["cause"]
-    at_most(alarm["frame"] - build.truth.change_frame, 75, reached=120)
+    assert alarm["frame"] - build.truth.change_frame <= 75
 
 
 @pytest.mark.parametrize("start_s", [0, 3])
@@ -68,9 +68,8 @@ def test_a_fault_is_one_incident_within_0_6_watched_seconds(bundle, kind, size, 
         (x, y, width, height), (left, top, side, _) = alarm["region"], truth.region
         assert x <= left and y <= top and left + side <= x + width and top + side <= y + height
         assert width * height < 64 * 64 / 4
-    slower = {("power", 0.2, 3): 40, ("spot", 120, 0): 90, ("base", 300, 3): 45}
     watched = sum(each.state == "watching" for each in seen[truth.change_frame : alarm["frame"]])
-    at_most(watched, 30, slower.get((kind, size, start_s)))
+    at_most(watched, 30, 90 if (kind, start_s) == ("spot", 0) else None)
 
 
 def test_a_hot_spot_is_named_so_wherever_it_lies(bundle):

@@ -17,7 +17,8 @@ from blast_agent.model.projection import numpy_projection
 from blast_agent.model.rules import Tuning
 from blast_training.describe import describe
 from blast_training.export import write_bundle
-from blast_training.simulate.cell import PLAIN, WALL
+from blast_training.learning.gate import Levels, learn_gate
+from blast_training.simulate.cell import PLAIN, WALL, Log
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part, simulate_wall
 from tests.support.bundles import scene
@@ -132,6 +133,35 @@ def test_a_good_part_of_another_shape_is_quiet_also_through_a_hole_in_its_log(pa
         shots[number] = shots[number]._replace(context=stale, laser_on=shots[999].laser_on)
     seen = list(Monitor(parts).update_many(shots))
     assert edges(seen) == [] and np.mean([each.watched for each in seen[1000:1250]]) > 0.7
+
+
+@pytest.mark.parametrize("log", [Log(25, 0.56), Log(25, -0.44), Log(4), Log(1), Log(holes_per_minute=6, hole_s=(2, 6))])
+def test_a_log_that_is_worse_than_in_training_raises_nothing_and_a_fault_is_still_caught(parts, log):
+    made = simulate_part(27, 22, "hexagon", Fault("stand-off", 0.2, 24), cell=PARTS.but(log=log))
+    (alarm,) = edges(played(parts, made.recording))
+    assert 0 <= alarm["frame"] - made.truth.change_frame <= 75
+
+
+def test_a_shutter_that_freezes_a_dark_picture_while_the_log_is_away_is_no_fault(parts):
+    made = simulate_part(12, 23, "hexagon", cell=PARTS.but(shutter_every_s=None))
+    shots, end = list(made.recording.play()), made.truth.laser_off[0][1]
+    dark = np.full_like(shots[0].pixels, PARTS.camera.range_c[0])
+    for number in range(end - 60, end + 100):
+        shots[number] = shots[number]._replace(pixels=dark) if number >= end - 4 else shots[number]
+        shots[number] = shots[number]._replace(laser_on=None, context=None) if number < end + 20 else shots[number]
+    assert edges(Monitor(parts).update_many(shots)) == []
+
+
+def test_with_no_gate_darkness_is_blindness_once_the_machine_stops_saying_whether_the_laser_is_on(still):
+    frames = np.concatenate([scene(100), scene(300, seed=2) // 50 + 490])
+    (event,) = events(still, frames, [True] * 50 + [None] * 350)
+    assert event["kind"] == "blind" and "no longer says" in event["cause"]
+
+
+def test_a_pool_whose_contour_is_half_as_bright_as_its_infill_still_gets_its_gate():
+    rng, track = np.random.default_rng(0), np.r_[np.zeros(10), np.full(150, 0.6), np.ones(250)]
+    level = np.tile(track, 6) * rng.normal(1, 0.03, 6 * len(track))
+    assert learn_gate([Levels(level, np.full(len(level), np.nan))], 10, 0.04)
 
 
 def test_the_size_of_the_blocks_changes_no_event(parts):

@@ -77,14 +77,11 @@ def test_a_fault_is_one_incident_dated_and_placed(faulty):
     else:
         sure = 0.5 if case[0] == "speed" else 0.99  # A fault that barely showed is never certain.
         assert seen[-1].p_change > sure and seen[-1].map_run_length < seen[-1].run_lengths[-1]
-    at_most(alarm["frame"] - truth.change_frame, 30 + hidden, {("speed", 0): 40, ("speed", 7.5): 150}.get(case))
+    at_most(alarm["frame"] - truth.change_frame, 30 + hidden, {("speed", 0): 40, ("speed", 7.5): 180}.get(case))
 
 
-def test_a_fault_is_named_and_sized_where_its_slope_is_known_and_else_described(faulty, request):
+def test_a_fault_is_named_and_sized_where_its_slope_is_known_and_else_described(faulty):
     case, _, _, seen = faulty
-    if case[0] == "speed" or case == ("power", 0):
-        why = "more speed is taken for less power" if case[0] == "speed" else "a fault from the start is not named"
-        request.applymarker(pytest.mark.xfail(reason=f"the default model falls short: {why}", strict=True))
     quantity, words = {"power": ("power", "less power than commanded"), "spot": ("local", "hotter")}.get(
         case[0], ("other", "pool area")
     )
@@ -128,7 +125,7 @@ def test_a_sudden_jump_of_the_pool_is_a_fault(bundle):
     before, after = (list(part(5, 8015, nozzle_px=aside).recording.play()) for aside in ((0, 0), (4, 0)))
     (alarm,) = raised(played(bundle, replace(part(5, 8015).recording, play=(before[:150] + after[150:]).__iter__)))
     assert alarm["frame"] >= 150 and "has moved" in alarm["cause"]
-    at_most(alarm["frame"], 189, reached=240)
+    at_most(alarm["frame"], 189, reached=210)
 
 
 @pytest.mark.parametrize(

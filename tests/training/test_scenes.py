@@ -100,8 +100,7 @@ def test_a_change_of_variance_alone(still, where):
     for frame in frames[100:]:
         frame[where] += np.random.default_rng(int(frame.sum())).normal(0, 10, frame[where].shape)
     (alarm,) = events(still, frames)
-    assert alarm["frame"] >= 100
-    at_most(alarm["frame"], 129, reached=None if where == np.s_[:] else 180)
+    assert 100 <= alarm["frame"] <= 129
 
 
 def test_an_offset_is_forgiven_after_a_shutter_only_and_only_so_far(still):
@@ -149,4 +148,4 @@ def test_each_basis_finds_the_same_faint_wide_change(settings):
     frames[100:] += 5 * np.cos(np.arange(32) * np.pi / 16) * np.cos(np.arange(24) * np.pi / 12)[:, None]
     (alarm,) = events(train(scene(300, seed=0), **settings), frames)
     assert abs(alarm["change_frame"] - 100) <= 2
-    at_most(alarm["frame"], 115, reached=122)
+    at_most(alarm["frame"], 115, reached=118)

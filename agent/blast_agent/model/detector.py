@@ -23,6 +23,7 @@ _LIT_SHARE = 0.7
 """With no gate, a pool counts as lit above this share of its usual height."""
 _SHOWN_S = 0.5
 """`deviations` and the change map are means over about this long."""
+_UNTOLD = "the picture is dark, and the machine no longer says whether the laser is on"
 _OLDER = 2 ** np.arange(1, 12)
 """The ages of an open incident that the posterior tells apart, as multiples of the longest run."""
 
@@ -33,7 +34,7 @@ class CalibratedDetector:
     def __init__(self, rules: Rules, arrays: Arrays, project: Projection, hazard: float) -> None:
         self._rules, self._prior_odds = rules, hazard * rules.steps(rules.tuning.longest_run_s)
         self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
-        self._build, self._shown_at = None, 0
+        self._build, self._shown_at, self._told = None, 0, False
         self._advised: set[str] = set()
 
         lengths = self.engine.filters.current.lengths
@@ -50,6 +51,9 @@ class CalibratedDetector:
 
     def update(self, frame: Preparer, quality: Quality, moment: Moment) -> Judgement:
         intake, engine = self._intake, self.engine
+        self._told |= moment.laser_on is not None
+        if self._told and moment.laser_on is None and self._is_dark_with_no_gate(frame):
+            return Judgement(Sight.UNTRAINED, cause=_UNTOLD)
         sight, steps = intake.take(frame, quality, moment)
         cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
         if not steps:
@@ -80,6 +84,9 @@ class CalibratedDetector:
         if self._rules.gate:
             return self._intake.gate.lit
         return scene.pool and float(frame.cells.max()) > scene.floor + _LIT_SHARE * scene.span
+
+    def _is_dark_with_no_gate(self, frame: Preparer) -> bool:
+        return self._rules.scene.pool and not self._rules.gate and not self.looks_lit(frame)
 
     def change_map(self) -> np.ndarray:
         engine, spots = self.engine, self.engine.spots

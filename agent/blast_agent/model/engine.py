@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blast_agent.model.envelope import Envelope
+from blast_agent.model.evidence import LOOKED_FOR
 from blast_agent.model.features import COUNT, MISFIT, Features
 from blast_agent.model.filters import Filters
 from blast_agent.model.incidents import Incidents, News
@@ -15,6 +16,9 @@ from blast_agent.model.parameters import Arrays, named
 from blast_agent.model.projection import Projection, precision_of
 from blast_agent.model.rules import Rules
 from blast_agent.model.spots import SpotFilter
+
+_LOOKED_FOR_SHARE = 0.3
+"""For a pool, the test of looks has this share of the prior to itself, and all tests share the rest."""
 
 
 class Engine:
@@ -72,9 +76,11 @@ class Engine:
         if not rules.scene.pool:  # A pool's changes with its heat, and as fast as it is learnt.
             rows[:, MISFIT - COUNT] = misfit
         whole, whole_odd = self.filters.current.weigh(rows)
-        evidence = np.add.reduce(self._factors(whole), axis=2)
+        factors, share = self._factors(whole), _LOOKED_FOR_SHARE * rules.scene.pool
+        evidence = np.add.reduce(factors, axis=2)
         evidence[:, : local.shape[1]] += np.add.reduce(self._factors(local), axis=2)
-        evidence /= whole[0].size + local[0].size  # All tests have the same prior.
+        evidence *= (1 - share) / (whole[0].size + local[0].size)
+        evidence += share / whole.shape[1] * factors[..., LOOKED_FOR]
         scores = np.log(np.add.reduce(evidence, axis=1) + 1e-30).tolist()
         for at, step in enumerate(steps):
             self.envelope.update(self.filters.name, rows[at])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blast_agent.model.features import COUNT, SLOW
+from blast_agent.model.filters import filter_names
 from blast_agent.model.parameters import Arrays, named
 from blast_agent.model.rules import Rules
 
@@ -59,8 +60,8 @@ class Envelope:
     """Heat makes a pool larger than its settings promise. That counts once it is larger than any good one, too."""
 
     def __init__(self, rules: Rules, arrays: Arrays) -> None:
-        self._least_steps, names = 2 * rules.hold_steps, ["picture", "machine"][: 1 + bool(rules.log)]
-        self._ranges = {name: Range(**named(arrays, f"range_{name}")) for name in names}
+        self._least_steps, self._least_margin = 2 * rules.hold_steps, rules.tuning.least_margin
+        self._ranges = {name: Range(**named(arrays, f"range_{name}")) for name in filter_names(rules)}
         self._for_settings = _Mean(rules, self._ranges)
         self._plain = _Mean(rules, {"plain": Range(**named(arrays, "range_plain"))})
         self.restart(True)
@@ -73,6 +74,11 @@ class Envelope:
         """How many steps the mean is over, and whether it is past a limit."""
         self.excess = 0.0
         """The logarithm of how far it is above the references' range; negative below it, and 0 within it."""
+
+    def explains(self, change: float) -> bool:
+        """Whether a small change only goes on from a pool that has sunk below the range, and flickers in a new way."""
+        sunk = not self.starting and self.excess < -self._least_margin / 2
+        return sunk and self.excess - self._least_margin < change < 0
 
     def update(self, name: str, row: np.ndarray) -> None:
         """Take a step's terms and features, as the filter `name` has them."""

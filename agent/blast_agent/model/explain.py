@@ -1,6 +1,7 @@
 """What an alarm says: in the machine's terms where the change lies along a known slope, else what the picture did."""
 
 import math
+from collections.abc import Iterable
 
 import cv2
 import numpy as np
@@ -10,10 +11,13 @@ from blast_agent.model.features import MEASURES, SLOW, TESTED, UNREST, X, Y
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.frames.binning import box_round
 from blast_agent.model.intake import to_camera
+from blast_agent.model.looks import SIGNALS
 from blast_agent.model.rules import Rules
 
 _TELLING = 3.0
 """The standard deviations from which a measure's change is worth naming."""
+_ROUGH = 0.3
+"""The share by which each feature's variance is raised, to compare looks."""
 _OF_A_POOL = {"area": "pool area", "width": "pool width", "length": "pool length", "peak": "peak level"}
 _OF_A_SCENE = {"mean": "mean level", "peak": "peak level"}
 """In order of preference."""
@@ -25,31 +29,48 @@ def likeness(one: np.ndarray, other: np.ndarray, by: ChangeFilter) -> float:
     return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-12))
 
 
+def _seen(shift: np.ndarray, by: ChangeFilter, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+    """A shift and some looks, in units of the noise. Looks are rough, so its correlations are not trusted in full."""
+    covariance = by.covariance[len(by.lengths) // 2, :TESTED, :TESTED] * (1 + _ROUGH * np.eye(TESTED))
+    white = np.linalg.solve(np.linalg.cholesky(covariance), np.transpose([shift, *map(by.looks.get, names)])[:TESTED])
+    return white[:, 0], white[:, 1:].T
+
+
+def _explained(shift: np.ndarray, by: ChangeFilter, names: Iterable[str]) -> float:
+    """The share of a shift that a mix of some looks explains."""
+    seen, looks = _seen(shift, by, names)
+    along = looks @ seen
+    return float(along @ np.linalg.solve(looks @ looks.T + np.eye(len(looks)), along) / (seen @ seen + 1e-12))
+
+
 def power_of(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> float | None:
     """The share by which the power would have to change to explain a shift, if its slope is known."""
-    if not rules.knows_power or "power" not in by.looks:
+    if not rules.knows_power or not by.looks["power"].any():
         return None
     look = by.scaled(by.looks["power"])
-    return math.expm1(min(float(by.scaled(shift) @ look / (look @ look + 1e-12)), 3.0))
+    return math.expm1(min(SIGNALS["power"] * float(by.scaled(shift) @ look / (look @ look)), 3.0))
 
 
 def deviation_of(shift: np.ndarray, by: ChangeFilter, rules: Rules, before: Deviation) -> Deviation:
-    """`power` only if the shift lies along its look, and along no other more closely. Once given, that name stays.
+    """`power` only if the shift lies along its slope, and is a change of light alone. Once given, that name stays.
 
     A log's speed varies in corners, where the heading does too, so its slope is good only for doubting the power.
     """
     if (share := power_of(shift, by, rules)) is None:
         return before
-    power, flicker, speed = (abs(likeness(shift, by.looks[name], by)) for name in ("power", "flicker", "speed"))
-    rival = max(speed, likeness(shift, by.looks["dirt"], by), rules.tuning.along)
-    fits = max(power, flicker) > rival and abs(by.along_flicker(shift)) > rules.tuning.along**2
-    return Deviation(quantity="power", share=round(share, 3)) if fits or before["quantity"] == "power" else before
+    if before["quantity"] != "power":
+        light, least = _explained(shift, by, ("power", "brighter", "dirt")), rules.tuning.along**2
+        along = min(abs(likeness(shift, by.looks["power"], by)), light) > least
+        if not along or light < rules.tuning.only_light * _explained(shift, by, by.looks):
+            return before
+    return Deviation(quantity="power", share=round(share, 3))
 
 
 def in_words(deviation: Deviation, shift: np.ndarray, by: ChangeFilter, rules: Rules) -> str:
     """A phrase for a change of the whole picture, such as "pool area down 19%"."""
     if share := deviation["share"]:
-        return f"looks like {abs(share):.0%} {'more' if share > 0 else 'less'} {deviation['quantity']} than commanded"
+        words = f"looks like {abs(share):.0%} {'more' if share > 0 else 'less'} power than commanded"
+        return words + ", or a dirty glass" * (likeness(shift, by.looks["dirt"], by) > rules.tuning.along)
     z = np.abs(shift) / np.sqrt(by.covariance[len(by.lengths) // 2].diagonal())
     changes = dict(zip(MEASURES, zip(z[TESTED:SLOW].tolist(), np.expm1(shift[TESTED:SLOW]), strict=True), strict=True))
     strongest = max(each for each, _ in changes.values())

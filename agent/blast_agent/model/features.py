@@ -61,7 +61,7 @@ class Features:
         self._band_low, self._band_gain = bands[:, :1], 1 / np.diff(bands)
         self._before: np.ndarray | None = None
         self._background = 0.0
-        self._past: dict[int, np.ndarray] = {}
+        self._past: dict[str, np.ndarray] = {}
         self._forgiven: tuple[float, float, float] | None = None
         self.restart()
 
@@ -100,7 +100,7 @@ class Features:
         found = np.zeros((steps, COUNT))
         found[:, LEVELS] = levels = np.log(np.maximum(ranked - below, self._dark)) @ self._ranks
         found[:, BACKGROUND] = background - offsets
-        light = self._with_past(0, levels @ _MEAN_LIGHT)
+        light = self._with_past("light", levels @ _MEAN_LIGHT)
         found[:, UNREST] = np.minimum(np.abs(light[2:] - 2 * light[1:-1] + light[:-2]), _WILD)
 
         toned = np.log(np.maximum(raw - below[:, None, None], self._dark))
@@ -141,11 +141,13 @@ class Features:
         peak, slow = plain[:, 1].max(axis=1) - offsets, mass[:, 7] + 1 if self._rules.scene.pool else mean + self._dark
         measured = (peak + 1, mean + 1, mass[:, 5] * self._cell_area + 1, *axes + 1, textures[:, 3, 1] + _SMALL, slow)
         found[:, TESTED:] = np.log(np.maximum(measured, _SMALL)).T
-        slow = self._with_past(1, found[:, SLOW]).tolist()  # The median of three steps leaves out a lone bad frame.
+        slow = self._with_past(
+            "slow", found[:, SLOW]
+        ).tolist()  # The median of three steps leaves out a lone bad frame.
         found[:, SLOW] = [sorted(slow[at : at + 3])[1] for at in range(steps)]
         return found, background
 
-    def _with_past(self, key: int, series: np.ndarray) -> np.ndarray:
+    def _with_past(self, key: str, series: np.ndarray) -> np.ndarray:
         """A block's values, after the two that came before them."""
         self._past[key] = np.concatenate([self._past[key][-2:] if key in self._past else series[[0, 0]], series])
         return self._past[key]

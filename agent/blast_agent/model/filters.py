@@ -11,13 +11,19 @@ from blast_agent.model.rules import Rules
 TERMS = {"picture": PICTURE_TERMS, "machine": MACHINE_TERMS}
 
 
+def filter_names(rules: Rules) -> list[str]:
+    return list(TERMS) if rules.log else ["picture"]
+
+
 class Filters:
     """The picture's filter runs beside the machine's, a round at a time, so that it is ready when the log fails."""
 
     def __init__(self, rules: Rules, arrays: Arrays) -> None:
         self._rules, self._arrays = rules, arrays
-        names = list(TERMS)[: 1 + bool(rules.log)]
-        self._all = {name: ChangeFilter(rules, TERMS[name], named(arrays, name)) for name in names}
+        looks = {"looks": arrays["looks"]}
+        self._all = {
+            name: ChangeFilter(rules, TERMS[name], named(arrays, name) | looks) for name in filter_names(rules)
+        }
         self.name, self.current = "picture", self._all["picture"]
         self._behind: list[np.ndarray] = []
         self._missed = 0
@@ -28,7 +34,7 @@ class Filters:
             self._catch_up()
             self.name, self.current = name, self._all[name]
             if name == "machine":
-                self.current.pause(self._missed * self._rules.step_s)
+                self.current.forget(self._missed / self._rules.steps(self._rules.tuning.level_s))
             self._missed = 0
 
     def keep(self, rows: np.ndarray) -> None:
@@ -43,11 +49,12 @@ class Filters:
 
     def pause(self, seconds: float) -> None:
         for each in self._catch_up():
-            each.pause(seconds)
+            each.forget(seconds / self._rules.tuning.cooling_s)
 
-    def rebase(self, shift: np.ndarray) -> None:
+    def rebase(self, shift: np.ndarray, error: np.ndarray | float = 0.0) -> None:
+        """Take a shift as the new level. `error` is what `current` had besides, which the other need not have had."""
         for each in self._catch_up():
-            each.rebase(shift)
+            each.rebase(shift + error * (each is self.current))
 
     def restart(self) -> None:
         """Go back to the references' level."""

@@ -39,7 +39,8 @@ class Gate:
         """Go on after a freeze, in which a track may have ended or begun."""
         self._unsure, self._fall = 2 if self._rule else 0, []
 
-    def update(self, level: float, laser_on: bool | None) -> Phase:
+    def update(self, level: float, laser_on: bool | None, behind_s: float = 0.0) -> Phase:
+        """`behind_s` is how long ago the machine's word was true."""
         falling, before, unsure = False, self._height, self._unsure
         self._unsure = max(unsure - 1, 0)
         if self._rule is None:
@@ -47,7 +48,7 @@ class Gate:
         else:
             falling = self._follow(level - self._rule.dark)
         self._missing_s = self._missing_s + self._step_s if laser_on and not self.lit else 0.0
-        if self._rule and self._missing_s > self._rule.unconfirmed_s:
+        if self._rule and self._missing_s - behind_s > self._rule.unconfirmed_s:
             return Phase.MISSING
         self.age_s = self.age_s + self._step_s if self.lit else 0.0
         if unsure and self.lit:  # Only a pool that is still forming grows at once.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from blast_agent.events import Deviation, Onset
-from blast_agent.model.features import COUNT, SLOW
+from blast_agent.model.features import COUNT
 from blast_agent.model.filter import Change, ChangeFilter, Expectation
 from blast_agent.model.rules import Rules
 
@@ -30,6 +30,8 @@ class Incident:
     """Of the features, as it has been lately."""
     axis: np.ndarray | None = None
     """Each row gives the share of the shift that a step's error still holds. None for a change in one place."""
+    size: np.ndarray | float = 1.0
+    """The share that each row gave once the fault had settled."""
     places: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     """For each place that changed: its cells, and the weights that give the share of that change in a residual."""
     moved: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
@@ -64,7 +66,7 @@ class Incident:
         error = error - self.others
         left = max((float(residual[cells] @ weights) for cells, weights in self.places), default=-np.inf)
         if self.axis is not None:
-            left = max(left, *(self.axis @ error).tolist())
+            left = max(left, *(self.axis @ error / self.size).tolist())
         self._evidence = max(self._evidence + rules.tuning.back_share - min(max(left, -1.0), 2.0), 0.0)
         if not self._evidence:
             self.good_steps, self._best = 0, 0.0
@@ -82,15 +84,14 @@ class Incident:
         lasted = self.good_steps >= max(rules.clear_s / rules.step_s, 2 * rules.hold_steps)
         return lasted and self._evidence >= max(self._best, self.good_steps * rules.tuning.back_share / 3)
 
-    def owns(self, change: Change, by: ChangeFilter, rules: Rules, now: int, excess: float, new_track: bool) -> bool:
+    def owns(self, change: Change, by: ChangeFilter, rules: Rules, now: int, new_track: bool) -> bool:
         """Whether a change of the whole picture is this fault's settling, growth, end, return, or look elsewhere.
 
-        `now` is the count of steps, and `excess` how far the pool is from the references' range. `new_track`
-        says that the change began with a track, as a change of the settings does.
+        `now` is the count of steps. `new_track` says that the change began with a track, as a new setting does.
         """
         tuning, began = rules.tuning, now - change.age
         if not self.before:
-            return change.gradual or 0 < change.shift[SLOW] * excess < tuning.same_share * excess**2
+            return change.gradual
         new, own = by.whiten(change.shift), by.whiten(self.shift)
         size, own_size = float(np.linalg.norm(new)), float(np.linalg.norm(own))
         along = float(new @ own) / (size * own_size + 1e-12)

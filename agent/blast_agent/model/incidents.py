@@ -19,6 +19,8 @@ from blast_agent.model.spots import Spot, SpotFilter
 
 _GROSS = 15
 """A change this large, with each feature in its own standard deviations, shows without the covariance too."""
+_LEAST_SIZE = 0.5
+"""A fault may settle at this share of its first size. What falls further was passing, and is over."""
 _ONE_PLACE = 0.5
 """A change is local if one place holds this share of what the matched filter shows, and less of the picture."""
 
@@ -80,20 +82,7 @@ class Incidents:
         if not envelope.excess:
             self._left_range = (self.steps, step.number, self.layer)
         for each in self.open:
-            if each.before:
-                over = each.follow(each.before[self._filters.name].errors(row), residual, rules)
-                if over and each.relapse and self.steps - each.changed < rules.steps(rules.tuning.memory_s):
-                    over = False
-                    if not each.good_steps % rules.steps(
-                        1
-                    ):  # The picture is good, and goes on changing as good ones do.
-                        now = self._filters.current.recent(min(each.good_steps, rules.steps(rules.tuning.delay_s)))
-                        each.before, each.others = self._filters.expectations(now), np.zeros(COUNT)
-            else:  # A part's heat comes and goes with each layer, so one cool spell is no return.
-                same_build = each.changed > self._build_began
-                over = self._inside >= rules.steps(rules.tuning.memory_s if same_build else rules.tuning.range_s)
-                each.bad_steps += envelope.outside
-            if over:
+            if self._is_over(each, row, residual):
                 self._ending.append(each)
             elif each.due and each.bad_steps >= each.due:
                 each.due = 0
@@ -103,6 +92,21 @@ class Incidents:
             elif each.told and each.axis is not None and not (self.steps - each.changed) % rules.steps(1):
                 self._refine(each)
         return bool(self._ending) or self._has_left_range()
+
+    def _is_over(self, incident: Incident, row: np.ndarray, residual: np.ndarray) -> bool:
+        rules, tuning = self._rules, self._rules.tuning
+        if not incident.before:  # A part's heat comes and goes with each layer, so one cool spell is no return.
+            incident.bad_steps += self._envelope.outside
+            same_build = incident.changed > self._build_began
+            return self._inside >= rules.steps(tuning.memory_s if same_build else tuning.range_s)
+        if not incident.follow(incident.before[self._filters.name].errors(row), residual, rules):
+            return False
+        if not incident.relapse or self.steps - incident.changed >= rules.steps(tuning.memory_s):
+            return True
+        if not incident.good_steps % rules.steps(1):  # The picture is good, and goes on changing as good ones do.
+            now = self._filters.current.recent(min(incident.good_steps, rules.steps(tuning.delay_s)))
+            incident.before, incident.others = self._filters.expectations(now), np.zeros(COUNT)
+        return False
 
     def settle(self, whole: np.ndarray, local: np.ndarray, score: float) -> None:
         """Act on the latest step, whose tests gave the log Bayes factors `whole` and `local`."""
@@ -119,15 +123,18 @@ class Incidents:
     def _refine(self, incident: Incident) -> None:
         assert incident.axis is not None
         if self.steps - incident.changed <= self._rules.steps(self._rules.tuning.settling_s):
-            incident.axis = incident.axis / np.maximum(incident.axis @ incident.shift, 0.5)[:, None]
+            incident.size = np.maximum(incident.axis @ incident.shift, _LEAST_SIZE)
         found = explain.deviation_of(incident.shift, self._filters.current, self._rules, incident.deviation)
         if found != incident.deviation and not incident.good_steps:
             incident.deviation = found
             self._tell("revised", incident)
 
     def _has_left_range(self) -> bool:
-        """Whether the envelope calls for an incident: no open one accounts for a change of the whole picture."""
-        return self._envelope.outside and all(each.places and each.axis is None for each in self.open)
+        return self._envelope.outside and self._unexplained()
+
+    def _unexplained(self) -> bool:
+        """Whether no open incident accounts for a change of the whole picture."""
+        return all(each.places and each.axis is None for each in self.open)
 
     def _depart(self) -> None:
         rules, envelope = self._rules, self._envelope
@@ -138,6 +145,10 @@ class Incidents:
             self._raise(Change(envelope.steps, False, shift, np.zeros(COUNT), axis, True), None, rules.threshold, words)
             return
         began, first, layer = self._left_range
+        if self.steps - began < rules.steps(rules.tuning.level_s):  # The range's mean is late, so date it anew.
+            way = np.eye(COUNT)[SLOW] * np.sign(envelope.excess)
+            age = min(self._filters.current.along(way, envelope.steps).age, self.steps - self._build_began)
+            began, first = self.steps - age, self._numbers[-min(age, len(self._numbers))]
         since = f"layer {layer}" if layer is not None else f"frame {first}"
         incident = Incident(next(self._keys), "gradual", first, began, self.steps, rules.threshold, self._good_picture)
         incident.cause = f"{words}, {'rising' if envelope.excess > 0 else 'falling'} since {since}"
@@ -173,10 +184,12 @@ class Incidents:
         if spot and any(self._holds(each, spot) for each in sudden):
             return
         new_track = self._step.age_s < change.age * rules.step_s + rules.tuning.start_s + rules.tuning.lead_s
-        where = watching, rules, self.steps, self._envelope.excess, new_track
-        owners = [each for each in self.open if not spot and each.owns(change, *where)]
+        owners = [each for each in self.open if not spot and each.owns(change, watching, rules, self.steps, new_track)]
         if owners:
             self._absorb(owners[-1], change)
+        elif not spot and self._envelope.explains(change.shift[SLOW]):
+            if self._unexplained():
+                self._depart()
         elif score > rules.threshold * (1 + rules.tuning.further * len(sudden)):
             self._raise(change, spot, score)
 
@@ -185,7 +198,8 @@ class Incidents:
         rules = self._rules
         if incident.axis is not None:  # The picture is wrong all over until it is learnt, if it is.
             return not self._spots.learning or self.steps - incident.changed < rules.steps(rules.tuning.level_s)
-        if self.steps - spot.age - incident.changed >= rules.steps(rules.tuning.settling_s) and rules.scene.pool:
+        settled = self.steps - spot.age - incident.changed >= rules.steps(rules.tuning.settling_s)
+        if settled and rules.scene.pool and not incident.relapse:
             return False
         if (self._places() | spot.place).mean() < _ONE_PLACE:
             incident.changed = self.steps
@@ -195,7 +209,7 @@ class Incidents:
     def _absorb(self, owner: Incident, change: Change) -> None:
         """Make a change the filters' new level, so that the next one shows."""
         if change.shift.any():
-            self._filters.rebase(change.before + change.shift)
+            self._filters.rebase(change.shift, change.before)
         for incident in self.open:
             if incident is not owner:
                 incident.others += change.shift
@@ -222,8 +236,10 @@ class Incidents:
             next(self._keys), onset, self._numbers[-age], self.steps - age, self.steps, score, self._spots.mean
         )
         incident.before, incident.shift = self._filters.expectations(change.before), change.shift.copy()
-        if self._ended and not spot and self.steps - self._ended[0] < rules.steps(rules.tuning.memory_s):
-            incident.relapse = explain.likeness(change.shift, self._ended[1].shift, watching) > rules.tuning.along
+        if self._ended and self.steps - self._ended[0] < rules.steps(rules.tuning.memory_s):
+            ended = self._ended[1]
+            alike = explain.likeness(change.shift, ended.shift, watching) > rules.tuning.along
+            incident.relapse = bool(ended.places and rules.scene.pool) if spot else alike
         if spot:
             incident.region = explain.region_of(spot.residual * spot.place, step.centre, rules)
             words = explain.spot_in_words(self._set_aside(incident, spot), incident.region, rules)
@@ -249,15 +265,15 @@ class Incidents:
 
     def _clear(self, incident: Incident) -> None:
         self.open.remove(incident)
-        self._ended = (self.steps, incident)
         for each in self.open:
             each.others -= incident.moved
         if incident.places:
             self._spots.set_aside(self._places())
         if incident.moved.any():  # What is left of its end is no new change.
             steps = min(incident.good_steps, self._rules.steps(self._rules.tuning.round_s))
-            self._filters.rebase(self._filters.current.recent(max(steps, 1)))
+            self._filters.rebase(-incident.moved, self._filters.current.recent(max(steps, 1)) + incident.moved)
         self._pace_learning()
         self._envelope.restart(False)
         if incident.told:
+            self._ended = (self.steps, incident)
             self._tell("cleared", incident)

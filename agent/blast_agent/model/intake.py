@@ -90,15 +90,12 @@ class Intake:
 
     def take(self, frame: Preparer, quality: Quality, moment: Moment) -> tuple[Sight, list[Step]]:
         """What the frame was good for, and the steps that are now ready to be judged."""
-        machine, log, due_s, self.weak_start = self.machine, self._rules.log, math.inf, False
-        laser_on = moment.laser_on
-        if machine and log:
-            machine.settings.append(now := setting_of(moment.time_s, moment.context, laser_on))
-            if is_known(self._rules, now):  # A step waits until the log has caught up with it.
-                due_s = moment.time_s - log.lag_s + self._rules.step_s / 2
-        if self._rules.gate and age_of(moment.context) > self._rules.stale_s:
-            laser_on = None
-        sight, steps = self._gate(frame, quality, moment, laser_on), []
+        machine, due_s, self.weak_start = self.machine, math.inf, False
+        if machine:
+            machine.settings.append(setting_of(moment.time_s, moment.context, moment.laser_on))
+        sight, steps = self._gate(frame, quality, moment), []
+        if machine and is_known(self._rules, machine.settings[-1]):  # A step waits until the log has caught up with it.
+            due_s = moment.time_s - machine.lag.seconds + self._rules.step_s / 2
         while self._waiting and self._waiting[0].time_s <= due_s:
             step = self._waiting.popleft()
             if machine:
@@ -107,8 +104,8 @@ class Intake:
                 steps.append(step)
         return Sight.UNTRAINED if machine and machine.untrained and sight is Sight.WATCHED else sight, steps
 
-    def _gate(self, frame: Preparer, quality: Quality, moment: Moment, laser_on: bool | None) -> Sight:
-        rules = self._rules
+    def _gate(self, frame: Preparer, quality: Quality, moment: Moment) -> Sight:
+        rules, machine = self._rules, self.machine
         if quality is Quality.UNUSABLE:
             return Sight.UNUSABLE
         if quality is Quality.REPEATED:
@@ -124,7 +121,10 @@ class Intake:
             return self._sight
 
         level = level_of(seen[0][self._cells], rules.gate.cells) if rules.gate else 0.0
-        phase = self.gate.update(level, laser_on)
+        behind_s = age_of(moment.context) + (max(machine.lag.seconds, 0) if machine else 0)
+        phase = self.gate.update(level, moment.laser_on, behind_s)
+        if machine and rules.gate and is_known(rules, machine.settings[-1]):
+            machine.lag.update(self.gate.lit, machine.settings[-1].firing)
         self._sight = _SIGHTS.get(phase, Sight.WATCHED)
         age_s = self.gate.age_s if self.gate.lit else math.inf
         if rules.gate and (not self.gate.lit or self.starts.waiting):

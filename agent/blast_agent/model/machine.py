@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from blast_agent.context.fields import age_of
+from blast_agent.model.lag import Lag
 from blast_agent.model.rules import Rules
 
 AGES_S = (0.15, 0.5, 1.5)
@@ -58,21 +59,26 @@ class Machine:
         self._rules, self._rule, self._outside = rules, rules.log, rules.tuning.outside
         self._shares = [-math.expm1(-rules.step_s / each) for each in FOLLOWS_S]
         self.settings: deque[Setting] = deque(maxlen=4096)
+        self.lag = Lag(rules)
         self.untrained: str | None = None
         """Names a power or speed that lies well outside the trained range."""
         self._held: Setting | None = None
         self._recent: list[float] = []
-        self._age_s, self._owed_s = math.inf, 0.0
+        self._age_s, self._owed_s, self._doubted_until_s = math.inf, 0.0, -math.inf
 
     def terms(self, time_s: float, age_s: float) -> list[float] | None:
         """The `age_terms`; p and v, each also as two recent means; and p early in a track.
 
         p and v are the logarithms of the power and the speed over their medians. None while the log is not known.
         """
-        settings, rule, due_s = self.settings, self._rule, time_s + self._rule.lag_s
+        settings, rule, due_s = self.settings, self._rule, time_s + self.lag.seconds
         while len(settings) > 1 and settings[0].time_s + settings[1].time_s < 2 * due_s:
             settings.popleft()
-        if not settings or not is_known(self._rules, settings[0]):
+        if (
+            settings and settings[0].silent_s > self._rules.stale_s
+        ):  # It may have missed a change between its rows, too.
+            self._doubted_until_s = time_s + self._rules.tuning.delay_s
+        if not settings or not is_known(self._rules, settings[0]) or time_s < self._doubted_until_s:
             self._held = self.untrained = None
         elif settings[0].firing:  # A lit picture while the log says off is only out of step with it.
             self._held = settings[0]

@@ -17,7 +17,7 @@ def describe(incident: Incident) -> dict[str, Any]:
     return {
         **{name: getattr(incident, name) for name in _PLAIN},
         **{name: getattr(incident, name).tolist() for name in _ARRAYS},
-        "axis": None if incident.axis is None else incident.axis.tolist(),
+        "axis": None if incident.axis is None else (incident.axis.T / incident.size).T.tolist(),
         "before": {name: [part.tolist() for part in each] for name, each in incident.before.items()},
         "places": [[np.flatnonzero(cells).tolist(), weights.tolist()] for cells, weights in incident.places],
     }

@@ -12,6 +12,8 @@ Sums = dict[str, np.ndarray]
 """Sufficient statistics by name. They add over steps, so a prior is a few steps' worth of them."""
 PARTS = 3
 """A fault must show in each of this many parts of a run. What shows in only some was a passing disturbance."""
+HEAT = 4
+"""A new shape keeps more heat, if anything, so more light gets this many times `Tuning.new_shape`."""
 _PRIOR_RUNS, _BROAD = 4.0, 10.0
 
 
@@ -26,9 +28,14 @@ def delay_rounds(rules: Rules) -> int:
     return round(rules.tuning.delay_s / rules.tuning.round_s)
 
 
+def passing_steps(rules: Rules) -> float:
+    """How long the briefest disturbance lasts."""
+    return max(rules.tuning.passing_s / rules.step_s, 1)
+
+
 def youth_of(rules: Rules, known: float) -> float:
     """1 for a part of which nothing has been learnt, falling with the `known` steps. A scene is no part."""
-    return bool(rules.gate) / (1 + known / rules.steps(rules.tuning.young_s))
+    return bool(rules.gate) * math.exp(-((known / rules.steps(rules.tuning.young_s)) ** 2))
 
 
 def part_weights(lengths: np.ndarray, window: int) -> np.ndarray:

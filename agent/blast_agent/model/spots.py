@@ -17,7 +17,20 @@ import numpy as np
 
 from blast_agent.model.projection import Projection
 from blast_agent.model.rules import Rules
-from blast_agent.model.runs import PARTS, Sums, Tails, add, date, delay_rounds, ladder, part_weights, windows, youth_of
+from blast_agent.model.runs import (
+    HEAT,
+    PARTS,
+    Sums,
+    Tails,
+    add,
+    date,
+    delay_rounds,
+    ladder,
+    part_weights,
+    passing_steps,
+    windows,
+    youth_of,
+)
 
 _LEAST_SPREAD, _SAMPLES = 1e-4, 8
 """Of the picture's range; how many of a round's pictures the components learn from."""
@@ -71,7 +84,7 @@ class SpotFilter:
         lengths = ladder(rules)
         self._lengths, tuning = lengths[:_RUNS], rules.tuning
         # A spark lights one place for some steps, so only what a run has beyond that is evidence.
-        passing = max(tuning.passing_s / rules.step_s, 1) * tuning.sparks * rules.scene.pool
+        passing = passing_steps(rules) * tuning.sparks * rules.scene.pool
         self._nats = tuning.nats * tuning.spot_share ** np.array([1, 2] if rules.scene.pool else [0.5, 0.5])
         self._beyond_sparks = np.clip(self._lengths / (passing + 1e-9) - 1, 0, 1)[:, None]
         self._window = self._at = int(self._lengths[-1]) + 1
@@ -174,7 +187,7 @@ class SpotFilter:
         while len(self._waiting) > delay:
             steps, pictures, spread, tails = self._waiting.popleft()
             self._known += steps
-            share = steps / min(self._known + rules.steps(tuning.young_s), rules.steps(tuning.memory_s))
+            share = steps / min(self._known + rules.steps(tuning.level_s / 2), rules.steps(tuning.memory_s))
             self.mean = self.mean + share * (pictures.mean(axis=0) - self.mean)
             rows = math.sqrt(1 - share) * self._components, math.sqrt(share / len(pictures)) * (pictures - self.mean)
             self._components = components(np.concatenate(rows), tuning.components)
@@ -207,6 +220,8 @@ class SpotFilter:
             if usual[at] + needed[at % 2] * unit[at] > usual[at - 2] + needed[at % 2] * unit[at - 2]:
                 usual[at], unit[at] = usual[at - 2], unit[at - 2]
         unit[-2:] *= 1 + youth_of(rules, self._known)
+        if rules.view:  # It moves over a part whose other tracks may glow where none did before.
+            unit[:-2] *= 1 + HEAT * tuning.new_shape * youth_of(rules, self._known)
         self._gain, self._zero = 1 / unit, usual / unit
         # A spark must not make up by its brightness for being brief. This leaves a lasting spot room enough.
         most = usual[:2] + _ROOM * needed * unit[:2]

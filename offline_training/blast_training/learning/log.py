@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from blast_agent.model.lag import MOST_LAG_S
 from blast_agent.model.machine import Setting
 from blast_agent.model.rules import LogRule
 
-MOST_LAG_S, LEAST_STEPS = 1.0, 12
+LEAST_STEPS = 12
 TRIMMED_SHARE = 0.5
 """Under a closed loop, less than this share of the steps have one of the few commonest powers."""
 POWER, SPEED, FIRING, SILENT = (Setting._fields.index(name) for name in ("power", "speed", "firing", "silent_s"))

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from blast_agent.bundle import Bundle
@@ -11,10 +10,11 @@ from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
 from blast_agent.model.explain import likeness
-from blast_agent.model.features import CHANGES, MISFIT, SLOW, UNREST, Features
+from blast_agent.model.features import MISFIT, SLOW, Features
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.filters import TERMS
 from blast_agent.model.hazard import hazard_table
+from blast_agent.model.looks import looks_of
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.projection import numpy_projection, precision_of
 from blast_agent.model.rules import Rules
@@ -70,38 +70,19 @@ def _features(piece: Piece, rules: Rules, cells: np.ndarray) -> tuple[np.ndarray
     return rows, backgrounds, features.place(rows.mean(axis=0), np.cov(rows.T, bias=True))
 
 
-def _zoomed(view: np.ndarray, by: float) -> np.ndarray:
-    """About the brightest place."""
-    core = cv2.moments(np.maximum(view - 0.7 * view.max(), 0) + 1e-9)
-    matrix = cv2.getRotationMatrix2D((core["m10"] / core["m00"], core["m01"] / core["m00"]), 0, by)
-    return cv2.warpAffine(view, matrix, view.shape[::-1], flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
-
-
-def _looks(pieces: list[Piece], rules: Rules, cells: np.ndarray) -> dict[str, np.ndarray]:
-    """How the features change as the picture grows, and as dirt takes its light.
-
-    Heat flows alike at all scales, so on any camera a zoom is a wider beam with more power and less speed.
-    """
-    every = max(sum(each.views.size for each in pieces) // _BLOCK_CELLS, 1)
-    views = np.concatenate([each.views[::every] for each in pieces]).reshape(-1, *rules.shape)
-
-    def mean_of(changed: list[np.ndarray] | np.ndarray) -> np.ndarray:
-        rows = np.reshape(changed, (len(views), -1))
-        found: np.ndarray = Features(rules, cells)(rows, [False] * len(rows))[0].mean(axis=0)
-        found[CHANGES] = found[UNREST] = 0  # These views are not consecutive.
-        return found
-
-    larger, smaller = (mean_of([_zoomed(each, by) for each in views]) for by in (1.1, 0.9))
-    return {"zoom": larger - smaller, "dirt": (mean_of(0.95 * views) - mean_of(1.05 * views)) / 0.1}
+def _pairs(pieces: list[Piece]) -> np.ndarray:
+    """Some pairs of consecutive views, from all over the references."""
+    pairs = [(each.views, at) for each in pieces for at in range(len(each.views) - 1)]
+    most = min(max(_BLOCK_CELLS // pieces[0].views.shape[1], 4), 120)
+    return np.array([views[at : at + 2] for views, at in pairs[:: -(-len(pairs) // most)]])
 
 
 def _knows_power(rules: Rules, sums: dict[str, np.ndarray], by: ChangeFilter) -> bool:
-    """Contour and infill change power and speed at once, so the power's slope must also look like its flicker."""
+    """Contour and infill change power and speed at once, so the power's slope must also look like more light."""
     uncertain = np.linalg.inv(sums["terms"][:, :MACHINE_TERMS] / sums["steps"] + 1e-8 * np.eye(MACHINE_TERMS))
     varied = uncertain[SLOPES["power"], SLOPES["power"]].sum() < IDENTIFIED**-2
-    return bool(
-        rules.scene.pool and varied and likeness(by.looks["power"], by.looks["flicker"], by) > rules.tuning.along
-    )
+    brighter = likeness(by.looks["power"], by.looks["brighter"] - by.looks["dirt"], by)
+    return bool(rules.scene.pool and varied and brighter > rules.tuning.along**2)
 
 
 def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool = False) -> Fit:
@@ -116,8 +97,7 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
             f"{', '.join(each.name for each in recordings)}: the reference is too short: only {references.steps} steps "
             "are left once laser-off frames and track edges are set aside. Give a longer recording, and check --fps."
         )
-    pieces, looks = references.pieces, _looks(references.pieces, rules, cells)
-    features, places = [], []
+    pieces, features, places = references.pieces, [], []
     for piece in pieces:
         found, backgrounds, place = _features(piece, rules, cells)
         features.append(found)
@@ -126,6 +106,7 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
     if rules.scene.pool and not rules.view:
         rules = rules.model_copy(update={"centre": tuple(np.mean(places, axis=0).tolist())})
 
+    looks = {"looks": looks_of(_pairs(pieces), rules, cells)}
     ranges = {"plain": priors.range_of([(0, each) for each in features], rules, np.zeros(0))}
     pictures = [(each.fold, each.views) for each in pieces]
     others = {fold: priors.picture_prior(pictures, rules, fold) for fold in {each.fold for each in pieces}}
@@ -154,7 +135,7 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
     arrays |= {f"range_{name}_{key}": each for name in ranges for key, each in ranges[name]._asdict().items()}
 
     hazard = min(rules.step_s / FAULT_EVERY_S, 0.05) if settings.hazard is None else settings.hazard
-    arrays |= {"pool_cells": cells, "starts": references.starts, "hazard": hazard_table(hazard, 1)}
+    arrays |= looks | {"pool_cells": cells, "starts": references.starts, "hazard": hazard_table(hazard, 1)}
     if survey.mask is not None:
         arrays["mask"] = survey.mask
     manifest = ManifestV3(**dict(rules), model="calibrated", created=utc_now())

@@ -68,12 +68,12 @@ def change_prior(pieces: Folded, rules: Rules, looks: Sums) -> tuple[Sums, Chang
         watching.restart(mean + (first - mean).sum(axis=0) / (len(first) + rules.steps(rules.tuning.round_s)), level)
         return _play(watching, rows)[0]
 
-    prior = _sweep(pieces, rules, SWEEPS, play) | looks | {"mean": mean}
+    prior = _sweep(pieces, rules, SWEEPS, play) | {"mean": mean}
     expectation = ChangeFilter(rules, terms, prior).expectation
     steps = min(rules.steps(rules.tuning.delay_s), max(len(rows) for _, rows in pieces))
     levels = np.concatenate([_means(expectation.errors(rows), steps) for _, rows in pieces])
     prior["doubt"] = levels.T @ levels / len(levels)
-    return prior, ChangeFilter(rules, terms, prior)
+    return prior, ChangeFilter(rules, terms, prior | looks)
 
 
 def range_of(pieces: Folded, rules: Rules, slopes: np.ndarray) -> Range:
