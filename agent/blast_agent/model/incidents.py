@@ -239,7 +239,7 @@ class Incidents:
         if self._ended and self.steps - self._ended[0] < rules.steps(rules.tuning.memory_s):
             ended = self._ended[1]
             alike = explain.likeness(change.shift, ended.shift, watching) > rules.tuning.along
-            incident.relapse = bool(ended.places and rules.scene.pool) if spot else alike
+            incident.relapse = bool(ended.places and rules.view) if spot else alike
         if spot:
             incident.region = explain.region_of(spot.residual * spot.place, step.centre, rules)
             words = explain.spot_in_words(self._set_aside(incident, spot), incident.region, rules)
