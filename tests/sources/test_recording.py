@@ -179,7 +179,7 @@ def test_probe_counts_what_is_wrong_with_a_recording(tmp_path):
     finite = frames[np.isfinite(frames)].astype(float)
     report = probe(tmp_path / "a.blast", "--preview", tmp_path / "a.png")
     expected = {"frames": 12, "height": 10, "width": 14, "min": finite.min(), "max": 40_000, "mean": finite.mean()}
-    expected |= {"saturated": np.mean(finite == 40_000), "repeated": 3, "longest_repeat": 3, "non_finite": 1}
+    expected |= {"saturated": np.mean(frames >= 40_000), "repeated": 3, "longest_repeat": 3, "non_finite": 1}
     expected |= {"fps": 50, "measured_fps": 25, "dropped": 11}
     assert {key: report[key] for key in expected} == pytest.approx(expected)
     preview = np.asarray(Image.open(tmp_path / "a.png"))
