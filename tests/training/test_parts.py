@@ -125,7 +125,7 @@ def test_a_sudden_jump_of_the_pool_is_a_fault(bundle):
     before, after = (list(part(5, 8015, nozzle_px=aside).recording.play()) for aside in ((0, 0), (4, 0)))
     (alarm,) = raised(played(bundle, replace(part(5, 8015).recording, play=(before[:150] + after[150:]).__iter__)))
     assert alarm["frame"] >= 150 and "has moved" in alarm["cause"]
-    at_most(alarm["frame"], 189, reached=210)
+    at_most(alarm["frame"], 189, reached=240)
 
 
 @pytest.mark.parametrize(

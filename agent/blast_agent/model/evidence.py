@@ -25,8 +25,8 @@ _AXES = len(_PLAIN) + 1
 """The plain measures are tested as they are, and the light against the whole covariance."""
 _LOOKS = len(LOOKS) + len(SIGNALS)
 _SPACES = np.repeat(np.eye(3), [TESTED, _LOOKS, 2], axis=0)
-_FOR_POWER = np.isin(TESTS, ["looks", "unrest", "brightness", "light"])
-_KEEN, _IN_A_DIP = np.isin(TESTS, ["looks", "place", "unrest", "light"]), 0.4
+_FOR_POWER = np.isin(TESTS, ["looks", "brightness", "light"])
+_KEEN, _IN_A_DIP = np.isin(TESTS, ["looks", "unrest", "light"]), 0.4
 """These would take a pool's sag for a fault, so a run that is as brief as one earns only this share."""
 _NARROWED = np.where(np.isin(TESTS, ["looks", "light"]), 0.85, 1)
 """A look narrows a test's tail to this share."""
