@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import fields, replace
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -150,6 +151,17 @@ def test_a_shutter_that_freezes_a_dark_picture_while_the_log_is_away_is_no_fault
         shots[number] = shots[number]._replace(pixels=dark) if number >= end - 4 else shots[number]
         shots[number] = shots[number]._replace(laser_on=None, context=None) if number < end + 20 else shots[number]
     assert edges(Monitor(parts).update_many(shots)) == []
+
+
+@pytest.mark.parametrize("gap", [3, 4, 5])
+def test_a_new_setting_that_begins_while_the_shutter_freezes_the_picture_is_watched_and_no_fault(parts, gap):
+    made = simulate_part(45, 24, "hexagon", cell=PARTS.but(shutter_every_s=None))
+    start, end = made.truth.laser_off[gap]
+    shots = list(islice(made.recording.play(), end + 200))
+    for number in range(start - 20, end + 60):
+        shots[number] = shots[number]._replace(pixels=shots[start - 21].pixels)
+    seen = list(Monitor(parts).update_many(shots))
+    assert edges(seen) == [] and all(each.state == "watching" for each in seen[end + 70 : end + 120])
 
 
 def test_with_no_gate_darkness_is_blindness_once_the_machine_stops_saying_whether_the_laser_is_on(still):

@@ -47,6 +47,8 @@ class Gate:
             self.lit = laser_on is not False
         else:
             falling = self._follow(level - self._rule.dark)
+            if unsure and laser_on and not self.lit and self._height > self._rule.cold:  # A weaker track began unseen.
+                self.lit, self._recent = True, self._height
         self._missing_s = self._missing_s + self._step_s if laser_on and not self.lit else 0.0
         if self._rule and self._missing_s - behind_s > self._rule.unconfirmed_s:
             return Phase.MISSING

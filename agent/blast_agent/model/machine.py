@@ -64,6 +64,7 @@ class Machine:
         """Names a power or speed that lies well outside the trained range."""
         self._held: Setting | None = None
         self._recent: list[float] = []
+        self._time_s = -math.inf
         self._age_s, self._owed_s, self._doubted_until_s = math.inf, 0.0, -math.inf
 
     def terms(self, time_s: float, age_s: float) -> list[float] | None:
@@ -91,7 +92,8 @@ class Machine:
         self._owed_s = min(self._owed_s + self._rules.step_s * (1 if self.untrained else -1), 2 * FOLLOWS_S[-1])
         self._owed_s = max(self._owed_s, 0.0)
         self.untrained = self.untrained or (before if self._owed_s else None)
-        if not self._recent or age_s < self._age_s:
+        unseen, self._time_s = time_s - self._time_s > FOLLOWS_S[-1], time_s
+        if not self._recent or age_s < self._age_s or unseen:
             self._recent = [p, p, v, v]
         (quick, slow), (p1, p2, v1, v2), self._age_s = self._shares, self._recent, age_s
         p1, p2, v1, v2 = p1 + quick * (p - p1), p2 + slow * (p - p2), v1 + quick * (v - v1), v2 + slow * (v - v2)
