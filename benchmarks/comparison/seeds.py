@@ -7,7 +7,10 @@ simulator: add it to `SPENT` with that change, and `--report` moves on to the ne
 from itertools import count
 
 FIRST_REPORTING, BLOCK = 600_000, 100_000
-SPENT = {600_000: "a blind alarm on a good part led to a change of the rule for untrained settings"}
+SPENT = {
+    600_000: "a blind alarm on a good part led to a change of the rule for untrained settings",
+    700_000: "false alarms on good parts led to a change of the gate and the terms after a shutter's freeze",
+}
 
 
 def reporting() -> int:
