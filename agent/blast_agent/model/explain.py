@@ -7,7 +7,8 @@ import cv2
 import numpy as np
 
 from blast_agent.events import Deviation
-from blast_agent.model.features import MEASURES, SLOW, TESTED, UNREST, X, Y
+from blast_agent.model.evidence import whitener
+from blast_agent.model.features import COUNT, MEASURES, SLOW, TESTED, UNREST, X, Y
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.frames.binning import box_round
 from blast_agent.model.intake import to_camera
@@ -29,16 +30,10 @@ def likeness(one: np.ndarray, other: np.ndarray, by: ChangeFilter) -> float:
     return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-12))
 
 
-def _seen(shift: np.ndarray, by: ChangeFilter, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-    """A shift and some looks, in units of the noise. Looks are rough, so its correlations are not trusted in full."""
-    covariance = by.covariance[len(by.lengths) // 2, :TESTED, :TESTED] * (1 + _ROUGH * np.eye(TESTED))
-    white = np.linalg.solve(np.linalg.cholesky(covariance), np.transpose([shift, *map(by.looks.get, names)])[:TESTED])
-    return white[:, 0], white[:, 1:].T
-
-
 def _explained(shift: np.ndarray, by: ChangeFilter, names: Iterable[str]) -> float:
-    """The share of a shift that a mix of some looks explains."""
-    seen, looks = _seen(shift, by, names)
+    """The share of a shift that a mix of some looks explains. Looks are rough, so correlations count only in part."""
+    white = whitener(by.covariance[len(by.lengths) // 2] * (1 + _ROUGH * np.eye(COUNT)))
+    seen, looks = shift[:TESTED] @ white, np.array([by.looks[name][:TESTED] for name in names]) @ white
     along = looks @ seen
     return float(along @ np.linalg.solve(looks @ looks.T + np.eye(len(looks)), along) / (seen @ seen + 1e-12))
 

@@ -141,9 +141,8 @@ class Features:
         peak, slow = plain[:, 1].max(axis=1) - offsets, mass[:, 7] + 1 if self._rules.scene.pool else mean + self._dark
         measured = (peak + 1, mean + 1, mass[:, 5] * self._cell_area + 1, *axes + 1, textures[:, 3, 1] + _SMALL, slow)
         found[:, TESTED:] = np.log(np.maximum(measured, _SMALL)).T
-        slow = self._with_past(
-            "slow", found[:, SLOW]
-        ).tolist()  # The median of three steps leaves out a lone bad frame.
+        # The median of three steps leaves out a lone bad frame.
+        slow = self._with_past("slow", found[:, SLOW]).tolist()
         found[:, SLOW] = [sorted(slow[at : at + 3])[1] for at in range(steps)]
         return found, background
 

@@ -75,9 +75,8 @@ class Machine:
         settings, rule, due_s = self.settings, self._rule, time_s + self.lag.seconds
         while len(settings) > 1 and settings[0].time_s + settings[1].time_s < 2 * due_s:
             settings.popleft()
-        if (
-            settings and settings[0].silent_s > self._rules.stale_s
-        ):  # It may have missed a change between its rows, too.
+        # A log that has been silent may have missed a change between its other rows, too.
+        if settings and settings[0].silent_s > self._rules.stale_s:
             self._doubted_until_s = time_s + self._rules.tuning.delay_s
         if not settings or not is_known(self._rules, settings[0]) or time_s < self._doubted_until_s:
             self._held = self.untrained = None

@@ -57,6 +57,7 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
     if not recordings or (span := lit_level(np.concatenate([each.level for each in recordings]))) <= 0:
         return None
     heights = [each.level / span for each in recordings]
+    dark_often = np.mean(np.concatenate(heights) < DARK_SHARE / 2) > GAP_SHARE
     for cooling_steps, more in ((COOLING_STEPS, 3), (COOLING_STEPS + 2, 1)):
         gaps = [find_gaps(h, each.laser_on, step_s, cooling_steps) for h, each in zip(heights, recordings, strict=True)]
         spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
@@ -67,7 +68,6 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
             if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
         )
         said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
-        dark_often = np.mean(np.concatenate(heights) < DARK_SHARE / 2) > GAP_SHARE
         # Flicker can pass for cooling, above all for brief cooling; then many low steps are in no gap.
         if spells and (
             said or dark_often or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) > more * dips
