@@ -74,6 +74,14 @@ def test_a_slow_loss_is_one_gradual_incident_that_stays_open(walls, ramp_s, seco
     assert "below the good builds, falling since" in alarm["cause"]
 
 
+def test_on_a_part_with_dwells_a_slow_loss_is_told_before_10_percent_and_a_second_fault_within_a_second(parts):
+    faults = Fault("power", -0.15, 1, ramp_s=300), Fault("stand-off", 0.2, 250)
+    made = simulate_part(295, 25, "hexagon", *faults, cell=PARTS.but(dwell_s=35, dwell_every=1, shutter_every_s=None))
+    loss, second = edges(played(parts, made.recording))
+    assert loss["onset"] == "gradual" and loss["frame"] < 200 * 50 and "below the good builds" in loss["cause"]
+    assert second["event"] == "raised" and 0 <= second["frame"] - made.truth.faults[1].change_frame <= 50
+
+
 def test_a_fault_that_keeps_coming_back_does_not_chatter(walls):
     spells = [Fault("beam", 0.2, start_s, start_s + 2) for start_s in range(8, 60, 9)]
     assert [each["event"] for each in edges(played(walls, wall(62, 16, *spells).recording))] == [

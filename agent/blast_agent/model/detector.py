@@ -148,7 +148,7 @@ class CalibratedDetector:
         steps = rules.steps(_SHOWN_S)
         self._shown_at = engine.incidents.steps + steps // 2
         watching = engine.filters.current
-        shift = watching.recent(steps) + sum(each.moved for each in engine.incidents.open)
+        shift = watching.recent(steps) + engine.incidents.shift
         self.deviations = {} if (power := explain.power_of(shift, watching, rules)) is None else {"power": power}
         excess = 0.0 if engine.envelope.starting else engine.envelope.excess
         sizes, aside = {"brightness": 2 * max(-excess, excess / tuning.heat_margin) / tuning.least_margin}, 0.0
@@ -165,6 +165,6 @@ class CalibratedDetector:
                 text = f"the pool sits {aside:.2g} pixels from where the references had it, as with a new nozzle"
                 if subject == "brightness":
                     advice = ": the picture may have dimmed, so check the cover glass" if excess < 0 else ""
-                    text = explain.range_in_words(excess, rules) + advice
+                    text = explain.range_in_words(engine.envelope) + advice
                 notices.append((subject, text))
         return tuple(notices)

@@ -35,7 +35,7 @@ _WHEN_LARGER = np.where(TESTS == "any", 1, HEAT)
 """A new shape of part stirs these, and more where the pool grows. The test for any change has its own floor."""
 _PLAINLY = 3
 """The standard deviations at which the area shows a change by itself."""
-_LOADING = 0.02
+LOADING = 0.02
 """C⁻¹·look would trust a look in the quietest features, where it is known least. So C's diagonal gains this share."""
 
 
@@ -64,7 +64,7 @@ class Evidence:
         axes = np.zeros((len(tested), TESTED, _AXES))
         for column, features in enumerate(_PLAIN):
             axes[:, features, column] = 1
-        axes[..., -1] = np.linalg.solve(tested * (1 + _LOADING * np.eye(TESTED)), light[:TESTED])
+        axes[..., -1] = np.linalg.solve(tested * (1 + LOADING * np.eye(TESTED)), light[:TESTED])
         axes /= np.sqrt((axes * (tested @ axes)).sum(axis=1, keepdims=True)) + 1e-30
         self.columns = np.concatenate([white, looked, place, axes], axis=2)
         self._per_area = 1 / (PARTS * _PLAINLY * np.sqrt(covariance[:, SLOW, SLOW, None]))

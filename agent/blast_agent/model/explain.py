@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from blast_agent.events import Deviation
+from blast_agent.model.envelope import Envelope
 from blast_agent.model.evidence import whitener
 from blast_agent.model.features import COUNT, MEASURES, SLOW, TESTED, UNREST, X, Y
 from blast_agent.model.filter import ChangeFilter
@@ -18,7 +19,9 @@ from blast_agent.model.rules import Rules
 _TELLING = 3.0
 """The standard deviations from which a measure's change is worth naming."""
 _ROUGH = 0.3
-"""The share by which each feature's variance is raised, to compare looks."""
+"""The share by which each feature's variance is raised, to compare looks: they are rough."""
+_ALONG, _OF_LIGHT = 0.65, 0.45
+"""To be named, a shift needs this cosine with the power's slope, and light must explain this share of it."""
 _OF_A_POOL = {"area": "pool area", "width": "pool width", "length": "pool length", "peak": "peak level"}
 _OF_A_SCENE = {"mean": "mean level", "peak": "peak level"}
 """In order of preference."""
@@ -30,12 +33,20 @@ def likeness(one: np.ndarray, other: np.ndarray, by: ChangeFilter) -> float:
     return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-12))
 
 
-def _explained(shift: np.ndarray, by: ChangeFilter, names: Iterable[str]) -> float:
-    """The share of a shift that a mix of some looks explains. Looks are rough, so correlations count only in part."""
+def _is_of_power(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> bool:
+    """Whether a shift lies along the power's slope, and the looks of light explain it about as well as all looks do."""
     white = whitener(by.covariance[len(by.lengths) // 2] * (1 + _ROUGH * np.eye(COUNT)))
-    seen, looks = shift[:TESTED] @ white, np.array([by.looks[name][:TESTED] for name in names]) @ white
-    along = looks @ seen
-    return float(along @ np.linalg.solve(looks @ looks.T + np.eye(len(looks)), along) / (seen @ seen + 1e-12))
+    seen = shift[:TESTED] @ white
+
+    def explained(names: Iterable[str]) -> float:
+        looks = np.array([by.looks[name][:TESTED] for name in names]) @ white
+        return float(looks @ seen @ np.linalg.solve(looks @ looks.T + np.eye(len(looks)), looks @ seen))
+
+    light, whole = explained(("power", "brighter", "dirt")), float(seen @ seen)
+    # Looks are those of a small fault. So the more a shift follows the slope, the more of it the others may explain.
+    along = abs(likeness(shift, by.looks["power"], by)) - _ALONG
+    allowed = rules.tuning.other_looks + along / 2 * whole
+    return along > 0 and light > _OF_LIGHT * whole and explained(by.looks) - light < allowed
 
 
 def power_of(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> float | None:
@@ -47,17 +58,14 @@ def power_of(shift: np.ndarray, by: ChangeFilter, rules: Rules) -> float | None:
 
 
 def deviation_of(shift: np.ndarray, by: ChangeFilter, rules: Rules, before: Deviation) -> Deviation:
-    """`power` only if the shift lies along its slope, and is a change of light alone. Once given, that name stays.
+    """`power`, or else what it was `before`. Once given, that name stays.
 
     A log's speed varies in corners, where the heading does too, so its slope is good only for doubting the power.
     """
     if (share := power_of(shift, by, rules)) is None:
         return before
-    if before["quantity"] != "power":
-        light, least = _explained(shift, by, ("power", "brighter", "dirt")), rules.tuning.along**2
-        along = min(abs(likeness(shift, by.looks["power"], by)), light) > least
-        if not along or light < rules.tuning.only_light * _explained(shift, by, by.looks):
-            return before
+    if before["quantity"] != "power" and not _is_of_power(shift, by, rules):
+        return before
     return Deviation(quantity="power", share=round(share, 3))
 
 
@@ -96,7 +104,6 @@ def spot_in_words(residual: np.ndarray, region: list[int], rules: Rules) -> str:
     return f"a patch near x={x + width // 2}, y={y + height // 2} is about {amount}"
 
 
-def range_in_words(excess: float, rules: Rules) -> str:
-    """`excess` is that of `Envelope`."""
-    subject = "pool area" if rules.scene.pool else "mean level"
-    return f"{subject} {abs(math.expm1(excess)):.0%} {'above' if excess > 0 else 'below'} the good builds"
+def range_in_words(envelope: Envelope) -> str:
+    excess = envelope.excess
+    return f"{envelope.subject} {abs(math.expm1(excess)):.0%} {'above' if excess > 0 else 'below'} the good builds"

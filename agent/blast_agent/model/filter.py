@@ -37,6 +37,9 @@ _MOST_LEARNT = 4
 """In units of `outlier`."""
 _RECALLED = 2
 """A change is dated within this many times `level_s`."""
+_PLAINLY, _ALONG = 2 * math.sqrt(TESTED), 4
+"""The standard deviations from which an error is plain: in all, and along the shift of a known fault."""
+Learnt = tuple[Sums, float]
 
 
 class Expectation(NamedTuple):
@@ -50,6 +53,9 @@ class Expectation(NamedTuple):
         """For rows of terms, then features."""
         off = rows - self.mean
         return off[..., -COUNT:] - off[..., :-COUNT] @ self.slopes
+
+    def shifted(self, shift: np.ndarray) -> "Expectation":
+        return Expectation(self.mean + np.pad(shift, (len(self.slopes), 0)), self.slopes)
 
 
 class Change(NamedTuple):
@@ -100,21 +106,36 @@ class ChangeFilter:
 
     def restart(self, mean: np.ndarray, known: float = 0.0) -> None:
         """Begin a build, whose level is taken to be `mean` with the weight of `known` steps."""
-        self._mean, self._known, self._sure = np.array(mean, float), known, known  # An alarm lowers only the first.
-        self._rows[:], self._seen = self._mean, 0
+        self._mean, self._known, self._sure = np.array(mean, float), known, known  # Of the level, and of the part.
+        self._rows[:], self._seen, self._guess = self._mean, 0, np.zeros((COUNT, COUNT))
         self._forget_runs()
 
     def forget(self, times: float) -> None:
         """Doubt the level again, after so many of the `times` in which it can change unseen."""
-        self._sure = self._known = self._known * math.exp(-times)
+        self._sure *= math.exp(-times)
+        self._known = min(self._known, self._sure)
         self._solve()
 
-    def rebase(self, shift: np.ndarray) -> None:
-        """Take a change as the new level, so that the next one can be seen. Nothing is learnt from its start."""
+    def rebase(self, shift: np.ndarray, steps: int) -> None:
+        """Take a change as the new level, so that the next one can be seen. It is known as well as `steps` show it."""
         self._mean[self._terms :] += shift
-        self._rows[:] = self._mean
-        self._known, self._seen = min(self._known, self._round), 0
+        self._rows[:], self._known, self._seen = self._mean, 0, 0
+        self._guess = self._usual(steps)
         self._forget_runs()
+
+    def _usual(self, steps: int) -> np.ndarray:
+        """How the mean of about so many steps varies."""
+        return np.asarray(self._runs[max(self.lengths.searchsorted(steps, "right") - 1, 0)])
+
+    @property
+    def learnt(self) -> Learnt:
+        """All that has been learnt but the level. Setting it undoes what has been learnt since it was got."""
+        return dict(self._sums), self._sure
+
+    @learnt.setter
+    def learnt(self, earlier: Learnt) -> None:
+        self._sums, self._sure = dict(earlier[0]), earlier[1]
+        self._solve()
 
     def _forget_runs(self) -> None:
         self._waiting.clear()
@@ -215,12 +236,12 @@ class ChangeFilter:
         self._step_whitener = whitener(one) / (tuning.outlier * math.sqrt(TESTED))
         lengths = self.lengths[:, None, None]
         runs = sums.get("runs", np.zeros(len(lengths)))[:, None, None]
-        self.covariance = (sums.get("means", 0.0) + _PRIOR_RUNS * np.sqrt(lengths) * one) / (
-            runs + _PRIOR_RUNS * lengths
-        )
-        youth = youth_of(rules, self._known)
-        self.covariance += (tuning.step_share + tuning.young * youth) * one + eye * self._least**2
-        self.covariance += sums.get("doubt", 0.0) / (1 + self._sure / self._round) ** 2
+        self._runs = (sums.get("means", 0.0) + _PRIOR_RUNS * np.sqrt(lengths) * one) / (runs + _PRIOR_RUNS * lengths)
+        self._runs += tuning.step_share * one + eye * self._least**2
+        youth = youth_of(rules, self._sure)
+        doubt = sums.get("doubt", 0.0) / (1 + self._sure / self._round) ** 2
+        doubt += self._guess / (1 + self._known / self._round) ** 2
+        self.covariance = self._runs + (tuning.young * youth * one + doubt)
         self.looks = dict(zip(LOOKS, sums.get("looks", np.zeros((len(LOOKS), COUNT))), strict=True))
         """How the features change with each of `LOOKS`, and with each of the log's signals."""
         self.looks |= {name: SIGNALS[name] * slopes[which].sum(axis=0) for name, which in SLOPES.items()}
@@ -232,15 +253,30 @@ class ChangeFilter:
 
     def whiten(self, shift: np.ndarray) -> np.ndarray:
         """In standard deviations of a middling run's mean."""
-        return np.asarray(shift[:TESTED] @ self._evidence.columns[len(self.lengths) // 2, :, :TESTED])
+        return np.asarray(shift[..., :TESTED] @ self._evidence.columns[len(self.lengths) // 2, :, :TESTED])
 
     def scaled(self, shift: np.ndarray) -> np.ndarray:
         """Each feature in its own standard deviations. That keeps a rough look, which `whiten` would lose."""
-        return np.asarray(shift[:TESTED] / np.sqrt(self.covariance[len(self.lengths) // 2].diagonal()[:TESTED]))
+        return np.asarray(shift[..., :TESTED] / np.sqrt(self.covariance[len(self.lengths) // 2].diagonal()[:TESTED]))
 
     def recent(self, steps: int) -> np.ndarray:
         """The mean error of the latest steps."""
-        return self.expectation.errors(self._rows[self._at - steps : self._at]).mean(axis=0)
+        return self.expectation.errors(self._rows[self._at - steps : self._at].mean(axis=0))
+
+    def plain_axis(self, error: np.ndarray, steps: int, faults: np.ndarray, placed: bool = True) -> np.ndarray | None:
+        """If the mean error of some steps from an earlier level is more than good builds drift: its weights.
+
+        `faults` are shifts that are open. What is left of one must also be worth speaking of. The pool's place is left
+        out unless it was `placed` on good footage.
+        """
+        place = np.diag(np.isin(np.arange(COUNT), range(X, BACKGROUND)) * (not placed))
+        white = whitener(self._usual(steps) + self._sums.get("doubt", 0.0) + place)
+        seen, faults = error[:TESTED] @ white, faults[:, :TESTED] @ white
+        size, sizes = np.linalg.norm(seen), np.linalg.norm(faults, axis=1) + 1e-12
+        least = self._rules.tuning.back_share**2 * sizes
+        if size < max(_PLAINLY, least.min()) and (faults @ seen / sizes < np.maximum(_ALONG, least)).all():
+            return None
+        return np.pad(white @ seen / size**2, (0, COUNT - TESTED))
 
     def change(self, run: int, test: int) -> Change:
         """Date and measure the change that a test has just shown."""

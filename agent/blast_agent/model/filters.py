@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from blast_agent.model.features import COUNT
-from blast_agent.model.filter import ChangeFilter, Expectation
+from blast_agent.model.filter import ChangeFilter, Expectation, Learnt
 from blast_agent.model.machine import MACHINE_TERMS, PICTURE_TERMS
 from blast_agent.model.parameters import Arrays, named
 from blast_agent.model.rules import Rules
@@ -51,10 +50,24 @@ class Filters:
         for each in self._catch_up():
             each.forget(seconds / self._rules.tuning.cooling_s)
 
-    def rebase(self, shift: np.ndarray, error: np.ndarray | float = 0.0) -> None:
+    def rebase(self, shift: np.ndarray, steps: int, error: np.ndarray | float = 0.0) -> None:
         """Take a shift as the new level. `error` is what `current` had besides, which the other need not have had."""
         for each in self._catch_up():
-            each.rebase(shift + error * (each is self.current))
+            each.rebase(shift + error * (each is self.current), steps)
+
+    def resume(self, levels: dict[str, Expectation], steps: int) -> None:
+        """Take these as the new levels, known from so many steps."""
+        for name, each in zip(self._all, self._catch_up(), strict=True):
+            each.rebase(each.expectation.errors(levels[name].mean), steps)
+
+    def learnt(self) -> list[Learnt]:
+        return [each.learnt for each in self._catch_up()]
+
+    def unlearn(self, earlier: list[Learnt], steps: int) -> None:
+        """Go back to what had been `learnt` some steps ago. The part has gone on meanwhile."""
+        for each, learnt in zip(self._catch_up(), earlier, strict=True):
+            each.learnt = learnt
+            each.forget(steps / self._rules.steps(self._rules.tuning.cooling_s))
 
     def restart(self) -> None:
         """Go back to the references' level."""
@@ -63,12 +76,7 @@ class Filters:
 
     def expectations(self, error: np.ndarray) -> dict[str, Expectation]:
         """What each filter expects now, with an error added."""
-        found = {}
-        for name, each in zip(self._all, self._catch_up(), strict=True):
-            mean = each.expectation.mean.copy()
-            mean[-COUNT:] += error
-            found[name] = each.expectation._replace(mean=mean)
-        return found
+        return {name: each.expectation.shifted(error) for name, each in zip(self._all, self._catch_up(), strict=True)}
 
     def _catch_up(self) -> list[ChangeFilter]:
         """Returns all the filters, up to date."""

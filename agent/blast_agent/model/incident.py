@@ -6,8 +6,10 @@ import numpy as np
 
 from blast_agent.events import Deviation, Onset
 from blast_agent.model.features import COUNT
-from blast_agent.model.filter import Change, ChangeFilter, Expectation
+from blast_agent.model.filter import Change, Expectation, Learnt
+from blast_agent.model.filters import Filters
 from blast_agent.model.rules import Rules
+from blast_agent.model.runs import Sums
 
 
 @dataclass(eq=False)
@@ -26,18 +28,20 @@ class Incident:
     """The good picture before it."""
     before: dict[str, Expectation] = field(default_factory=dict)
     """By filter. Empty for a departure from the references' range, which the envelope follows."""
+    learnt: tuple[list[Learnt], Sums] | None = None
+    """What the filters had learnt before a change of the whole picture."""
     shift: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
     """Of the features, as it has been lately."""
     axis: np.ndarray | None = None
-    """Each row gives the share of the shift that a step's error still holds. None for a change in one place."""
-    size: np.ndarray | float = 1.0
-    """The share that each row gave once the fault had settled."""
+    """Gives the share of the first shift that a step's error still holds. None for a change in one place."""
+    size: float = 1.0
+    """That share once the fault had settled."""
+    other_axis: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
+    """The same for another look that it was found to have, as at another setting."""
+    rest: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
+    """The mean error of the `good_steps`."""
     places: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     """For each place that changed: its cells, and the weights that give the share of that change in a residual."""
-    moved: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
-    """The sum of the changes that were put down to it."""
-    others: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
-    """The same of other incidents, since it began."""
     cause: str = ""
     """In words, without how long it has lasted."""
     region: list[int] = field(default_factory=list)
@@ -58,48 +62,64 @@ class Incident:
     def told(self) -> bool:
         return not self.due
 
-    def follow(self, error: np.ndarray, residual: np.ndarray, rules: Rules) -> bool:
-        """Take a step's error from `before`, and its residual. Returns whether the fault has ended.
+    def follow(self, error: np.ndarray, residual: np.ndarray, rules: Rules, alone: bool) -> bool:
+        """Take a step's error from `before`, and its residual. Returns whether the fault seems to have ended.
 
         A CUSUM of `back_share` less the share that is left gives the likeliest stretch in which it has been gone.
+        Its shift is followed only while it is `alone`, with no later fault on top.
         """
-        error = error - self.others
+        tuning, clear_steps = rules.tuning, max(rules.clear_s / rules.step_s, 2 * rules.hold_steps)
         left = max((float(residual[cells] @ weights) for cells, weights in self.places), default=-np.inf)
         if self.axis is not None:
-            left = max(left, *(self.axis @ error / self.size).tolist())
-        self._evidence = max(self._evidence + rules.tuning.back_share - min(max(left, -1.0), 2.0), 0.0)
+            left = max(left, float(self.axis @ error) / self.size, float(self.other_axis @ error) or -1.0)
+        self._evidence = max(self._evidence + tuning.back_share - min(max(left, -1.0), 2.0), 0.0)
         if not self._evidence:
             self.good_steps, self._best = 0, 0.0
             self.bad_steps += 1
-        else:
+        else:  # The first two steps of any change are unrest that does not last.
             self.good_steps += 1
+            self.rest += (error - self.rest) / min(max(self.good_steps - 2, 1), clear_steps / 2)
         if self.good_steps >= rules.hold_steps:
             self.bad_steps = 0
-        else:
+        elif (
+            alone and not self.good_steps and (self.axis is not None or self._refined < rules.steps(tuning.settling_s))
+        ):
             self._refined += 1
-            self.shift += (error - self.shift) / min(
-                self._refined + rules.hold_steps, rules.steps(rules.tuning.settling_s)
-            )
+            self.shift += (error - self.shift) / min(self._refined + rules.hold_steps, rules.steps(tuning.settling_s))
         self._best = max(self._best, self._evidence)
-        lasted = self.good_steps >= max(rules.clear_s / rules.step_s, 2 * rules.hold_steps)
-        return lasted and self._evidence >= max(self._best, self.good_steps * rules.tuning.back_share / 3)
+        lasted = self.good_steps >= clear_steps
+        return lasted and self._evidence >= max(self._best, self.good_steps * tuning.back_share / 3)
 
-    def owns(self, change: Change, by: ChangeFilter, rules: Rules, now: int, new_track: bool) -> bool:
+    def goes_on(self, axis: np.ndarray) -> None:
+        """It had not ended, but has taken on another look."""
+        self.other_axis, self.good_steps, self._evidence, self._best = axis, 0, 0.0, 0.0
+
+    def allow_for(self, shift: np.ndarray) -> None:
+        """Expect a shift that is no part of this fault."""
+        self.before = {name: each.shifted(shift) for name, each in self.before.items()}
+
+    def owns(self, change: Change, filters: Filters, rules: Rules, now: int, new_track: bool) -> bool:
         """Whether a change of the whole picture is this fault's settling, growth, end, return, or look elsewhere.
 
         `now` is the count of steps. `new_track` says that the change began with a track, as a new setting does.
         """
-        tuning, began = rules.tuning, now - change.age
+        tuning, by, began = rules.tuning, filters.current, now - change.age
         if not self.before:
             return change.gradual
-        new, own = by.whiten(change.shift), by.whiten(self.shift)
-        size, own_size = float(np.linalg.norm(new)), float(np.linalg.norm(own))
-        along = float(new @ own) / (size * own_size + 1e-12)
-        settling = began - self.changed < rules.steps(tuning.settling_s) and size * tuning.back_share < own_size
-        undone = np.linalg.norm(new + own) < max(size, own_size) * (1 + tuning.back_share) / 2
-        again = self.good_steps > change.age and along > tuning.along**2
-        grown = (change.gradual and along > 0) or size < tuning.same_share * own_size
-        was, now_is = (np.linalg.norm(by.scaled(each)) for each in (self.shift, self.shift + change.shift))
-        elsewhere = new_track and tuning.same_share * now_is < was
-        first = began - self.began < rules.steps(tuning.round_s)
-        return bool(first or settling or undone or again or grown or elsewhere)
+        after = self.before[filters.name].errors(by.expectation.shifted(change.before + change.shift).mean)
+        shifts = np.array([change.shift, self.shift, after - change.shift, after, after - self.shift])
+        white = by.whiten(shifts)
+        (size, own, was, now_is, unlike), rough = np.linalg.norm([white, by.scaled(shifts)], axis=2)
+        along, since = white[0] @ white[1] / (size * own + 1e-12), began - self.began
+        ending = self.good_steps and self.good_steps - change.age < rules.steps(tuning.round_s)
+        if since < rules.steps(tuning.round_s):
+            return True
+        if (ending or since < rules.steps(tuning.settling_s)) and size * tuning.back_share < own:
+            return True
+        if self.axis is None:
+            return bool((self.good_steps or abs(along) > tuning.along**2) and tuning.same_share * size < own)
+        nearer = now_is < max(own, was) and rough[3] < max(rough[1:3])
+        share = tuning.same_share ** (1 if rules.gate or abs(along) > tuning.along**2 else 3)  # No tracks, one look.
+        same = min(size, unlike) < share * own and min(rough[0], rough[4]) < share * rough[1]
+        elsewhere = new_track and tuning.same_share * rough[3] < max(rough[1:3])
+        return bool(nearer or same or elsewhere or (change.gradual and along > 0))

@@ -9,7 +9,7 @@ import numpy as np
 from blast_agent.events import Deviation, Onset
 from blast_agent.model import explain, memory
 from blast_agent.model.envelope import Envelope
-from blast_agent.model.features import COUNT, SLOW, TESTED
+from blast_agent.model.features import COUNT, MISFIT, SLOW
 from blast_agent.model.filter import Change
 from blast_agent.model.filters import Filters
 from blast_agent.model.incident import Incident
@@ -17,8 +17,6 @@ from blast_agent.model.intake import Step
 from blast_agent.model.rules import Rules
 from blast_agent.model.spots import Spot, SpotFilter
 
-_GROSS = 15
-"""A change this large, with each feature in its own standard deviations, shows without the covariance too."""
 _LEAST_SIZE = 0.5
 """A fault may settle at this share of its first size. What falls further was passing, and is over."""
 _ONE_PLACE = 0.5
@@ -55,7 +53,13 @@ class Incidents:
         """An open incident stays until the picture is seen to be good."""
         self._build_began = self.steps
         if self.open:
-            self._filters.rebase(np.sum([each.moved for each in self.open], axis=0))
+            self._filters.rebase(self.shift, self._rules.hold_steps)
+
+    @property
+    def shift(self) -> np.ndarray:
+        """Of the features, by all the faults that are there."""
+        there = (each.shift for each in self.open if each.good_steps < self._rules.hold_steps)
+        return sum(there, np.zeros(COUNT))
 
     def release(self) -> None:
         """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
@@ -99,19 +103,31 @@ class Incidents:
             incident.bad_steps += self._envelope.outside
             same_build = incident.changed > self._build_began
             return self._inside >= rules.steps(tuning.memory_s if same_build else tuning.range_s)
-        if not incident.follow(incident.before[self._filters.name].errors(row), residual, rules):
+        later = [each.shift for each in self._whole() if each.key > incident.key]
+        ended = incident.follow(incident.before[self._filters.name].errors(row), residual, rules, not later)
+        if incident.axis is not None and (ended or not (incident.good_steps + 1) % (3 * rules.hold_steps)):
+            shifts, placed = np.array([incident.shift, *later]), incident.onset != "from_start"
+            axis = self._filters.current.plain_axis(incident.rest, incident.good_steps // 2, shifts, placed)
+            if axis is not None:
+                incident.goes_on(axis)
+                return False
+        if not ended:
             return False
         if not incident.relapse or self.steps - incident.changed >= rules.steps(tuning.memory_s):
             return True
         if not incident.good_steps % rules.steps(1):  # The picture is good, and goes on changing as good ones do.
-            now = self._filters.current.recent(min(incident.good_steps, rules.steps(tuning.delay_s)))
-            incident.before, incident.others = self._filters.expectations(now), np.zeros(COUNT)
+            incident.allow_for(incident.rest * (share := tuning.round_s / tuning.level_s))
+            incident.rest *= 1 - share
         return False
+
+    def _whole(self) -> list[Incident]:
+        """The open faults that changed the whole picture, oldest first."""
+        return [each for each in self.open if each.axis is not None]
 
     def settle(self, whole: np.ndarray, local: np.ndarray, score: float) -> None:
         """Act on the latest step, whose tests gave the log Bayes factors `whole` and `local`."""
         while self._ending:
-            self._clear(self._ending.pop(0))
+            self._clear(self._ending.pop())
         if score > self._rules.threshold:
             self._examine(whole, local, score)
         if self._has_left_range():
@@ -123,7 +139,7 @@ class Incidents:
     def _refine(self, incident: Incident) -> None:
         assert incident.axis is not None
         if self.steps - incident.changed <= self._rules.steps(self._rules.tuning.settling_s):
-            incident.size = np.maximum(incident.axis @ incident.shift, _LEAST_SIZE)
+            incident.size = max(float(incident.axis @ incident.shift), _LEAST_SIZE)
         found = explain.deviation_of(incident.shift, self._filters.current, self._rules, incident.deviation)
         if found != incident.deviation and not incident.good_steps:
             incident.deviation = found
@@ -138,7 +154,7 @@ class Incidents:
 
     def _depart(self) -> None:
         rules, envelope = self._rules, self._envelope
-        words = explain.range_in_words(envelope.excess, rules)
+        words = explain.range_in_words(envelope)
         if envelope.starting:
             shift = self._filters.current.recent(min(envelope.steps, rules.steps(rules.tuning.delay_s)))
             axis = np.eye(COUNT)[SLOW] * np.sign(shift[SLOW])
@@ -171,7 +187,7 @@ class Incidents:
         spot: Spot | None = self._spots.spot(change.age if whole.max() > local.max() else None)
         assert spot
         swayed = spot.swayed and spot.share > _ONE_PLACE
-        alone = spot.plain and spot.share > _ONE_PLACE and not spot.core
+        alone = spot.plain and spot.share > _ONE_PLACE and not spot.core and not spot.broad
         if not alone and whole.max() > min(local.max(), rules.threshold / 2):
             spot = None
         found = spot or change
@@ -179,19 +195,27 @@ class Incidents:
             return
         if spot:  # It moves the whole picture's level only if that plainly changed with it.
             moved = whole.max() > rules.threshold / 2 and change.lasting
+            change.shift[MISFIT] = 0  # Its place will be set aside.
             change = Change(spot.age, False, change.shift * moved, change.before * moved, change.axis, True)
-        sudden = [each for each in self.open if each.before]
-        if spot and any(self._holds(each, spot) for each in sudden):
+        if spot and any(self._holds(each, spot) for each in self.open if each.before):
             return
         new_track = self._step.age_s < change.age * rules.step_s + rules.tuning.start_s + rules.tuning.lead_s
-        owners = [each for each in self.open if not spot and each.owns(change, watching, rules, self.steps, new_track)]
-        if owners:
+        now = self._filters, rules, self.steps, new_track
+        if owners := [each for each in self.open if not spot and each.owns(change, *now)]:
             self._absorb(owners[-1], change)
-        elif not spot and self._envelope.explains(change.shift[SLOW]):
-            if self._unexplained():
-                self._depart()
-        elif score > rules.threshold * (1 + rules.tuning.further * len(sudden)):
+        elif score > rules.threshold * (1 + self._wariness(None if spot else change)):
             self._raise(change, spot, score)
+
+    def _wariness(self, change: Change | None) -> float:
+        """The share by which the threshold is raised for a spot, or for a change of the whole picture."""
+        tuning, watching = self._rules.tuning, self._filters.current
+        wary = tuning.further * sum(bool(each.before) for each in self.open)
+        if change is None or self._whole():
+            return wary
+        if watching.plain_axis(change.shift, change.age, np.zeros((1, COUNT))) is not None:
+            return 0.0
+        of_light = abs(explain.likeness(change.shift, watching.looks["dirt"], watching)) > tuning.along**2
+        return wary + (of_light and self._envelope.sunk)
 
     def _holds(self, incident: Incident, spot: Spot) -> bool:
         """Whether a spot is part of an open incident, which then takes in its place."""
@@ -209,11 +233,7 @@ class Incidents:
     def _absorb(self, owner: Incident, change: Change) -> None:
         """Make a change the filters' new level, so that the next one shows."""
         if change.shift.any():
-            self._filters.rebase(change.shift, change.before)
-        for incident in self.open:
-            if incident is not owner:
-                incident.others += change.shift
-        owner.moved += change.shift
+            self._filters.rebase(change.shift, change.age, change.before)
         owner.changed = self.steps
 
     def _set_aside(self, owner: Incident, spot: Spot) -> np.ndarray:
@@ -245,11 +265,11 @@ class Incidents:
             words = explain.spot_in_words(self._set_aside(incident, spot), incident.region, rules)
             if spot.share > _ONE_PLACE or not rules.scene.pool:
                 incident.deviation = Deviation(quantity="local", share=None)
+            for each in self._whole():
+                each.allow_for(change.shift)
         else:
-            axes = [change.axis]
-            if np.linalg.norm(watching.scaled(change.shift)) > _GROSS:  # It looks much the same at another setting.
-                axes.append(np.pad(watching.scaled(watching.scaled(change.shift)), (0, COUNT - TESTED)))
-            incident.axis = np.array(axes) / np.maximum(np.array(axes) @ change.shift, 1e-12)[:, None]
+            incident.axis = change.axis / max(change.axis @ change.shift, 1e-12)
+            incident.learnt = self._filters.learnt(), self._spots.learnt()
             incident.region = explain.region_of(self._spots.latest(age)[0] - incident.picture, step.centre, rules)
             incident.deviation = explain.deviation_of(change.shift, watching, rules, incident.deviation)
             words = words or explain.in_words(incident.deviation, change.shift, watching, rules)
@@ -264,14 +284,21 @@ class Incidents:
         self._spots.learning = self._rules.scene.pool or all(each.axis is None for each in self.open)
 
     def _clear(self, incident: Incident) -> None:
+        if incident.axis is not None:  # The picture is back where it was before the later ones, too.
+            for each in self._whole()[: self._whole().index(incident) : -1]:
+                self._clear(each)
+        else:
+            for each in self._whole():
+                each.allow_for(-incident.shift)
         self.open.remove(incident)
-        for each in self.open:
-            each.others -= incident.moved
+        if incident.learnt and not incident.relapse:  # Forget what it taught. A relapse ends with a long good spell.
+            self._filters.unlearn(incident.learnt[0], self.steps - incident.began)
+            self._spots.begin(incident.learnt[1])
         if incident.places:
             self._spots.set_aside(self._places())
-        if incident.moved.any():  # What is left of its end is no new change.
-            steps = min(incident.good_steps, self._rules.steps(self._rules.tuning.round_s))
-            self._filters.rebase(-incident.moved, self._filters.current.recent(max(steps, 1)) + incident.moved)
+        if incident.shift.any():  # What is left of its end is no new change.
+            incident.allow_for(incident.rest)
+            self._filters.resume(incident.before, incident.good_steps // 2)
         self._pace_learning()
         self._envelope.restart(False)
         if incident.told:

@@ -15,7 +15,7 @@ from blast_agent.model.rules import Rules
 LOOKS = ("brighter", "core", "dirt", "zoom", "stretch", "blur", "grain")
 SIGNALS = {"power": 0.05, "speed": 0.2}
 """The slopes in the log's signals are looks too, for changes by these shares."""
-_LEVEL, _SIZE, _BLUR_CELLS = 0.1, 0.05, 0.7
+LOOK_LEVEL, _SIZE, _BLUR_CELLS = 0.1, 0.05, 0.7
 """Each look is that of a change by this share of the light or of the lengths, or of a blur this wide."""
 
 
@@ -42,7 +42,7 @@ def looks_of(pairs: np.ndarray, rules: Rules, cells: np.ndarray) -> np.ndarray:
         return np.asarray(Features(rules, cells)(rows, [False] * len(rows))[0][1::2].mean(axis=0))
 
     smooth = blurred(views)  # A fault changes the scene, and leaves the sensor's noise as it is.
-    light = _LEVEL * np.maximum(smooth, 0)
+    light = LOOK_LEVEL * np.maximum(smooth, 0)
     room = np.maximum(np.quantile(views.max(axis=(1, 2)), 0.98) - views, 0)  # What is saturated gets no brighter.
     changes = {
         "brighter": np.minimum(light, room),
@@ -51,7 +51,7 @@ def looks_of(pairs: np.ndarray, rules: Rules, cells: np.ndarray) -> np.ndarray:
         "zoom": np.array([_warped(each, _SIZE, 0) for each in smooth]) - smooth,
         "stretch": np.array([_warped(each, 0, _SIZE) for each in smooth]) - smooth,
         "blur": blurred(smooth) - smooth,
-        "grain": _LEVEL * (views - smooth),
+        "grain": LOOK_LEVEL * (views - smooth),
     }
     looks = np.array([features(views + changes[name]) for name in LOOKS]) - features(views)
     looks[:, X:BACKGROUND] = looks[:, UNREST] = 0

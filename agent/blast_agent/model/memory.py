@@ -9,7 +9,7 @@ from blast_agent.model.filter import Expectation
 from blast_agent.model.incident import Incident
 
 _PLAIN = ("onset", "score", "cause", "region", "deviation")
-_ARRAYS = ("shift", "moved", "others")
+_ARRAYS = ("shift", "other_axis")
 
 
 def describe(incident: Incident) -> dict[str, Any]:
@@ -17,7 +17,7 @@ def describe(incident: Incident) -> dict[str, Any]:
     return {
         **{name: getattr(incident, name) for name in _PLAIN},
         **{name: getattr(incident, name).tolist() for name in _ARRAYS},
-        "axis": None if incident.axis is None else (incident.axis.T / incident.size).T.tolist(),
+        "axis": None if incident.axis is None else (incident.axis / incident.size).tolist(),
         "before": {name: [part.tolist() for part in each] for name, each in incident.before.items()},
         "places": [[np.flatnonzero(cells).tolist(), weights.tolist()] for cells, weights in incident.places],
     }
@@ -28,8 +28,8 @@ def rebuild(told: dict[str, Any], key: int, picture: np.ndarray, due: int) -> In
     incident = Incident(
         key=key, first=0, began=0, changed=0, picture=picture, due=due, **{name: told[name] for name in _PLAIN}
     )
-    incident.shift, incident.moved, incident.others = (np.array(told[name], float).reshape(COUNT) for name in _ARRAYS)
-    incident.axis = None if told["axis"] is None else np.array(told["axis"], float).reshape(-1, COUNT)
+    incident.shift, incident.other_axis = (np.array(told[name], float).reshape(COUNT) for name in _ARRAYS)
+    incident.axis = None if told["axis"] is None else np.array(told["axis"], float).reshape(COUNT)
     incident.before = {name: Expectation(*map(np.array, each)) for name, each in told["before"].items()}
     incident.places = [(np.isin(np.arange(len(picture)), cells), np.array(each)) for cells, each in told["places"]]
     return incident

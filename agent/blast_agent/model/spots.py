@@ -38,6 +38,8 @@ _RUNS = 4
 """The shortest run lengths are enough: a spot in a pool's view keeps its look only as long as the heading."""
 _ROOM = 1.75
 """A step's matched filter counts up to this many times what a run needs for an alarm."""
+_MOSTLY = 0.6
+"""More than one of the two lobes that a moved pool leaves."""
 _EDGE, _CORE = 0.3, 0.75
 """A place ends where its change has fallen to the first share of the peak, and a pool's core at the second."""
 
@@ -56,6 +58,8 @@ class Spot(NamedTuple):
     """Whether it stands out from good footage, however briefly."""
     core: bool
     """Whether any change of the pool would make it: it lies in the core, or is as large as a turn of the tail."""
+    broad: bool
+    """Whether it is only an edge of a wider change. That cannot be told of a pool that turns with its tracks."""
     lasting: bool
     swayed: bool
     """Whether a scene has only moved there, by less than a cell, as a branch does."""
@@ -78,28 +82,37 @@ class SpotFilter:
 
     def __init__(self, rules: Rules, prior: Mapping[str, np.ndarray], precision: Projection) -> None:
         self._rules, self._precision, cells = rules, precision, math.prod(rules.shape)
-        self.mean, self._spread = np.array(prior["mean"], np.float32), np.array(prior["spread"], np.float32)
-        self._components = prior["components"]
-        self._sums = {name: np.asarray(each, float) for name, each in prior.items() if name in ("tails", "maps")}
-        lengths = ladder(rules)
-        self._lengths, tuning = lengths[:_RUNS], rules.tuning
-        # A spark lights one place for some steps, so only what a run has beyond that is evidence.
-        passing = passing_steps(rules) * tuning.sparks * rules.scene.pool
+        # A spark lights one place for some steps, so a run must be longer than that.
+        tuning = rules.tuning
+        spark_steps = int(passing_steps(rules) * tuning.sparks * rules.scene.pool)
+        self._lengths = np.unique(np.maximum(ladder(rules), spark_steps + 1))[:_RUNS]
         self._nats = tuning.nats * tuning.spot_share ** np.array([1, 2] if rules.scene.pool else [0.5, 0.5])
-        self._beyond_sparks = np.clip(self._lengths / (passing + 1e-9) - 1, 0, 1)[:, None]
         self._window = self._at = int(self._lengths[-1]) + 1
         self._parts = part_weights(self._lengths, self._window).reshape(-1, self._window).astype(np.float32)
         self._scales, self._shapes = [0, cells], [rules.shape, tuple((side + 1) // 2 for side in rules.shape)]
         rows = self._window + rules.steps(rules.tuning.round_s)
         self._maps = np.zeros((rows, cells + math.prod(self._shapes[1])), np.float32)
-        self._pictures, self._residuals = np.tile(self.mean, (rows, 1)), np.zeros((rows, cells), np.float32)
+        self._pictures, self._residuals = np.zeros((2, rows, cells), np.float32)
+        self._pictures[:] = prior["mean"]
         self._tested = np.append(self._lengths.repeat(2), [1, 1])
         self._tests = np.zeros((rows - self._window, len(self._tested)))
-        self._waiting: deque[tuple[int, np.ndarray, np.ndarray, Sums]] = deque()
         self.lessons: Sums | None = None
         self.learning = True
         self._open, self._searched = np.ones(cells, np.float32), np.ones(self._maps.shape[1], np.float32)
-        self.restart()
+        self._waiting: deque[tuple[int, np.ndarray, np.ndarray, Sums]] = deque()
+        self.begin(prior)
+
+    def begin(self, prior: Mapping[str, np.ndarray]) -> None:
+        """Go on from the references, or from what had been `learnt` at an earlier time."""
+        self.mean, self._spread = np.array(prior["mean"], np.float32), np.array(prior["spread"], np.float32)
+        self._components = prior["components"]
+        self._sums = {name: np.asarray(each, float) for name, each in prior.items() if name in ("tails", "maps")}
+        self._waiting.clear()
+        self.restart(float(prior.get("known", 0)))
+
+    def learnt(self) -> Sums:
+        picture = {"mean": self.mean, "spread": self._spread.copy(), "components": self._components}
+        return self._sums | picture | {"known": np.array(self._known)}
 
     def restart(self, known: float = 0.0) -> None:
         """Begin again with a picture that may differ from the one that was learnt."""
@@ -141,9 +154,9 @@ class SpotFilter:
             maps[cells:] = cv2.sepFilter2D(cv2.pyrDown(small), -1, self._blur, self._blur).reshape(-1)
         self._maps[new] *= self._trust
         tests, sizes = self._tests[at - self._window :][:steps], np.abs(self._maps[new, :cells]) + 1e-6
-        tests[:, -2], tests[:, -1] = np.log(sizes.max(axis=1)), np.log(np.add.reduce(sizes, axis=1) / cells)
-        misfit = tests[:, -1] - self._tails.mean[-1]
-        self._maps[new] *= np.exp(-np.maximum(misfit, 0))[:, None]  # What is large all over, as a gust is, is no spot.
+        tests[:, -2], tests[:, -1] = np.log(sizes.max(axis=1)), np.log(np.add.reduce(sizes, axis=1) / self._counted)
+        # What is large all over, as a gust is, is no spot.
+        self._maps[new] *= np.exp(np.minimum(self._tails.mean[-1] - tests[:, -1:], 0))
         np.maximum(np.minimum(self._maps[new], self._most), -self._most, out=self._maps[new])
         parts = (self._parts @ windows(self._maps, at, steps, self._window)).reshape(
             steps, len(self._lengths), PARTS, -1
@@ -152,7 +165,7 @@ class SpotFilter:
         tests[:, :-2] = np.maximum.reduceat(lasting, self._scales, axis=2).reshape(steps, -1)
         units = tests * self._gain - self._zero
         self._units = units[:, :-2].reshape(steps, -1, 2)
-        return self._units * (self._nats * self._beyond_sparks), units[:, -2:].max(axis=1), misfit
+        return self._units * self._nats, units[:, -2:].max(axis=1), tests[:, -1].copy()
 
     def latest(self, steps: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The mean picture and the mean residual of the latest steps."""
@@ -172,7 +185,7 @@ class SpotFilter:
 
     def end_round(self, delay: int) -> None:
         rules, tuning, new = self._rules, self._rules.tuning, slice(self._window, self._at)
-        if (steps := self._at - self._window) and self.learning:
+        if 0 < (steps := self._at - self._window) <= self._seen and self.learning:
             residuals, every = self._residuals[new], max(steps // _SAMPLES, 1)
             # Neither a spark nor an open incident enters the components.
             steady = np.median(residuals[(np.arange(0, steps, every) + np.c_[[-2, 0, 2]]) % steps], axis=0)
@@ -214,7 +227,7 @@ class SpotFilter:
             usual = np.sqrt(cv2.dilate(each.reshape(shape), np.ones((3, 3), np.uint8))) + 1e-12
             trust.append(1 / (1 + usual / (tuning.even_spread * usual.mean())))
         self._trust = self._searched * np.concatenate(trust, axis=None)
-        self._tails = Tails(self._sums, self._tested)
+        self._tails, self._counted = Tails(self._sums, self._tested), max(self._searched[: self._scales[1]].sum(), 1)
         usual, unit, needed = self._tails.mean.copy(), self._tails.unit.copy(), rules.threshold / self._nats
         for at in range(2, len(usual) - 2):  # A longer run shows no more by chance, however few of them were seen.
             if usual[at] + needed[at % 2] * unit[at] > usual[at - 2] + needed[at % 2] * unit[at - 2]:
@@ -260,6 +273,8 @@ class SpotFilter:
         share = float(power[_grown(place, 1)].sum() / (power.sum() + 1e-12))
         lasting = series[-1] > self._rules.tuning.back_share * series[-age:].mean()
         plain = units.max() > self._rules.threshold / self._rules.tuning.nats
+        raw = cv2.blur(((picture - self.mean) * self._open).reshape(shape), (3, 3))
+        broad = not self._rules.gate and (raw[place & (sign * raw > 0)] ** 2).sum() < _MOSTLY * (raw**2).sum()
         bright = self.mean.reshape(shape)[row, column] > _CORE * self.mean.max()
         core = self._rules.scene.pool and (bright or (scale and self._rules.gate))
         share *= place.mean() < 0.5
@@ -268,11 +283,16 @@ class SpotFilter:
             and min(shape) > 1
             and self._has_swayed(picture - self.mean, _grown(place, 2).reshape(-1))
         )
-        return Spot(age, place.reshape(-1), residual, share, bool(plain), bool(core), bool(lasting), swayed)
+        return Spot(
+            age, place.reshape(-1), residual, share, bool(plain), bool(core), bool(broad), bool(lasting), swayed
+        )
 
     def _has_swayed(self, change: np.ndarray, cells: np.ndarray) -> bool:
-        """Whether the mean picture's slopes explain most of a change, in those of some cells that have changed."""
-        slopes = np.reshape(np.gradient(self.mean.reshape(self._rules.shape)), (2, -1)).T
-        slopes, change = (slopes * np.abs(change)[:, None])[cells], (change * np.abs(change))[cells]
-        moved = np.linalg.lstsq(slopes, change)[0]
-        return bool(moved @ moved < 1 and np.sum((slopes @ moved) ** 2) > change @ change / 2)
+        """Whether the mean picture's slopes explain most of a change in some cells, and more than an offset does."""
+        slopes, weights = (
+            np.reshape(np.gradient(self.mean.reshape(self._rules.shape)), (2, -1)).T,
+            np.abs(change[cells]),
+        )
+        slopes, change = slopes[cells] * weights[:, None], change[cells] * weights
+        moved, by_offset = np.linalg.lstsq(slopes, change)[0], (change @ weights) ** 2 / (weights @ weights + 1e-30)
+        return bool(moved @ moved < 1 and np.sum((slopes @ moved) ** 2) > max(change @ change / 2, by_offset))

@@ -10,7 +10,7 @@ from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
 from blast_agent.model.explain import likeness
-from blast_agent.model.features import MISFIT, SLOW, Features
+from blast_agent.model.features import MISFIT, Features
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.filters import TERMS
 from blast_agent.model.hazard import hazard_table
@@ -107,7 +107,6 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
         rules = rules.model_copy(update={"centre": tuple(np.mean(places, axis=0).tolist())})
 
     looks = {"looks": looks_of(_pairs(pieces), rules, cells)}
-    ranges = {"plain": priors.range_of([(0, each) for each in features], rules, np.zeros(0))}
     pictures = [(each.fold, each.views) for each in pieces]
     others = {fold: priors.picture_prior(pictures, rules, fold) for fold in {each.fold for each in pieces}}
     spread, noise = priors.held_out_noise(pictures, rules, others)
@@ -130,9 +129,9 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
             prior, watching = priors.change_prior(rows, rules, looks)
             if name == "machine":
                 rules = rules.model_copy(update={"knows_power": _knows_power(rules, prior, watching)})
-            ranges[name] = priors.range_of(rows, rules, watching.expectation.slopes[:, SLOW])
+            for measure, span in priors.ranges_of(rows, rules, prior, watching).items():
+                arrays |= {f"range_{name}_{measure}_{key}": each for key, each in span._asdict().items()}
             arrays |= {f"{name}_{key}": each for key, each in prior.items()}
-    arrays |= {f"range_{name}_{key}": each for name in ranges for key, each in ranges[name]._asdict().items()}
 
     hazard = min(rules.step_s / FAULT_EVERY_S, 0.05) if settings.hazard is None else settings.hazard
     arrays |= looks | {"pool_cells": cells, "starts": references.starts, "hazard": hazard_table(hazard, 1)}

@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from blast_agent.model.envelope import Range
-from blast_agent.model.features import COUNT, SLOW
+from blast_agent.model.evidence import LOADING
+from blast_agent.model.features import COUNT, SLOW, TESTED
 from blast_agent.model.filter import ChangeFilter
+from blast_agent.model.looks import LOOK_LEVEL
 from blast_agent.model.projection import Projection
 from blast_agent.model.rules import Rules
 from blast_agent.model.runs import Sums, add
@@ -16,6 +18,7 @@ from blast_agent.model.spots import SpotFilter, components
 SWEEPS = 5
 """Slopes, a step's covariance, the runs' covariances, the tests' means and their tails each rest on the one before."""
 PICTURES = 400
+_STEP_SHARE = 0.1
 Folded = Sequence[tuple[int, np.ndarray]]
 """Consecutive rows, each with their fold."""
 
@@ -76,15 +79,28 @@ def change_prior(pieces: Folded, rules: Rules, looks: Sums) -> tuple[Sums, Chang
     return prior, ChangeFilter(rules, terms, prior | looks)
 
 
-def range_of(pieces: Folded, rules: Rules, slopes: np.ndarray) -> Range:
-    """For `Envelope`. A mean over more steps than the references can show the range of gets that of the longest."""
-    values = [rows[:, SLOW - COUNT] - rows[:, :-COUNT] @ slopes for _, rows in pieces]
+def ranges_of(pieces: Folded, rules: Rules, prior: Sums, by: ChangeFilter) -> dict[str, Range]:
+    """For `Envelope`. The light is the best estimate of a loss of it, given how good builds differ anyway."""
+    area, light, terms = np.eye(COUNT)[SLOW], np.zeros(COUNT), len(by.expectation.slopes)
+    spread = (prior["doubt"] + _STEP_SHARE * prior["errors"] / prior["steps"])[:TESTED, :TESTED]
+    spread += LOADING * np.diag(spread.diagonal()) + rules.tuning.least_run**2 * np.eye(TESTED)
+    light[:TESTED] = np.linalg.solve(spread, (by.looks["brighter"] - by.looks["dirt"])[:TESTED])
+    light *= LOOK_LEVEL / (1e-12 - light @ by.looks["dirt"])
+    weights = {name: np.r_[-by.expectation.slopes @ axis, axis] for name, axis in (("area", area), ("light", light))}
+    return {
+        name: _range_of(pieces, rules, each) for name, each in (weights | {"plain": np.pad(area, (terms, 0))}).items()
+    }
+
+
+def _range_of(pieces: Folded, rules: Rules, weights: np.ndarray) -> Range:
+    """A mean over more steps than the references can show the range of gets that of the longest."""
+    values = [rows @ weights for _, rows in pieces]
     most = rules.steps(rules.tuning.range_s)
     longest = max(min(most, max(map(len, values)), sum(map(len, values)) // 4), 1)
     counts = np.unique(np.geomspace(1, longest, 8).round().astype(int))
     means = [np.concatenate([_means(each, steps) for each in values]) for steps in counts.tolist()]
     edges = [np.interp(np.arange(1, most + 1), counts, [end(each) for each in means]) for end in (np.min, np.max)]
-    return Range(slopes, np.transpose(edges))
+    return Range(weights, np.transpose(edges))
 
 
 def picture_prior(pieces: Folded, rules: Rules, without: int | None = None) -> Sums:
