@@ -14,6 +14,8 @@ from blast_agent.model.rules import Rules
 
 _SMALLISH = 0.25
 """The light is an estimate, so it counts only while the area is no further up its range than this."""
+_FITTED = 3
+"""Its weights were chosen to make the references' range narrow, so its margin is this many times as wide."""
 
 
 class Range(NamedTuple):
@@ -31,12 +33,12 @@ class _Mean:
     Values are kept as places between the limits, which are −1 and 1, so the log may come and go.
     """
 
-    def __init__(self, rules: Rules, arrays: Arrays, measure: str, least: float) -> None:
+    def __init__(self, rules: Rules, arrays: Arrays, measure: str, least: float, wider: float = 1) -> None:
         self._scales: dict[str, tuple[np.ndarray, float, float, list[list[float]], list[float]]] = {}
         tuning = rules.tuning
         for name in filter_names(rules):
             weights, edges = Range(**named(arrays, f"range_{name}_{measure}"))
-            margin = np.maximum(tuning.range_margin * np.diff(edges), least)
+            margin = np.maximum(wider * tuning.range_margin * np.diff(edges), least)
             # A build begins on cold metal, which the references show only once each.
             margin *= np.maximum(6 * rules.hold_steps / np.arange(1, len(edges) + 1), 1)[:, None]
             limits = edges + margin * (-1, tuning.heat_margin if rules.scene.pool else 1)
@@ -69,7 +71,7 @@ class Envelope:
     def __init__(self, rules: Rules, arrays: Arrays) -> None:
         self._least_steps, self._least_margin = 2 * rules.hold_steps, rules.tuning.least_margin
         self._area, self._plain = (_Mean(rules, arrays, each, rules.tuning.least_margin) for each in ("area", "plain"))
-        self._light = _Mean(rules, arrays, "light", rules.tuning.least_light) if rules.scene.pool else None
+        self._light = _Mean(rules, arrays, "light", rules.tuning.least_light, _FITTED) if rules.scene.pool else None
         self._name = "pool area" if rules.scene.pool else "mean level"
         self.restart(True)
 

@@ -32,6 +32,7 @@ class Incident:
     """What the filters had learnt before a change of the whole picture."""
     shift: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
     """Of the features, as it has been lately."""
+    first_shift: np.ndarray = field(default_factory=lambda: np.zeros(COUNT))
     axis: np.ndarray | None = None
     """Gives the share of the first shift that a step's error still holds. None for a change in one place."""
     size: float = 1.0

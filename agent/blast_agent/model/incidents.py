@@ -103,10 +103,10 @@ class Incidents:
             incident.bad_steps += self._envelope.outside
             same_build = incident.changed > self._build_began
             return self._inside >= rules.steps(tuning.memory_s if same_build else tuning.range_s)
-        later = [each.shift for each in self._whole() if each.key > incident.key]
+        later = [each.first_shift for each in self._whole() if each.key > incident.key]
         ended = incident.follow(incident.before[self._filters.name].errors(row), residual, rules, not later)
         if incident.axis is not None and (ended or not (incident.good_steps + 1) % (3 * rules.hold_steps)):
-            shifts, placed = np.array([incident.shift, *later]), incident.onset != "from_start"
+            shifts, placed = np.array([incident.first_shift, *later]), incident.onset != "from_start"
             axis = self._filters.current.plain_axis(incident.rest, incident.good_steps // 2, shifts, placed)
             if axis is not None:
                 incident.goes_on(axis)
@@ -268,7 +268,7 @@ class Incidents:
             for each in self._whole():
                 each.allow_for(change.shift)
         else:
-            incident.axis = change.axis / max(change.axis @ change.shift, 1e-12)
+            incident.first_shift, incident.axis = change.shift, change.axis / max(change.axis @ change.shift, 1e-12)
             incident.learnt = self._filters.learnt(), self._spots.learnt()
             incident.region = explain.region_of(self._spots.latest(age)[0] - incident.picture, step.centre, rules)
             incident.deviation = explain.deviation_of(change.shift, watching, rules, incident.deviation)

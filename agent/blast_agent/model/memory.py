@@ -9,7 +9,7 @@ from blast_agent.model.filter import Expectation
 from blast_agent.model.incident import Incident
 
 _PLAIN = ("onset", "score", "cause", "region", "deviation")
-_ARRAYS = ("shift", "other_axis")
+_ARRAYS = ("shift", "first_shift", "other_axis")
 
 
 def describe(incident: Incident) -> dict[str, Any]:
@@ -28,7 +28,8 @@ def rebuild(told: dict[str, Any], key: int, picture: np.ndarray, due: int) -> In
     incident = Incident(
         key=key, first=0, began=0, changed=0, picture=picture, due=due, **{name: told[name] for name in _PLAIN}
     )
-    incident.shift, incident.other_axis = (np.array(told[name], float).reshape(COUNT) for name in _ARRAYS)
+    for name in _ARRAYS:
+        setattr(incident, name, np.array(told[name], float).reshape(COUNT))
     incident.axis = None if told["axis"] is None else np.array(told["axis"], float).reshape(COUNT)
     incident.before = {name: Expectation(*map(np.array, each)) for name, each in told["before"].items()}
     incident.places = [(np.isin(np.arange(len(picture)), cells), np.array(each)) for cells, each in told["places"]]
