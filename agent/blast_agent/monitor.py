@@ -74,6 +74,8 @@ class Reading:
     """Why the monitor is blind now. It can change within one incident."""
     revised: list[Event] = field(default_factory=list)
     """The `raised` events of open incidents whose `deviation` this frame has refined, with the new one."""
+    picture_only: bool = False
+    """Whether the bundle knows the machine's power or speed, but the context lacks them or gives them too seldom."""
 
 
 class Monitor:
@@ -169,6 +171,7 @@ class Monitor:
             advice, self._crosscheck.notices = [*self._crosscheck.notices, *judgement.notices], []
             notices = [events.notice(*each, number, bundle_id=self.bundle_id) for each in advice]
         reading = self._read(number, time_s, found, judgement.indication, notices)
+        reading.picture_only = judgement.picture_only
         if judgement.revised:
             reading.revised = [self._open[key].copy() for key, _ in judgement.revised if key in self._open]
         return reading

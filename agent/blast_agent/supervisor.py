@@ -129,7 +129,7 @@ class Supervisor:
         except FrameShapeError as error:
             self.misfit = str(error)
             return events
-        self.remarks.update(frame.number, frame.time_s, frame.context, reading.watched)
+        self.remarks.update(frame.number, frame.time_s, frame.context, reading.watched, reading.picture_only)
         self.notices += reading.notices
         return events + self._take(reading, now) + self._check_limits(frame)
 

@@ -16,6 +16,8 @@ from blast_agent.model.frames.prepare import Preparer
 from blast_agent.model.intake import Intake
 from blast_agent.model.projection import numpy_projection
 from blast_agent.model.rules import Tuning
+from blast_agent.sources.base import Frame
+from blast_agent.supervisor import Supervisor
 from blast_training.describe import describe
 from blast_training.export import write_bundle
 from blast_training.learning.gate import Levels, learn_gate
@@ -149,6 +151,14 @@ def test_a_log_that_is_worse_than_in_training_raises_nothing_and_a_fault_is_stil
     made = simulate_part(27, 22, "hexagon", Fault("stand-off", 0.2, 24), cell=PARTS.but(log=log))
     (alarm,) = edges(played(parts, made.recording))
     assert 0 <= alarm["frame"] - made.truth.change_frame <= 75
+
+
+@pytest.mark.parametrize(("rows_per_s", "missing"), [(25, ()), (1, ("power", "speed"))])
+def test_the_state_says_when_a_log_is_too_sparse_to_be_used(parts, rows_per_s, missing):
+    supervisor = Supervisor({None: Monitor(parts)})
+    for shot in simulate_part(4, 22, "hexagon", cell=PARTS.but(log=Log(rows_per_s))).recording.play():
+        supervisor.see(Frame(shot.number, shot.time_s, shot.pixels, shot.context), shot.time_s)
+    assert supervisor.remarks.missing == missing
 
 
 def test_a_shutter_that_freezes_a_dark_picture_while_the_log_is_away_is_no_fault(parts):

@@ -36,10 +36,11 @@ class Remarks:
         self._lacked_s, self._time_s = 0.0, math.inf
         self._past: deque[_Sample] = deque(maxlen=SAMPLES)
 
-    def update(self, frame: int, time_s: float, context: Mapping[str, Any], watched: bool) -> None:
+    def update(self, frame: int, time_s: float, context: Mapping[str, Any], watched: bool, picture_only: bool) -> None:
         step_s, self._time_s = min(max(time_s - self._time_s, 0.0), TOLD_AFTER_S / 2), time_s
         self._given.update(key for key in COMMANDED if key in context)
-        lacking = tuple(key for key in COMMANDED if key in self._given and key not in context)
+        used = context.keys() - {"power", "speed"} if picture_only else context
+        lacking = tuple(key for key in COMMANDED if key in self._given and key not in used)
         self.lacking = lacking if watched else ()
         if self.lacking:
             self._lacked, self._lacked_s = (frame, lacking), min(self._lacked_s + step_s, TOLD_AFTER_S)

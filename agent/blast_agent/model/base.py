@@ -66,6 +66,8 @@ class Judgement(NamedTuple):
     """The subject and the text of each."""
     revised: tuple[tuple[int, Deviation], ...] = ()
     """The keys of open incidents whose deviation is now known better, with the new one."""
+    picture_only: bool = False
+    """Whether the model could use the machine's power or speed, but judges without them."""
 
 
 class Detector(Protocol):

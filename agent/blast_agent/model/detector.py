@@ -35,6 +35,7 @@ class CalibratedDetector:
         self._rules, self._prior_odds = rules, hazard * rules.steps(rules.tuning.longest_run_s)
         self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
         self._build, self._shown_at, self._told = None, 0, False
+        self._picture_only = False
         self._advised: set[str] = set()
 
         lengths = self.engine.filters.current.lengths
@@ -57,15 +58,16 @@ class CalibratedDetector:
         sight, steps = intake.take(frame, quality, moment)
         cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
         if not steps:
-            return Judgement(sight, indication=intake.weak_start, cause=cause)
+            return Judgement(sight, indication=intake.weak_start, cause=cause, picture_only=self._picture_only)
         if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
             engine.new_build()
         self._build, engine.incidents.layer = build, moment.context.get("layer")
         news, odd = engine.run(steps)
+        self._picture_only = bool(intake.machine) and steps[-1].terms is None
         self._believe()
         notices = self._show() if engine.incidents.steps >= self._shown_at else ()
         return self._judgement(sight, news)._replace(
-            indication=intake.weak_start or any(odd), cause=cause, notices=notices
+            indication=intake.weak_start or any(odd), cause=cause, notices=notices, picture_only=self._picture_only
         )
 
     def release(self) -> None:

@@ -264,7 +264,7 @@ class Agent:
             if problem := part.problem:
                 status.health[name] = Condition(False, problem)
         if missing := supervisor.remarks.missing:
-            text = f"The machine no longer gives {', '.join(missing)}, so the picture is judged without that."
+            text = f"The machine no longer gives {', '.join(missing)}, or too seldom, so the picture is judged without."
             status.missing, status.health["context"] = missing, Condition(False, text)
         if silent := supervisor.limits.silent:
             status.health["signals"] = Condition(False, f"T{silence_in_words(silent)[1:]}.")

@@ -69,7 +69,7 @@ def read_truth(address: str) -> Labels | None:
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade blast-monitor to the newer release that wrote it."
         )
-    if not isinstance(fields, dict) or isinstance(fields.get("change_frame"), bool):
+    if not (isinstance(fields, dict) and fields) or isinstance(fields.get("change_frame"), bool):
         raise InputError(f'{path} must give the first bad frame, as in {{"change_frame": 1200}}.')
     truth = validate(fields, Labels, str(path))
     start = truth.change_frame or 0
