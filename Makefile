@@ -3,7 +3,7 @@ VENV ?= .venv
 DEMO_REPORT ?= build/demo-report.html
 BIN := $(VENV)/bin
 # One more than the cores, since many tests wait for the programs that they start.
-WORKERS ?= $(shell cores=$$(nproc); echo $$((cores < 7 ? cores + 1 : 8)))
+WORKERS ?= $(shell cores=$$(env -u OMP_NUM_THREADS nproc); echo $$((cores < 7 ? cores + 1 : 8)))
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: help demo test test-fast test-deployment test-versions lint benchmarks installer clean
@@ -24,6 +24,7 @@ demo: $(VENV)/demo-installed
 
 test: lint
 	sh tests/install-tools.sh $(VENV)
+	$(BIN)/python -m compileall -q agent offline_training
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup --quiet $(PYTEST_ARGS)
 
 test-fast: $(VENV)/test-installed

@@ -4,14 +4,18 @@ Every bundle gets the same footage and the same faults, whatever its model or fo
 """
 
 import bisect
+import copy
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from blast_agent import Monitor
 from blast_agent.bundle import Bundle
+from blast_agent.bundle.manifest import ManifestV3
 from blast_training.recordings import Recording, Shot
 
 PLACES = 5
@@ -115,18 +119,26 @@ def _places(bundles: Sequence[Bundle], recordings: Sequence[Recording], wanted: 
                 yield _place(shots, split, roi, rng)
 
 
-def _catches(bundle: Bundle, place: _Place, fault: Fault, size: float) -> bool:
-    readings = Monitor(bundle).update_many(chain(place.lead, (fault(each, place, float(size)) for each in place.rest)))
-    return any(reading.state == "alarm" for reading in readings)
+def _after_lead(bundle: Bundle, place: _Place) -> Callable[[], Monitor]:
+    """Gives monitors that have watched a place's good footage."""
+
+    def play() -> Monitor:
+        monitor = Monitor(bundle)
+        deque(monitor.update_many(place.lead), 0)
+        return monitor
+
+    # The earlier models hold views of their arrays, which a copy would cut loose.
+    return partial(copy.deepcopy, play()) if isinstance(bundle.manifest, ManifestV3) else play
 
 
-def _smallest(bundle: Bundle, places: Sequence[_Place], fault: Fault) -> float | None:
+def _smallest(places: Sequence[tuple[_Place, Callable[[], Monitor]]], fault: Fault) -> float | None:
     def mostly_caught(size: float) -> bool:
         caught = missed = 0
-        for place in places:
+        for place, monitor in places:
             if 2 * max(caught, missed) > len(places):
                 break
-            hit = _catches(bundle, place, fault, size)
+            readings = monitor().update_many(fault(each, place, float(size)) for each in place.rest)
+            hit = any(reading.state == "alarm" for reading in readings)
             caught, missed = caught + hit, missed + (not hit)
         return caught > missed
 
@@ -151,4 +163,5 @@ def smallest_faults(
     are empty if no place was found.
     """
     places, faults = list(islice(_places(bundles, recordings, count), count)), faults or FAULTS
-    return [{kind: _smallest(bundle, places, faults[kind]) for kind in faults if places} for bundle in bundles]
+    led = ([(place, _after_lead(bundle, place)) for place in places] for bundle in bundles)
+    return [{kind: _smallest(each, faults[kind]) for kind in faults if places} for each in led]

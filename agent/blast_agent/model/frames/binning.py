@@ -36,27 +36,25 @@ class Binner:
 
     def __init__(self, shape: tuple[int, int], grid: tuple[int, int], dtype: DTypeLike) -> None:
         (height, width), (rows, columns) = shape, grid
-        self._grid = np.zeros(grid, dtype)
-        self.cells = self._grid.reshape(-1)
+        self._grid, self.cells = tuple(grid), np.zeros(rows * columns, dtype)
         self._whole = height % rows == 0 and width % columns == 0 and (height == 2 * rows or height * width > SMALL)
         self._half_done = np.empty((rows, width), dtype)
         if self._whole:
             self._stacks = (rows, height // rows, width)
-            self._runs = self._half_done.reshape(rows * columns, -1)
             self._by_column = np.full(width // columns, rows * columns / (height * width), dtype)
         else:
             self._by_row = area_weights(rows, height).astype(dtype)
             self._by_column = np.ascontiguousarray(area_weights(columns, width).T, dtype)
 
     def bin(self, picture: np.ndarray) -> None:
-        if picture.shape == self._grid.shape:
-            self._grid[...] = picture
+        if picture.shape == self._grid:
+            self.cells[:] = picture.reshape(-1)
         elif self._whole:
             if self._stacks[1] == 2:
                 np.add(picture[::2], picture[1::2], self._half_done)
             else:
                 np.add.reduce(picture.reshape(self._stacks), axis=1, out=self._half_done)
-            self._runs.dot(self._by_column, self.cells)
+            self._half_done.reshape(len(self.cells), -1).dot(self._by_column, self.cells)
         else:
             self._by_row.dot(picture, self._half_done)
-            self._half_done.dot(self._by_column, self._grid)
+            self._half_done.dot(self._by_column, self.cells.reshape(self._grid))
