@@ -42,6 +42,7 @@ def test_a_truth_file_needs_only_the_first_bad_frame(name, text):
         ('{"change_frame": 1, "change_frame": 3}', "twice"),
         ('{"change_frame": true}', "first bad frame"),
         ("3", "first bad frame"),
+        ("\n", "first bad frame"),
     ],
 )
 def test_a_slip_in_a_truth_file_is_named(text, said):

@@ -93,6 +93,22 @@ def test_a_fault_that_keeps_coming_back_does_not_chatter(walls):
     ]
 
 
+@pytest.mark.parametrize("lasts", [False, True])
+def test_a_fault_in_a_hot_part_clears_in_the_next_build_only_if_it_is_gone(walls, lasts):
+    loss = Fault("power", -0.15, 38)
+    hot = wall(42, 18, Fault("base", 120, 1, ramp_s=35), loss).recording.play()
+    cold = wall(12, 19, *[loss._replace(start_s=0)] * lasts).recording.play()
+    shots = [
+        (each.pixels, None, None, None, {"build": name})
+        for name, part in zip("AB", (hot, cold), strict=True)
+        for each in part
+    ]
+    seen = list(Monitor(walls).update_many(shots))
+    (fault,) = (each for each in raised(seen) if each["frame"] > 38 * 50)
+    assert seen[42 * 50 - 1].state == "alarm" and (seen[-1].state == "alarm") == lasts
+    assert [each["id"] for each in edges(seen)].count(fault["id"]) == 2 - lasts
+
+
 def test_a_fault_from_the_first_frame_says_so(walls):
     (alarm,) = edges(played(walls, wall(8, 12, Fault("power", -0.2)).recording))
     assert alarm["onset"] == "from_start" and alarm["frame"] <= 50

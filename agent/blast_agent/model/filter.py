@@ -134,7 +134,7 @@ class ChangeFilter:
 
     @learnt.setter
     def learnt(self, earlier: Learnt) -> None:
-        self._sums, self._sure = dict(earlier[0]), earlier[1]
+        self._sums, self._sure = dict(earlier[0]), min(earlier[1], self._sure)
         self._solve()
 
     def _forget_runs(self) -> None:

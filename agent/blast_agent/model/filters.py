@@ -74,6 +74,10 @@ class Filters:
         for name, each in zip(self._all, self._catch_up(), strict=True):
             each.restart(self._arrays[f"{name}_mean"])
 
+    def from_references(self, row: np.ndarray) -> np.ndarray:
+        """A row's error from the references' level."""
+        return self.current.expectation._replace(mean=self._arrays[f"{self.name}_mean"]).errors(row)
+
     def expectations(self, error: np.ndarray) -> dict[str, Expectation]:
         """What each filter expects now, with an error added."""
         return {name: each.expectation.shifted(error) for name, each in zip(self._all, self._catch_up(), strict=True)}

@@ -1,7 +1,6 @@
 """The open incidents: which changes raise one, which belong to one, and when each has ended."""
 
 from collections import deque
-from itertools import count
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -36,7 +35,7 @@ class Incidents:
 
     def __init__(self, rules: Rules, filters: Filters, spots: SpotFilter, envelope: Envelope) -> None:
         self._rules, self._filters, self._spots, self._envelope = rules, filters, spots, envelope
-        self._good_picture, self._keys, tuning = spots.mean, count(), rules.tuning
+        self._good_picture, self._keys, tuning = spots.mean, 0, rules.tuning
         self.open: list[Incident] = []
         self.news: list[News] = []
         self.steps = self._build_began = self._inside = 0
@@ -50,7 +49,13 @@ class Incidents:
         """The count of steps, the frame and the layer when the pool was last within the references' range."""
 
     def new_build(self) -> None:
-        """An open incident stays until the picture is seen to be good."""
+        """An open incident stays until the picture is seen to be good, which is now as the references were."""
+        below = sum((each.shift for each in self.open if each.axis is None), np.zeros(COUNT))
+        for each in self._whole():
+            each.before, below = self._filters.expectations(below), below + each.shift
+        self._go_on()
+
+    def _go_on(self) -> None:
         self._build_began = self.steps
         if self.open:
             self._filters.rebase(self.shift, self._rules.hold_steps)
@@ -72,10 +77,10 @@ class Incidents:
 
     def recall(self, faults: list[dict[str, Any]]) -> None:
         """Take up the faults of an earlier run, before the first step."""
-        self.open = [memory.rebuild(each, next(self._keys), self._good_picture, self._again) for each in faults]
+        self.open = [memory.rebuild(each, self._new_key(), self._good_picture, self._again) for each in faults]
         self._spots.set_aside(self._places())
         self._pace_learning()
-        self.new_build()
+        self._go_on()
 
     def follow(self, step: Step, row: np.ndarray, residual: np.ndarray) -> bool:
         """Take a step that the envelope has had. Returns whether an incident ends or a gradual one begins with it."""
@@ -104,12 +109,15 @@ class Incidents:
             same_build = incident.changed > self._build_began
             return self._inside >= rules.steps(tuning.memory_s if same_build else tuning.range_s)
         later = [each.first_shift for each in self._whole() if each.key > incident.key]
-        ended = incident.follow(incident.before[self._filters.name].errors(row), residual, rules, not later)
+        error = incident.before[self._filters.name].errors(row)
+        ended = incident.follow(error, residual, rules, not later)
         if incident.axis is not None and (ended or not (incident.good_steps + 1) % (3 * rules.hold_steps)):
+            # The part may have been changed meanwhile, so a picture that is like the references is good too.
             shifts, placed = np.array([incident.first_shift, *later]), incident.onset != "from_start"
-            axis = self._filters.current.plain_axis(incident.rest, incident.good_steps // 2, shifts, placed)
-            if axis is not None:
-                incident.goes_on(axis)
+            rests = incident.rest, incident.rest - error + self._filters.from_references(row)
+            axes = [self._filters.current.plain_axis(each, incident.good_steps // 2, shifts, placed) for each in rests]
+            if axes[0] is not None and axes[1] is not None:
+                incident.goes_on(axes[0])
                 return False
         if not ended:
             return False
@@ -132,6 +140,10 @@ class Incidents:
             self._examine(whole, local, score)
         if self._has_left_range():
             self._depart()
+
+    def _new_key(self) -> int:
+        self._keys += 1
+        return self._keys
 
     def _tell(self, edge: Literal["raised", "cleared", "revised"], incident: Incident) -> None:
         self.news.append(News(edge, incident, self._step.number))
@@ -166,7 +178,7 @@ class Incidents:
             age = min(self._filters.current.along(way, envelope.steps).age, self.steps - self._build_began)
             began, first = self.steps - age, self._numbers[-min(age, len(self._numbers))]
         since = f"layer {layer}" if layer is not None else f"frame {first}"
-        incident = Incident(next(self._keys), "gradual", first, began, self.steps, rules.threshold, self._good_picture)
+        incident = Incident(self._new_key(), "gradual", first, began, self.steps, rules.threshold, self._good_picture)
         incident.cause = f"{words}, {'rising' if envelope.excess > 0 else 'falling'} since {since}"
         incident.region = explain.region_of(self._spots.mean - incident.picture, self._step.centre, rules)
         self._begin(incident, rules.hold_steps)
@@ -253,7 +265,7 @@ class Incidents:
         from_start = self.steps - age - self._build_began < rules.hold_steps
         onset: Onset = "from_start" if from_start else "gradual" if change.gradual else "sudden"
         incident = Incident(
-            next(self._keys), onset, self._numbers[-age], self.steps - age, self.steps, score, self._spots.mean
+            self._new_key(), onset, self._numbers[-age], self.steps - age, self.steps, score, self._spots.mean
         )
         incident.before, incident.shift = self._filters.expectations(change.before), change.shift.copy()
         if self._ended and self.steps - self._ended[0] < rules.steps(rules.tuning.memory_s):
