@@ -29,11 +29,16 @@ LOGS = {
 }
 
 
+def _begun(rows: dict, log: Log) -> dict:
+    """Without the rows from before the build, which would repeat its first moment for as long as the log is late."""
+    return {key: column[rows["time_s"] >= log.late_s - TRAINED.late_s] for key, column in rows.items()}
+
+
 def told(recording: Recording, course: Course, log: Log | None, commanded) -> Recording:
     """The recording with another log."""
 
     def play():
-        said = log and contexts(write_log(course, log, commanded), range(course.frames), recording.fps)
+        said = log and contexts(_begun(write_log(course, log, commanded), log), range(course.frames), recording.fps)
         for shot in recording.play():
             context = next(said) if said else None
             yield shot._replace(context=context, laser_on=context.get("laser_on") if context else None)

@@ -177,6 +177,15 @@ def test_the_state_says_when_a_log_is_too_sparse_to_be_used(parts, rows_per_s, m
     assert supervisor.remarks.missing == missing
 
 
+def test_an_early_log_gives_the_new_setting_after_a_dwell_whose_picture_is_wholly_dark(parts):
+    made = simulate_part(36, 26, "hexagon", cell=PARTS.but(log=Log(25, -0.44), dwell_s=3, dwell_every=1))
+    shots, floor = list(made.recording.play()), PARTS.camera.range_c[0]
+    for start, stop in made.truth.laser_off:
+        for number in range(start + 50, stop):
+            shots[number] = shots[number]._replace(pixels=np.full_like(shots[0].pixels, floor))
+    assert edges(Monitor(parts).update_many(shots)) == []
+
+
 def test_a_shutter_that_freezes_a_dark_picture_while_the_log_is_away_is_no_fault(parts):
     made = simulate_part(12, 23, "hexagon", cell=PARTS.but(shutter_every_s=None))
     shots, end = list(made.recording.play()), made.truth.laser_off[0][1]

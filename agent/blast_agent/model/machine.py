@@ -36,7 +36,9 @@ def _known(value: Any) -> float:
 
 def setting_of(time_s: float, context: Mapping[str, Any], laser_on: bool | None) -> Setting:
     power, speed = _known(context.get("power")), abs(_known(context.get("speed")))
-    return Setting(time_s, power, speed, laser_on is not False and not power <= 0, age_of(context))
+    # The log's own word counts: one that is early says on while the picture is still dark, and is not believed then.
+    told_on = laser_on is not False or bool(context.get("laser_on"))
+    return Setting(time_s, power, speed, told_on and not power <= 0, age_of(context))
 
 
 def is_known(rules: Rules, now: Setting) -> bool:
@@ -60,6 +62,7 @@ class Machine:
         self._shares = [-math.expm1(-rules.step_s / each) for each in FOLLOWS_S]
         self.settings: deque[Setting] = deque(maxlen=4096)
         self.lag = Lag(rules)
+        self._settled_lag_s = self.lag.seconds
         self.untrained: str | None = None
         """Names a power or speed that lies well outside the trained range."""
         self._held: Setting | None = None
@@ -77,7 +80,9 @@ class Machine:
             settings.popleft()
         # A log that has been silent may have missed a change between its other rows, too.
         if settings and settings[0].silent_s > self._rules.stale_s:
-            self._doubted_until_s = time_s + self._rules.tuning.delay_s
+            self._doubted_until_s = max(self._doubted_until_s, time_s + self._rules.tuning.delay_s)
+        if abs(self.lag.seconds - self._settled_lag_s) > self._rules.stale_s:  # It takes a few gaps to be found well.
+            self._doubted_until_s, self._settled_lag_s = time_s + self._rules.tuning.level_s, self.lag.seconds
         if not settings or not is_known(self._rules, settings[0]) or time_s < self._doubted_until_s:
             self._held = self.untrained = None
         elif settings[0].firing:  # A lit picture while the log says off is only out of step with it.

@@ -14,7 +14,7 @@ POWER, SPEED, FIRING, SILENT = (Setting._fields.index(name) for name in ("power"
 
 def stale_after(settings: list[np.ndarray], step_s: float) -> float:
     """The silence that is a hole: two and a half of the log's usual intervals, of which the median age is half."""
-    return 5 * float(np.median(np.concatenate(settings)[:, SILENT])) + max(2 * step_s, 0.25)
+    return 5 * float(np.median(np.concatenate(settings)[:, SILENT])) + max(2 * step_s, 0.1)
 
 
 def _span(values: np.ndarray) -> tuple[float, float, float] | None:
