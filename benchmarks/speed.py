@@ -12,11 +12,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, deque
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
-from itertools import count
 from pathlib import Path
 from unittest import mock
 
@@ -28,11 +27,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.comparison import markdown
 from blast_agent import Monitor
 from blast_agent.model import features, intake, spots
-from blast_agent.model.base import Moment
-from blast_agent.model.engine import Engine
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.frames import freezes, prepare
-from blast_agent.model.projection import numpy_projection
 from blast_training.export import write_bundle
 from blast_training.fitting import fit
 from blast_training.settings import TrainSettings
@@ -139,18 +135,12 @@ def default(folder):
 
 
 def in_blocks():
-    """The intake frame by frame and the engine on 100 frames' steps at once, as `fit` runs them. No readings."""
+    """`Monitor.update_many`, as `evaluate` and `fit` call it, with a reading for each frame."""
     bundle, frames = part(False)
-    rules, arrays, numbers = bundle.manifest, bundle.arrays, count()
-    frame, taking = prepare.Preparer(rules.preparation, None), intake.Intake(rules, arrays)
-    engine = Engine(rules, arrays, numpy_projection(arrays))
+    monitor = Monitor(bundle)
 
     def judge(block):
-        steps = []
-        for pixels, context in block:
-            moment = Moment(number := next(numbers), number / rules.fps, 1 / rules.fps, False, True, context)
-            steps += taking.take(frame, frame.take(pixels), moment)[1]
-        engine.run(steps)
+        deque(monitor.update_many((pixels, None, None, None, context) for pixels, context in block), 0)
 
     blocks = [frames[at : at + 100] for at in range(0, len(frames) - 99, 100)]
     times = race({"MOG2": mog2_on(frames), "blocks": (judge, blocks)}, frames, 9)

@@ -2,11 +2,12 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby, islice
 from numbers import Real
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cv2
 import numpy as np
@@ -26,7 +27,7 @@ from blast_agent.model.frames.clock import FrameClock
 from blast_agent.model.frames.crosscheck import CrossCheck
 from blast_agent.model.frames.prepare import Preparer, Quality
 from blast_agent.model.hazard import Hazard, hazard_table
-from blast_agent.model.policy import BlindPolicy
+from blast_agent.model.policy import BlindPolicy, Edge
 from blast_agent.model.positions import Positions
 from blast_agent.model.projection import numpy_projection
 
@@ -40,6 +41,8 @@ _BLIND_CAUSES = {
 }
 _RECYCLED = "the picture is frozen: the camera repeats earlier frames"
 _TOO_BRIEF = "the laser is lit too briefly for any frame to be judged"
+_BLOCK = 256
+"""The most frames that `update_many` takes ahead of its readings."""
 
 
 @dataclass(slots=True)
@@ -76,6 +79,21 @@ class Reading:
     """The `raised` events of open incidents whose `deviation` this frame has refined, with the new one."""
     picture_only: bool = False
     """Whether the bundle knows the machine's power or speed, but the context lacks them or gives them too seldom."""
+
+
+class _Taken(NamedTuple):
+    """A frame whose steps are still to be weighed, and all that is known without that."""
+
+    number: int
+    time_s: float
+    judgement: Judgement
+    state: State
+    """If no alarm is open."""
+    cause: str
+    """Why the monitor is blind, if it is."""
+    blind_edge: Edge | None = None
+    blind_since: int = 0
+    notices: Sequence[tuple[str, str]] = ()
 
 
 class Monitor:
@@ -145,41 +163,23 @@ class Monitor:
         the machine was doing: any of `laser_on`, `x`, `y`, `z` (mm), `power` (W), `speed` (mm/s) and `build`.
         `laser_on` overrides the learnt gate. Bad input raises `InputError` and changes nothing.
         """
-        number = self._next_number if number is None else int(number)
-        time_s = number / self.fps if time_s is None else float(time_s)
-        if not math.isfinite(time_s):
-            raise InputError(f"The time of frame {number} is {time_s}; give seconds as a finite number.")
-        pixels = np.asarray(frame)
-        self._frame.check(pixels)
-        if context:
-            for key in _SIGNALS:
-                if type(value := context.get(key)) is not float and not (value is None or isinstance(value, Real)):
-                    raise InputError(f"The context of frame {number} has {key} = {value!r}; give a number or None.")
-            if laser_on is None:
-                laser_on = context.get("laser_on")
-        else:
-            context = _NO_CONTEXT
-        self._next_number = number + 1
-        clock = self._clock
-        if not clock.advance(time_s, number):
-            return self._read(number, time_s, [], False, [])
-        self._positions.note(number, clock.time_s, context)
-        judgement = self._judge(pixels, number, None if laser_on is None else bool(laser_on), context)
-        found = self._incidents(judgement, number)
-        notices = []
-        if judgement.notices or self._crosscheck.notices:
-            advice, self._crosscheck.notices = [*self._crosscheck.notices, *judgement.notices], []
-            notices = [events.notice(*each, number, bundle_id=self.bundle_id) for each in advice]
-        reading = self._read(number, time_s, found, judgement.indication, notices)
-        reading.picture_only = judgement.picture_only
-        if judgement.revised:
-            reading.revised = [self._open[key].copy() for key, _ in judgement.revised if key in self._open]
-        return reading
+        return next(self._readings([self._take(frame, time_s, number, laser_on, context)]))
 
     def update_many(self, frames: Iterable[tuple[Any, ...]]) -> Iterator[Reading]:
-        """`update` for each tuple of frame, `time_s`, `number`, `laser_on` and, if there is a fifth, `context`."""
-        for each in frames:
-            yield self.update(*each[:4], context=each[4] if len(each) > 4 else None)
+        """`update` for each tuple of frame, `time_s`, `number`, `laser_on` and `context`, but quicker.
+
+        It takes frames in blocks. So to `finish`, `release` or go on with `update`, take all the readings first.
+        """
+        size = _BLOCK if isinstance(self._detector, CalibratedDetector) else 1
+        for _, run in groupby(frames, lambda each: each[4] and [each[4].get(key, ...) for key in ("build", "layer")]):
+            while True:
+                block: list[_Taken] = []
+                try:
+                    block.extend(self._take(*each) for each in islice(run, size))
+                finally:  # The frames before a bad one are still judged.
+                    yield from self._readings(block)
+                if len(block) < size:
+                    break
 
     def finish(self, cause: str) -> list[Event]:
         """Clear every open incident with `cause`, and start afresh."""
@@ -222,6 +222,39 @@ class Monitor:
         picture[y : y + height, x : x + width] = cv2.resize(cells, (width, height))
         return picture
 
+    def _take(
+        self,
+        frame: ArrayLike,
+        time_s: float | None,
+        number: int | None,
+        laser_on: bool | None,
+        context: Mapping[str, Any] | None,
+    ) -> _Taken:
+        number = self._next_number if number is None else int(number)
+        time_s = number / self.fps if time_s is None else float(time_s)
+        if not math.isfinite(time_s):
+            raise InputError(f"The time of frame {number} is {time_s}; give seconds as a finite number.")
+        pixels = np.asarray(frame)
+        self._frame.check(pixels)
+        if context:
+            for key in _SIGNALS:
+                if type(value := context.get(key)) is not float and not (value is None or isinstance(value, Real)):
+                    raise InputError(f"The context of frame {number} has {key} = {value!r}; give a number or None.")
+            if laser_on is None:
+                laser_on = context.get("laser_on")
+        else:
+            context = _NO_CONTEXT
+        self._next_number = number + 1
+        clock, blind = self._clock, self._blind
+        if not clock.advance(time_s, number):
+            return _Taken(number, time_s, Judgement(self._sight), "blind" if blind.active else self._seen, self._cause)
+        self._positions.note(number, clock.time_s, context)
+        judgement = self._judge(pixels, number, None if laser_on is None else bool(laser_on), context)
+        edge = self._follow_sight(judgement, number)
+        notices, self._crosscheck.notices = self._crosscheck.notices, []
+        state: State = "blind" if blind.active else self._seen
+        return _Taken(number, time_s, judgement, state, self._cause, edge, blind.first_frame, notices)
+
     def _judge(self, pixels: np.ndarray, number: int, laser_on: bool | None, context: Mapping[str, Any]) -> Judgement:
         frame, clock, detector = self._frame, self._clock, self._detector
         quality = frame.take(pixels)
@@ -245,8 +278,31 @@ class Monitor:
         cause += self.rate_note
         return judgement._replace(sight=Sight.UNTRAINED, cause=cause)
 
-    def _incidents(self, judgement: Judgement, number: int) -> list[Event]:
-        found = []
+    def _follow_sight(self, judgement: Judgement, number: int) -> Edge | None:
+        """Returns whether blindness begins or ends with this frame."""
+        self._sight = sight = judgement.sight
+        blind = self._blind
+        edge = blind.update(sight, self._clock.time_s, self._clock.span_s, number)
+        if sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON:
+            self._seen = "watching"
+            if not blind.active:
+                self._cause = _TOO_BRIEF
+        elif sight is Sight.REPEATED or sight is Sight.UNUSABLE:
+            recycled = sight is Sight.REPEATED and not self._frame.unchanged
+            self._cause = _RECYCLED if recycled else _BLIND_CAUSES[sight, blind.stuttering]
+        else:
+            self._seen = "idle"
+            if judgement.cause and not (blind.active and self._cause.split()[:2] == judgement.cause.split()[:2]):
+                self._cause = judgement.cause  # While blind, a cause does not change with each frame's figures.
+        return edge
+
+    def _readings(self, block: list[_Taken]) -> Iterator[Reading]:
+        judgements, detector = [each.judgement for each in block], self._detector
+        whole = detector.conclude(judgements) if isinstance(detector, CalibratedDetector) else judgements
+        return map(self._read, block, whole)
+
+    def _incidents(self, taken: _Taken, judgement: Judgement) -> list[Event]:
+        found, number = [], taken.number
         for alarm in judgement.raised:
             self._open[alarm.key] = event = events.raised(
                 "process",
@@ -265,42 +321,28 @@ class Monitor:
             self._open[key]["deviation"] = deviation
         for key in judgement.cleared:
             found.append(events.cleared(self._open.pop(key), number, "the picture is back to good"))
-
-        self._sight = sight = judgement.sight
-        blind = self._blind
-        edge = blind.update(sight, self._clock.time_s, self._clock.span_s, number)
-        if sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON:
-            self._seen = "watching"
-            if not blind.active:
-                self._cause = _TOO_BRIEF
-        elif sight is Sight.REPEATED or sight is Sight.UNUSABLE:
-            recycled = sight is Sight.REPEATED and not self._frame.unchanged
-            self._cause = _RECYCLED if recycled else _BLIND_CAUSES[sight, blind.stuttering]
-        else:
-            self._seen = "idle"
-            if judgement.cause and not (blind.active and self._cause.split()[:2] == judgement.cause.split()[:2]):
-                self._cause = judgement.cause  # While blind, a cause does not change with each frame's figures.
-        if edge == "raised":
+        if taken.blind_edge == "raised":
             self._open["blind"] = event = events.raised(
                 "blind",
                 number,
-                self._cause,
-                change_frame=blind.first_frame,
+                taken.cause,
+                change_frame=taken.blind_since,
                 bundle_id=self.bundle_id,
-                position=self._positions.at(blind.first_frame),
+                position=self._positions.at(taken.blind_since),
             )
             found.append(event.copy())
-        elif edge == "cleared":
+        elif taken.blind_edge == "cleared":
             found.append(events.cleared(self._open.pop("blind"), number, "usable frames are back"))
         return found
 
-    def _read(self, number: int, time_s: float, found: list[Event], indication: bool, notices: list[Notice]) -> Reading:
-        detector, sight, blind = self._detector, self._sight, self._blind.active
-        belief = detector.belief
+    def _read(self, taken: _Taken, judgement: Judgement) -> Reading:
+        detector, sight, blind = self._detector, judgement.sight, taken.state == "blind"
+        found, belief = self._incidents(taken, judgement), detector.belief
+        advice = (*taken.notices, *judgement.notices)
         return Reading(
-            number,
-            time_s,
-            "blind" if blind else "alarm" if self._open else self._seen,
+            taken.number,
+            taken.time_s,
+            "alarm" if self._open and not blind else taken.state,
             found,
             detector.run_lengths,
             belief.posterior,
@@ -311,9 +353,11 @@ class Monitor:
             detector.measures,
             sight is not Sight.REPEATED and sight is not Sight.UNUSABLE,
             sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON,
-            indication,
+            judgement.indication,
             detector.deviations,
             detector.offset,
-            notices,
-            self._cause if blind else None,
+            [events.notice(*each, taken.number, bundle_id=self.bundle_id) for each in advice],
+            taken.cause if blind else None,
+            [self._open[key].copy() for key, _ in judgement.revised if key in self._open],
+            judgement.picture_only,
         )

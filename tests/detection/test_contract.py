@@ -58,7 +58,7 @@ def test_bad_input_changes_nothing(bundle):
             with pytest.raises(InputError):
                 monitor.update(**bad)
         seen.append(monitor.update(frame))
-    assert outline(seen) == outline(Monitor(bundle).update_many((each, None, None, None) for each in FRAMES))
+    assert outline(seen) == outline(map(Monitor(bundle).update, FRAMES))
 
 
 def test_finish_clears_the_incident_and_starts_afresh(bundle):

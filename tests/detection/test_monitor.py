@@ -104,7 +104,7 @@ def test_any_form_of_the_same_picture_gives_the_same_alarm(bundle, form):
 def test_batches_give_the_events_of_single_frames_also_before_a_bad_frame(bundle):
     frames, seen = scene(700, faults=[(120, 140), (650, 700)]), []
     with pytest.raises(InputError):
-        seen.extend(Monitor(bundle).update_many((f, None, None, None) for f in [*frames, frames[0].T]))
+        seen.extend(Monitor(bundle).update_many((f, None, None, None, None) for f in [*frames, frames[0].T]))
     single = readings(bundle, frames)
     assert [(r.state, [e["cause"] for e in r.events]) for r in seen] == [
         (r.state, [e["cause"] for e in r.events]) for r in single

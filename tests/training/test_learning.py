@@ -10,11 +10,6 @@ import pytest
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import read_bundle
 from blast_agent.context.fields import Context
-from blast_agent.model.base import Moment
-from blast_agent.model.engine import Engine
-from blast_agent.model.frames.prepare import Preparer
-from blast_agent.model.intake import Intake
-from blast_agent.model.projection import numpy_projection
 from blast_agent.model.rules import Tuning
 from blast_agent.sources.base import Frame
 from blast_agent.supervisor import Supervisor
@@ -219,20 +214,28 @@ def test_a_pool_whose_contour_is_half_as_bright_as_its_infill_still_gets_its_gat
     assert learn_gate([Levels(level, np.full(len(level), np.nan))], 10, 0.04)
 
 
-def test_the_size_of_the_blocks_changes_no_event(parts):
-    rules, arrays = parts.manifest, parts.arrays
-    intake, frame, steps = Intake(rules, arrays), Preparer(rules.preparation, None), []
-    for shot in simulate_part(24, 21, "hexagon", Fault("beam", 0.3, 12, 17), cell=PARTS).recording.play():
-        context = {} if 300 < shot.number < 400 else shot.context
-        moment = Moment(shot.number, shot.time_s, 0.02, False, shot.laser_on, context)
-        steps += intake.take(frame, frame.take(shot.pixels), moment)[1]
+def test_the_size_of_the_blocks_changes_no_reading(parts):
+    """Across a hole in the log, a frozen camera, a fault, and the start of another build."""
+    shots = list(simulate_part(30, 21, "hexagon", Fault("beam", 0.3, 12, 17), cell=PARTS).recording.play())
+    shots[300:400] = (each._replace(context={}) for each in shots[300:400])
+    shots[1000:1250] = (each._replace(pixels=shots[1000].pixels) for each in shots[1000:1250])
+    shots[1400:] = (each._replace(context={**each.context, "build": "next"}) for each in shots[1400:])
 
-    def news(size):
-        engine = Engine(rules, arrays, numpy_projection(arrays))
-        found = [each for at in range(0, len(steps), size) for each in engine.run(steps[at : at + size])[0]]
-        return [(each.edge, each.number, each.incident.first, each.incident.cause) for each in found]
+    def watch(size):
+        monitor, told, figures = Monitor(parts), [], []
+        blocks = (monitor.update_many(shots[at : at + size]) for at in range(0, len(shots), size))
+        for each in (reading for block in blocks for reading in block):
+            events = [(e["kind"], e["event"], e["change_frame"], e["cause"], e["position"]) for e in each.events]
+            told.append((each.state, events, each.watched, each.indication, each.picture_only, each.cause))
+            figures.append((each.score, each.p_change, each.measures.get("area", 0)))
+            figures += [(change.min(), change.mean(), change.max()) for change in [monitor.change_map()] if events]
+        return told, figures
 
-    assert news(1) == news(7) == news(len(steps)) and {"raised", "cleared"} <= {each[0] for each in news(1)}
+    single = watch(1)
+    assert len({event[:2] for each in single[0] for event in each[1]}) == 4, "both kinds are raised and cleared"
+    for told, figures in map(watch, (7, len(shots))):
+        assert told == single[0]
+        np.testing.assert_allclose(figures, single[1], rtol=0.01, atol=0.01)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".onnx"])

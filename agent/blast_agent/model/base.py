@@ -1,6 +1,6 @@
 """What passes between `Monitor` and a detector, which is the part that differs between bundle formats."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
@@ -68,6 +68,8 @@ class Judgement(NamedTuple):
     """The keys of open incidents whose deviation is now known better, with the new one."""
     picture_only: bool = False
     """Whether the model could use the machine's power or speed, but judges without them."""
+    steps: Sequence[Any] = ()
+    """What the frame has left for `CalibratedDetector.conclude` to weigh."""
 
 
 class Detector(Protocol):

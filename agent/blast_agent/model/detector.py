@@ -1,7 +1,8 @@
 """Runs a bundle of format 3: frames to steps, each step with its terms to the engine, and what a reading shows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from blast_agent.model.belief import Belief
 from blast_agent.model.engine import Engine
 from blast_agent.model.features import COUNT
 from blast_agent.model.frames.prepare import Preparer, Quality
-from blast_agent.model.incidents import News
 from blast_agent.model.intake import Intake, to_camera
 from blast_agent.model.parameters import Arrays
 from blast_agent.model.projection import Projection
@@ -51,24 +51,30 @@ class CalibratedDetector:
         self.expected_pool = (x + rules.centre[0], y + rules.centre[1]) if rules.centre else None
 
     def update(self, frame: Preparer, quality: Quality, moment: Moment) -> Judgement:
+        """Only what the frame was good for. `conclude` must follow, before any frame of another build or layer."""
         intake, engine = self._intake, self.engine
         self._told |= moment.laser_on is not None
         if self._told and moment.laser_on is None and self._is_dark_with_no_gate(frame):
             return Judgement(Sight.UNTRAINED, cause=_UNTOLD)
         sight, steps = intake.take(frame, quality, moment)
         cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
-        if not steps:
-            return Judgement(sight, indication=intake.weak_start, cause=cause, picture_only=self._picture_only)
-        if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
-            engine.new_build()
-        self._build, engine.incidents.layer = build, moment.context.get("layer")
-        news, odd = engine.run(steps)
-        self._picture_only = bool(intake.machine) and steps[-1].terms is None
-        self._believe()
-        notices = self._show() if engine.incidents.steps >= self._shown_at else ()
-        return self._judgement(sight, news)._replace(
-            indication=intake.weak_start or any(odd), cause=cause, notices=notices, picture_only=self._picture_only
-        )
+        if steps:
+            if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
+                engine.new_build()
+            self._build, engine.incidents.layer = build, moment.context.get("layer")
+            self._picture_only = bool(intake.machine) and steps[-1].terms is None
+        return Judgement(sight, indication=intake.weak_start, cause=cause, picture_only=self._picture_only, steps=steps)
+
+    def conclude(self, judgements: Sequence[Judgement]) -> Iterator[Judgement]:
+        """Weigh the steps of some frames as one block, and yield each frame's whole judgement in turn."""
+        odd = self.engine.run([step for each in judgements for step in each.steps])
+        for each in judgements:
+            if each.steps:
+                indication = sum(islice(odd, len(each.steps)), each.indication) > 0
+                self._believe()
+                notices = self._show() if self.engine.incidents.steps >= self._shown_at else ()
+                each = self._with_news(each._replace(indication=indication, notices=notices))
+            yield each
 
     def release(self) -> None:
         self.engine.incidents.release()
@@ -108,13 +114,16 @@ class CalibratedDetector:
         centre = engine.latest[0].centre if engine.latest else (x / 2, y / 2)
         return scene.floor + scene.span * to_camera(picture, centre, self._rules)
 
-    def _judgement(self, sight: Sight, news: Sequence[News]) -> Judgement:
+    def _with_news(self, judgement: Judgement) -> Judgement:
+        if not (news := self.engine.incidents.news):
+            return judgement
+        self.engine.incidents.news = []
         raised, cleared, revised = [], [], []
         for edge, each, number in news:
             if edge == "raised":
                 lasted_s = (number + self._rules.stride - each.first) / self._rules.fps
                 cause = each.cause + f" for {float(f'{lasted_s:.2g}'):g} s" * bool(each.before)
-                if sight is Sight.DARK_WHILE_ON:
+                if judgement.sight is Sight.DARK_WHILE_ON:
                     cause = "dark while the laser is commanded on"
                     each.deviation = Deviation(quantity="power", share=-1.0)
                 raised.append(Alarm(each.first, each.region, cause, each.deviation, each.onset, each.key))
@@ -122,7 +131,7 @@ class CalibratedDetector:
                 cleared.append(each.key)
             else:
                 revised.append((each.key, each.deviation))
-        return Judgement(sight, tuple(raised), tuple(cleared), revised=tuple(revised))
+        return judgement._replace(raised=tuple(raised), cleared=tuple(cleared), revised=tuple(revised))
 
     def _believe(self) -> None:
         """The posterior. An open incident holds the mass at its age, with evidence that grows while it is seen."""

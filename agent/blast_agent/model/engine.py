@@ -1,7 +1,7 @@
 """The model at work: blocks of steps go in, and incidents come out. The size of the blocks changes nothing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from blast_agent.model.envelope import Envelope
 from blast_agent.model.evidence import LOOKED_FOR
 from blast_agent.model.features import COUNT, MISFIT, Features
 from blast_agent.model.filters import Filters
-from blast_agent.model.incidents import Incidents, News
+from blast_agent.model.incidents import Incidents
 from blast_agent.model.intake import Step
 from blast_agent.model.machine import age_terms
 from blast_agent.model.parameters import Arrays, named
@@ -43,13 +43,13 @@ class Engine:
         self.envelope.restart(True)
         self.incidents.new_build()
 
-    def run(self, steps: Sequence[Step]) -> tuple[list[News], list[bool]]:
-        """Returns the news, and which steps are odd."""
+    def run(self, steps: Sequence[Step]) -> Iterator[bool]:
+        """Yields whether each step is odd. Many are weighed at once, but at each yield all is as after that step."""
         views, pause_s = np.array([each.view for each in steps]), self._rules.tuning.delay_s
         features, backgrounds = self.features(views, [each.after_shutter for each in steps])
         views -= backgrounds[:, None]
-        odd: list[bool] = []
-        while (at := len(odd)) < len(steps):
+        at = 0
+        while at < len(steps):
             first = steps[at]
             if first.time_s - self._time_s > pause_s:
                 self.filters.pause(first.time_s - self._time_s)
@@ -60,16 +60,16 @@ class Engine:
                     break
                 stop += 1
             terms = [each.terms or age_terms(each.age_s) for each in steps[at:stop]]
-            odd += self._block(steps[at:stop], np.concatenate([terms, features[at:stop]], axis=1), views[at:stop])
-        news, self.incidents.news = self.incidents.news, []
-        return news, odd
+            for odd in self._block(steps[at:stop], np.concatenate([terms, features[at:stop]], axis=1), views[at:stop]):
+                at += 1
+                yield odd
 
     def _factors(self, nats: np.ndarray) -> np.ndarray:
         """The Bayes factors. A test's law has a normal core, so below the `knee` they fall off as its square."""
         nats = np.maximum(nats, 0)
         return np.exp(np.minimum(np.minimum(nats * nats / self._rules.tuning.knee, nats), 500))
 
-    def _block(self, steps: Sequence[Step], rows: np.ndarray, views: np.ndarray) -> list[bool]:
+    def _block(self, steps: Sequence[Step], rows: np.ndarray, views: np.ndarray) -> Iterator[bool]:
         """Judge steps until one calls for a closer look, after which the rest would be judged otherwise."""
         rules, spots, incidents = self._rules, self.spots, self.incidents
         local, local_odd, misfit = spots.weigh(views)
@@ -82,15 +82,16 @@ class Engine:
         evidence *= (1 - share) / (whole[0].size + local[0].size)
         evidence += share / whole.shape[1] * factors[..., LOOKED_FOR]
         scores = np.log(np.add.reduce(evidence, axis=1) + 1e-30).tolist()
-        for at, step in enumerate(steps):
-            self.envelope.update(self.filters.name, rows[at])
-            if due := incidents.follow(step, rows[at], spots.pending(at)) or scores[at] > rules.threshold:
-                break
-        self._time_s, self.evidence, self.latest = step.time_s, evidence[at], (step, rows[at, -COUNT:])
-        self.filters.keep(rows[: at + 1])
-        spots.keep(at + 1)
-        if due:
-            incidents.settle(whole[at], local[at], scores[at])
         # A pool that is still forming is always a little odd, and `Starts` judges it.
         forming_s, odd = 2.5 * rules.tuning.start_s * bool(rules.gate), np.maximum(whole_odd, local_odd).tolist()
-        return [odd[n] > rules.tuning.odd * (1 + (steps[n].age_s < forming_s)) for n in range(at + 1)]
+        for at, (step, row) in enumerate(zip(steps, rows, strict=True)):
+            self.envelope.update(self.filters.name, row)
+            due = incidents.follow(step, row, spots.pending) or scores[at] > rules.threshold
+            self._time_s, self.evidence, self.latest = step.time_s, evidence[at], (step, row[-COUNT:])
+            self.filters.keep(row)
+            spots.keep()
+            if due:
+                incidents.settle(whole[at], local[at], scores[at])
+            yield odd[at] > rules.tuning.odd * (1 + (step.age_s < forming_s))
+            if due:
+                return

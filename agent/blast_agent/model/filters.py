@@ -36,13 +36,13 @@ class Filters:
                 self.current.forget(self._missed / self._rules.steps(self._rules.tuning.level_s))
             self._missed = 0
 
-    def keep(self, rows: np.ndarray) -> None:
-        """Count the first of the rows that `current` has weighed."""
-        self.current.keep(len(rows))
+    def keep(self, row: np.ndarray) -> None:
+        """Count the next of the rows that `current` has weighed."""
+        self.current.keep(1)
         if self.name == "picture":
-            self._missed += len(rows)
+            self._missed += 1
         else:
-            self._behind.extend(rows)
+            self._behind.append(row)
             if len(self._behind) >= self._all["picture"].room:
                 self._catch_up()
 

@@ -172,12 +172,13 @@ class SpotFilter:
         rows = slice(max(self._at - steps, 0), self._at)
         return self._pictures[rows].mean(axis=0), self._residuals[rows].mean(axis=0)
 
-    def pending(self, step: int) -> np.ndarray:
-        """The residual of one of the steps that were weighed but not yet kept."""
-        return self._residuals[self._at + step]
+    @property
+    def pending(self) -> np.ndarray:
+        """The residual of the first step that was weighed but not yet kept."""
+        return self._residuals[self._at]
 
-    def keep(self, steps: int) -> None:
-        self._latest_units = self._units[steps - 1]
+    def keep(self, steps: int = 1) -> None:
+        self._latest_units, self._units = self._units[steps - 1], self._units[steps:]
         self._at += steps
         self._seen += steps
         if not self.room:
