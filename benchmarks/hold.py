@@ -4,6 +4,7 @@ The real agent speaks MQTT, Sparkplug and OPC UA. In each round an alarm sets th
 then one link acknowledges and leaves its signal stuck. Every value of the hold on every link is checked.
 """
 
+import argparse
 import random
 import shutil
 import signal
@@ -48,7 +49,7 @@ class Plant:
 
     def __init__(self, rig, broker, client, controller):
         self.rig, self.broker, self.client, self.controller = rig, broker, client, controller
-        self.levels = {"topic": 0, "metric": 0} | ({"node": 0} if controller else {})
+        self.levels = {"topic": 0, "metric": 0, "command": 0} | ({"node": 0} if controller else {})
         self.old_alarms = ["none of ours"]
 
     def holds(self):
@@ -85,6 +86,8 @@ class Plant:
         self.levels[link] = value
         if link == "node":
             self.controller.set(AckCount=value)
+        elif link == "command":
+            self.client.publish(COMMAND, {"command": "acknowledge", "time": value})
         elif link == "topic":
             self.client.publish(BIT, str(value), retain)
         else:
@@ -96,7 +99,7 @@ class Plant:
         self.client.publish(COMMAND, {"command": "acknowledge", "id": self.old_alarms[-1]})
 
     def acknowledge(self, link):
-        if link != "node":
+        if link in ("topic", "metric"):
             self.send(link, 0)
         self.send(link, self.levels[link] + 1)
 
@@ -138,6 +141,8 @@ def run(folder, seed, rounds, faults=5, with_controller=True):
             rig.configure(opcua=controller.secure | {"read": {"acknowledge": node("AckCount")}, "write": write})
         plant = Plant(rig.start(web=None), broker, client, controller)
         plant.settle()
+        plant.send("command", 0)  # So that there is one to repeat.
+        plant.settle()
         for _ in range(rounds):
             alarm = rig.fault()
             plant.show(True)
@@ -159,8 +164,11 @@ def run(folder, seed, rounds, faults=5, with_controller=True):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    parser.add_argument("rounds", type=int, nargs="?", default=20)
+    asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        given = [int(word) for word in sys.argv[1:]]
-        found = run(Path(scratch), *given, *(0, 20)[len(given) :])
+        found = run(Path(scratch), **vars(asked))
     print(", ".join(f"{name}: {count}" for name, count in sorted(found.items())))
     sys.exit(found["released unasked"] > 0)

@@ -5,6 +5,7 @@ killed or frozen at random moments. The same frames are then replayed with the w
 that those give too is not the link's doing. `BLAST_PART_BUNDLE` names a bundle to keep between runs.
 """
 
+import argparse
 import json
 import random
 import sys
@@ -40,7 +41,7 @@ def process_alarms(events):
     return [(each["frame"], each["cause"]) for each in events if (each["kind"], each["event"]) == ("process", "raised")]
 
 
-def run(folder, link, stops=50, seed=0):
+def run(folder, link, stops, seed):
     bundle, cell = part_bundle(folder), Cell(log=Log(ROWS_PER_S, late_s=0))
     shots, done = list(simulate_part(SECONDS_A_STOP[link] * stops, 100 + seed, cell=cell).recording.play()), []
     with ExitStack() as stack:
@@ -82,5 +83,10 @@ def run(folder, link, stops=50, seed=0):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("link", choices=SECONDS_A_STOP)
+    parser.add_argument("stops", type=int, nargs="?", default=50)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(bool(run(Path(scratch), sys.argv[1], *map(int, sys.argv[2:]))))
+        sys.exit(bool(run(Path(scratch), **vars(asked))))
