@@ -116,6 +116,22 @@ def test_the_page_stands_alone_keeps_text_as_text_and_prints(state, page):
     assert page.pdf().startswith(b"%PDF")
 
 
+@pytest.mark.parametrize(("count", "note"), [(3, ""), (9, "5 of 9 incidents are numbered.")])
+def test_pins_at_one_place_leave_each_other_s_numbers_in_sight(tmp_path, page, count, note):
+    script = Script(tmp_path, build="B")
+    for layer in range(1, 9):
+        script.run(3, layer=layer)
+        for _ in range(count * (layer == 4)):
+            script.clear(script.raise_())
+    script.stop()
+    page.set_content(report(tmp_path, ".html").decode())
+
+    side = page.locator("figure", has_text="From the side, y across").first
+    assert side.locator("figcaption").inner_text().strip().endswith(note or "across")
+    for number in range(1, min(count, 5) + 1):
+        side.locator(f'[href="#incident-{number}"] text').click(trial=True)
+
+
 @pytest.mark.parametrize(
     ("context", "state", "shows"),
     [

@@ -18,6 +18,7 @@ def test_a_shift_on_a_small_phone(rig, broker, scada, open_page):
     script = Script(rig.state, build="earlier")
     script.run(1, layer=1).clear(script.raise_("no light", "blind"))
     script.run(1).clear(script.raise_("pool area down 22% for 0.32 s"))
+    script.run(0.02).clear(script.raise_("at the same place"))
     script.run(1).stop()
     (rig.folder / "token").write_text(TOKEN)
     scada.publish("blast/cell/context", {"build": "Düse-17", "layer": 11}, retain=True)
@@ -100,11 +101,13 @@ def give_a_verdict_and_then_its_reason(page, rig):
 
 def read_the_same_numbers_as_in_the_report(page):
     go(page, "#build/earlier")
-    expect(page.locator("#build-incidents .tag")).to_have_text(["Alarm 2", "Blind 1"])
-    expect(page.locator("#above-marks a")).to_have_text(["2"])
+    expect(page.locator("#build-incidents .tag")).to_have_text(["Alarm 2", "Alarm 3", "Blind 1"])
+    expect(page.locator("#above-marks a")).to_have_count(2)
+    for number in "23":  # Neither pin hides the other.
+        page.locator("#above-marks").get_by_text(number).click(trial=True)
     report = page.evaluate("async () => (await fetch('api/build/report?id=earlier&format=html')).text()")
     assert "<h3>2. Pool area down 22% <" in report and "when the change was 0.32 s old" in report
-    assert set(re.findall(r'marker process">.*?>(\d+)</text>', report)) == {"2"} and "for 0.32 s" not in report
+    assert set(re.findall(r'marker process">.*?>(\d+)</text>', report)) == {"2", "3"} and "for 0.32 s" not in report
 
 
 def ask_for_a_night_without_a_record(page):

@@ -3,11 +3,16 @@
 import base64
 import io
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
+
+_STEM, _HEAD = 15, 17
+"""From a marker's point to the middle of its head, and that head's diameter, as the template draws them."""
+_LEANS = (0, 72, -72, 144, -144, 180)
 
 
 class Axis(NamedTuple):
@@ -55,6 +60,28 @@ class Marker(NamedTuple):
     y: float
     number: int
     kind: str
+    lean: int = 0
+    """The degrees by which its head is turned clockwise about its point, from upright."""
+
+    @property
+    def head(self) -> tuple[float, float]:
+        angle = math.radians(self.lean)
+        return round(self.x + _STEM * math.sin(angle), 1), round(self.y - _STEM * math.cos(angle), 1)
+
+
+def legible(markers: Iterable[Marker], x: Axis, y: Axis) -> list[Marker]:
+    """The markers, each leaning so that its head is within the axes and clear of the earlier ones, or else left out."""
+    placed: list[Marker] = []
+    heads: list[tuple[float, float]] = []
+    for marker in markers:
+        for leaning in (marker._replace(lean=lean) for lean in _LEANS):
+            across, down = head = leaning.head
+            is_within = 0 <= across <= x.size and _HEAD / 2 <= down <= y.size
+            if is_within and all(math.dist(head, other) >= _HEAD for other in heads):
+                placed.append(leaning)
+                heads.append(head)
+                break
+    return placed
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from blast_agent.report.figures import Axis, Figure, Marker, data_address, dots, line
+from blast_agent.report.figures import Axis, Figure, Marker, data_address, dots, legible, line
 from blast_agent.report.track import Shown, Track
 from blast_agent.store.records.reader import Row
 from blast_agent.support.pictures import lookup
@@ -192,9 +192,10 @@ class Maps:
             for at, x, y in zip(*(column.tolist() for column in places(self._incidents)), strict=True)
             if np.isfinite(x + y) and self._kinds[at] != "test"
         ]
-        figure.markers = sorted(markers, key=lambda marker: marker.kind != "process")[:MAX_MARKERS][::-1]
-        if len(markers) > MAX_MARKERS:
-            figure.note = f"{MAX_MARKERS} of {len(markers):,} incidents are numbered."
+        first = sorted(markers, key=lambda marker: marker.kind != "process")[:MAX_MARKERS]
+        figure.markers = legible(first, figure.x, figure.y)[::-1]
+        if len(figure.markers) < len(markers):
+            figure.note = f"{len(figure.markers)} of {len(markers):,} incidents are numbered."
         return figure
 
 

@@ -8,6 +8,8 @@ import { cause, number, signedPercent, unitOf } from "./words.js";
 const STATES = ["watching", "blind", "alarm"];
 const BLIND = 1;
 const MOST_MARKS = 100;
+// From a pin's point to the middle of its head, that head's diameter, and the degrees by which it may lean.
+const [STEM, HEAD, LEANS] = [23, 30, [0, 90, -90, 180]];
 // From below the usual to above it. The style sheet has the same, for the key.
 const RAMP = ["#8a5cf0", "#8f73d6", "#8c85b3", "#848b95", "#84ad8c", "#8fd37c", "#c3f56b"];
 const REACH = { width: 0.2, peak: 0.1, power: 0.15 };
@@ -78,16 +80,22 @@ const placer = ({ x, y }, across, up) => (at) => (across[at] == null || up[at] =
 
 function marks(id, chart, alarms, across, up) {
   const place = placer(chart, alarms.map(across), alarms.map(up));
+  const heads = [];
+  const isClear = ([left, top]) => heads.every((head) => Math.hypot(head[0] - left, head[1] - top) >= HEAD);
   const made = alarms.flatMap((alarm, at) => {
-    if (!place(at)) return [];
+    if (!place(at) || heads.length === MOST_MARKS) return [];
     const mark = link(href("incident", alarm.id), alarm.verdict === "false" ? "mark false" : "mark", `${alarm.number}`);
-    const [left, top] = place(at);
+    const [left, top] = [Math.min(chart.width, Math.max(chart.left, place(at)[0])), Math.min(chart.bottom, Math.max(0, place(at)[1]))];
+    const headAt = (lean) => [left + STEM * Math.sin((lean * Math.PI) / 180), top - STEM * Math.cos((lean * Math.PI) / 180)];
+    const lean = LEANS.find((each) => isClear(headAt(each)) && headAt(each)[0] <= chart.width) ?? 0;
+    heads.push(headAt(lean));
     mark.title = mark.ariaLabel = `Alarm ${alarm.number}: ${cause(alarm)}`;
-    mark.style.left = `${Math.round(Math.min(chart.width, Math.max(chart.left, left)))}px`;
-    mark.style.top = `${Math.round(Math.min(chart.bottom, Math.max(0, top)))}px`;
+    mark.style.left = `${Math.round(left)}px`;
+    mark.style.top = `${Math.round(top)}px`;
+    mark.style.setProperty("--lean", `${lean}deg`);
     return mark;
   });
-  fill($(id), made.slice(0, MOST_MARKS));
+  fill($(id), made);
 }
 
 function showAbove({ whole, layer, alarms }, colourOf) {
