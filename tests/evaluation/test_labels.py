@@ -24,6 +24,7 @@ def recording(tmp_path, monkeypatch):
         ("x.truth.json.txt", "{'change_frame': 3,}  # seen in the player"),
         ("x.truth.json", "{“change_frame”: 3.0}"),
         ("x.truth.json", "change_frame: 3"),
+        ("x.truth.json", '{"format_version": 2, "change_frame": 3,}'),
     ],
 )
 def test_a_truth_file_needs_only_the_first_bad_frame(name, text):

@@ -150,9 +150,23 @@ def test_frames_in_one_file(text, between, count):
     np.testing.assert_array_equal(read(text(lines)), frames)
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_an_over_range_pixel_does_not_join_two_frames(text, value):
+    frames = pool(2, (6, 8)).astype(float)
+    frames[0, 2, 4] = value
+    np.testing.assert_array_equal(read(text([*lines_of(frames[0]), "", *lines_of(frames[1])])), frames)
+
+
 def test_frames_with_nothing_between_are_parted_by_a_given_shape(text):
     frames = pool(3, (6, 8))
     np.testing.assert_array_equal(read(f"{text(lines_of(frames.reshape(18, 8)))}#shape=6x8"), frames)
+
+
+@pytest.mark.parametrize("count", [1, 2, 12])
+def test_frames_with_nothing_between_are_not_taken_for_one_in_silence(tmp_path, caplog, count):
+    (path := tmp_path / "stack.csv").write_text("\n".join(lines_of(np.vstack(pool(count)))))
+    assert read(path).shape == (1, 10 * count, 14)
+    assert ("#shape=10x14" in caplog.text) if count > 1 else not caplog.text
 
 
 def test_a_bad_frame_among_many_is_skipped_and_keeps_its_number(text):

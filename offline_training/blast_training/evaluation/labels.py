@@ -64,6 +64,8 @@ def read_truth(address: str) -> Labels | None:
         return None
     fields = _parse(path, read_text(path, MAX_TRUTH_BYTES).replace(UNDECODED, "?"))  # Only its numbers matter.
     version = fields.get("format_version") if isinstance(fields, dict) else None
+    if isinstance(version, str) and re.fullmatch(r"[0-9]{1,9}", version):  # The lenient parser leaves numbers as text.
+        version = fields["format_version"] = int(version)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from blast_agent.errors import InputError
-from blast_agent.sources.formats.text_axes import evenly_spaced, flat_shape, without_headings
+from blast_agent.sources.formats.text_axes import evenly_spaced, flat_shape, stacked_height, without_headings
 from blast_agent.sources.formats.text_rows import Row, find_dialect
 from blast_agent.sources.options import SourceOptions
 from blast_agent.sources.reader import DecodedFrame, Reader, check_size, corrupt, single, tell_once
@@ -282,6 +282,11 @@ class _Table:
                 self.path.parent,
                 f"reading {height} lines as one frame {width} wide. If each line is a frame, add #shape={flat}",
             )
+        elif not (self.shape or block.size) and (each := stacked_height(pixels)):
+            tell_once(
+                self.path.parent,
+                f"reading {height} rows as one frame, though they repeat. To part them, add #shape={each}x{width}",
+            )
         if block.size and width in block.size and sorted(block.size) != sorted(pixels.shape):
             claimed = "×".join(f"{value:g}" for value in block.size)
             raise InputError(f"{self.path} says that it is {claimed}, and has {height} rows. {_REMEDY}")
@@ -334,7 +339,8 @@ def _are_frames(head: list[_Block]) -> bool:
     one, two = np.array(head[0].rows), np.array(head[1].rows)
     with np.errstate(all="ignore"):
         # Two frames resemble each other more than neighbouring rows do; two halves of one frame do not.
-        return bool(np.abs(one - two).mean() < 0.5 * np.abs(np.diff(one, axis=0)).mean())
+        between, within = (np.ma.masked_invalid(np.abs(each)).mean() for each in (one - two, np.diff(one, axis=0)))
+        return bool(between < 0.5 * within)
 
 
 def _is_size(row: Row) -> bool:

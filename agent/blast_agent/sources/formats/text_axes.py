@@ -40,6 +40,22 @@ def _is_heading(pixels: np.ndarray) -> bool:
         return proven and bool(np.abs(first - second).mean() > 2 * np.abs(second - third).mean())
 
 
+def stacked_height(pixels: np.ndarray) -> int | None:
+    """The height of the frames that seem to stand one below another; None if the rows look like those of one frame.
+
+    Down such a stack, a row is close to that one height on, and far from that half a height on.
+    """
+    height, width = pixels.shape
+    with np.errstate(all="ignore"):
+        head = np.nan_to_num(pixels[: 8 * width, :: width // 32 + 1], posinf=0, neginf=0)
+        for each in range(max(4, width // 4), min(height // 2, 4 * width) + 1):
+            if height % each == 0:
+                whole, half = (np.square(head[lag:] - head[:-lag]).mean() for lag in (each, each // 2))
+                if whole < 0.25 * half:
+                    return each
+    return None
+
+
 def flat_shape(pixels: np.ndarray) -> str | None:
     """The shape, as HxW, of the frame that each row seems to be; None if the rows look like those of one frame.
 
