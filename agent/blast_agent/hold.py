@@ -71,7 +71,7 @@ class _Note(BaseModel):
     levels: dict[str, float | None] = {}
     """The last value of each signal; None if it may have risen unheard. One that was never heard is at rest."""
     counts: dict[str, float] = {}
-    """The last value above 1."""
+    """The last value but 0, unless that was a 1 which has been heard to fall."""
 
 
 class Hold:
@@ -153,12 +153,14 @@ class Hold:
     def _follow(self, level: Level) -> None:
         state, by, value = self._state, level.by, level.value
         before = None if level.found else state.levels.get(by, 0.0)
-        # A gateway that restarts may show a count as 0 before it has the real one again.
+        # A gateway that restarts may show a count or a stuck bit as 0 before it has the real one again.
         is_new = before is not None and value not in (0, before, state.counts.get(by))
         if value != state.levels.get(by, 0.0):
             state.levels[by] = value
-            if value > 1:
+            if value:
                 state.counts[by] = value
+            elif before == 1:
+                state.counts.pop(by, None)
             self._save()
         if is_new:
             self._acknowledge(Acknowledgement(level.who or by, None, level.arrived))

@@ -116,6 +116,14 @@ def test_a_count_acknowledges_when_it_changes_and_not_when_it_is_found_or_restor
     assert cell.holds_after(NODE, 7, 0, 7, 8) == [True, True, True, False]
 
 
+def test_a_1_that_a_restarted_controller_restores_is_not_new(cell):
+    cell.hold.hear(Level(NODE, 1))
+    cell.alarm()
+    cell.hold.hear(Level(NODE, 0, found=True))
+    cell.restart()
+    assert cell.holds_after(NODE, 1, 0, 1) == [True, True, False]
+
+
 def test_a_bit_that_may_have_risen_while_the_broker_was_away_must_be_heard_at_rest(cell):
     cell.alarm(broker_heard=False)
     assert cell.holds_after(TOPIC, 1, 0, 1) == [True, True, False]
