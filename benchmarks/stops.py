@@ -76,7 +76,7 @@ def run(folder, link, stops, seed):
     freezes = done[:count].count("freeze")
     print(f"{link}: {count} stops ({freezes} freezes) in {number / FPS:.0f} s; {dropped} frames dropped")
     print(f"live: process alarms {process_alarms(events)}; blind alarms {blind}")
-    for name, played in (("the whole log", shots), ("no log", [shot[:3] for shot in shots])):
+    for name, played in (("the whole log", shots), ("no log", [(*shot[:3], None, None) for shot in shots])):
         readings = Monitor.load(bundle).update_many(played[:number])
         print(f"replayed with {name}: process alarms {process_alarms(e for each in readings for e in each.events)}")
     return process_alarms(events)

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from blast_agent.links.opcua.link import OpcUaLink
 from blast_agent.links.opcua.nodes import InputNode, OutputNode
 from blast_agent.links.opcua.settings import OpcUaSettings
 from blast_agent.links.opcua.survey import check_server
+from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.status import HEARTBEATS
 from tests.opcua.controller import node
@@ -112,6 +114,12 @@ def test_a_frame_waits_for_the_interval_that_was_granted_or_goes_without(control
 def test_the_heartbeat_fits_a_word_whatever_type_the_server_gives_it(kind):
     output = OutputNode("heartbeat", ua.NodeId(), ua.VariantType[kind], False)
     assert [output.request(beat).Value.Value.Value for beat in (HEARTBEATS - 1, 65_536 + 5)] == [32_767, 5]
+
+
+def test_the_sinumerik_example_takes_its_recipe_from_an_r_parameter():
+    settings = read_settings(Path(__file__).parents[2] / "configs" / "sinumerik.yaml")
+    assert "/Channel/Parameter/R[" in settings.opcua.read["recipe"].node  # Not progName: each subprogram changes it.
+    assert InputNode("recipe", ua.NodeId(1), 1).convert(ua.DataValue(ua.Variant(7.0))) == "7"
 
 
 def test_a_byte_string_is_utf_8_unless_its_encoding_is_named():

@@ -37,6 +37,7 @@ def test_probe_on_the_track(data):
     expected = {"frames": 89, "height": 288, "width": 382, "min": 500, "max": 1800, "unit": "°C"}
     assert report.items() >= expected.items()
     assert report["mean"] == pytest.approx(695.92, abs=0.005)
+    assert report["saturated_in_pool"] == pytest.approx(0.5, abs=0.05)
 
 
 def test_the_track_s_exports_equal_its_tiffs_in_natural_order(data):
