@@ -49,7 +49,7 @@ class Plant:
 
     def __init__(self, rig, broker, client, controller):
         self.rig, self.broker, self.client, self.controller = rig, broker, client, controller
-        self.levels = {"topic": 0, "metric": 0, "command": 0} | ({"node": 0} if controller else {})
+        self.levels = {"topic": 0, "metric": 0} | ({"node": 0} if controller else {})
         self.old_alarms = ["none of ours"]
 
     def holds(self):
@@ -86,8 +86,6 @@ class Plant:
         self.levels[link] = value
         if link == "node":
             self.controller.set(AckCount=value)
-        elif link == "command":
-            self.client.publish(COMMAND, {"command": "acknowledge", "time": value})
         elif link == "topic":
             self.client.publish(BIT, str(value), retain)
         else:
@@ -99,7 +97,7 @@ class Plant:
         self.client.publish(COMMAND, {"command": "acknowledge", "id": self.old_alarms[-1]})
 
     def acknowledge(self, link):
-        if link in ("topic", "metric"):
+        if link != "node":
             self.send(link, 0)
         self.send(link, self.levels[link] + 1)
 
@@ -140,8 +138,6 @@ def run(folder, seed, rounds, faults=5, with_controller=True):
             write = {"hold": node("Hold"), "heartbeat": node("Heartbeat")}
             rig.configure(opcua=controller.secure | {"read": {"acknowledge": node("AckCount")}, "write": write})
         plant = Plant(rig.start(web=None), broker, client, controller)
-        plant.settle()
-        plant.send("command", 0)  # So that there is one to repeat.
         plant.settle()
         for _ in range(rounds):
             alarm = rig.fault()

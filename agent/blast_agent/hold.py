@@ -25,8 +25,6 @@ _COUNTER = "hold"
 _LOOK_BACK = 1000
 TOPIC, METRIC, NODE = "the topic command/acknowledge", "a Sparkplug host", "the controller"
 """The acknowledge signals, by the names that the log gives them."""
-COMMAND = "a command without an id"
-"""Nothing but its text tells such a command from a repeat, so its checksum is followed as a count."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,6 @@ class Level:
     found: bool = False
     """Whether this is how the link found the signal, so that nobody knows since when it has been so."""
     arrived: float = field(default_factory=time.monotonic)
-    who: str = ""
-    """The sender's own name, if it gave one."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ class Hold:
         note, stored = self._read(), store.counter(_COUNTER, -1)  # Earlier releases kept no note, and never stored 0.
         self._state = state = note or _Note(is_new=stored < 0)
         if note is None and stored >= 0:
-            self._doubt_signals(COMMAND)
+            self._doubt_signals()
         if stored > 0 and not state.active:
             self._set(self._last_alarm())
         elif note is None and store.counter(COUNTERS_LOST):
@@ -163,13 +159,9 @@ class Hold:
                 state.counts.pop(by, None)
             self._save()
         if is_new:
-            self._acknowledge(Acknowledgement(level.who or by, None, level.arrived))
+            self._acknowledge(Acknowledgement(by, None, level.arrived))
         elif value and self.active and not level.found and by not in self._ignored:
-            self._ignored[by] = f"The hold stands: {by} " + (
-                'may be a repeat. Give the alarm\'s "id", or a new "time".'
-                if by == COMMAND
-                else f"gives {value:g}, which is not new. Send 0 first, or count on."
-            )
+            self._ignored[by] = f"The hold stands: {by} gives {value:g}, which is not new. Send 0 first, or count on."
             log.warning("%s", self._ignored[by])
 
     def _acknowledge(self, given: Acknowledgement) -> None:
@@ -198,12 +190,12 @@ class Hold:
     def _keep_set(self, why: str) -> None:
         self._set(None)
         self._state.cause = f"The hold is set because its state was lost: {why}. Check the build, and acknowledge."
-        self._doubt_signals(COMMAND)
+        self._doubt_signals()
         log.error("%s", self._state.cause)
 
-    def _doubt_signals(self, *others: str) -> None:
+    def _doubt_signals(self) -> None:
         """A signal that comes through the broker cannot be read, so it must now be heard at rest before it counts."""
-        self._state.levels |= {by: None for by in (TOPIC, METRIC, *others) if not self._state.levels.get(by)}
+        self._state.levels |= {by: None for by in (TOPIC, METRIC) if not self._state.levels.get(by)}
 
     def _read(self) -> _Note | None:
         try:

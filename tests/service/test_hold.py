@@ -61,20 +61,6 @@ def test_an_acknowledgement_of_an_older_alarm_leaves_the_hold(hold):
     assert not hold.active
 
 
-@pytest.mark.parametrize("damage", [None, "note deleted", "both deleted"])
-def test_a_command_without_an_id_acknowledges_once(cell, damage):
-    def holds_after(payload):
-        cell.hold.hear(read_command(payload, retained=False))
-        return cell.hold.active
-
-    cell.alarm()
-    assert not holds_after(b"acknowledge")
-    cell.alarm()
-    cell.restart(damage)
-    assert holds_after(b"acknowledge") and holds_after(b"acknowledge") and "may be a repeat" in cell.hold.problem
-    assert not holds_after(b'{"command": "acknowledge", "time": "14:03:07"}')
-
-
 def test_an_acknowledged_alarm_is_cleared_only_once_the_process_has_paused(hold):
     hold.note(alarm := raised("process", 1, "a"), shadow=False)
     hold.hear(Acknowledgement("plc"))

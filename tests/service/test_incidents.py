@@ -144,7 +144,7 @@ def test_a_running_agent_holds_films_publishes_and_records_each(rig, scada):
     tags(alarm="1", gradual="1", sudden="0")
     scada.publish("blast/cell/context", {"laser_on": False})
     rig.camera.showing = "dark"
-    scada.publish("blast/cell/command", {"command": "acknowledge", "id": rig.event("process raised", 2)["id"]})
+    scada.publish("blast/cell/command", "acknowledge")
     assert rig.event("process cleared", 2)["cause"] == "acknowledged"
     tags(alarm="0", gradual="0", hold="0")
     assert rig.stop(signal.SIGTERM) == 0

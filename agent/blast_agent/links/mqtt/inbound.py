@@ -3,13 +3,12 @@
 import json
 import re
 import reprlib
-import zlib
 from typing import Any
 
 from blast_agent.context.fields import KEYS, PADDING, read_switch
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import COMMAND, TOPIC, Acknowledgement, Level
+from blast_agent.hold import TOPIC, Acknowledgement, Level
 from blast_agent.support.text import decode
 
 MAX_BYTES = 16_384
@@ -53,7 +52,7 @@ def _is_doubted(quality: Any) -> bool:
     return quality is False or (type(quality) is int and 0 < quality < 192)
 
 
-def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement | Level:
+def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement:
     """The command in `test`, `"test"` or `{"command": "test"}`. An acknowledgement may give `id` and `by`."""
     _refuse_retained(retained)
     word: Any = _text(payload)
@@ -64,12 +63,9 @@ def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement | L
         word = details.get("command", word)
     if not isinstance(word, str) or word.lower() not in COMMANDS:
         raise InputError(f"it must be {', '.join(COMMANDS[:-1])} or {COMMANDS[-1]}, not {reprlib.repr(word)}")
-    if word.lower() != "acknowledge":
-        return word.lower()
-    who = str(details.get("by") or "a command")
-    if details.get("id"):
-        return Acknowledgement(who, str(details["id"]))
-    return Level(COMMAND, 2 + zlib.crc32(payload), who=who)
+    if word.lower() == "acknowledge":
+        return Acknowledgement(str(details.get("by") or "a command"), str(details["id"]) if details.get("id") else None)
+    return word.lower()
 
 
 def read_acknowledge_bit(payload: bytes, *, retained: bool) -> Level:
