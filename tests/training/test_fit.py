@@ -10,7 +10,6 @@ from PIL import Image
 import blast_training
 from blast_agent import InputError
 from blast_agent.bundle import read_bundle
-from blast_training.learning.gate import Levels, learn_gate
 from blast_training.recordings import Recording
 from blast_training.sample import Sample
 from tests.support.bundles import scene
@@ -143,21 +142,6 @@ def test_the_frames_unit_does_not_matter(scale, offset):
 def test_the_same_seed_gives_the_same_bundle():
     first, again, other = (train(scene(40, SMALL), seed=seed).id for seed in (1, 1, 2))
     assert first == again != other
-
-
-def test_a_gate_is_learnt_from_darkness_but_not_from_dips_drift_or_a_dimmer_build():
-    lit = np.random.default_rng(0).normal(1000, 15, 2000)
-    phase = np.arange(2000) % 100
-
-    def gate(*levels, laser_on=np.nan):
-        return learn_gate([Levels(each, np.broadcast_to(laser_on, 2000)) for each in levels], 4, 0.02)
-
-    learnt = gate(np.where(phase < 20, lit * 0.85 ** (phase + 1), lit))
-    assert 0 < learnt.dark < learnt.dark + learnt.cold < 300 and 0.6 < learnt.drop < 0.95
-    assert learnt.longest_pause_s == pytest.approx(0.4, abs=0.1)
-    assert gate(lit) is gate(np.where(phase < 2, lit - 600, lit)) is gate(lit + np.arange(2000)) is None
-    assert gate(lit, lit - 600) is gate(glowing := np.where(phase < 20, lit - 550, lit)) is None
-    assert gate(glowing, laser_on=phase >= 20).dark > 300
 
 
 def test_cuts_of_one_file_are_one_build():

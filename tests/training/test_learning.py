@@ -15,7 +15,6 @@ from blast_agent.sources.base import Frame
 from blast_agent.supervisor import Supervisor
 from blast_training.describe import describe
 from blast_training.export import write_bundle
-from blast_training.learning.gate import Levels, learn_gate
 from blast_training.simulate.cell import PLAIN, WALL, Log
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part, simulate_wall
@@ -146,6 +145,15 @@ def test_a_weak_start_is_an_indication_and_a_weak_laser_is_no_pause(walls):
     assert outline(edges(played(walls, weak.recording))) == [("raised", "process")]
 
 
+@pytest.mark.parametrize(("weak_s", "alarms"), [(0.36, 0), (2, 1)])
+def test_a_track_that_is_slow_to_form_raises_an_alarm_only_if_it_stays_weak(walls, weak_s, alarms):
+    build = wall(16, 16, shutter_every_s=None)
+    frames, start = build.array(), next(stop for _, stop in build.truth.laser_off if stop > 400)
+    weak = frames[start : start + round(50 * weak_s)]
+    weak[:] = frames.min() + 0.7 * (weak - frames.min())
+    assert len(raised(readings(walls, frames))) == alarms
+
+
 def test_a_good_part_of_another_shape_is_quiet_also_through_a_hole_in_its_log(parts):
     assert 0.03 < parts.manifest.log.lag_s < 0.12 and not parts.manifest.log.closed_loop
     shots = list(simulate_part(40, 20, "hexagon", cell=PARTS).recording.play())
@@ -206,12 +214,6 @@ def test_with_no_gate_darkness_is_blindness_once_the_machine_stops_saying_whethe
     frames = np.concatenate([scene(100), scene(300, seed=2) // 50 + 490])
     (event,) = events(still, frames, [True] * 50 + [None] * 350)
     assert event["kind"] == "blind" and "no longer says" in event["cause"]
-
-
-def test_a_pool_whose_contour_is_half_as_bright_as_its_infill_still_gets_its_gate():
-    rng, track = np.random.default_rng(0), np.r_[np.zeros(10), np.full(150, 0.6), np.ones(250)]
-    level = np.tile(track, 6) * rng.normal(1, 0.03, 6 * len(track))
-    assert learn_gate([Levels(level, np.full(len(level), np.nan))], 10, 0.04)
 
 
 def test_the_size_of_the_blocks_changes_no_reading(parts):

@@ -83,7 +83,7 @@ class Engine:
         evidence += share / whole.shape[1] * factors[..., LOOKED_FOR]
         scores = np.log(np.add.reduce(evidence, axis=1) + 1e-30).tolist()
         # A pool that is still forming is always a little odd, and `Starts` judges it.
-        forming_s, odd = 2.5 * rules.tuning.start_s * bool(rules.gate), np.maximum(whole_odd, local_odd).tolist()
+        forming_s, odd = rules.forming_s, np.maximum(whole_odd, local_odd).tolist()
         for at, (step, row) in enumerate(zip(steps, rows, strict=True)):
             self.envelope.update(self.filters.name, row)
             due = incidents.follow(step, row, spots.pending) or scores[at] > rules.threshold

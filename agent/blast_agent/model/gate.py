@@ -34,6 +34,7 @@ class Gate:
         self._unsure = 2 if rules.gate else 0
         self._height = self._recent = self._lowest = self._missing_s = 0.0
         self._fall: list[float] = []
+        self._deep_steps = 0
 
     def resume(self) -> None:
         """Go on after a freeze, in which a track may have ended or begun."""
@@ -68,8 +69,11 @@ class Gate:
         if self.lit:
             self.lit = height > max(self._rule.cold, self._rule.drop * self._recent)
             self._lowest, self._fall = height, [self._recent]
+            deep = height < math.sqrt(self._rule.drop) * self._recent
             self._recent += self._share * (height - self._recent)
-            return height < min(before, self._rule.drop**0.125 * self._recent)
+            # A pool that freezes gives off its latent heat, and solid metal emits more. So a deep fall can rest.
+            self._deep_steps = self._deep_steps + 1 if deep or (self._deep_steps and height < self._recent) else 0
+            return height < min(before, self._rule.drop**0.125 * self._recent) or 0 < self._deep_steps <= 2 * self._wait
         self._lowest = min(self._lowest, height)
         # In a short gap the view moves over hotter metal. Later it rests, and a weak laser's flicker is enough.
         rise = self._tuning.rise if len(self._fall) <= 4 * self._wait else self._tuning.rise**0.25

@@ -205,6 +205,10 @@ class Incidents:
         found = spot or change
         if found.age < rules.hold_steps or not found.lasting or swayed:
             return
+        # A pool that is slow to form is a weak start. It is a fault only if it lasts, or the track before had it too.
+        began_here = found.age * rules.step_s <= self._step.age_s < rules.forming_s
+        if began_here and self.steps - self._build_began > rules.steps(rules.forming_s):
+            return
         if spot:  # It moves the whole picture's level only if that plainly changed with it.
             moved = whole.max() > rules.threshold / 2 and change.lasting
             change.shift[MISFIT] = 0  # Its place will be set aside.

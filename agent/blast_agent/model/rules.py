@@ -150,6 +150,11 @@ class Rules(Strict):
         """Of the view."""
         return (self.view.side, self.view.side) if self.view else self.preparation.grid
 
+    @property
+    def forming_s(self) -> float:
+        """How long a track's pool may take to form."""
+        return 2.5 * self.tuning.start_s * bool(self.gate)
+
     def steps(self, seconds: float) -> int:
         """A span of `tuning` in steps."""
         return max(round(seconds * max(1 / self.step_s, self.tuning.least_rate)), 1)

@@ -85,7 +85,7 @@ def learn_camera(recordings: list[Recording], survey: Survey, settings: TrainSet
         clear_s=settings.clear_s,
     )
     cells = np.flatnonzero(ringless)
-    lit = heights.reshape(len(heights), -1)[:, cells] / scene.span
+    lit = _lit(heights.reshape(len(heights), -1)[:, cells] / scene.span, 0.0)
     count = int(np.clip(1.5 * np.median((lit > 0.5).sum(axis=1)), 1, max(len(cells) // 2, 1)))
     levels, settings_seen = [], []
     for recording in recordings:

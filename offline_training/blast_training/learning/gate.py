@@ -1,9 +1,12 @@
 """Learning the laser gate, from real darkness alone: the machine's word, or a level that cools away."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from blast_agent.model.lag import MOST_LAG_S
 from blast_agent.model.rules import GateRule
 
 DARK_SHARE = 0.15
@@ -39,6 +42,11 @@ def lit_level(levels: np.ndarray) -> float:
     return float(np.median(ordered[int(np.argmax(sums**2 / (below * below[::-1]))) + 1 :]))
 
 
+def _around(series: np.ndarray, reach: int) -> np.ndarray:
+    """For each step, the values up to `reach` steps before and after it."""
+    return sliding_window_view(np.pad(series, reach, "reflect"), 2 * reach + 1)
+
+
 def find_gaps(height: np.ndarray, laser_on: np.ndarray, step_s: float, cooling_steps: int) -> np.ndarray:
     """True for each step of a gap. `height` is 1 when lit and 0 at the floor."""
     gaps, dark = np.zeros(len(height), bool), height < DARK_SHARE
@@ -58,16 +66,14 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
         return None
     heights = [each.level / span for each in recordings]
     dark_often = np.mean(np.concatenate(heights) < DARK_SHARE / 2) > GAP_SHARE
+    # A dip is low beside its own track, since a contour can be far dimmer than the infill.
+    lows = [h < COOLED_SHARE * np.median(_around(h, math.ceil(DIP_S / step_s)), axis=1) for h in heights]
+    said_off = [_around(each.laser_on == 0, round(MOST_LAG_S / step_s)).any(axis=1) for each in recordings]
     for cooling_steps, more in ((COOLING_STEPS, 3), (COOLING_STEPS + 2, 1)):
         gaps = [find_gaps(h, each.laser_on, step_s, cooling_steps) for h, each in zip(heights, recordings, strict=True)]
         spells = [(height, a, b) for height, gap in zip(heights, gaps, strict=True) for a, b in runs(gap).tolist()]
-        dips = sum(
-            stop - start
-            for height, gap in zip(heights, gaps, strict=True)
-            for start, stop in runs(height < COOLED_SHARE).tolist()
-            if (stop - start) * step_s < DIP_S and not gap[start:stop].any()
-        )
-        said = any(((each.laser_on == 0) & gap).any() for each, gap in zip(recordings, gaps, strict=True))
+        dips = sum(b - a for low, gap in zip(lows, gaps, strict=True) for a, b in runs(low) if not gap[a:b].any())
+        said = any((off & gap).any() for off, gap in zip(said_off, gaps, strict=True))
         # Flicker can pass for cooling, above all for brief cooling; then many low steps are in no gap.
         if spells and (
             said or dark_often or sum((height[a:b] < COOLED_SHARE).sum() for height, a, b in spells) > more * dips
@@ -77,6 +83,8 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
         return None
 
     dark, reach = max(float(min(height[a:b].min() for height, a, b in spells)), 0.0), round(SETTLED_S / step_s) + 1
+    # Where other light stays, as from a lamp or a hot nozzle, a pause is not dark. It is as low as the gaps get.
+    gaps = [gap | (h - dark < DARK_SHARE / 3 * (1 - dark)) for h, gap in zip(heights, gaps, strict=True)]
     tracks = [h[a + reach : b] - dark for h, gap in zip(heights, gaps, strict=True) for a, b in runs(~gap).tolist()]
     if not (tracks := [each for each in tracks if len(each) > reach]):
         return None
@@ -90,6 +98,7 @@ def learn_gate(recordings: list[Levels], cells: int, step_s: float) -> GateRule 
         dark=span * dark,
         cold=span * min(DARK_SHARE * (1 - dark), weakest) / 3,
         drop=float(np.clip(np.quantile(np.concatenate(kept), 0.02) ** 2, *DROPS)),
-        longest_pause_s=max(((b - a) * step_s for height, a, b in spells if a > 0 and b < len(height)), default=0.0),
+        longest_pause_s=step_s
+        * max((b - a for gap in gaps for a, b in runs(gap).tolist() if a and b < len(gap)), default=0),
         unconfirmed_s=SETTLED_S + 1.5 * step_s * float(np.diff(np.concatenate(unconfirmed)).max(initial=0)),
     )

@@ -43,8 +43,9 @@ def ring_of(heights: np.ndarray) -> np.ndarray:
 
     A pool falls away from its centre. Whatever rises again further out, in most frames, is no part of it.
     """
-    always, square = np.quantile(heights, 0.2, axis=0).astype(np.float32), np.ones((3, 3), np.uint8)
-    broad = cv2.GaussianBlur(always, (0, 0), min(always.shape) / 10, borderType=cv2.BORDER_CONSTANT)
+    (always, lit), square = np.quantile(heights, (0.2, 0.8), axis=0).astype(np.float32), np.ones((3, 3), np.uint8)
+    broad = cv2.GaussianBlur(lit, (0, 0), min(lit.shape) / 10, borderType=cv2.BORDER_CONSTANT)
+    broad *= np.sqrt(np.outer(*(np.hanning(side + 2)[1:-1] for side in lit.shape)))  # A ring can outshine the pool.
     seed, reached = np.unravel_index(broad.argmax(), broad.shape), np.full_like(always, always.min())
     reached[seed] = always[seed]
     for _ in range(2 * max(always.shape)):  # Each cell takes the level at which it is still joined to the centre.
