@@ -1,5 +1,6 @@
 """A controller that doubts its values, is slow, or loses its nodes; against node-opcua."""
 
+import gc
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -77,6 +78,21 @@ def test_values_and_writes_resume_after_a_download(controller, monkeypatch):
         wait_for(lambda: link.show(status()) or (link.now().get("power") == 500 and controller.written.get("Test")))
         controller.set(remove="Power", add="Power", Power=520)  # Too quickly for the node to be missed.
         wait_for(lambda: link.now().get("power") == 520 and link.health().problem is None)
+
+
+def test_a_loss_that_two_jobs_notice_at_once_is_told_once_and_with_no_traceback(controller, monkeypatch, caplog):
+    async def fail(*_):
+        raise ConnectionError("Connection is closed")
+
+    with monkeypatch.context() as patch:
+        for job in ("_keep_alive", "_keep_nodes"):
+            patch.setattr(OpcUaLink, job, fail)
+        link = OpcUaLink(OpcUaSettings(**controller.secure, read={"power": node("Power")}), ContextSettings(), print)
+        link.start()
+        wait_for(lambda: link.health().problem)
+        link.stop()
+    gc.collect()
+    assert [each.getMessage() for each in caplog.records if each.exc_info] == []
 
 
 def test_a_new_state_folder_does_not_clear_the_hold_that_the_controller_has(controller):

@@ -111,8 +111,10 @@ class OpcUaLink:
             self._report("link", None)
             log.info("Connected to the OPC UA server %s.", self._settings.url)
             jobs = self._keep_alive(subscription), self._keep_nodes(client, subscription), self._keep_written(client)
+            tasks = list(map(asyncio.create_task, jobs))
+            asyncio.gather(*tasks, return_exceptions=True)  # The first failure tells of the loss; this takes the rest.
             try:
-                done, _ = await asyncio.wait(map(asyncio.create_task, jobs), return_when=asyncio.FIRST_COMPLETED)
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
                 for job in done:
                     job.result()
             finally:
