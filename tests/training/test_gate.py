@@ -18,9 +18,9 @@ def learnt(track, flicker=0.03, laser_on=np.nan):
     return learn_gate([Levels(level, np.resize(laser_on, len(level)))], 10, STEP_S)
 
 
-def phases(rule, levels):
+def phases(rule, levels, off_from=None):
     gate = Gate(SimpleNamespace(gate=rule, tuning=Tuning(), step_s=STEP_S))
-    return [gate.update(each, None) for each in levels]
+    return [gate.update(each, off_from and n < off_from) for n, each in enumerate(levels)]
 
 
 def test_a_gate_is_learnt_from_darkness_but_not_from_dips_drift_or_a_dimmer_build():
@@ -60,11 +60,12 @@ def test_noise_in_a_pause_is_no_laser_where_other_light_stays():
     assert rule.longest_pause_s == pytest.approx(210 * STEP_S, abs=0.2)
 
 
-@pytest.mark.parametrize("rest", [0.78, 0.83])
-def test_a_level_that_rests_as_the_pool_freezes_is_not_judged_but_one_that_stays_there_is(rest):
+@pytest.mark.parametrize("rest", [0.76, 0.8])
+def test_a_level_that_rests_as_the_pool_freezes_is_not_judged_once_the_machine_says_off(rest):
     rule, resting = GateRule(10, 0.0, 0.03, 0.75, 1.0, 0.3), rest + np.array([0.1, 0.02, 0, 0.03, 0.04])
-    assert Phase.ON not in phases(rule, np.r_[np.ones(50), resting, rest * COOLING])[50:]
-    assert phases(rule, np.r_[np.ones(50), np.full(9, rest)])[-1] is Phase.ON
+    levels = np.r_[np.ones(50), resting, rest * COOLING]
+    assert Phase.ON not in phases(rule, levels, off_from=50)[50:]
+    assert phases(rule, levels, off_from=60)[53] is Phase.ON
 
 
 @pytest.mark.parametrize("lit_share", [0.5, 1])

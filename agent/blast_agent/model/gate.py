@@ -34,7 +34,6 @@ class Gate:
         self._unsure = 2 if rules.gate else 0
         self._height = self._recent = self._lowest = self._missing_s = 0.0
         self._fall: list[float] = []
-        self._deep_steps = 0
 
     def resume(self) -> None:
         """Go on after a freeze, in which a track may have ended or begun."""
@@ -47,7 +46,7 @@ class Gate:
         if self._rule is None:
             self.lit = laser_on is not False
         else:
-            falling = self._follow(level - self._rule.dark)
+            falling = self._follow(level - self._rule.dark, laser_on is False)
             if unsure and laser_on and not self.lit and self._height > self._rule.cold:  # A weaker track began unseen.
                 self.lit, self._recent = True, self._height
         self._missing_s = self._missing_s + self._step_s if laser_on and not self.lit else 0.0
@@ -62,18 +61,16 @@ class Gate:
             return Phase.STARTING if self.lit else Phase.OFF
         return Phase.FALLING if falling else Phase.ON
 
-    def _follow(self, height: float) -> bool:
+    def _follow(self, height: float, said_off: bool) -> bool:
         """Bring `lit` up to date, and say whether the level is on its way down."""
         assert self._rule
         before, self._height = self._height, height
         if self.lit:
             self.lit = height > max(self._rule.cold, self._rule.drop * self._recent)
             self._lowest, self._fall = height, [self._recent]
-            deep = height < math.sqrt(self._rule.drop) * self._recent
             self._recent += self._share * (height - self._recent)
-            # A pool that freezes gives off its latent heat, and solid metal emits more. So a deep fall can rest.
-            self._deep_steps = self._deep_steps + 1 if deep or (self._deep_steps and height < self._recent) else 0
-            return height < min(before, self._rule.drop**0.125 * self._recent) or 0 < self._deep_steps <= 2 * self._wait
+            # A pool that freezes gives off its latent heat, and solid metal emits more. So its fall can rest.
+            return height < self._rule.drop**0.125 * self._recent and (height < before or said_off)
         self._lowest = min(self._lowest, height)
         # In a short gap the view moves over hotter metal. Later it rests, and a weak laser's flicker is enough.
         rise = self._tuning.rise if len(self._fall) <= 4 * self._wait else self._tuning.rise**0.25
