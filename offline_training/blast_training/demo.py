@@ -28,7 +28,7 @@ from blast_training.simulate.parts import simulate_part
 
 FPS = round(PLAIN.camera.fps)
 GOOD_S, FAULTY_S = 25, 18
-FAULT = Fault("power", -0.15, start_s=12.5, stop_s=15)
+FAULT = Fault("power", -0.15, start_s=9, stop_s=12)
 PATIENCE_S = 90
 """How long to wait for the broker or the alarm before giving up."""
 TOPIC = "blast/demo/alarm"
