@@ -23,7 +23,7 @@ from blast_agent.context.log import read_context_log
 from blast_agent.context.settings import ContextSettings
 from blast_agent.replay import replay_frames
 from blast_agent.sources import open_source
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 from tests.opcua.controller import Controller, node
 from tests.service.rig import PICTURES, Rig
 from tests.support.broker import Broker, Subscriber, wait_for

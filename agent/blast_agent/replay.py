@@ -6,7 +6,7 @@ from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event
 from blast_agent.sources.base import Frame
 from blast_agent.sources.stream import Stream
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 
 
 def replay_frames(supervisor: Supervisor, source: Stream, default_fps: float) -> Iterator[tuple[Frame, list[Event]]]:

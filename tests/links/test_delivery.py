@@ -11,11 +11,11 @@ from jsonschema import ValidationError
 
 from blast_agent import events
 from blast_agent.errors import InputError
-from blast_agent.hold import Standing
 from blast_agent.links.mqtt import json_session
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.store.writer import Store
+from blast_agent.watch.hold import Standing
 from tests.support.broker import Broker, EmbeddedBroker, Subscriber, wait_for
 from tests.support.events import (
     ALARM,

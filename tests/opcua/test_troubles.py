@@ -12,7 +12,6 @@ from asyncua import ua
 from blast_agent import InputError
 from blast_agent.context.live import LiveContext
 from blast_agent.context.settings import ContextSettings
-from blast_agent.hold import Standing
 from blast_agent.links.opcua import link as link_module
 from blast_agent.links.opcua.link import OpcUaLink
 from blast_agent.links.opcua.nodes import InputNode, OutputNode
@@ -21,6 +20,7 @@ from blast_agent.links.opcua.survey import check_server
 from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.status import HEARTBEATS
+from blast_agent.watch.hold import Standing
 from tests.opcua.controller import node
 from tests.support.broker import wait_for
 from tests.support.events import alarm, status

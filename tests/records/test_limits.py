@@ -6,11 +6,11 @@ import pytest
 from blast_agent import Monitor
 from blast_agent.errors import InputError
 from blast_agent.pool.gauge import gauge
-from blast_agent.pool.limits import LimitCheck
 from blast_agent.pool.settings import LimitSettings, PoolSettings
 from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.limits import LimitCheck
+from blast_agent.watch.supervisor import Supervisor
 from tests.support.bundles import scene, small_bundle
 
 

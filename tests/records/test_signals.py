@@ -12,14 +12,14 @@ import yaml
 
 from blast_agent import InputError, Monitor, open_source
 from blast_agent.cli.replay import replay
-from blast_agent.pool.limits import LimitCheck
 from blast_agent.pool.settings import LimitSettings
 from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
 from blast_agent.store.records.database import FILE_NAME
 from blast_agent.store.records.reader import Records
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.limits import LimitCheck
+from blast_agent.watch.supervisor import Supervisor
 from blast_agent.web.server.part_map import points
 from tests.records.scripted import Script
 from tests.support.bundles import scene, small_bundle

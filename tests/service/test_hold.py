@@ -8,9 +8,9 @@ import pytest
 
 from benchmarks.hold import DAMAGE, run
 from blast_agent.events import cleared, raised
-from blast_agent.hold import METRIC, NODE, TOPIC, Acknowledgement, Hold, Level, Standing
 from blast_agent.links.mqtt.inbound import read_command
 from blast_agent.store.writer import Store
+from blast_agent.watch.hold import METRIC, NODE, TOPIC, Acknowledgement, Hold, Level, Standing
 
 
 class Cell:

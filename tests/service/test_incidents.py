@@ -9,8 +9,8 @@ import pytest
 
 from blast_agent import Monitor
 from blast_agent.cli.replay import replay
-from blast_agent.pool.limits import LimitCheck
 from blast_agent.pool.settings import LimitSettings
+from blast_agent.watch.limits import LimitCheck
 from tests.service import scripted
 from tests.service.rig import PICTURES
 from tests.service.scripted import BOTH, DRIFT, DROP, FINAL, GOOD, REFINED, TWO_DROPS, power

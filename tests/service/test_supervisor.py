@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from blast_agent import Monitor
 from blast_agent.context.timeline import Timeline
 from blast_agent.sources import Frame
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 from tests.service.rig import PICTURES
 from tests.support.bundles import scene, small_bundle
 

@@ -12,7 +12,7 @@ from blast_agent.errors import InputError
 from blast_agent.files import atomic_write
 from blast_agent.settings import Settings
 from blast_agent.store.state_dir import StateDir, locked, read_note, write_note
-from blast_agent.supervisor import Monitors
+from blast_agent.watch.supervisor import Monitors
 
 
 class _Activation(BaseModel):

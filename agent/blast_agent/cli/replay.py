@@ -20,15 +20,15 @@ from blast_agent.context.fields import AXES
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_writable
-from blast_agent.pool.limits import LimitCheck
 from blast_agent.replay import replay_frames
 from blast_agent.settings import read_settings
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
 from blast_agent.sources.base import Source
 from blast_agent.status import MEASURES
-from blast_agent.supervisor import Supervisor
 from blast_agent.support.spreadsheets import inert
+from blast_agent.watch.limits import LimitCheck
+from blast_agent.watch.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 

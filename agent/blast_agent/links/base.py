@@ -4,8 +4,8 @@ from collections import deque
 from typing import NamedTuple, Protocol
 
 from blast_agent.context.live import LiveContext
-from blast_agent.hold import HoldMessage
 from blast_agent.status import Status
+from blast_agent.watch.hold import HoldMessage
 
 COMMANDS = 1000
 

@@ -1,1 +1,1 @@
-"""The pool's size and peak, and fixed limits on them. They need no training. No I/O."""
+"""The pool's size and peak, measured with no training, and the settings of the fixed limits on them. No I/O."""

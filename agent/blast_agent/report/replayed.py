@@ -19,7 +19,7 @@ from blast_agent.store.records.samples import Sample
 from blast_agent.store.records.setup import describe_setup
 from blast_agent.store.records.writer import BuildWriter
 from blast_agent.store.state_dir import StateDir
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 
 PATIENCE_S = 0.25
 """A longer hole in the recording's times counts as not watched."""

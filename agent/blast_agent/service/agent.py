@@ -13,8 +13,6 @@ from blast_agent.bundle.registry import Registry
 from blast_agent.context.remarks import Remarks
 from blast_agent.errors import InputError
 from blast_agent.events import State
-from blast_agent.hold import Acknowledgement, HoldMessage
-from blast_agent.pool.limits import LimitCheck, silence_in_words
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
@@ -28,9 +26,11 @@ from blast_agent.store.clips import ClipWriter
 from blast_agent.store.database import FRAME_SIZE
 from blast_agent.store.recent import Recent
 from blast_agent.store.state_dir import StateDir
-from blast_agent.supervisor import Supervisor
 from blast_agent.support.numbers import finite
 from blast_agent.support.printer import log_in_background
+from blast_agent.watch.hold import Acknowledgement, HoldMessage
+from blast_agent.watch.limits import LimitCheck, silence_in_words
+from blast_agent.watch.supervisor import Supervisor
 from blast_agent.web.live import TICK_S, LiveView
 
 log = logging.getLogger(__name__)

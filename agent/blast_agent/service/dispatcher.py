@@ -9,7 +9,6 @@ from typing import Self
 
 from blast_agent.errors import InputError
 from blast_agent.events import Event, Notice
-from blast_agent.hold import Hold
 from blast_agent.links.base import Inbox, Link
 from blast_agent.links.kinds import BROKER, KINDS
 from blast_agent.service.notices import RecentNotices
@@ -17,6 +16,7 @@ from blast_agent.settings import Settings
 from blast_agent.status import Condition, Status
 from blast_agent.store.writer import Store
 from blast_agent.support.printer import Printer
+from blast_agent.watch.hold import Hold
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from blast_agent.sources import Frame
 from blast_agent.store.records.journal import Journal
 from blast_agent.store.records.sampler import Sampler
 from blast_agent.store.records.setup import describe_setup
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 
 PATIENCE_S = 1.0
 """The longest wait for a frame, in seconds, that still counts as watched."""

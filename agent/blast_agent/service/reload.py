@@ -11,7 +11,7 @@ from blast_agent.links.base import Link
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.settings import Settings, read_settings
-from blast_agent.supervisor import Monitors
+from blast_agent.watch.supervisor import Monitors
 
 if TYPE_CHECKING:
     from blast_agent.web.site import Site

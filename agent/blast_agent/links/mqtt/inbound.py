@@ -8,8 +8,8 @@ from typing import Any
 from blast_agent.context.fields import KEYS, PADDING, read_switch
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import TOPIC, Acknowledgement, Level
 from blast_agent.support.text import decode
+from blast_agent.watch.hold import TOPIC, Acknowledgement, Level
 
 MAX_BYTES = 16_384
 COMMANDS = ("test", "reset", "acknowledge")

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from paho.mqtt.reasoncodes import ReasonCode
 
 from blast_agent.context.messages import Feed, Message, Translator
-from blast_agent.hold import HoldMessage, Standing
 from blast_agent.links.mqtt import inbound
 from blast_agent.links.mqtt.connection import NOT_AUTHORIZED, TOO_LARGE, BrokerError, Connection, Inbound, Will
 from blast_agent.links.mqtt.messages import (
@@ -26,6 +25,7 @@ from blast_agent.links.mqtt.settings import MqttSettings
 from blast_agent.status import PlantStatus
 from blast_agent.store.database import NOTICES, OUTBOX, Entry
 from blast_agent.store.writer import Store
+from blast_agent.watch.hold import HoldMessage, Standing
 
 log = logging.getLogger(__name__)
 

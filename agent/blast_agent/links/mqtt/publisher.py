@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 from blast_agent.context.messages import Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import HoldMessage
 from blast_agent.links.base import Health
 from blast_agent.links.mqtt.connection import CONNECT_TIMEOUT_S, BrokerError, Will, connect
 from blast_agent.links.mqtt.credentials import read_password, tls_context
@@ -17,6 +16,7 @@ from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.status import PlantStatus, Status
 from blast_agent.store.database import SPARKPLUG, SPARKPLUG_ASKED
 from blast_agent.store.writer import Store
+from blast_agent.watch.hold import HoldMessage
 
 TOLD_PARTS = ("opcua", "hold", "context", "signals")
 """The parts of the status whose problems go into the telemetry, beside the store's and the broker's."""

@@ -12,7 +12,6 @@ from asyncua import Client, ua
 from blast_agent.context.messages import Message
 from blast_agent.context.settings import ContextSettings
 from blast_agent.errors import InputError
-from blast_agent.hold import HoldMessage, Standing
 from blast_agent.links.base import Health
 from blast_agent.links.opcua.certificates import read_identity
 from blast_agent.links.opcua.connection import FAULTS, LoginRefused, cause_of, connected
@@ -20,6 +19,7 @@ from blast_agent.links.opcua.nodes import OutputNode, fault_of, find_input, find
 from blast_agent.links.opcua.settings import OpcUaSettings
 from blast_agent.links.opcua.subscription import Subscription
 from blast_agent.status import PlantStatus, Status
+from blast_agent.watch.hold import HoldMessage, Standing
 
 log = logging.getLogger(__name__)
 

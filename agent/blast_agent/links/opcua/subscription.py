@@ -16,9 +16,9 @@ from blast_agent.context.fields import AXES, COMMANDED, LABELS
 from blast_agent.context.live import LONGEST_LAG_S
 from blast_agent.context.messages import Feed, Message, Pace
 from blast_agent.errors import InputError
-from blast_agent.hold import NODE, Level
 from blast_agent.links.opcua.nodes import InputNode, is_good, read, standard_node
 from blast_agent.links.opcua.settings import ACKNOWLEDGE
+from blast_agent.watch.hold import NODE, Level
 
 SENDER = "opcua"
 PUBLISH_S = 0.02

@@ -7,8 +7,8 @@ from typing import Any
 from blast_agent.context.fields import read_switch, sift
 from blast_agent.context.messages import Feed, Message, Translator
 from blast_agent.errors import InputError
-from blast_agent.hold import METRIC, Level
 from blast_agent.links.sparkplug.payload import ACKNOWLEDGE, CONTEXT, WRITABLE
+from blast_agent.watch.hold import METRIC, Level
 
 SENDER = "sparkplug"
 

@@ -10,7 +10,7 @@ from blast_agent.context.fields import further_of, position_of
 from blast_agent.events import Event, State
 from blast_agent.sources.base import Frame
 from blast_agent.store.records.samples import AXES, COMMANDS, DEVIATIONS, MEASURES, WITHOUT_CONTEXT, Gap, Placed, Sample
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 
 SAMPLE_S = 0.099
 """The length of a sample in seconds. It is just under a tenth, so that rounding does not add a frame."""

@@ -3,7 +3,7 @@
 from importlib.metadata import version
 from typing import Any
 
-from blast_agent.supervisor import Supervisor
+from blast_agent.watch.supervisor import Supervisor
 
 _VERSION = version("blast-monitor")
 

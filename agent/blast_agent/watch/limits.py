@@ -8,8 +8,8 @@ from blast_agent import Monitor, Reading
 from blast_agent.context.fields import further_of
 from blast_agent.pool.gauge import gauge
 from blast_agent.pool.settings import LIMITED, LimitSettings, PoolSettings
-from blast_agent.pool.timers import Breach, Timer, Timers
 from blast_agent.sources.base import Frame
+from blast_agent.watch.timers import Breach, Timer, Timers
 
 POOL = ""
 """Stands for the pool among the names of signals."""

@@ -10,9 +10,9 @@ from blast_agent.context.remarks import Remarks
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, Notice, State, cleared, notice, raised
 from blast_agent.model.policy import SEEING_FRAMES
-from blast_agent.pool.limits import POOL, LimitCheck, silence_in_words
 from blast_agent.sources.base import Frame
-from blast_agent.turns import Turns
+from blast_agent.watch.limits import POOL, LimitCheck, silence_in_words
+from blast_agent.watch.turns import Turns
 
 RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
