@@ -1,8 +1,9 @@
-"""Does every alarm arrive, in order, and is the history true, while everything around the agent fails?
+"""Does every alarm arrive, in order, and are the history and the reports true, while everything around the agent fails?
 
 Several cells run side by side, each the real `blast-agent run` with a simulated camera, a small disk of its own, a
 wall clock that can be stepped, and a relay to a real Mosquitto. In each round a cell's process has a fault and then its
-camera or its agent fails, while faults of broker, disk and clock strike at random moments. Run from the project's root:
+camera or its agent fails, while faults of broker, disk and clock strike at random moments. Every few rounds the machine
+names another build. Run from the project's root:
 
     python -m benchmarks.fault_injection --faults 1000 --seed 0
 
@@ -26,12 +27,13 @@ from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.faults.audit import audit, recorded, shown
+from benchmarks.faults.audit import Times, audit, recorded, shown, untrue_reports
 from benchmarks.faults.camera import fitted_bundle, stored_bundle
 from benchmarks.faults.cell import ALARM, FAILURE_S, NOTICE, Cell
 from blast_agent.store import database
 from blast_agent.store.clock import uptime
-from blast_agent.store.history import History
+from blast_agent.views.records import Records
+from blast_agent.watch.spans import NOT_RUNNING
 from tests.support.schema import validate
 
 Fault = Callable[..., None]
@@ -55,6 +57,7 @@ CLOCK = (Cell.clock_stepped_back, Cell.clock_stepped_forward)
 NO_TRUE_ALARM_TIME = (Cell.laser_said_off, Cell.alternating_recipes, Cell.held_pictures)
 """In these, the rules and not the log decide how much of a fault is alarm time."""
 TOLERANCE_S = 1.0
+ROUNDS_A_BUILD = 3
 
 
 class Round(NamedTuple):
@@ -92,10 +95,13 @@ def play(cell: Cell, rounds: list[Round]) -> list[float]:
         time.sleep(delay_s)
         fault(cell, seconds)
 
+    cell.name_a_build("B")
     cell.good(3)
     marks = [uptime()]
     with ThreadPoolExecutor(3) as others:
-        for main, beside in rounds:
+        for number, (main, beside) in enumerate(rounds):
+            if number and not number % ROUNDS_A_BUILD:
+                cell.name_a_build("BC"[number // ROUNDS_A_BUILD % 2])
             struck = [others.submit(strike, *each) for each in beside]
             cell.faulty(0.5)
             cell.good(1.2)
@@ -111,33 +117,46 @@ def play(cell: Cell, rounds: list[Round]) -> list[float]:
     return marks
 
 
+def builds_shown(cell: Cell) -> list[tuple[str, Times, list[str]]]:
+    """For each build that the machine named: its id, its times by the camera's log, and its alarms' ids."""
+    found, seen = [], Counter[str]()
+    for (start, name), (end, _) in pairwise([*cell.named, (cell.stopped_at, "")]):
+        seen[name] += 1
+        raised = [e for at, e in cell.printed if start <= at < end and (e["event"], e["kind"]) == ("raised", "process")]
+        id_ = f"{name}~{seen[name]}" if seen[name] > 1 else name
+        found.append((id_, shown(cell.camera.log, start, end), [event["id"] for event in raised]))
+    return found
+
+
 def judge(cell: Cell, rounds: list[Round], marks: list[float]) -> tuple[Counter[str], list[float], list[str]]:
     """Counts; each round's largest error in the history; and a line on each round that went wrong."""
-    with History(cell.state) as history:
-        spans, incidents, notices = history.spans(), history.incidents(), history.notices()
-        counts = Counter(incomplete=sum(not build.complete for build in history.builds()))
-    while not spans[-1].watched:  # The time since the stop.
+    with Records(cell.state) as records:
+        spans, incidents, notices = list(records.spans()), records.search(), records.notices()
+        counts = Counter(incomplete=sum(not build["complete"] for build in records.builds(None)))
+    while spans[-1]["cause"] == NOT_RUNNING:  # The time since the stop.
         spans.pop()
     with closing(database.connect(cell.state / database.FILE_NAME, "mode=ro")) as db:
-        stored = [json.loads(body) for (body,) in db.execute("SELECT body FROM events ORDER BY seq")]
+        stored = [database.read_event(body) for (body,) in db.execute("SELECT body FROM events ORDER BY seq")]
     heard = cell.scada.json(ALARM)
     for event in heard:
         validate("alarm", event)
     counts.update(audit([event for _, event in cell.printed], stored, heard))
     counts.update(incidents=len(incidents), events=len(stored), repeats=len(heard) - len(list(groupby(heard))))
-    counts["notices"], counts["lost_notices"] = len(notices), sum(n not in cell.scada.json(NOTICE) for n in notices)
-    counts["wrong_durations"] = sum(not 0 <= (incident.duration_s or 0) < 30 for incident in incidents)
+    told = {notice["id"] for notice in cell.scada.json(NOTICE)}
+    counts["notices"], counts["lost_notices"] = len(notices), sum(notice["id"] not in told for notice in notices)
+    counts["wrong_durations"] = sum(not 0 <= (incident["duration_s"] or 0) < 30 for incident in incidents)
     # These two show that the faults of clock and disk did strike.
-    counts["clock_steps_seen"] = sum(abs(b.start - a.end) > 1 for a, b in pairwise(spans))
-    counts["refused_writes"] = sum("events are held" in line for _, line in cell.logged)
+    counts["clock_steps_seen"] = sum(abs(b["start"] - a["end"]) > 1 for a, b in pairwise(spans))
+    counts["refused_writes"] = sum("events are held" in line or "is full" in line for _, line in cell.logged)
     counts["tracebacks"] = sum("Traceback" in line for _, line in cell.logged)
 
     alarms = [at for at, event in cell.printed if (event["event"], event["kind"]) == ("raised", "process")]
-    errors, remarks = [], []
+    errors, remarks = [], untrue_reports(cell.state, builds_shown(cell), ROUNDS_A_BUILD * TOLERANCE_S / 2)
+    counts.update(builds=len(cell.named), untrue_reports=len(remarks))
     for round_, start, end in zip(rounds, marks, marks[1:], strict=False):
-        true, told = shown(cell.camera.log, start, end), recorded(spans, cell.stopped_at, start, end)
+        true, kept = shown(cell.camera.log, start, end), recorded(spans, cell.stopped_at, start, end)
         compared = 1 if round_.main in NO_TRUE_ALARM_TIME else 3
-        errors.append(max(abs(a - b) for a, b in zip(true[:compared], told[:compared], strict=True)))
+        errors.append(max(abs(a - b) for a, b in zip(true[:compared], kept[:compared], strict=True)))
         raised = [at - start for at in alarms[bisect_left(alarms, start) : bisect_left(alarms, end)]]
         later = sum(at > 1.7 for at in raised)  # A round's own fault comes first.
         wrong = Counter(untrue_history=errors[-1] > TOLERANCE_S, missed_faults=len(raised) == later)
@@ -146,14 +165,14 @@ def judge(cell: Cell, rounds: list[Round], marks: list[float]) -> tuple[Counter[
         counts.update(wrong)
         if +wrong:
             remarks.append(
-                f"{cell.folder.name}, {round_}: {dict(+wrong)}; shown {true}, recorded {told}, alarms at {raised}"
+                f"{cell.folder.name}, {round_}: {dict(+wrong)}; shown {true}, recorded {kept}, alarms at {raised}"
             )
     return counts, errors, remarks
 
 
 FAILURES = (
     *("lost", "reordered", "not_stored", "left_open", "lost_notices", "wrong_durations", "incomplete", "tracebacks"),
-    *("untrue_history", "missed_faults", "false_alarms", "silent_failures"),
+    *("untrue_history", "untrue_reports", "missed_faults", "false_alarms", "silent_failures"),
 )
 
 

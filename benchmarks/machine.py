@@ -21,7 +21,7 @@ import numpy as np
 from blast_agent import Monitor
 from blast_agent.context.log import read_context_log
 from blast_agent.context.settings import ContextSettings
-from blast_agent.replay import replay_frames
+from blast_agent.replay import replay_frames, watch_over
 from blast_agent.sources import open_source
 from blast_agent.watch.supervisor import Supervisor
 from tests.opcua.controller import Controller, node
@@ -228,7 +228,7 @@ def replay(folder):
                 Supervisor({None: Monitor.load(bundle)}),
                 time.process_time(),
             )
-            sum(1 for _ in replay_frames(supervisor, source, FPS))
+            sum(1 for _ in replay_frames(watch_over(source, supervisor, FPS), source, FPS))
             rate = count / (time.process_time() - began)
         print(f"{options[1:] or 'no context'}: {1e6 * reading_s / count:.1f} µs a frame read; replay {rate:,.0f}/s")
 

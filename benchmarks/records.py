@@ -17,10 +17,12 @@ import numpy as np
 from blast_agent.pool.gauge import gauge
 from blast_agent.report import SUFFIXES, render
 from blast_agent.sources import Frame
-from blast_agent.store.records.database import FILE_NAME, open_records
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.sampler import Sampler
-from blast_agent.store.records.writer import BuildWriter
+from blast_agent.store.database import FILE_NAME
+from blast_agent.store.writer import Store
+from blast_agent.views.records import Records
+from blast_agent.watch.builds import Past
+from blast_agent.watch.sampler import Seen
+from blast_agent.watch.watch import Watch
 from tests.records.scripted import START, Script
 from tests.support.bundles import scene
 
@@ -36,9 +38,11 @@ def long_build(folder: Path, hours: float, fps: int) -> None:
             alarm = script.raise_()
             script.run(2, "alarm").clear(alarm)
         script.run(LAYER_S / 2 - 2 * (layer % 50 == 25))
-        script.writer.commit()
+        script.save()
     script.stop()
     print(f"{hours:g} hours at {fps} frames/s: {(folder / FILE_NAME).stat().st_size / 1e6:.1f} MB")
+    with Records(folder) as records:
+        print(f"  its summary takes {1000 * best(lambda: records.builds(1), 3):.0f} ms")
     for suffix in SUFFIXES:
         started = time.process_time()
         with Records(folder) as records:
@@ -56,9 +60,7 @@ def many_builds(folder: Path, count: int) -> None:
     script.stop()
 
     def start() -> None:
-        db = open_records(folder / FILE_NAME)
-        BuildWriter(db, 600)
-        db.close()
+        Store(folder).close()
 
     def listing() -> None:
         with Records(folder) as records:
@@ -78,14 +80,24 @@ def each_frame(fps: int) -> None:
     reading = SimpleNamespace(
         usable=True, notices=[], watched=True, score=1.0, threshold=14.0, indication=False, deviations={}, offset=None
     )
-    supervisor = SimpleNamespace(state="watching", reading=reading, limits=SimpleNamespace(measures=None))
+    supervisor = SimpleNamespace(context={}, open={}, misfit=None, see=lambda *_: [])
+    supervisor.seen = lambda: Seen(("watching_s",), "", True, reading, supervisor.measures)
 
     def run() -> None:
-        sampler = Sampler(lambda sample: None, lambda recipe: {}, START, fps, 1.0)
-        for frame, supervisor.limits.measures in frames:
-            sampler.see(START + frame.time_s, frame, supervisor)
+        watch = Watch(supervisor, dict, Past(), START, 0.0, fps=fps, pause_s=600)
+        for frame, supervisor.measures in frames:
+            watch.see(frame, START + frame.time_s)
 
     print(f"Sampling at {fps:,} frames/s: {1e6 * best(run, 3) / count:.1f} µs a frame")
+
+
+def each_save(folder: Path) -> None:
+    script, spent = Script(folder, build="B", layer=1), 0.0
+    for _ in range(200):
+        script.run(0.4)
+        spent += best(script.save, 1)
+    script.stop()
+    print(f"Saving the record: {1000 * spent / 200:.1f} ms")
 
 
 def best(task, tries: int) -> float:
@@ -107,6 +119,8 @@ def main() -> None:
     for shape in ((64, 64), (480, 640)):
         pixels = np.ascontiguousarray(scene(1, shape)[0])
         print(f"The gauge at {shape[0]}×{shape[1]}: {1e6 * best(lambda p=pixels: gauge(p, None, None), 200):.0f} µs")
+    with tempfile.TemporaryDirectory() as folder:
+        each_save(Path(folder))
     for count in (21, 1100):
         with tempfile.TemporaryDirectory() as folder:
             many_builds(Path(folder), count)

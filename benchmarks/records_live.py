@@ -25,8 +25,8 @@ import psutil
 
 from benchmarks.service import play
 from blast_agent import open_source
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import TIMES
+from blast_agent.views.records import Records
+from blast_agent.watch.spans import TIMES
 from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import BIN, run

@@ -36,7 +36,7 @@ from urllib.parse import quote
 import numpy as np
 import psutil
 
-from blast_agent.store.records.reader import Records
+from blast_agent.views.records import Records
 from blast_agent.web.site import SERVER
 from tests.support.broker import Broker, Subscriber, free_port, listening, wait_for
 from tests.support.commands import BIN

@@ -19,10 +19,9 @@ from blast_agent.links.mqtt.settings import CREDENTIAL
 from blast_agent.links.opcua import require_extra
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.settings import Settings
-from blast_agent.store.database import FILE_NAME
-from blast_agent.store.history import History
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.numbers import size_text
+from blast_agent.views.records import Records
 from blast_agent.web.site import listen, url_of
 
 
@@ -52,6 +51,8 @@ class Checks:
         trials["bundle"] = partial(self._bundle, "bundle", None)
         for recipe in settings.recipes:
             trials[f"recipes.{recipe}"] = partial(self._bundle, f"recipes.{recipe}", recipe)
+        if settings.limits.given or settings.limits.recipes:
+            trials["limits"] = self._limits
         trials["source"] = self._source
         if settings.mqtt:
             trials["broker"] = partial(check_broker, settings.device_id, settings.mqtt)
@@ -60,7 +61,9 @@ class Checks:
         if settings.web:
             trials["web"] = self._page
         if self._files_only:
-            trials = {part: trial for part, trial in trials.items() if part.startswith(("bundle", "recipes."))}
+            trials = {
+                part: trial for part, trial in trials.items() if part.startswith(("bundle", "recipes.", "limits"))
+            }
             trials["secrets"] = self._secrets
         for part, trial in trials.items():
             try:
@@ -74,9 +77,8 @@ class Checks:
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(f"This user cannot write in {nearest}; choose another folder, or another user.")
         self._running = StateDir(root).in_use()
-        if (root / FILE_NAME).exists():
-            with History(root) as history:
-                history.incidents(limit=1)
+        with Records(root) as records:
+            records.search(limit=1)
         return f"{root} is {'in use by a running agent' if self._running else 'free, and can be written'}."
 
     def _bundle(self, part: str, recipe: str | None) -> str:
@@ -91,6 +93,17 @@ class Checks:
         self._low, self._high = min(self._low, levels.low), min(self._high, levels.high)
         size = size_text(monitor.frame_shape)
         return f"{path} is bundle {monitor.bundle_id}, for {size} at {monitor.fps:g} frames/s{bundle.rate_note}."
+
+    def _limits(self) -> str:
+        """Which limits are in force for which recipe. Those of a recipe that the machine never names watch nothing."""
+        limits, told = self._settings.limits, []
+        for recipe in (*limits.recipes, None):
+            own = limits.of(recipe)
+            names = ", ".join([*own.bands, *own.signals])
+            whose = f'"{recipe}"' if recipe else "any other recipe" if limits.recipes else "any recipe"
+            told.append(f"for {whose}, " + (f"{names}, held for {own.hold_s:g} s" if names else "none"))
+        text = "; ".join(told)
+        return f"F{text[1:]}.{' A recipe is matched in any case.' * bool(limits.recipes)}"
 
     def _secrets(self) -> str:
         mqtt, opcua, web = self._settings.mqtt, self._settings.opcua, self._settings.web
@@ -122,11 +135,11 @@ class Checks:
         camera = Camera(self._settings.source, default.fps if default else DEFAULT_FPS)
         if self._running and camera.capture.live:
             # A camera takes one client, and a second reader of a pipe would steal frames.
-            with History(self._settings.state_dir) as history:
-                last = history.spans()[-1:]
-            if last and not last[0].watched:
-                raise InputError(f"The running agent is not watching {camera.name}: {last[0].cause}")
-            dark = f" {DARK}" if last and last[0].state == "idle" else ""
+            with Records(self._settings.state_dir) as records:
+                last = next(iter(records.silence()), None) or records.last_span()
+            if last and last["blind_s"] > 0.99 * (last["until"] - last["at"]):
+                raise InputError(f"The running agent is not watching {camera.name}: {last['cause']}")
+            dark = f" {DARK}" if last and not (last["watching_s"] or last["alarm_s"]) else ""
             return f"The running agent is watching {camera.name}, so it was not opened again.{dark}"
         with closing(camera):
             return check_camera(camera, self._monitors, self._low, self._high)

@@ -1,6 +1,7 @@
 """Events, in the one form that they take on standard output, in the store and on MQTT."""
 
 import re
+import time
 import uuid
 from datetime import UTC, datetime
 from typing import Any, Literal, TypedDict
@@ -56,8 +57,12 @@ class Event(TypedDict):
     """How a process fault set in, where that is known."""
 
 
+def iso(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
 def utc_now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return iso(time.time())
 
 
 def split_age(kind: Kind, cause: str) -> tuple[str, str | None]:

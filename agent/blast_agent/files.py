@@ -45,3 +45,11 @@ def check_writable(path: Path) -> None:
         raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist; create it first.")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"Cannot write {path}: no permission to write in {path.parent}.")
+
+
+def check_replaceable(path: Path, mark: bytes, what: str) -> None:
+    """Refuse to replace a file unless it is empty or has `mark` near its start, as has `what` the command writes."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if (start := file.read(4096)) and mark not in start:
+                raise InputError(f"{path} exists and is not {what}, so it is kept. Choose another name, or remove it.")

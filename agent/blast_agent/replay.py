@@ -1,25 +1,41 @@
-"""Running a recording through the same `Supervisor` as the live service, as fast as it can be read."""
+"""Running a recording through the same `Watch` as the live service, as fast as it can be read."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from blast_agent.errors import FrameShapeError
-from blast_agent.events import Event
 from blast_agent.sources.base import Frame
 from blast_agent.sources.stream import Stream
+from blast_agent.store.settings import RecordSettings
+from blast_agent.watch.builds import Past
 from blast_agent.watch.supervisor import Supervisor
+from blast_agent.watch.watch import Placed, Watch
+
+PATIENCE_S = 0.25
+"""A longer hole in the recording's times counts as not watched."""
 
 
-def replay_frames(supervisor: Supervisor, source: Stream, default_fps: float) -> Iterator[tuple[Frame, list[Event]]]:
+def watch_over(source: Stream, supervisor: Supervisor, default_fps: float) -> Watch:
+    """A watch whose clocks both start with the recording."""
+    about = {"source": source.name, "unit": source.unit, "device_id": None, "shadow": False, "replayed": True}
+    describe, fps = partial(supervisor.describe, **about), source.fps or default_fps
+    pause_s = RecordSettings().pause_s
+    return Watch(supervisor, describe, Past(), 0.0, 0.0, fps=fps, pause_s=pause_s, patience_s=PATIENCE_S, live=False)
+
+
+def replay_frames(watch: Watch, source: Stream, default_fps: float) -> Iterator[tuple[Frame, list[Placed]]]:
     """Yield each frame and its events.
 
     At each step, the supervisor's `reading` and `context` are that frame's. A frame of the wrong size raises
     `FrameShapeError`.
     """
     source.assumed_fps = default_fps
-    timed = source.fps or source.live
-    frames = (frame if timed else frame._replace(time_s=frame.number / default_fps) for frame in source)
-    for frame in frames:
-        events = supervisor.see(frame, frame.time_s)
-        if supervisor.misfit:
-            raise FrameShapeError(supervisor.misfit)
-        yield frame, events
+    timed, origin = source.fps or source.live, None
+    for frame in source:
+        frame = frame if timed else frame._replace(time_s=frame.number / default_fps)
+        if origin is None:
+            origin = frame.time_s - 1 / (source.fps or default_fps)
+        placed = watch.see(frame, frame.time_s - origin)
+        if watch.supervisor.misfit:
+            raise FrameShapeError(watch.supervisor.misfit)
+        yield frame, placed

@@ -14,8 +14,7 @@ from blast_agent.links.opcua.settings import OpcUaSettings
 from blast_agent.pool.settings import LimitSettings, PoolSettings
 from blast_agent.sources import SourceSettings
 from blast_agent.sources.address import split_options
-from blast_agent.store.records.settings import RecordSettings
-from blast_agent.store.settings import StoreSettings
+from blast_agent.store.settings import RecordSettings, StoreSettings
 from blast_agent.userfiles import Strict, anchored, read_yaml_model
 from blast_agent.web.settings import WebSettings
 

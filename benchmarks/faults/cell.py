@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from benchmarks.faults.camera import DARK, FAULTY, FPS, GOOD, Camera, Picture, Truth, from_pool
 from blast_agent.store.clock import uptime
+from blast_agent.views.records import Records
 from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.commands import BIN
 from tests.support.proxy import Proxy
@@ -42,6 +44,8 @@ class Cell:
         self.rng = random.Random(seed)
         self.printed: list[tuple[float, dict[str, Any]]] = []
         self.logged: list[tuple[float, str]] = []
+        self.named: list[tuple[float, str]] = []
+        """When the machine named each build, and how."""
         self.told_after_s: dict[str, list[float | None]] = {}
         """For each kind of camera failure, the times until an alarm, `blind` or a notice; None if none came."""
         self.disk.mkdir(parents=True)
@@ -77,6 +81,17 @@ class Cell:
         if self._strikes and self.network.fault is None:
             self.network.fault = self._strikes.pop(0)
         self._show("faulty", from_pool(FAULTY), seconds)
+
+    def name_a_build(self, name: str) -> None:
+        """Until the agent has heard it. The first comes with the first frames, and must take them in."""
+        for turn in count():
+            if not turn % 8:
+                self._tell(build=name)
+                said_at = uptime()
+            self.good(0.2)
+            with Records(self.state) as records:
+                if [build["name"] for build in records.builds(1)] == [name]:
+                    return self.named.append((said_at, name))
 
     def finish(self) -> None:
         """Let the backlog drain, then stop the agent politely."""

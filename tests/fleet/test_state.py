@@ -5,9 +5,11 @@ import socket
 import pytest
 
 from blast_agent import events
-from blast_agent.service.notices import RecentNotices
+from blast_agent.service.dispatcher import Dispatcher
+from blast_agent.settings import Settings
 from blast_agent.store.writer import Store
 from blast_agent.web.settings import WebSettings
+from tests.support.events import status
 
 
 def test_recent_notices_outlast_a_restart_one_a_subject_for_a_day(tmp_path):
@@ -16,8 +18,10 @@ def test_recent_notices_outlast_a_restart_one_a_subject_for_a_day(tmp_path):
     for subject, text in (("brightness", "first"), ("idle", "second"), ("brightness", "third")):
         store.commit_notice(events.notice(subject, text, 0))
     store.close()
-    assert [notice["text"] for notice in RecentNotices(tmp_path).current()] == ["third", "second"]
-    assert RecentNotices(tmp_path / "absent").current() == []
+    for folder, texts in ((tmp_path, ["third", "second"]), (tmp_path / "absent", [])):
+        with Dispatcher(Settings(device_id="cell", source={"uri": "x"}, state_dir=folder)) as dispatcher:
+            dispatcher.describe(shown := status())
+        assert [notice["text"] for notice in shown.notices] == texts
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,6 @@ from tests.support.events import (
     alarm,
     clear,
     commit_incidents,
-    incidents,
     status,
     wait_for_problem,
 )
@@ -219,7 +218,7 @@ def test_an_oversize_alarm_goes_shortened_and_blocks_nothing(tmp_path, store, st
         first, *others = delivered(store, scada)
     validate("alarm", first)
     assert (first["id"], first["shortened"], others) == (large["id"], True, rest)
-    assert incidents(store)[-1].raised == large
+    assert store.after(0).event == large
 
 
 def test_shadow_incidents_reach_no_topic_then_or_later(broker, store, start):

@@ -1,5 +1,6 @@
 import json
 import random
+import re
 import subprocess
 import sys
 
@@ -7,7 +8,6 @@ import pytest
 
 from benchmarks.fault_injection import AGENT, BROKER, CAMERA, CLOCK, DISK, plan
 from benchmarks.faults.audit import audit, recorded, shown
-from blast_agent.store.spans import Span
 from tests.support.commands import ROOT
 from tests.support.events import alarm, clear
 from tests.support.needs import program
@@ -24,6 +24,9 @@ def test_a_short_run_of_mixed_faults_loses_and_reorders_nothing():
     result = json.loads(done.stdout)
     kept = ("lost", "reordered", "not_stored", "left_open", "lost_notices", "incomplete", "tracebacks")
     assert {name: result["failures"][name] for name in kept} == dict.fromkeys(kept, 0)
+    assert result["builds"] >= 3 and not [
+        line for line in result["remarks"] if re.search("add up|differ|builds are", line)
+    ]
     assert result["faults"].keys() >= {"killed_in_alarm", "broker_killed", "disk_full", "state_folder_deleted"}
     assert result["incidents"] >= result["rounds"] and result["clock_steps_seen"] and result["refused_writes"]
 
@@ -34,13 +37,17 @@ def test_the_full_plan_has_a_thousand_faults_and_every_kind():
     assert set(struck) == {*CAMERA, *AGENT, *BROKER, *DISK, *CLOCK}
 
 
+def span(seconds, **times):
+    return {"at": 0, "until": seconds, "blind_s": 0, "alarm_s": 0, "idle_s": 0} | times
+
+
 def test_the_audit_tells_a_true_history_from_one_that_claims_to_have_watched():
     truths = ["good"] * 20 + ["useless"] * 30 + ["faulty"] * 10 + ["dark"] * 20 + ["good"] * 21
     true = shown([(100 + n / 10, truth) for n, truth in enumerate(truths)], 101, 110)
-    stepped = [Span(0, 1.9, "watching", None, ""), Span(1.9, 5, "blind", None, "x"), Span(-60, -59, "alarm", None, "")]
+    stepped = [span(1.9), span(3.1, blind_s=3.1), span(1, alarm_s=1), span(4, idle_s=2)]
     assert true == pytest.approx((3.1, 1, 2))
-    assert recorded([*stepped, Span(6, 10, "watching", None, "", idle_s=2)], 110, 101, 110) == pytest.approx(true)
-    assert recorded([Span(0, 10, "watching", None, "")], 110, 101, 110) == (0, 0, 0)
+    assert recorded(stepped, 110, 101, 110) == pytest.approx(true)
+    assert recorded([span(10)], 110, 101, 110) == (0, 0, 0)
 
 
 @pytest.mark.parametrize(

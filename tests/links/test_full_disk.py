@@ -1,5 +1,6 @@
 """A disk that is really full: a small tmpfs, mounted in a namespace of the test's own."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -9,14 +10,15 @@ from pathlib import Path
 
 import pytest
 
+from blast_agent.cli.history import read_tables
 from blast_agent.links.mqtt.publisher import Publisher
 from blast_agent.links.mqtt.settings import MqttSettings
-from blast_agent.store.history import History
 from blast_agent.store.writer import Store
+from tests.records.scripted import Script
 from tests.service.rig import Rig
 from tests.support.broker import Subscriber, free_port, wait_for
 from tests.support.commands import ROOT
-from tests.support.events import ALARM, commit_incidents, drain, incidents
+from tests.support.events import ALARM, alarm, clear, commit_incidents, drain, incidents
 
 
 def fill(disk):
@@ -38,8 +40,7 @@ def caught_up(disk, port, when):
         if when == "between runs":
             store = Store(folder)
     sent += commit_incidents(store, 20)
-    store.note("watching", None)
-    assert "held in memory" in store.problem
+    assert ("held in memory" if when == "before the first start" else "is full") in store.problem
     with closing(store), Subscriber(port, ALARM) as scada:
         publisher = Publisher("cell-1", store, MqttSettings(host="127.0.0.1", port=port))
         publisher.start()
@@ -50,38 +51,44 @@ def caught_up(disk, port, when):
         assert when == "before the first start" or len(incidents(store)) == len(sent) // 2
 
         (disk / "filler").unlink()
-        wait_for(lambda: store.note("blind", None) or store.problem is None)
-        with History(folder) as history:
-            saved = [(i.raised, i.delivered) for i in reversed(history.incidents())]
-        assert saved == [(event, True) for event in sent[::2]]
+        wait_for(lambda: store.upkeep(5000) or store.save() or store.problem is None)
+        saved = [(each["id"], each["delivered"]) for each in reversed(incidents(store))]
+        assert saved == [(event["id"], True) for event in sent[::2]]
     assert not list(folder.glob("*corrupt*"))
 
 
 def killed(disk, port, _):
     """With no broker, the reserve carries events, their delivery and the time watched from run to run."""
     folder = disk / "state"
-    store = Store(folder)
-    store.note("watching", "A")
-    fill(disk)
-    heard = commit_incidents(store, 5, build="A")
-    assert drain(store) == heard
-    waiting = commit_incidents(store, 10, build="A")
-    store.note("watching", "B")
+    script = Script(folder, build="A").run(1)
+    store, waiting = script.store, []
+    for number in range(15):
+        fill(disk)  # It takes whatever is freed, as a runaway log would.
+        (placed,) = script.watch.place([opened := alarm(build="A")])
+        store.commit(placed)
+        store.commit(*script.watch.place([ended := clear(opened)]))
+        script.run(1).save()
+        waiting += [opened, ended]
+        if number == 4:
+            assert drain(store) == waiting
+            waiting = []
+    script.run(1, build="B").save()
     shutil.copytree(folder, elsewhere := Path(tempfile.mkdtemp()) / "as kill -9 leaves it")
     store.close()
     assert store.lost == 0
     fill(disk)
     for each in (folder, elsewhere):
-        with History(each) as history:
-            builds = history.builds()
-            assert [(build.build, build.alarms) for build in builds] == [("A", 15), ("B", 0)], builds
+        builds = [
+            (row["build"], row["alarms"], row["watched_s"]) for row in read_tables(each)["builds"] if row["build"]
+        ]
+        assert builds == [("A", 15, 16), ("B", 0, 1)], builds
         with closing(Store(each)) as store:
             assert (store.alarm_count, drain(store)) == (15, waiting)
     shutil.rmtree(elsewhere.parent)
 
 
 def stopped(disk, port, when):
-    """The whole agent, which is told to stop with an alarm open and no broker."""
+    """The whole agent, which is told to stop with an alarm open and no broker, and starts again with the disk full."""
     with tempfile.TemporaryDirectory() as folder, closing(Rig(Path(folder))) as rig:
         if when == "with no reserve":
             fill(disk)
@@ -91,20 +98,32 @@ def stopped(disk, port, when):
         rig.camera.showing = "faulty"
         rig.event("process raised")
         status = rig.stop()
-        (disk / "filler").unlink()
         if when == "with no reserve":
             assert status == 2 and "2 events are lost" in rig.log.splitlines()[-1]
-        else:
-            with closing(Store(disk / "state")) as store:
-                assert (status, drain(store)) == (0, rig.events)
+            return
+        events = rig.events
+        fill(disk)
+        rig.camera.showing = "good"
+        rig.start().until(lambda: any(gap["cause"] == "agent not running" for gap in rig.history()["gaps"]))
+        rig.until(lambda: rig.history()["builds"][-1]["status"] == "running")
+        assert rig.stop() == 0
+        rig.command("report", "-o", rig.folder / "report.json")
+        report, history = json.loads((rig.folder / "report.json").read_text()), rig.history()
+        events += rig.events  # The camera's pipe may still have held faulty frames.
+        for found in (report, history):
+            assert [each["id"] for each in found["incidents"]] == [event["id"] for event in events[::2]]
+        own = [gap for gap in history["gaps"] if gap["build"] == report["build"]["id"]]
+        assert [gap["duration_s"] for gap in report["gaps"]] == [gap["duration_s"] for gap in own]
+        with closing(Store(disk / "state")) as store:
+            assert (status, drain(store)) == (0, events)
 
 
-def on_a_small_disk(tmp_path, name, port=0, when=""):
+def on_a_small_disk(tmp_path, name, port=0, when="", module="tests.links.test_full_disk"):
     (disk := tmp_path / "disk").mkdir()
-    mount = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount -t tmpfs -o size=1m none "$0" && "$@"', disk]
+    mount = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount -t tmpfs -o size=4m none "$0" && "$@"', disk]
     if subprocess.run([*mount, "true"], capture_output=True).returncode:
         pytest.skip("this machine does not allow user namespaces")
-    command = [*mount, sys.executable, "-m", "tests.links.test_full_disk", name, disk, str(port), when]
+    command = [*mount, sys.executable, "-m", module, name, disk, str(port), when]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stdout + done.stderr
 

@@ -16,7 +16,7 @@ from blast_agent.context.settings import ContextSettings
 from blast_agent.links.mqtt.settings import SparkplugSettings
 from blast_agent.links.sparkplug import session
 from blast_agent.links.sparkplug.session import NEXT_BD_SEQ
-from blast_agent.store.database import SPARKPLUG
+from blast_agent.store.schema import SPARKPLUG
 from blast_agent.store.writer import Store
 from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.events import ALARM, alarm, clear, commit_incidents, status, wait_for_problem

@@ -1,7 +1,6 @@
 """What is kept when the disk's share runs out, and what a failing disk costs."""
 
-import sqlite3
-import time
+import shutil
 from contextlib import closing
 
 import numpy as np
@@ -10,16 +9,12 @@ import pytest
 from blast_agent import open_source
 from blast_agent.events import raised
 from blast_agent.sources import Frame
+from blast_agent.store import footage
 from blast_agent.store.clips import ClipWriter
-from blast_agent.store.records import database, footage, journal
-from blast_agent.store.records.footage import FootageWriter
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import Sample
-from blast_agent.store.records.settings import RecordSettings
-from blast_agent.store.records.verdicts import add_verdict
-from blast_agent.store.settings import StoreSettings
-from blast_agent.store.writer import Store
-from tests.records.scripted import START, Script
+from blast_agent.store.footage import FootageWriter
+from blast_agent.store.verdicts import add_verdict
+from blast_agent.views.records import Records
+from tests.records.scripted import Script
 from tests.support.broker import wait_for
 
 
@@ -93,41 +88,11 @@ def test_a_clip_that_has_a_verdict_is_kept(tmp_path):
     assert [(tmp_path / "evidence" / alarm["id"]).exists() for alarm in alarms] == [True, False, True]
 
 
-def test_a_file_that_takes_no_writes_holds_nobody_up_and_loses_no_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "BUSY_MS", 10)
-    monkeypatch.setattr(journal, "COMMIT_S", 0.01)
-    writer = journal.Journal(tmp_path, RecordSettings())
-    with closing(sqlite3.connect(tmp_path / database.FILE_NAME)) as other:
-        other.execute("BEGIN EXCLUSIVE")
-        monkeypatch.setattr(journal, "MAX_WAITING", 5)
-        for second in range(500):
-            writer.put(Sample(START + second, START + second + 1, second, "A", 1, {}, {"watching_s": 1.0}))
-        wait_for(lambda: "locked" in (writer.problem or ""))
-    wait_for(lambda: writer.problem is None)
-    writer.close(ended=True)
+def test_footage_whose_folder_is_deleted_goes_on_in_a_new_one(tmp_path, folders):
+    with closing(FootageWriter(tmp_path, 10)) as writer:
+        writer.write(folders[0], noise(3))
+        wait_for(lambda: list(folders[0].glob("*.blast")) and writer._released)
+        shutil.rmtree(folders[0])
+        writer.write(folders[0], noise(3, 3))
 
-    with Records(tmp_path) as records:
-        build, gaps = records.build("A"), records.gaps("A")
-    assert build["duration_s"] == 500 and build["blind_s"] > 0 and gaps[0]["cause"] == journal.OVERFLOW
-
-
-def test_a_file_that_is_no_database_is_set_aside(tmp_path):
-    (tmp_path / database.FILE_NAME).write_bytes(b"rubbish" * 1000)
-    writer = journal.Journal(tmp_path, RecordSettings())
-    writer.put(Sample(START, START + 1, 0, "A", 1, {}, {"watching_s": 1.0}))
-    writer.close(ended=True)
-
-    with Records(tmp_path) as records:
-        assert records.build("A")["watching_s"] == 1 and len(list(tmp_path.glob("*.corrupt-*"))) == 1
-
-
-def test_an_alarm_of_a_crashs_last_moment_is_recovered_from_the_event_store(tmp_path):
-    Script(tmp_path, start=time.time(), build="A").run(1).kill()
-    alarm = raised("process", 60, "too late for the record") | {"context": {"build": "A", "layer": 2}}
-    with closing(Store(tmp_path, StoreSettings())) as store:
-        store.commit(alarm, send=False, shadow=False)
-
-    journal.Journal(tmp_path, RecordSettings()).close(ended=False)
-
-    with Records(tmp_path) as records:
-        assert [(each["id"], each["layer"]) for each in records.incidents("A")] == [(alarm["id"], 2)]
+    assert [frame.number for frame in open_source(folders[0] / "0001.blast")] == [3, 4, 5]

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 from blast_agent import Monitor
+from blast_agent.checks import Checks
 from blast_agent.errors import InputError
 from blast_agent.pool.gauge import gauge
 from blast_agent.pool.settings import LimitSettings, PoolSettings
-from blast_agent.settings import read_settings
+from blast_agent.settings import Settings, read_settings
 from blast_agent.sources import Frame
+from blast_agent.watch.builds import Past
 from blast_agent.watch.limits import LimitCheck
 from blast_agent.watch.supervisor import Supervisor
+from blast_agent.watch.watch import Watch
 from tests.support.bundles import scene, small_bundle
 
 
@@ -127,3 +130,47 @@ def test_recipes_that_take_turns_each_gather_their_own_time():
         events += [event for event in supervisor.see(frame, frame.time_s) if event["kind"] == "process"]
 
     assert [(event["event"], event["frame"]) for event in events] == [("raised", pytest.approx(90, abs=1))]
+
+
+def limited(limits, *runs, monitors=None):
+    """The process events, as edge, cause and second, for runs of a count, a pool's width and height, and a context."""
+    check = LimitCheck(PoolSettings(pixel_mm=0.1), LimitSettings.model_validate(limits))
+    watch, found = Watch(Supervisor(monitors or {}, limits=check), dict, Past(), 0, 0, fps=50, pause_s=600), []
+    shown = [(width, height, context) for count, width, height, context in runs for _ in range(count)]
+    for number, (width, height, context) in enumerate(shown, 1):
+        pixels = 300 + height * (ellipse(width, 18, shape=(24, 32), seed=number) - 300.0)
+        placed = watch.see(Frame(number, number / 50, pixels, context), number / 50)
+        found += [(e["event"], e["cause"], number / 50) for e, *_ in placed if e["kind"] == "process"]
+    return found
+
+
+def test_a_recipe_is_matched_in_any_case_and_check_says_what_is_in_force(tmp_path):
+    limits = {"recipes": {"contour": WIDTH}}
+    assert [edge for edge, *_ in limited(limits, (50, 8, 1, {"recipe": "Contour"}))] == ["raised"]
+
+    settings = Settings(device_id="a", source={"uri": "a"}, pool={"pixel_mm": 0.1}, limits=limits)
+    (text,) = (text for part, _, text in Checks(settings, files_only=True) if part == "limits")
+    assert text.startswith('For "contour", width_mm, held for 0.5 s; for any other recipe, none.')
+
+
+@pytest.mark.parametrize(("own", "raised_at"), [({"hold_s": 1}, [1]), ({}, [])])
+def test_a_recipe_that_sets_only_its_time_keeps_the_general_limits_and_an_empty_one_has_none(own, raised_at):
+    found = limited(WIDTH | {"recipes": {"contour": own}}, (75, 8, 1, {"recipe": "contour"}))
+    assert [at for *_, at in found] == pytest.approx(raised_at, abs=0.05)
+
+
+def test_the_glow_in_a_pause_does_not_end_a_breach():
+    found = limited(WIDTH, (25, 14, 1, {}), (50, 8, 1, {}), (150, 14, 0.3, {}), (25, 8, 1, {}), (50, 14, 1, {}))
+    assert [at for *_, at in found] == pytest.approx([1, 5.5], abs=0.05)
+
+
+def test_a_change_of_recipe_does_not_end_a_breach(tmp_path):
+    monitors = {recipe: Monitor.load(small_bundle(tmp_path / "bundle.npz")) for recipe in ("other", None)}
+    found = limited(WIDTH, (50, 8, 1, {"recipe": "new"}), (50, 8, 1, {"recipe": "other"}), monitors=monitors)
+    assert [edge for edge, *_ in found] == ["raised"]
+
+
+@pytest.mark.parametrize(("width", "later"), [(8, [("raised", pytest.approx(3.5, abs=0.05))]), (14, [])])
+def test_a_breach_ends_with_its_build_and_comes_back_in_the_next_only_if_it_goes_on(width, later):
+    found = limited(WIDTH | {"hold_s": 2}, (150, 8, 1, {"build": "A"}), (50, width, 1, {"build": "B"}))
+    assert found[1][:2] == ("cleared", "the build ended") and [(edge, at) for edge, _, at in found[2:]] == later

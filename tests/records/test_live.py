@@ -10,9 +10,9 @@ import pytest
 
 from blast_agent import open_source
 from blast_agent.errors import InputError
-from blast_agent.store.records.pack import is_pack, open_pack
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import TIMES
+from blast_agent.views.pack import is_pack, open_pack
+from blast_agent.views.records import Records
+from blast_agent.watch.spans import TIMES
 from tests.records.scripted import Script
 from tests.service.conftest import broker, rig, scada
 from tests.support.bundles import scene, small_bundle
@@ -74,8 +74,8 @@ def test_a_recipe_without_a_bundle_is_measured_and_its_limits_alarm(rig, broker,
         "below its fixed limit of 1400" in alarm["cause"]
         and (rig.state / "evidence" / alarm["id"] / "after.png").exists()
     )
-    assert found["build"]["width_mm"] == pytest.approx(0.8, abs=0.1) and found["build"]["blind_s"] > 0.2
-    assert any("no bundle" in gap["cause"] for gap in found["gaps"])
+    assert found["build"]["width_mm"] == pytest.approx(0.8, abs=0.1) and found["build"]["limits_only_s"] > 0.2
+    assert found["build"]["alarm_s"] > 0 and "limits" in found["build"]["watched_by"]
     assert found["setups"][-1]["bundle_id"] is None and found["setups"][-1]["limits"]["peak"] == {"min": 1400}
 
 

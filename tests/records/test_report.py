@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from blast_agent.report import SUFFIXES, render
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.verdicts import add_verdict
+from blast_agent.store.verdicts import add_verdict
+from blast_agent.views.records import Records
 from tests.records.scripted import Script
 from tests.web.conftest import browser, open_page, page
 
@@ -107,7 +107,7 @@ def test_the_page_stands_alone_keeps_text_as_text_and_prints(state, page):
     assert [url for url in fetched if not url.startswith("data:")] == [path.as_uri()]
     assert page.locator("script, img").count() == 0 and page.title().startswith(f"Build {MARKUP}")
     assert page.locator("#incident-1 .note").inner_text() == MARKUP
-    assert "96.7%" in page.locator(".tiles").inner_text()
+    assert "96.5%" in page.locator(".tiles").inner_text()
     assert page.locator(".layers figure:visible", has=page.locator(".marker")).locator("b").inner_text() == "Layer 9"
     page.locator(".marker").first.click()
     assert page.url.endswith("#incident-1")

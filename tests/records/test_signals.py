@@ -3,8 +3,6 @@
 import csv
 import json
 import re
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -16,8 +14,7 @@ from blast_agent.pool.settings import LimitSettings
 from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
-from blast_agent.store.records.database import FILE_NAME
-from blast_agent.store.records.reader import Records
+from blast_agent.views.records import Records
 from blast_agent.watch.limits import LimitCheck
 from blast_agent.watch.supervisor import Supervisor
 from blast_agent.web.server.part_map import points
@@ -130,19 +127,9 @@ def test_the_state_names_what_is_missing_once_that_has_lasted(folder):
     ]
 
 
-def test_a_record_of_format_1_is_read_as_it_is_and_then_takes_signals(tmp_path):
-    Script(tmp_path, build="old", layer=0).run(2).stop()
-    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
-        db.executescript("DROP TABLE signals; PRAGMA user_version = 1")
-    stored = (tmp_path / FILE_NAME).read_bytes()
+def test_a_signal_that_comes_in_mid_build_is_unknown_before(tmp_path):
+    Script(tmp_path, build="new", layer=0).run(1).run(1, powder=7.0).run(1, layer=1, powder=5.0).stop()
     with Records(tmp_path) as records:
-        before = records.layers("old")
-    assert (tmp_path / FILE_NAME).read_bytes() == stored and before[0]["watching_s"] == 2
-    Script(tmp_path, start=1_790_000_000.0, build="new", layer=0).run(1).run(1, powder=7.0).run(
-        1, layer=1, powder=5.0
-    ).stop()
-    with Records(tmp_path) as records:
-        assert records.layers("old") == before
         assert [layer["signals"] for layer in records.layers("new")] == [{"powder": 7}, {"powder": 5}]
         assert json.loads(points(records, "new", None))["points"]["signals.powder"] == [None] * 10 + [7] * 10 + [5] * 10
 

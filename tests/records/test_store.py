@@ -1,7 +1,6 @@
 """From frames to builds: the books balance, builds are told apart, and verdicts last."""
 
 import sqlite3
-import threading
 from contextlib import closing
 
 import numpy as np
@@ -10,11 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blast_agent.errors import InputError
-from blast_agent.store.records import database, sampler
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import TIMES
-from blast_agent.store.records.trends import news
-from blast_agent.store.records.verdicts import add_verdict
+from blast_agent.report import SUFFIXES, render
+from blast_agent.report.document import document
+from blast_agent.store import database
+from blast_agent.store.verdicts import add_verdict
+from blast_agent.store.writer import Store
+from blast_agent.views.records import Records
+from blast_agent.views.trends import news
+from blast_agent.watch import sampler, spans
+from blast_agent.watch.spans import TIMES
 from tests.records.scripted import START, Script
 
 
@@ -55,7 +58,7 @@ def test_dropped_frozen_and_absent_frames_are_not_watched(tmp_path):
     script.run(0.1, usable=False).run(1).run(2.1, usable=False).run(1).skip(5).run(1).stop()
 
     gaps = {gap["cause"]: gap["duration_s"] for gap in read(tmp_path, "gaps", "B")}
-    assert gaps == pytest.approx({sampler.DROPPED: 1.5, sampler.UNUSABLE: 2.1, sampler.NO_FRAMES: 5}, abs=0.03)
+    assert gaps == pytest.approx({spans.DROPPED: 1.5, spans.UNUSABLE: 2.1, spans.NO_FRAMES: 5}, abs=0.03)
     assert len(read(tmp_path, "gaps", "B")) == 3
     assert builds(tmp_path)[0]["duration_s"] == pytest.approx(script.time - START, abs=0.002)
 
@@ -100,12 +103,12 @@ def test_a_name_that_comes_just_after_the_first_frames_takes_them_in(tmp_path):
     assert [(build["id"], build["watching_s"]) for build in builds(tmp_path)] == [("B", pytest.approx(2.4))]
 
 
-def test_a_name_that_is_used_again_later_is_another_build(tmp_path):
+def test_a_name_that_is_used_again_is_another_build(tmp_path):
     script = Script(tmp_path, pause_s=10, fps=10)
     script.run(1, build="A").run(1, build="B").run(1, build="A").run(20, "idle", build=None).run(5, build="A").stop()
 
-    assert {build["id"]: build["watching_s"] for build in builds(tmp_path)} == {"A": 2, "B": 1, "A~2": 5}
-    assert read(tmp_path, "namesakes", "A") == ["A~2"]
+    assert {build["id"]: build["watching_s"] for build in builds(tmp_path)} == {"A": 1, "B": 1, "A~2": 1, "A~3": 5}
+    assert read(tmp_path, "namesakes", "A") == ["A~2", "A~3"]
 
 
 @pytest.mark.parametrize(("name", "down_s"), [("B", 20), ("B", 5000), (None, 20)])
@@ -122,35 +125,38 @@ def test_a_restart_takes_the_build_up_again_with_a_gap(tmp_path, name, down_s):
     assert build["duration_s"] == pytest.approx(down_s + 6.3, abs=0.002)
 
 
-def test_an_incident_is_placed_where_it_began_and_listed_under_each_build_that_it_overlaps(tmp_path):
+def test_an_alarm_is_placed_where_it_began_and_blindness_under_each_build_that_it_overlaps(tmp_path):
     script = Script(tmp_path, build="A", layer=1).run(2).run(1, layer=2)
     alarm = script.raise_(frames_ago=75)
-    script.run(1, "alarm").run(1, "alarm", build="B").clear(alarm)
+    script.run(2, "alarm").clear(alarm)
+    blind = script.raise_("no light", "blind")
+    script.run(1, "blind").run(1, "blind", build="B").clear(blind)
     script.run(1, build="C").stop()
 
-    (incident,) = read(tmp_path, "incidents", "A")
+    incident, _ = read(tmp_path, "incidents", "A")
     assert (incident["layer"], incident["duration_s"]) == (1, pytest.approx(2))
     assert np.linalg.norm(np.subtract(incident["position"], [10 * np.cos(1.5), 10 * np.sin(1.5), 0.5])) < 1
-    assert read(tmp_path, "incident", alarm["id"])["builds"] == ["A", "B"]
+    assert [read(tmp_path, "incident", each["id"])["builds"] for each in (alarm, blind)] == [["A"], ["A", "B"]]
 
 
 def test_a_commit_that_fails_loses_nothing(tmp_path):
     script = Script(tmp_path, build="A", layer=1).run(2)
-    script.db.execute("PRAGMA query_only = 1")
-    with pytest.raises(sqlite3.OperationalError):
-        script.writer.commit()
-    script.run(1, build="B").db.execute("PRAGMA query_only = 0")
+    script.store._file.db.execute("PRAGMA query_only = 1")
+    script.save()
+    script.run(15, build="B").save()
+    assert "held in memory" in script.store.problem
+    script.store._file.db.execute("PRAGMA query_only = 0")
     script.stop()
 
-    assert [build["watching_s"] for build in builds(tmp_path)] == [2, 1]
+    assert [build["watching_s"] for build in builds(tmp_path)] == [2, 15]
 
 
 @pytest.fixture
 def four_builds(tmp_path):
     script, alarms = Script(tmp_path), []
     for name in "ABCD":
-        alarms.append(script.run(10, build=name).raise_())
-        script.clear(alarms[-1])
+        alarms.append(script.run(9, build=name).raise_())
+        script.run(1, "alarm").clear(alarms[-1])
     script.stop()
     return [alarm["id"] for alarm in alarms]
 
@@ -162,7 +168,7 @@ def test_verdicts_are_only_appended_and_the_last_counts(tmp_path, four_builds):
     (incident,) = read(tmp_path, "incidents", "A")
     assert (incident["verdict"], [each["verdict"] for each in incident["verdicts"]]) == ("false", ["unsure", "false"])
     assert (incident["verdicts"][0]["note"], incident["verdicts"][0]["by"]) == ("one\ntwo \ufffd[2J\ufffd", "A B")
-    with closing(database.open_records(tmp_path / database.FILE_NAME)) as db:
+    with closing(sqlite3.connect(tmp_path / database.FILE_NAME)) as db:
         for statement in ("DELETE FROM verdicts", "UPDATE verdicts SET verdict = 'real'"):
             with pytest.raises(sqlite3.IntegrityError, match="only appended"):
                 db.execute(statement)
@@ -185,55 +191,42 @@ def test_a_bad_verdict_is_refused(tmp_path, four_builds, arguments, message):
     assert read(tmp_path, "last_verdicts", "build") == {}
 
 
-def test_pruning_spares_the_newest_build_and_those_with_a_verdict(tmp_path, four_builds):
+def test_at_the_cap_only_samples_go_after_a_notice_and_the_report_says_so(tmp_path, four_builds):
     add_verdict(tmp_path, "real", build="A")
     add_verdict(tmp_path, "false", incident=four_builds[2])
-    with closing(database.open_records(tmp_path / database.FILE_NAME)) as db:
-        assert database.prune(db, 1e9, None) and len(builds(tmp_path)) == 4
-        assert [database.prune(db, 1, None) for _ in range(2)] == [True, False]
+    with Records(tmp_path) as records:
+        before = document(records, "B")
+    with closing(Store(tmp_path)) as store:
+        size_mb = database.size(store._file.db) / 1e6
+        assert store.upkeep(5000) == [] and "records.max_mb" in store.upkeep(1.2 * size_mb)[0]
+        assert store.upkeep(1.2 * size_mb) == [] and store.upkeep(0.01)
+        assert not any(build["thinned_s"] for build in builds(tmp_path))
+        assert [store.upkeep(0.01) for _ in range(3)] == [[]] * 3 and "over records.max_mb" in store.problem
 
-    assert [build["id"] for build in builds(tmp_path)] == ["A", "C", "D"]
-    assert read(tmp_path, "incident", four_builds[1]) is None
+    assert {build["id"]: build["thinned_s"] for build in builds(tmp_path)} == {"A": 0, "B": 10, "C": 0, "D": 0}
+    with Records(tmp_path) as records:
+        after = document(records, "B")
+        assert not len(records.samples("B")["time"]) and b"were thinned out" in render(records, "B", ".html")
+        assert all(render(records, "B", suffix) for suffix in SUFFIXES)
+    assert after == before | {"created": after["created"], "build": before["build"] | {"thinned_s": 10}}
 
 
-def test_a_damaged_file_is_rebuilt_with_its_verdicts(tmp_path, four_builds):
+@pytest.mark.parametrize("table", ["samples", "spans"])
+def test_a_damaged_file_is_rebuilt_with_its_verdicts_and_says_what_it_lacks(tmp_path, four_builds, table):
     add_verdict(tmp_path, "real", build="A", note="kept")
     path = tmp_path / database.FILE_NAME
     with closing(sqlite3.connect(path)) as db:
-        (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = 'chunks'").fetchone()
+        (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", (table,)).fetchone()
     with path.open("r+b") as file:
         file.seek(4096 * (page - 1))
         file.write(b"\xff" * 4096)
     with pytest.raises(InputError, match="damaged"):
-        read(tmp_path, "layers", "A")
+        read(tmp_path, "samples", "A")
 
-    database.rebuild(path).close()
-    assert read(tmp_path, "verdicts", "build", "A")[0]["note"] == "kept" and len(builds(tmp_path)) == 4
-
-
-def test_a_file_that_is_just_being_made_is_waited_for_and_not_called_damaged(tmp_path):
-    path = tmp_path / database.FILE_NAME
-    with closing(database.open_records(path)) as maker:
-        maker.execute("PRAGMA journal_mode = DELETE")
-        maker.execute("BEGIN EXCLUSIVE")
-        whole = path.read_bytes()
-        path.write_bytes(whole[:4096])
-        finishing = threading.Timer(0.1, lambda: (path.write_bytes(whole), maker.rollback()))
-        finishing.start()
-        with Records(tmp_path) as records:
-            assert records.builds() == []
-        finishing.join()
-
-
-def test_a_newer_file_is_refused_untouched(tmp_path, four_builds):
-    path = tmp_path / database.FILE_NAME
-    with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 99")
-    before = path.read_bytes()
-    for action in (lambda: Records(tmp_path), lambda: database.open_records(path)):
-        with pytest.raises(InputError, match="newer"):
-            action()
-    assert path.read_bytes() == before
+    Store(tmp_path).close()
+    assert read(tmp_path, "verdicts", "build", "A")[0]["note"] == "kept"
+    lacks = [(each["duration_s"], each["thinned_s"], each["blind_s"], each["complete"]) for each in builds(tmp_path)]
+    assert lacks == [(10, 10, 0, True) if table == "samples" else (10, 0, 10, False)] * 4
 
 
 def told(folder, brightness=(), offsets=(), alarms=(), bundles=()):
@@ -246,11 +239,11 @@ def told(folder, brightness=(), offsets=(), alarms=(), bundles=()):
         script.run(5, build=f"B{number}")
         for _ in range(alarms[number] if alarms else 0):
             script.clear(script.raise_())
-        script.sampler.flush()
-        script.writer.commit()
+        script.run(1, "idle").run(1, "idle", build=None).save()
         with Records(folder) as records:
-            for trend in news(script.db, records, records.builds(1)[0]):
-                found[number] = trend.text
+            for counter, trend, is_new in news(records):
+                script.store.set_counter(counter, trend.steps or None)
+                found |= {number: trend.text} if is_new else {}
     script.stop()
     return found
 

@@ -12,7 +12,7 @@ import pytest
 import blast_training
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import Bundle, read_bundle
-from blast_agent.store.records.pack import Pack
+from blast_agent.views.pack import Pack
 from blast_training import injection
 from blast_training.cli.refit import refit
 from blast_training.export import write_bundle
@@ -52,9 +52,9 @@ def trainer(old, monkeypatch):
     return trainer
 
 
-def pack(old, *reviewed):
+def pack(old, *reviewed, folder="pack"):
     """A pack as a folder. Each entry is a subject, an id, a verdict, its footage and any changes."""
-    Path("pack").mkdir()
+    Path(folder).mkdir()
     entries = []
     for subject, id_, verdict, footage, changes in reviewed:
         alarm = {"id": id_, "cause": "", "change_frame": 60, "frame": 65, "cleared_frame": None, "verdict": verdict}
@@ -62,9 +62,9 @@ def pack(old, *reviewed):
         entry |= {"recipe": "wall", "bundle_id": old.id, "recordings": footage, "incidents": [alarm]}
         entries.append(entry | changes)
         for name in footage:
-            shutil.copy(name, "pack")
-    Path("pack/pack.json").write_text(Pack(version=1, created="", device_id="c", reviewed=entries).model_dump_json())
-    return "pack"
+            shutil.copy(name, folder)
+    Path(folder, "pack.json").write_text(Pack(version=1, created="", device_id="c", reviewed=entries).model_dump_json())
+    return folder
 
 
 def run(*references, **options):
@@ -105,6 +105,63 @@ def test_only_what_was_marked_good_is_learnt(old, trainer, caplog, capsys):
     assert all(words in caplog.text for words in ("other recipes", "unsure", "not kept", "build B-2"))
     said = capsys.readouterr().out
     assert "incident real: still caught, in 0.1 s (was 0.1 s)" in said and "build B-3: still caught" in said
+
+
+@pytest.fixture
+def untried(trainer, monkeypatch):
+    """The trainer, with no comparison of the bundles, and a bundle that lists what it learnt."""
+    monkeypatch.setattr("blast_training.refit.balance.replay_cases", lambda *_: None)
+    monkeypatch.setattr(injection, "smallest_faults", lambda *_: [{"brighter": 0.1}] * 2)
+
+    def fit(recordings, settings):
+        trainer.learnt = [each.name for each in recordings]
+        return altered(trainer.bundle, references=[{"name": each.name, "frames": each.length} for each in recordings])
+
+    trainer.fit = fit
+    return trainer
+
+
+def test_a_later_pack_without_the_footage_gives_the_verdict_and_an_earlier_one_the_frames(old, untried):
+    earlier = pack(old, ("build", "B", "unsure", ["more.npy"], {"incidents": []}))
+    later = pack(old, ("build", "B", "false", [], {"incidents": [], "time": "2027"}), folder="later")
+    run(earlier, later, only_given=True)
+    assert untried.learnt == ["build B, more"]
+
+
+def test_a_second_refit_finds_the_first_one_s_pack_or_says_which_it_lacks(old, untried):
+    run(pack(old, ("incident", "first", "false", ["more.npy"], {})), only_given=True)
+    second = pack(old, ("incident", "second", "false", ["good.npy"], {}), folder="second")
+    refit(Path("new.npz"), [second], Path("third.npz"))
+    assert untried.learnt == ["incident first, more", "incident second, good"]
+
+    Path("pack").rename("moved")
+    with pytest.raises(InputError, match=r"learnt from incident first, .* Name pack among .* --accept-loss"):
+        refit(Path("new.npz"), [second], Path("third.npz"))
+    refit(Path("new.npz"), [second, "moved"], Path("third.npz"))
+    assert len(untried.learnt) == 2
+
+
+def test_footage_on_which_the_verdicts_disagree_is_not_learnt(old, untried, caplog):
+    alarm = {"cause": "", "change_frame": 60, "frame": 65, "cleared_frame": None}
+    reviewed = pack(
+        old,
+        ("build", "good", "false", ["fault.npy"], {"incidents": [alarm | {"id": "unseen", "verdict": None}]}),
+        ("build", "bad", "real", [], {"incidents": [alarm | {"id": "within", "verdict": "false"}]}),
+        ("incident", "within", "false", ["fault.npy"], {}),
+        ("incident", "alone", "false", ["fault.npy"], {"build_verdict": "real"}),
+    )
+    run(reviewed, "more.npy", only_given=True)
+    assert untried.learnt == ["more.npy"] and "`blast-agent review unseen --verdict false`" in caplog.text
+    assert all(f"incident {name}: it is marked false, but its build" in caplog.text for name in ("within", "alone"))
+
+
+def test_a_refusal_names_the_recording_and_the_way_out(old, untried):
+    np.save("small.npy", scene(30, shape=(8, 8)))
+    with pytest.raises(InputError, match=r"incident abcd, small does not fit.* verdict `unsure`"):
+        run(pack(old, ("incident", "abcd", "false", ["small.npy"], {})))
+    Path("new.npz").write_text("a recording")
+    with pytest.raises(InputError, match="is kept"):
+        run("more.npy")
 
 
 @pytest.mark.parametrize(

@@ -9,14 +9,15 @@ import pytest
 from benchmarks.hold import DAMAGE, run
 from blast_agent.events import cleared, raised
 from blast_agent.links.mqtt.inbound import read_command
+from blast_agent.store.hold import open_hold
 from blast_agent.store.writer import Store
-from blast_agent.watch.hold import METRIC, NODE, TOPIC, Acknowledgement, Hold, Level, Standing
+from blast_agent.watch.hold import METRIC, NODE, TOPIC, Acknowledgement, Level, Standing
 
 
 class Cell:
     def __init__(self, folder):
         self.folder, self.store = folder, Store(folder)
-        self.hold = Hold(self.store)
+        self.hold = open_hold(self.store)
 
     def restart(self, damage=None):
         self.close()

@@ -1,13 +1,16 @@
-"""A state folder that release 0.1.0 wrote: two runs ended by `kill -9`, with no broker for the later alarms."""
+"""State folders that the releases wrote, each left by `kill -9` with alarms that no broker has had."""
 
 import json
 import lzma
 import os
+import re
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+import tarfile
+import tempfile
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -15,15 +18,23 @@ from pathlib import Path
 import pytest
 
 from blast_agent.bundle.registry import Registry
+from blast_agent.cli.history import read_tables
 from blast_agent.errors import InputError
+from blast_agent.events import iso
+from blast_agent.report import SUFFIXES, render
+from blast_agent.report.document import document
 from blast_agent.settings import read_settings
 from blast_agent.sources import open_source
-from blast_agent.store import migrations
-from blast_agent.store.history import History
-from blast_agent.store.layout import STEPS
-from blast_agent.store.rows import build_row, gap_rows, incident_row, iso
+from blast_agent.store import database
+from blast_agent.store.hold import open_hold
+from blast_agent.store.released.events import FORMAT_1
+from blast_agent.store.schema import VERSION
 from blast_agent.store.state_dir import read_note
+from blast_agent.store.verdicts import add_verdict
 from blast_agent.store.writer import Store
+from blast_agent.views.pack import open_pack, write_pack
+from blast_agent.views.records import Records
+from tests.links.test_full_disk import fill, on_a_small_disk
 from tests.support.commands import ROOT
 from tests.support.events import alarm, clear, drain
 from tests.support.schema import validate
@@ -32,12 +43,21 @@ RELEASED = ROOT / "tests" / "released" / "store"
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
 SHADOW = {row["id"] for row in EXPECTED["history"]["incidents"] if row["shadow"]}
 OWED = [event for event in EXPECTED["printed"] if event["id"] not in SHADOW][EXPECTED["heard"] :]
+SECOND = json.loads((RELEASED.with_name("records") / "expected.json").read_text())
+"""What release 883b21b said of its folder."""
 ADDED = {"position": None, "deviation": None, "onset": None}
+SECOND_OWED = [event | {"onset": None} for event in SECOND["printed"][SECOND["heard"] :]]
 
 
 def unpack(folder):
     shutil.copytree(RELEASED, folder, dirs_exist_ok=True)
     (folder / "state/events.db-wal").write_bytes(lzma.decompress((RELEASED / "state/events.db-wal.xz").read_bytes()))
+    return folder / "state"
+
+
+def unpack_second(folder):
+    with tarfile.open(RELEASED.with_name("records") / "state.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
     return folder / "state"
 
 
@@ -52,13 +72,8 @@ def dump(path):
 
 
 def tables(state):
-    with History(state) as history:
-        spans = history.spans()
-        return {
-            "builds": {row["build"]: row for row in map(build_row, history.builds())},
-            "incidents": [incident_row(incident) for incident in reversed(history.incidents())],
-            "gaps": gap_rows(spans),
-        }
+    found = read_tables(state)
+    return found | {"builds": {row["build"]: row for row in found["builds"]}}
 
 
 @pytest.mark.parametrize("upgraded", [False, True])
@@ -69,7 +84,7 @@ def test_history_says_what_the_release_said_but_for_its_mistakes(state, clocks, 
         Store(state).close()
     now = tables(state)
 
-    assert dump(state / "events.db")[0] == (len(STEPS) if upgraded else 1)
+    assert dump(state / "events.db")[0] == (VERSION if upgraded else 1)
     assert now["gaps"] == then["gaps"]
     for old in then["builds"]:
         # One alarm began in B-1 and lasted through B-2 into B-3.
@@ -85,14 +100,14 @@ def test_history_says_what_the_release_said_but_for_its_mistakes(state, clocks, 
             lasted = datetime.fromisoformat(crash) - datetime.fromisoformat(old["raised"])
             assert old["duration_s"] > 20 and new["duration_s"] == pytest.approx(lasted.total_seconds(), abs=0.002)
             old = old | {"cleared": crash, "duration_s": new["duration_s"]}
-        assert new | {"evidence": old["evidence"]} == old | ADDED
+        assert {key: new[key] for key in old | ADDED} | {"evidence": old["evidence"]} == old | ADDED
 
 
 def test_the_outbox_goes_on_where_it_was_and_the_old_file_is_kept(state, tmp_path):
     before = dump(unpack(tmp_path / "twin") / "events.db")
     with closing(Store(state)) as store:
         assert (store.problem, store.alarm_count, len(OWED)) == (None, 6, 5)
-        assert [event["id"] for event in store.leftovers()] == [OWED[-1]["id"]]
+        assert [each.event["id"] for each in store.leftovers()] == [OWED[-1]["id"]]
         owed = drain(store)
     assert owed == [event | ADDED for event in OWED]
     validate("alarm", owed[0])
@@ -108,62 +123,163 @@ def test_its_notes_bundles_and_clips_open(state):
         assert row["frame"] in [frame.number for frame in clip]
 
 
+@pytest.fixture
+def second(tmp_path):
+    return unpack_second(tmp_path)
+
+
+def alike(new, old):
+    """Whether `new` says all that `old` does, to the millisecond."""
+    if isinstance(old, dict):
+        return all(alike(new[key], old[key]) for key in old)
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(alike, new, old))
+    if isinstance(old, str) and old.endswith("Z"):
+        return abs(datetime.fromisoformat(new) - datetime.fromisoformat(old)).total_seconds() < 0.03
+    if isinstance(old, str) and old.endswith("camera"):  # Its folder was taken out of what is expected.
+        return re.sub(r"/\S+/", "", new) == old
+    assert new == pytest.approx(old, abs=0.03 if isinstance(old, float) else 0)
+    return True
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_reports_say_what_the_second_release_said_but_for_its_mistakes(second, upgraded):
+    if upgraded:
+        Store(second).close()
+    assert sorted(path.name for path in second.glob("*.db")) == ["events.db", "records.db"][: 2 - upgraded]
+    with Records(second) as records:
+        assert [build["id"] for build in reversed(records.builds())] == list(SECOND["reports"])
+        for id_, then in SECOND["reports"].items():
+            now, samples = document(records, id_), records.samples(id_)
+            assert samples["watching_s"].sum() == pytest.approx(then["build"]["watching_s"], abs=0.002)
+            assert list(records.footage(id_).glob("*.blast")) and all(render(records, id_, each) for each in SUFFIXES)
+            if id_ != "B-3":
+                assert alike(now, {key: value for key, value in then.items() if not key.startswith("created")})
+    # Its record left out a stop, and all that came once the disk was full. The event store had both.
+    (told,) = (row for row in SECOND["history"]["builds"] if row["build"] == "B-3")
+    assert (now["build"]["alarms"], now["build"]["status"]) == (2, "interrupted")
+    assert (now["build"]["blind_s"], now["build"]["end_s"]) == pytest.approx((told["not_watched_s"], 13.3), abs=0.2)
+    for old, new in zip(SECOND["history"]["incidents"], tables(second)["incidents"], strict=True):
+        assert new["evidence"] == (old["evidence"] and str(second.parent / old["evidence"]))
+        assert alike(new, old | {"evidence": new["evidence"]})
+
+
+def test_its_outbox_hold_verdicts_and_footage_go_on(second):
+    add_verdict(second, "real", build="B-3")
+    assert (second / "records.db.v1").exists() and (second / "events.db.v2").exists()
+    with closing(Store(second)) as store:
+        hold = open_hold(store)
+        assert (store.problem, drain(store), hold.active) == (None, SECOND_OWED, True)
+        assert hold.alarm["id"] == store.leftovers()[0].event["id"] == SECOND_OWED[-1]["id"]
+    write_pack(second / "pack.zip", second, "cell")
+    with open_pack(second / "pack.zip") as pack:
+        found = [(each.verdict, len(each.recordings)) for each in pack.reviewed]
+    assert found == [("real", 1), ("false", 1), ("real", 2)]
+
+
+def test_what_the_event_store_had_pruned_is_taken_from_the_records_and_a_torn_reserve_gives_the_rest(second):
+    first = SECOND["history"]["incidents"][0]
+    with closing(sqlite3.connect(second / "events.db")) as db, db:
+        db.execute("DELETE FROM events WHERE id = ?", (first["id"],))
+    raw = (reserve := second / "events.reserve").read_bytes()
+    reserve.write_bytes(raw.rstrip(b"\0")[:-10].ljust(len(raw), b"\0"))
+    with closing(Store(second)) as store:
+        assert drain(store) == SECOND_OWED
+    kept = ("id", "raised", "cleared", "cause", "cleared_because", "layer", "build", "verdict", "note", "position")
+    assert alike(tables(second)["incidents"][0], {key: first[key] for key in kept})
+    assert not reserve.read_bytes().strip(b"\0")
+
+
 def upgrade_and_die(state, calls):
-    """Open the store in a child that is killed just before its `calls`th call into SQLite or the file system."""
+    """Open the store in a child that is killed just before its `calls`th call that may change a file."""
+    connect, scratch = database.connect, set()
+
+    def connecting(path, query=""):
+        db = connect(path, query)
+        (scratch.add if path is None or "mode=ro" in query else scratch.discard)(id(db))
+        return db
 
     def count(_frame, event, function):
         nonlocal calls
         owner = getattr(function, "__self__", None)
         if event == "c_call" and (isinstance(owner, sqlite3.Connection) or getattr(owner, "__name__", "") == "posix"):
-            calls -= function.__name__ not in ("fspath", "stat", "lstat", "getcwd")
+            calls -= id(owner) not in scratch and function.__name__ not in ("fspath", "stat", "lstat", "getcwd")
             if calls < 0:
                 os.kill(os.getpid(), signal.SIGKILL)
 
     if not (child := os.fork()):
+        database.connect = connecting
         sys.setprofile(count)
         Store(state)
         os._exit(0)
     return os.waitpid(child, 0)[1] != 0
 
 
-def kill_at_every_point(folder, damaged):
+def outcome(state):
+    """All that a folder holds, once an agent has opened it."""
+    with closing(Store(state)) as store, Records(state) as records:
+        builds = [row["id"] for row in records.builds()]
+        samples = [records.samples(id_)["frame"].tolist() for id_ in builds]
+        reports = [document(records, id_) | {"created": None} for id_ in builds]
+        return drain(store), store.alarm_count, store.counter("hold"), records.search(), reports, samples
+
+
+def kill_at_every_point(folder, _, what):
     def prepared(name):
-        shutil.rmtree(folder / name, ignore_errors=True)
-        state = unpack(folder / name)
-        if damaged:
-            with closing(sqlite3.connect(state / "events.db")) as db, db:
-                db.execute("UPDATE spans SET end = 'torn' WHERE seq = 1")
+        shutil.rmtree(state := folder / name / "state", ignore_errors=True)
+        shutil.copytree(original, state, ignore=shutil.ignore_patterns("evidence", "footage", "bundles"))
         return state
 
-    def outcome(state):
-        with closing(Store(state)) as store:
-            found = store.alarm_count, drain(store), tables(state)["incidents"]
-        return found, len(list(state.glob("events.db.corrupt-*[0-9]"))) if damaged else dump(state / "events.db.v1")
+    def kept(state):
+        return [dump(path) for path in sorted(state.glob("*.db.v?"))], len(list(state.glob("*.corrupt-*[0-9]")))
 
-    expected, calls = outcome(prepared("whole")), 0
-    assert expected[0][1] == [event | ADDED for event in OWED]
+    original = (unpack_second if what == "second" else unpack)(folder / "original")
+    if what == "rescue":
+        with closing(sqlite3.connect(original / "events.db")) as db, db:
+            db.execute("UPDATE spans SET end = 'torn' WHERE seq = 1")
+    expected, calls = (outcome(state := prepared("whole")), kept(state)), 0
+    assert expected[0][0] == (SECOND_OWED if what == "second" else [event | ADDED for event in OWED])
     while upgrade_and_die(state := prepared("killed"), calls):
-        assert outcome(state) == expected, calls
-        calls += 1 + 6 * (damaged and calls < 190)  # Most of a rescue only reads.
-    assert calls > 50
+        assert [row["id"] for row in tables(state)["incidents"]] == [row["id"] for row in expected[0][3][::-1]], calls
+        assert (outcome(state), kept(state)) == expected, calls
+        calls += 1
+    assert calls > 30
 
 
-@pytest.mark.parametrize("what", ["migration", "rescue"])
+def full_at_every_point(disk, _, __):
+    """The disk has ever more room, and says that it has plenty."""
+    original = unpack_second(Path(tempfile.mkdtemp()))
+    shutil.rmtree(original / "footage"), shutil.rmtree(original / "evidence")
+    shutil.disk_usage = lambda path, real=shutil.disk_usage: real(path)._replace(free=10**7)
+    expected, refusals = outcome(shutil.copytree(original, original.with_name("whole"))), 0
+    for room in range(0, 300_000, 16_384):
+        state = shutil.copytree(original, disk / "state")
+        fill(disk)
+        os.truncate(disk / "filler", max(0, (disk / "filler").stat().st_size - room))
+        try:
+            Store(state).close()
+        except InputError:
+            refusals += 1
+        (disk / "filler").unlink()
+        assert outcome(state) == expected, room
+        shutil.rmtree(state)
+    shutil.rmtree(original.parent)
+    assert 3 < refusals < 18, refusals
+
+
+def test_a_full_disk_at_any_point_loses_nothing(tmp_path):
+    on_a_small_disk(tmp_path, "full_at_every_point", module="tests.store.test_migrations")
+
+
+@pytest.mark.parametrize("what", ["first", "second", "rescue"])
 def test_kill_9_at_any_point_loses_nothing(tmp_path, what):
     done = subprocess.run(
-        [sys.executable, "-m", "tests.store.test_migrations", tmp_path, what], cwd=ROOT, capture_output=True, text=True
+        [sys.executable, "-m", "tests.store.test_migrations", "kill_at_every_point", tmp_path, "0", what],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
-
-
-def test_a_step_that_fails_leaves_the_old_format_whole(tmp_path):
-    steps = ["CREATE TABLE a (x TEXT DEFAULT ';'); INSERT INTO a VALUES (1);", "DROP TABLE a;", "SELECT * FROM absent;"]
-    with closing(sqlite3.connect(path := tmp_path / "other.db")) as db:
-        migrations.upgrade(db, path, steps[:1])
-        before = dump(path)
-        with pytest.raises(sqlite3.OperationalError):
-            migrations.upgrade(db, path, steps)
-    assert dump(path) == dump(tmp_path / "other.db.v1") == before
 
 
 def test_no_room_for_the_copy_is_a_clear_error_that_changes_nothing(state, monkeypatch):
@@ -176,8 +292,8 @@ def test_no_room_for_the_copy_is_a_clear_error_that_changes_nothing(state, monke
 
 def format_1(folder, spans, events, counters):
     """`events` are the seq, the event and its Unix time."""
-    with closing(sqlite3.connect(path := folder / "events.db")) as db, db:
-        migrations.upgrade(db, path, STEPS[:1])
+    with closing(sqlite3.connect(folder / "events.db")) as db, db:
+        db.executescript(f"{FORMAT_1} PRAGMA user_version = 1")
         db.executemany("INSERT INTO spans VALUES (NULL, ?, ?, 1, ?, '', 0)", spans)
         db.executemany("INSERT INTO counters VALUES (?, ?)", counters.items())
         for seq, event, time in events:
@@ -191,7 +307,11 @@ def test_an_old_record_with_a_step_back_and_pruned_alarms_is_told_truly(tmp_path
     format_1(tmp_path, spans, [(125, event, t + 3600), (126, clear(event), t + 10)], {"alarms": 63})
     found = tables(tmp_path)
     assert [row["duration_s"] for row in found["incidents"]] == [10]
-    assert [(row["alarms"], row["complete"]) for row in found["builds"].values()] == [(0, False), (1, False), (0, True)]
+    assert [(row["alarms"], row["complete"]) for row in found["builds"].values() if row["build"]] == [
+        (0, False),
+        (1, False),
+        (0, True),
+    ]
 
 
 def test_an_old_store_without_its_counters_sends_only_its_last_day_again(tmp_path):
@@ -204,4 +324,4 @@ def test_an_old_store_without_its_counters_sends_only_its_last_day_again(tmp_pat
 
 
 if __name__ == "__main__":
-    kill_at_every_point(Path(sys.argv[1]), sys.argv[2] == "rescue")
+    globals()[sys.argv[1]](Path(sys.argv[2]), int(sys.argv[3]), sys.argv[4])

@@ -11,21 +11,29 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from blast_agent.cli.history import read_tables
 from blast_agent.errors import InputError
-from blast_agent.store import database, writer
-from blast_agent.store.database import SPARKPLUG
-from blast_agent.store.history import History
-from blast_agent.store.pages import leaf_rows
-from blast_agent.store.settings import StoreSettings
+from blast_agent.store import ballast, database
+from blast_agent.store.schema import SPARKPLUG
 from blast_agent.store.state_dir import StateDir
 from blast_agent.store.writer import Store
+from blast_agent.views.records import Records
+from tests.records.scripted import Script
 from tests.support.commands import ROOT, json_lines
 from tests.support.events import alarm, clear, commit_incidents, drain, incidents
 
 
-def upkeep(store, turns=40):
-    for turn in range(turns):
-        store.note("watching", f"build-{turn}")
+def with_a_build(folder, incidents):
+    """A store with one build, which has so many incidents."""
+    script = Script(folder, build="A", fps=10).run(1)
+    for _ in range(incidents):
+        script.clear(script.raise_())
+    script.run(1).stop()
+    return Store(folder)
+
+
+def alarms_of_builds(folder):
+    return [(row["alarms"], row["complete"]) for row in read_tables(folder)["builds"] if row["build"]]
 
 
 def test_outbox_counters_and_open_incidents_survive_a_restart(tmp_path):
@@ -67,10 +75,10 @@ def test_cleared_goes_wherever_raised_went_even_after_a_restart(tmp_path):
         store.commit(clear(shadow))
         store.commit(clear(local))
         assert drain(store) == [live, live_end]
-        assert [(i.raised, i.shadow, i.delivered) for i in incidents(store)] == [
-            (local, False, None),
-            (shadow, True, None),
-            (live, False, True),
+        assert [(i["id"], i["shadow"], i["delivered"]) for i in incidents(store)] == [
+            (local["id"], False, None),
+            (shadow["id"], True, None),
+            (live["id"], False, True),
         ]
         assert store.alarm_count == 2
 
@@ -79,50 +87,6 @@ def test_numpy_values_and_nan_become_plain_json(store):
     store.commit({**alarm(), "frame": np.int64(3), "region": np.arange(4), "probability": np.float32("nan")})
     (event,) = drain(store)
     assert (event["frame"], event["region"], event["probability"]) == (3, [0, 1, 2, 3], None)
-
-
-@pytest.mark.slow
-def test_the_cap_drops_the_oldest_whole_incidents(tmp_path):
-    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
-        store.commit(still_open := alarm())
-        newest = commit_incidents(store, 300)[-2]
-        drain(store)
-        upkeep(store)
-        kept = incidents(store)
-    assert store.path.stat().st_size <= 100_000
-    assert 20 < len(kept) < 300
-    assert (kept[0].raised, kept[-1].raised) == (newest, still_open)
-    assert all(incident.cleared for incident in kept[:-1])
-    assert store.alarm_count == 301
-
-
-@pytest.mark.slow
-def test_the_cap_never_drops_an_undelivered_alarm(tmp_path):
-    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
-        waiting = commit_incidents(store, 300)
-        upkeep(store)
-        assert "over store.max_mb" in store.problem
-        assert drain(store) == waiting
-        upkeep(store)
-        assert store.problem is None
-
-
-@pytest.mark.slow
-def test_the_cap_keeps_what_sparkplug_has_yet_to_replay(tmp_path):
-    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
-        store.set_counter(SPARKPLUG, 0)
-        commit_incidents(store, 200)
-        drain(store)
-        upkeep(store)
-        assert len(incidents(store)) == 200
-
-
-@pytest.mark.slow
-def test_the_record_of_watching_stays_under_the_cap_too(tmp_path):
-    with closing(Store(tmp_path, StoreSettings(max_mb=0.1))) as store:
-        for turn in range(3000):
-            store.note("blind" if turn % 2 else "idle", "build-1", "no frames from the camera for 2 s")
-    assert store.path.stat().st_size <= 100_000
 
 
 @pytest.mark.parametrize("damage", ["garbage", "truncated", "zeroed", "no table", "bad row"])
@@ -151,7 +115,7 @@ def test_a_corrupt_store_is_set_aside_and_reported(tmp_path, caplog, damage):
         assert aside.name in store.problem and aside.name in caplog.text
     with closing(Store(tmp_path)) as store:
         assert store.problem is None
-        assert incidents(store)[0].raised == fresh[0]
+        assert incidents(store)[0]["id"] == fresh[0]["id"]
 
 
 def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
@@ -171,12 +135,11 @@ def test_undelivered_alarms_on_both_sides_of_a_bad_page_are_rescued(tmp_path):
 
 @pytest.mark.slow
 def test_no_damage_anywhere_stops_new_alarms(tmp_path, monkeypatch):
-    monkeypatch.setattr("blast_agent.store.reserve.SIZE", 20_000)
-    with closing(Store(tmp_path / "good")) as store:
+    monkeypatch.setattr("blast_agent.store.ballast.SIZE", 20_000)
+    with closing(with_a_build(tmp_path / "good", 1)) as store:
         commit_incidents(store, 5)
         drain(store)
         commit_incidents(store, 5)
-        upkeep(store, 5)
     good, rng = store.path.read_bytes(), random.Random(0)
     # The layout's version is spared: a larger one is, rightly, taken for a newer format.
     used = [place for place, byte in enumerate(good) if byte and not 56 <= place < 64]
@@ -188,17 +151,28 @@ def test_no_damage_anywhere_stops_new_alarms(tmp_path, monkeypatch):
         (folder / "events.db").write_bytes(raw)
         with closing(Store(folder)) as store:
             fresh = commit_incidents(store, 1)
-            upkeep(store, 2)
+            store.upkeep(5000)
             incidents(store)
             assert (drain(store) + drain(store))[-2:] == fresh, trial
-        with History(folder) as history:
-            assert history.incidents()[0].raised == fresh[0] and history.spans()
+        assert read_tables(folder)["incidents"][-1]["id"] == fresh[0]["id"], trial
 
 
-def test_a_cause_may_quote_a_file_name_that_is_not_unicode(store):
-    store.commit(alarm(cause="cannot read \udcff.png"))
-    store.note("blind", None, "cannot read \udcff.png")
-    assert (store.problem, len(drain(store))) == (None, 1)
+def test_a_cause_may_quote_a_file_name_that_is_not_unicode(tmp_path):
+    script = Script(tmp_path).run(1, "blind", cause="cannot read \udcff.png")
+    script.store.commit(alarm(cause="cannot read \udcff.png"))
+    script.save()
+    assert (script.store.problem, len(drain(script.store))) == (None, 1)
+    script.stop()
+
+
+def test_a_refined_deviation_outlasts_a_crash_and_leaves_the_raised_event_as_it_was(tmp_path):
+    first, later = ({"quantity": "power", "share": share} for share in (-0.09, None))
+    with closing(Store(tmp_path)) as store:
+        store.commit(event := alarm() | {"deviation": first})
+        store.revise(event | {"deviation": later})
+    with closing(Store(tmp_path)) as store:
+        assert [each.event["deviation"] for each in store.leftovers()] == [later]
+        assert drain(store) == [event]
 
 
 def test_damage_while_running_keeps_the_outbox_moving(store):
@@ -216,8 +190,7 @@ def test_a_store_deleted_while_running_is_begun_again_with_its_outbox(store):
     waiting = commit_incidents(store, 2)
     store.path.unlink()
     waiting += commit_incidents(store, 1)
-    with History(store.path.parent) as history:
-        assert len(history.incidents()) == 3
+    assert len(incidents(store)) == 3
     assert drain(store) == waiting
     assert "deleted" in store.problem
 
@@ -231,10 +204,9 @@ def zero_the_page_of(path, table):
 
 
 def test_a_zeroed_page_of_counters_repeats_no_alarm_and_keeps_count_and_history(tmp_path):
-    with closing(Store(tmp_path)) as store:
+    with closing(with_a_build(tmp_path, 3)) as store:
         store.set_counter(SPARKPLUG, 0)
-        store.note("watching", "A")
-        commit_incidents(store, 60, build="A")
+        commit_incidents(store, 57)
         drain(store)
         waiting = commit_incidents(store, 2, build="A")
     zero_the_page_of(store.path, "counters")
@@ -242,47 +214,39 @@ def test_a_zeroed_page_of_counters_repeats_no_alarm_and_keeps_count_and_history(
         assert (store.alarm_count, store.outbox_depth, store.counter(SPARKPLUG)) == (62, 4, 120)
         assert drain(store) == waiting
         assert "corrupt" in store.problem
-    with History(tmp_path) as history:
-        assert [(build.alarms, build.complete) for build in history.builds()] == [(62, True)]
+    assert alarms_of_builds(tmp_path) == [(3, True)] and len(incidents(store)) == 62
 
 
 @pytest.mark.slow
-def test_whichever_page_is_zeroed_only_the_alarms_on_it_are_lost_and_none_is_repeated(tmp_path, monkeypatch):
-    monkeypatch.setattr("blast_agent.store.reserve.SIZE", 20_000)
+def test_a_zeroed_page_costs_only_the_alarms_that_lie_on_or_behind_it_and_repeats_none(tmp_path, monkeypatch):
+    monkeypatch.setattr("blast_agent.store.ballast.SIZE", 20_000)
     with closing(Store(tmp_path / "good")) as store:
         commit_incidents(store, 12)
         drain(store)
         waiting = commit_incidents(store, 8)
     good = store.path.read_bytes()
+    with closing(sqlite3.connect(store.path)) as db:
+        (root,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = 'events'").fetchone()
+    layout = [start for start in range(0, len(good), 4096) if not start or b"CREATE" in good[start : start + 4096]]
     for start in range(0, len(good), 4096):
         (folder := tmp_path / str(start)).mkdir()
         (folder / "events.db").write_bytes(good[:start] + bytes(4096) + good[start + 4096 :])
         with closing(Store(folder)) as store:
             kept = [event for event in waiting if json.dumps(event).encode() not in good[start : start + 4096]]
             owed = drain(store)
+            if start in (*layout, 4096 * (root - 1)):  # SQLite finds every event through these.
+                assert "may be lost" in store.problem and owed == [event for event in waiting if event in owed]
+                continue
             # A page may also hold a stale copy of an event that has moved on.
             assert [event for event in owed if event in kept] == kept, start
             assert (owed, store.alarm_count) == ([event for event in waiting if event in owed], 20), start
 
 
-def test_rows_read_from_the_pages_are_those_that_sqlite_reads(tmp_path):
-    rng = random.Random(0)
-    values = [None, 0, 1, -1, 0.25, -1e300, "", "é" * 200, *(sign * 3**n for n in range(39) for sign in (1, -1))]
-    rows = {rng.randrange(1 << rng.randrange(1, 56)): rng.choices(values, k=3) for _ in range(500)}
-    with closing(sqlite3.connect(tmp_path / "any.db")) as db, db:
-        db.execute("CREATE TABLE a (x, y, z)")
-        db.executemany("INSERT INTO a (rowid, x, y, z) VALUES (?, ?, ?, ?)", [(n, *row) for n, row in rows.items()])
-    assert dict(leaf_rows(tmp_path / "any.db")) == rows
-
-
 def test_a_build_that_lost_its_incidents_to_damage_is_not_called_clean(tmp_path):
-    with closing(Store(tmp_path)) as store:
-        store.note("watching", "A")
-        commit_incidents(store, 3, build="A")
+    (store := with_a_build(tmp_path, 3)).close()
     zero_the_page_of(store.path, "events")
     Store(tmp_path).close()
-    with History(tmp_path) as history:
-        assert [(build.alarms, build.complete) for build in history.builds()] == [(0, False)]
+    assert alarms_of_builds(tmp_path) == [(0, False)]
 
 
 def test_a_deleted_state_folder_is_made_again_with_its_history_and_its_lock(store):
@@ -290,7 +254,7 @@ def test_a_deleted_state_folder_is_made_again_with_its_history_and_its_lock(stor
     drain(store)
     waiting = commit_incidents(store, 1)
     shutil.rmtree(store.path.parent)
-    store.note("watching", None)
+    store.save()
     assert StateDir(store.path.parent).in_use()
     with pytest.raises(InputError, match="another agent"):
         Store(store.path.parent)
@@ -307,78 +271,60 @@ def test_a_deleted_folder_that_another_agent_has_taken_is_left_to_it(store):
         assert "another agent" in store.problem
         assert (drain(store), drain(other)) == (ours, theirs)
         store.close()
-        assert ([incident.raised for incident in incidents(other)], store.lost) == (theirs[:1], 2)
+        assert ([incident["id"] for incident in incidents(other)], store.lost) == ([theirs[0]["id"]], 2)
 
 
 @pytest.fixture
 def refusing(monkeypatch):
-    """Set `.full`, and each write to the file fails; `.tries` has the number of rows in each."""
-    disk = SimpleNamespace(full=False, tries=[])
+    """Set `.broken`, and each write to the file fails; `.tries` has the number of rows in each."""
+    disk = SimpleNamespace(broken=False, tries=[])
 
-    def write(db, changes, counters, real=database.write):
+    def write(db, changes, *more, real=database.write):
         if db.execute("PRAGMA database_list").fetchone()[2]:
             disk.tries.append(len(changes))
-            if disk.full:
-                raise sqlite3.OperationalError("database or disk is full")
-        real(db, changes, counters)
+            if disk.broken:
+                raise sqlite3.OperationalError("attempt to write a readonly database")
+        real(db, changes, *more)
 
     monkeypatch.setattr(database, "write", write)
     return disk
 
 
 @pytest.mark.slow
-def test_a_backlog_is_tried_only_now_and_then_and_in_batches(store, refusing, monkeypatch):
+def test_a_backlog_is_tried_only_now_and_then(store, refusing, monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: now)
-    now, refusing.full = 1.0, True
+    now, refusing.broken = 1.0, True
     sent = commit_incidents(store, 200)
     assert len(refusing.tries) == 1
-    now, refusing.full = 2.0, False
-    for _ in range(5):
-        store.note("watching", None)
-    assert max(refusing.tries) == 200
+    now, refusing.broken = 2.0, False
+    store.save()
     assert (store.problem, drain(store)) == (None, sent)
 
 
-def test_a_disk_that_stays_full_costs_bounded_memory_and_no_alarm(tmp_path, refusing, monkeypatch):
-    monkeypatch.setattr(writer, "MAX_UNSAVED", 100)
-    store = Store(tmp_path)
-    refusing.full = True
-    store.commit(still_open := alarm())
-    for turn in range(100):
-        commit_incidents(store, 1)
-        drain(store)
-        store.note("watching", f"build-{turn}")
-    waiting = commit_incidents(store, 60)
-    upkeep(store)
-    refusing.full = False
-    store.close()
-    with closing(Store(store.path.parent)) as again, History(store.path.parent) as history:
-        assert (drain(again), again.alarms()[0]) == (waiting, [still_open])
-        assert history.count() < 161 and not any(build.complete for build in history.builds()[:50])
+def test_a_disk_that_stays_broken_costs_the_oldest_samples_and_nothing_else(tmp_path, refusing, monkeypatch):
+    monkeypatch.setattr("blast_agent.store.file.MOST_SAMPLES", 20)
+    script, refusing.broken = Script(tmp_path, build="A", fps=10), True
+    for layer in range(50):
+        script.run(0.5, layer=layer).clear(script.raise_())
+        script.run(0.5)
+    refusing.broken = False
+    script.stop()
+    with Records(tmp_path) as records:
+        build = records.build("A")
+    assert (build["watching_s"], build["alarms"], build["thinned_s"], build["complete"]) == (50, 50, 30, True)
 
 
 def test_a_reserve_made_on_a_tight_disk_grows_once_there_is_room(tmp_path, monkeypatch):
+    def size():
+        return sum(path.stat().st_size for path in tmp_path.glob("events.reserve"))
+
     with monkeypatch.context() as patch:
-        patch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000))
+        patch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000 - size()))
         store = Store(tmp_path)
-    assert (tmp_path / "events.reserve").stat().st_size == 25_000
+    assert size() == 25_000
     with closing(store):
-        store.note("watching", None)
-    assert (tmp_path / "events.reserve").stat().st_size == 2_000_000
-
-
-def test_a_reserve_with_a_torn_line_gives_up_the_rest_and_a_newer_one_is_refused(tmp_path, refusing):
-    with closing(Store(tmp_path)) as store:
-        refusing.full = True
-        sent = commit_incidents(store, 2)
-    refusing.full, raw = False, (reserve := tmp_path / "events.reserve").read_bytes()
-    reserve.write_bytes(raw.replace(b'"version": 1', b'"version": 2'))
-    with pytest.raises(InputError, match="newer blast-agent"):
-        Store(tmp_path)
-    reserve.write_bytes(raw.rstrip(b"\0")[:-40].ljust(len(raw), b"\0"))
-    with closing(Store(tmp_path)) as store:
-        assert drain(store) == sent[:3]
-    assert not reserve.read_bytes().strip(b"\0")
+        store.upkeep(5000)
+    assert size() == ballast.SIZE
 
 
 def test_a_newer_format_is_refused_and_left_untouched(tmp_path):
@@ -386,7 +332,7 @@ def test_a_newer_format_is_refused_and_left_untouched(tmp_path):
     with closing(sqlite3.connect(tmp_path / "events.db")) as db:
         db.execute("PRAGMA user_version = 99")
     before = (tmp_path / "events.db").read_bytes()
-    for reader in (Store, History):
+    for reader in (Store, Records):
         with pytest.raises(InputError, match="newer blast-agent"):
             reader(tmp_path)
     assert (tmp_path / "events.db").read_bytes() == before
@@ -405,4 +351,11 @@ def test_a_state_dir_that_is_a_file_is_bad_input(tmp_path):
 
 def test_history_without_a_store_is_bad_input(tmp_path):
     with pytest.raises(InputError, match="no event store"):
-        History(tmp_path)
+        read_tables(tmp_path)
+
+
+def test_a_reader_sees_one_instant_and_holds_up_no_commit(store):
+    commit_incidents(store, 1)
+    with Records(store.path.parent) as records:
+        commit_incidents(store, 1)
+        assert (records.count(), store.problem) == (1, None)

@@ -1,10 +1,8 @@
-"""Fake clocks for tests of the event store."""
+"""Fake clocks for tests of the store."""
 
 import time
 
 from blast_agent.store import clock
-from blast_agent.store.rows import iso
-from tests.support.events import alarm, clear
 
 EPOCH = 1_700_000_000
 
@@ -24,18 +22,3 @@ class Clocks:
 
     def reboot(self, seconds):
         self.wall, self.uptime, self.boot = self.wall + seconds, 5.0, self.boot + 1
-
-    def spend(self, store, seconds, state="watching", build="A", cause="", **first_note):
-        """Let `seconds` pass, noting `state` in the store four times a second as the main loop would."""
-        store.note(state, build, cause, **first_note)
-        for _ in range(round(4 * seconds)):
-            self.wait(0.25)
-            store.note(state, build, cause)
-
-    def raise_(self, store, kind="process", **context):
-        """Commit an alarm at the present time, and return its event."""
-        store.commit(event := alarm(kind, **context) | {"time": iso(self.wall)})
-        return event
-
-    def clear(self, store, event, **context):
-        store.commit(clear(event) | {"time": iso(self.wall), "context": context or event["context"]})

@@ -2,7 +2,7 @@
 
 from blast_agent import events
 from blast_agent.status import Status
-from blast_agent.store.history import History
+from blast_agent.views.records import Records
 from tests.support.broker import wait_for
 
 ALARM, STATE, STATUS = (f"blast/cell-1/{name}" for name in ("alarm", "state", "status"))
@@ -43,8 +43,8 @@ def drain(store):
 
 def incidents(store):
     """The store's incidents, newest first."""
-    with History(store.path.parent) as history:
-        return history.incidents()
+    with Records(store.path.parent) as records:
+        return records.search()
 
 
 def wait_for_problem(publisher, words):

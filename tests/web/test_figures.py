@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from blast_agent import Monitor
-from blast_agent.store.records.reader import Records
-from blast_agent.store.spans import NOT_RUNNING, Span
+from blast_agent.views.records import Records
+from blast_agent.watch.spans import NOT_RUNNING, TIMES
 from blast_agent.web.live import posterior_rows
 from blast_agent.web.server import part_map
 from blast_agent.web.server.coverage import Strip
@@ -60,15 +60,15 @@ def test_the_posterior_drops_to_short_runs_at_a_change(tmp_path):
 
 def test_the_strip_adds_up_and_keeps_the_briefest_trouble():
     spans = [
-        Span(-50, 1005, "watching", None, "", idle_s=211),
-        Span(1005, 1005.001, "alarm", None, ""),
-        Span(1005.001, 1026, "blind", None, NOT_RUNNING),
-        Span(1026, 2000, "watching", None, "dropped", missed_s=97.4),
-        Span(2000, 2500, "idle", None, "", idle_s=None),
+        {"start": -50, "end": 1005, "watching_s": 844, "idle_s": 211},
+        {"start": 1005, "end": 1005.001, "alarm_s": 0.001},
+        {"start": 1005.001, "end": 1026, "blind_s": 20.999, "cause": NOT_RUNNING},
+        {"start": 1026, "end": 2000, "watching_s": 876.6, "blind_s": 97.4, "cause": "dropped"},
+        {"start": 2000, "end": 2500, "idle_s": 500},
     ]
     strip = Strip(0, 3000)
     for span in spans:
-        strip.add(span)
+        strip.add(dict.fromkeys(TIMES, 0) | {"cause": ""} | span)
     seconds = {state: 10 * sum(shares) for state, shares in strip.result()["shares"].items()}
     assert seconds == pytest.approx({"watching": 1680.6, "idle": 701, "alarm": 0, "blind": 97.4, "down": 21}, abs=0.1)
     assert seconds["alarm"] > 0

@@ -93,7 +93,7 @@ def find_the_fault_on_the_part(page, rig, month):
     page.get_by_label("Recipe").select_option("316L ring")
     expect(page.locator("#trend-texts")).to_contain_text("check the cover glass")
     assert pixels(page, "trend-alarms", ALARM) > 0 and overflow(page)[0] == 0
-    page.locator("#build-rows a", has_text="1 alarm").click()
+    page.locator("#build-rows a", has_text="316L ring").filter(has_text="1 alarm").click()
     expect(page.locator("#build-name")).to_have_text("Build B-107")
     title, mark = page.locator("#above-title"), page.locator("#above-marks a")
     expect(title).to_contain_text("Layer 6")

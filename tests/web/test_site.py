@@ -13,8 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from blast_agent import InputError
 from blast_agent.settings import Settings
 from blast_agent.status import Condition, Status
-from blast_agent.store.records.reader import Records
 from blast_agent.store.writer import Store
+from blast_agent.views.records import Records
 from blast_agent.web import live as live_view
 from blast_agent.web.live import LiveView
 from blast_agent.web.server.connections import CONNECTIONS
@@ -68,7 +68,7 @@ class Served:
         with Records(self.folder) as records:
             return len(records.verdicts("incident", self.incident)), len(self.acknowledged)
 
-    def _acknowledge(self, by, incident):
+    def _acknowledge(self, by, incident, through):
         self.acknowledged.append(incident)
         self.status.hold = incident != self.incident
         self.live.post(self.status, None)

@@ -11,7 +11,8 @@ from blast_agent.bundle import read_bundle
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.settings import Settings, read_settings
-from blast_agent.store.history import History
+from blast_agent.store.reader import Reader
+from blast_agent.store.schema import FRAME_SIZE
 from blast_agent.store.state_dir import StateDir, read_note
 from blast_agent.support.numbers import size_text
 
@@ -111,8 +112,9 @@ def _check_size(settings: Settings, new: Path, before: Path | None) -> None:
     """
     sizes: dict[str, tuple[int, ...] | None] = {}
     running = False
-    with suppress(InputError), History(settings.state_dir) as history:
-        sizes["the camera gives"], running = history.frame_shape, history.running
+    with suppress(InputError), Reader(settings.state_dir) as store:
+        sizes["the camera gives"] = tuple(store.counters[name] for name in FRAME_SIZE if name in store.counters)
+        running = store.running
     if before and not (running and sizes["the camera gives"]):
         with suppress(InputError):
             sizes["the bundle before it takes"] = read_bundle(before).manifest.frame_shape

@@ -13,11 +13,9 @@ import typer
 from blast_agent.errors import InputError
 from blast_agent.events import split_age
 from blast_agent.settings import read_settings
-from blast_agent.store.history import History
-from blast_agent.store.records.reader import Records
-from blast_agent.store.rows import build_row, gap_rows, incident_row, notice_row
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.spreadsheets import inert
+from blast_agent.views.records import Records
 
 log = logging.getLogger(__name__)
 
@@ -29,30 +27,33 @@ class Table(StrEnum):
     incidents = "incidents"
     gaps = "gaps"
     notices = "notices"
+    acknowledgements = "acknowledgements"
 
 
 COLUMNS = {
-    "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s complete",
+    "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s complete status start_known watched_by",
     "incidents": "id kind raised cleared duration_s cause cleared_because probability frame change_frame "
-    "region recipe build layer bundle_id shadow delivered evidence position deviation verdict note by onset",
+    "region recipe build layer bundle_id shadow delivered evidence position deviation verdict note by onset "
+    "began acknowledged acknowledged_by acknowledged_through",
     "gaps": "build start end duration_s cause",
     "notices": "id time subject text frame recipe build layer bundle_id",
+    "acknowledgements": "time by through build",
 }
 BRIEF = COLUMNS | {
-    "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s",
+    "builds": "build start end watched_s not_watched_s alarms idle_s alarm_s status watched_by",
     "incidents": "id raised kind onset duration_s build layer shadow verdict by deviation cause note",
     "notices": "time build layer text",
 }
-TITLES = {"builds": "Builds", "incidents": "Incidents", "gaps": "Not watched", "notices": "Notices"}
+TITLES = {name: name.capitalize() for name in COLUMNS} | {"gaps": "Not watched"}
 
 
 def history(
     config: Annotated[Path, typer.Option(help="The agent's settings.")],
-    build: Annotated[str | None, typer.Option(help="Only this build.")] = None,
+    build: Annotated[str | None, typer.Option(help="Only the builds of this name, or the one of this id.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print all tables as one object.")] = False,
     as_csv: Annotated[Table | None, typer.Option("--csv", help="Print one table as CSV.")] = None,
 ) -> None:
-    """List builds, incidents, the time not watched and notices. Times are UTC.
+    """List builds, incidents, the time not watched, notices and acknowledgements. Times are UTC.
 
     \b
     Example:
@@ -60,7 +61,9 @@ def history(
     """
     if as_json and as_csv:
         raise InputError("Give either --json or --csv, not both.")
-    tables = _read(config, build and build.encode(errors="replace").decode())
+    tables = read_tables(
+        read_settings(config, needs_bundle=False).state_dir, build and build.encode(errors="replace").decode()
+    )
     doubt = _doubt(tables["builds"])
     if as_json:
         print(json.dumps(tables, indent=1))
@@ -72,6 +75,8 @@ def history(
     else:
         for row in tables["incidents"]:
             row["cause"] = split_age(row["kind"], row["cause"])[0]
+        for row in tables["builds"]:
+            row["status"] = row["status"] if row["start_known"] is not False else f"{row['status']}, start unknown"
         listed = {name: rows for name, rows in tables.items() if rows or not doubt}
         print(
             "\n\n".join(
@@ -86,37 +91,50 @@ def _doubt(builds: list[Row]) -> list[str]:
     """A sentence that names the builds whose history is incomplete, or an empty list if there are none."""
     names = [row["build"] or "-" for row in builds if not row["complete"]]
     more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
-    lost = "some incidents or gaps were pruned at store.max_mb, or lost to a fault of the disk"
+    lost = "some incidents or gaps were pruned by an earlier release, or lost to a fault of the disk"
     return [f"The record of {', '.join(names[-10:])}{more} is incomplete: {lost}."] if names else []
 
 
-def _read(config: Path, build: str | None) -> dict[str, list[Row]]:
-    state = StateDir(read_settings(config, needs_bundle=False).state_dir)
-    with History(state.root) as store:
+def read_tables(state_dir: Path, build: str | None = None) -> dict[str, list[Row]]:
+    state = StateDir(state_dir)
+    with Records(state.root) as records:
+        if not records.counters:
+            raise InputError(f"There is no event store at {records.path}; check state_dir, or run the agent first.")
+        ids: list[Any] = [None]
+        if build is None:
+            builds = [*records.builds(None, means=False), *filter(None, [records.outside_builds()])]
+        elif records.key_of(build) is None:
+            raise InputError(f'There is no record of build "{build}"; leave out --build to list those there are.')
+        else:
+            ids = records.column("SELECT id FROM builds WHERE name = ? ORDER BY at", build) or [build]
+            builds = list(map(records.build, ids))
+        incidents = records.search(builds=None if build is None else [each["id"] for each in builds])
         tables = {
-            "builds": [build_row(each) for each in store.builds(build)],
-            "incidents": [incident_row(incident) for incident in reversed(store.incidents(build))],
-            "gaps": gap_rows(store.spans(build)),
-            "notices": [notice_row(notice) for notice in reversed(store.notices(build))],
+            "builds": [_build_row(row) for row in sorted(builds, key=lambda row: row["at"])],
+            "incidents": [_incident_row(row, state.evidence / row["id"]) for row in reversed(incidents)],
+            "gaps": [row for id_ in ids for row in records.gaps(id_)],
+            "notices": [row["context"] | row for id_ in ids for row in reversed(records.notices(id_))],
+            "acknowledgements": [row for id_ in ids for row in records.acknowledgements(id_)],
         }
-        if build is not None and not any(tables.values()):
-            gone = ", or it has been pruned" if store.forgetful else ""
-            raise InputError(f'There is no record of build "{build}"{gone}; leave out --build to list those there are.')
-    verdicts = _verdicts(state.root)
-    for row in tables["incidents"]:
-        row |= {key: verdicts.get(row["id"], {}).get(key) for key in ("verdict", "note", "by")}
-        folder = state.evidence / row["id"]
-        row["evidence"] = str(folder) if folder.is_dir() else None
-    return tables
+    return {
+        name: [{key: row.get(key) for key in COLUMNS[name].split()} for row in rows] for name, rows in tables.items()
+    }
 
 
-def _verdicts(state_dir: Path) -> dict[str, Row]:
-    try:
-        with Records(state_dir) as records:
-            return records.last_verdicts("incident")
-    except InputError as error:
-        log.warning("The verdicts are left out. %s", error)
-        return {}
+def _build_row(build: Row) -> Row:
+    """Here time with the laser off counts as watched."""
+    watched_s = round(build["duration_s"] - build["blind_s"], 3)
+    idle_s = build["idle_s"] if build["idle_known"] else None
+    return build | {"build": build["id"], "watched_s": watched_s, "not_watched_s": build["blind_s"], "idle_s": idle_s}
+
+
+def _incident_row(incident: Row, evidence: Path) -> Row:
+    last: Row = next(reversed(incident["verdicts"]), {})
+    return incident | {
+        "note": last.get("note"),
+        "by": last.get("by"),
+        "evidence": str(evidence) if evidence.is_dir() else None,
+    }
 
 
 def text_table(title: str, columns: list[str], rows: list[Row]) -> str:
@@ -136,6 +154,8 @@ def _cell(column: str, value: Any) -> str:
         return value[:19].replace("T", " ")
     if column == "note":
         return " ".join(value.split())
+    if column == "watched_by":
+        return ", ".join(value) or "-"
     if column == "id":
         return value[:8]
     if column == "deviation":

@@ -9,13 +9,13 @@ import typer
 from blast_agent.cli.opcua import probe_opcua
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
-from blast_agent.files import check_writable
+from blast_agent.files import check_replaceable, check_writable
 from blast_agent.sources import SourceSettings
 from blast_agent.sources.address import is_pipe, split_options
 from blast_agent.sources.capture.session import Session
 from blast_agent.sources.opener import is_live
 from blast_agent.sources.options import TELEMETRY_ROWS
-from blast_agent.sources.survey import Survey
+from blast_agent.sources.survey import PREVIEW_MARK, Survey
 
 _CAMERA_S = 5.0
 
@@ -78,6 +78,7 @@ def _check_preview(preview: Path, source: Path) -> None:
         raise InputError(f"The preview {preview} must end in .png or .jpg.")
     if preview.exists() and source.resolve() in (preview.resolve(), preview.resolve().parent):
         raise InputError(f"The preview would replace {preview}, which is part of the source; name another file.")
+    check_replaceable(preview, PREVIEW_MARK.encode(), "a preview")
 
 
 def _describe(name: str, report: dict[str, Any]) -> str:

@@ -19,8 +19,8 @@ from blast_agent.cli.shell import discard_output, progress
 from blast_agent.context.fields import AXES
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
-from blast_agent.files import atomic_write, check_writable
-from blast_agent.replay import replay_frames
+from blast_agent.files import atomic_write, check_replaceable, check_writable
+from blast_agent.replay import replay_frames, watch_over
 from blast_agent.settings import read_settings
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
@@ -29,11 +29,14 @@ from blast_agent.status import MEASURES
 from blast_agent.support.spreadsheets import inert
 from blast_agent.watch.limits import LimitCheck
 from blast_agent.watch.supervisor import Supervisor
+from blast_agent.watch.watch import Watch
 
 log = logging.getLogger(__name__)
 
 COLUMNS = ("frame", "time_s", "state", "map_run_length", "p_change", "score", "threshold", *MEASURES, "indication")
 LABEL_COLUMNS = ("build", "layer")
+FORGET_FRAMES = 10_000
+"""Without a report, the record is let go after this many frames."""
 
 
 def replay(
@@ -81,22 +84,26 @@ def replay(
     with (
         open_source(source, options) as recording,
         _tracing(trace) as write_row,
-        _reporting(report, supervisor, recording, recording.fps or monitor.fps) as recorder,
+        _reporting(report, watch := watch_over(recording, supervisor, monitor.fps), recording) as recorder,
         progress("Replaying", recording.length) as advance,
     ):
         if recording.fps and abs(recording.fps / monitor.fps - 1) > 0.2:
             message = "%s runs at %g frames/s; the bundle was trained at %g%s."
             log.warning(message, recording.name, recording.fps, monitor.fps, read_bundle(bundle).rate_note)
         try:
-            for frame, events in replay_frames(supervisor, recording, monitor.fps):
+            for frame, placed in replay_frames(watch, recording, monitor.fps):
                 reading = supervisor.reading
+                if trace and not states and not _is_stream(trace):  # A fault of the input is named first.
+                    check_replaceable(trace, ",".join(COLUMNS[:3]).encode(), "a trace")
                 if recorder:
-                    recorder.see(frame, events)
+                    recorder.see(frame, placed)
+                elif not states.total() % FORGET_FRAMES:
+                    watch.take()
                 for notice in supervisor.notices:
                     log.warning("Notice: %s.", notice["text"].rstrip("."))
                 states[supervisor.state] += 1
                 weighed = weighed or bool(reading and reading.measures)
-                for event in events:
+                for event, *_ in placed:
                     if event["event"] == "raised" and event["kind"] == "process":
                         alarms.append(event["id"])
                     _print(
@@ -135,12 +142,12 @@ def _supervisor(monitor: Monitor, config: Path | None) -> Supervisor:
     return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id, limits)
 
 
-def _reporting(path: Path | None, supervisor: Supervisor, source: Source, fps: float) -> AbstractContextManager[Any]:
+def _reporting(path: Path | None, watch: Watch, source: Source) -> AbstractContextManager[Any]:
     if path is None:
         return nullcontext()
     from blast_agent.report.replayed import reporting
 
-    return reporting(path, supervisor, source, fps)
+    return reporting(path, watch, source)
 
 
 @contextmanager

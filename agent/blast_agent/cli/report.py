@@ -10,7 +10,7 @@ from blast_agent.cli.history import text_table
 from blast_agent.errors import InputError
 from blast_agent.files import atomic_write
 from blast_agent.settings import read_settings
-from blast_agent.store.records.reader import Records
+from blast_agent.views.records import Records
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,13 @@ def report(
         if output is None:
             _list(newest[::-1], records.build_count())
             return
-        build = records.build(newest[0]["id"] if build is None else build)["id"]
+        summary = newest[0] if build is None else records.build(build)
+        build = summary["id"]
+        if summary["thinned_s"] and output.suffix.lower() in (".html", ".vtp") and output.exists():
+            raise InputError(
+                f"Samples of build {build} have been thinned out, so {output} may show more than a new report would. "
+                "It is kept; choose another name, or remove it."
+            )
         content = render(records, build, output.suffix)
         if others := records.namesakes(build):
             log.warning("The machine gave the same name to %s, which this report leaves out.", ", ".join(others[-5:]))

@@ -13,8 +13,8 @@ import typer
 from blast_agent.errors import InputError
 from blast_agent.files import check_writable
 from blast_agent.settings import read_settings
-from blast_agent.store.records.pack import write_pack
-from blast_agent.store.records.verdicts import OF_A_BUILD, add_verdict
+from blast_agent.store.verdicts import OF_A_BUILD, add_verdict
+from blast_agent.views.pack import write_pack
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,15 @@ from typing import Annotated
 import typer
 
 from blast_agent.errors import InputError
+
+
+class _Terminated(BaseException):
+    """SIGTERM, as an exception, so that half-written files are removed on the way out."""
+
+
+def _terminate(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    raise _Terminated
 
 
 class _SayOnce(logging.Filter):
@@ -59,8 +69,13 @@ def run_app(app: typer.Typer) -> None:
     """Run a command; bad input ends in one message and status 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has × and °, nor every name Unicode.
+    signal.signal(signal.SIGTERM, _terminate)
+    if hasattr(os, "register_at_fork"):  # A worker has nothing to tidy up.
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
     try:
         app()
+    except _Terminated:
+        signal.raise_signal(signal.SIGTERM)
     except BrokenPipeError:
         discard_output()
     except InputError as error:

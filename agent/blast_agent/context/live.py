@@ -43,6 +43,8 @@ class LiveContext:
 
     def __init__(self) -> None:
         self.timeline = Timeline()
+        self.build_said = False
+        """Whether the build in the last context is the machine's word, and not remembered or merely absent."""
         self._offset_s = 0.0
         self._recorded = self._last = NO_CONTEXT
         self._heard = False
@@ -107,8 +109,10 @@ class LiveContext:
     def _at(self, time_s: float, reach_s: float) -> Mapping[str, Any]:
         self._asked = max(self._asked, time_s)  # So that a recipe never goes back to the one before.
         self._last = beneath = self._recorded or self._remembered
+        self.build_said |= "build" in self._recorded
         if self._heard:
             self._last = context = self.timeline.at(self._asked, reach_s)
+            self.build_said |= "build" in context or "build" in self._forgotten
             if beneath:
                 if beneath.keys() & SIGNALS and not context.keys() & SIGNALS:
                     context.age_s = age_of(beneath)

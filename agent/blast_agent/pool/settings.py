@@ -1,5 +1,6 @@
 """The `pool` and `limits` sections of the settings."""
 
+from functools import cached_property
 from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -72,14 +73,37 @@ class LimitSettings(Limits):
             return recipes or {}
         return {recipe_name(name): limits or {} for name, limits in recipes.items()}
 
+    def listed_as(self, recipe: str | None) -> str | None:
+        """The name under `recipes` that fits the machine's, in any case. None if there is none."""
+        if recipe is None or recipe in self.recipes:
+            return recipe
+        # A machine's recipe 7.0 arrives as "7", and the settings may list it either way.
+        return self._folded.get(recipe.casefold()) or self._folded.get(f"{recipe}.0")
+
     def of(self, recipe: str | None) -> Limits:
         """The limits that apply to `recipe`."""
-        # A machine's recipe 7.0 arrives as "7", and the settings may list it either way.
-        return (recipe is not None and (self.recipes.get(recipe) or self.recipes.get(f"{recipe}.0"))) or self
+        return self._in_force[self.listed_as(recipe)]
 
-    def signals_of(self, recipe: str | None) -> dict[str, Band]:
-        """A recipe's limits on further signals. It keeps the general one for each signal that it does not name."""
-        return self.signals | self.of(recipe).signals
+    def cover(self, recipe: str | None) -> bool:
+        """Whether any limit applies to `recipe`."""
+        return bool((limits := self.of(recipe)).signals or limits.bands)
+
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        return {name.casefold(): name for name in self.recipes}
+
+    @cached_property
+    def _in_force(self) -> dict[str | None, Limits]:
+        """A recipe keeps the general limit on each signal that it does not name.
+
+        It keeps those on the pool too if it sets something else but none of them. One that is left empty has none.
+        """
+        general = Limits(**self.bands, signals=self.signals, hold_s=self.hold_s)
+        in_force: dict[str | None, Limits] = {None: general}
+        for name, own in self.recipes.items():
+            kept = self.bands if own.model_fields_set and own.model_fields_set.isdisjoint(LIMITED) else {}
+            in_force[name] = own.model_copy(update={**kept, "signals": self.signals | own.signals})
+        return in_force
 
     @property
     def given(self) -> bool:

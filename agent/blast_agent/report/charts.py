@@ -6,8 +6,9 @@ from blast_agent.pool.settings import LIMITED
 from blast_agent.report.figures import Axis, Figure, dots, line
 from blast_agent.report.maps import HALF
 from blast_agent.report.track import Track
-from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import DEVIATIONS, SIGNAL_PREFIX
+from blast_agent.store.database import Row
+from blast_agent.views.records import SIGNAL_PREFIX
+from blast_agent.watch.sampler import DEVIATIONS
 
 HEIGHT = 84
 LEAST_LAYERS = 4

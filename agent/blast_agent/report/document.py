@@ -4,45 +4,38 @@ from datetime import datetime
 from importlib.metadata import version
 
 from blast_agent.events import utc_now
-from blast_agent.store.records.reader import Records, Row
-from blast_agent.store.records.trends import trends
+from blast_agent.store.database import Row
+from blast_agent.views.records import Records
+from blast_agent.views.trends import trends
 
 VERSION = 1
 _TIMES = ("start", "end", "time", "began", "raised", "cleared", "from")
+_LEFT_OUT = ("key", "at", "idle_known", "build", "builds", "setups", "shadow", "delivered")
 
 
 def document(records: Records, build: str) -> Row:
-    summary = records.build(build) | records.signals(build)
-    setups, origin = summary.pop("setups"), _unix(summary["start"])
-    replayed = any(setup.get("replayed") for setup in setups)
+    summary = records.build(build)
+    replayed = any(setup.get("replayed") for setup in summary["setups"])
 
-    def timed(row: Row) -> Row:
-        """Beside each time, the seconds since the build's start. A recording has only those."""
-        for key in _TIMES:
-            if key in row:
-                row[f"{key}_s"] = row[key] and round(_unix(row[key]) - origin, 3)
-                if replayed:
-                    row[key] = None
-        return row
+    def stated(row: Row, left_out: tuple[str, ...] = _LEFT_OUT) -> Row:
+        """Beside each time stand the seconds since the build's start. A recording has only those."""
+        return {key: None if replayed and key in _TIMES else value for key, value in row.items() if key not in left_out}
 
-    found = [{"subject": trend.subject, "text": trend.text} for trend in trends(records, summary)]
+    notices = ({key: row[key] for key in ("time", "subject", "text", "time_s")} for row in records.notices(build)[::-1])
     return {
         "version": VERSION,
         "created": utc_now(),
         "created_by": f"blast-agent {version('blast-monitor')}",
         "replayed": replayed,
-        "origin": origin,
-        "build": timed({key: value for key, value in summary.items() if key not in ("key", "last_layer")}),
-        "verdicts": records.verdicts("build", build),
-        "setups": [timed(row) for row in setups],
-        "layers": [timed(row) for row in records.layers(build)],
-        "incidents": [timed(row) for row in records.incidents(build)],
-        "indications": [timed(row) for row in records.indications(build)],
-        "gaps": [timed(row) for row in records.gaps(build)],
-        "notices": [timed(row) for row in records.notices(build)],
-        "trends": found,
+        "origin": datetime.fromisoformat(summary["start"]).timestamp(),
+        "build": stated(summary),
+        "verdicts": records.verdicts("build", summary["id"]),
+        "setups": [stated(row, ()) for row in summary["setups"]],
+        "layers": list(map(stated, records.layers(build))),
+        "incidents": list(map(stated, records.incidents(build))),
+        "acknowledgements": list(map(stated, records.acknowledgements(build))),
+        "indications": list(map(stated, records.indications(build))),
+        "gaps": list(map(stated, records.gaps(build))),
+        "notices": list(map(stated, notices)),
+        "trends": [{"subject": trend.subject, "text": trend.text} for trend in trends(records, summary)],
     }
-
-
-def _unix(time: str) -> float:
-    return datetime.fromisoformat(time).timestamp()

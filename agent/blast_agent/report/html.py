@@ -1,6 +1,5 @@
 """The report as one HTML file that needs nothing else, and runs no script."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,14 +7,14 @@ from pathlib import Path
 import jinja2
 from PIL import Image
 
+from blast_agent.context.fields import AXES
 from blast_agent.events import split_age
 from blast_agent.report.charts import charts
 from blast_agent.report.figures import data_address
 from blast_agent.report.maps import SIZE_PALETTE, SIZE_REACH, Maps
 from blast_agent.report.track import Track
-from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import AXES
-from blast_agent.store.records.verdicts import OF_A_BUILD
+from blast_agent.store.database import Row
+from blast_agent.store.verdicts import OF_A_BUILD
 
 MAX_CARDS, MAX_INCIDENTS, MAX_ROWS, MAX_INDICATIONS, PRINTED_LAYERS = 60, 1000, 60, 60, 12
 PICTURES = {"before": "Before", "after": "At the alarm", "change": "Departure from good"}
@@ -56,7 +55,6 @@ def as_html(report: Row, track: Track, evidence: Path) -> bytes:
         alarms=alarms,
         of_a_build=OF_A_BUILD,
         judged=Counter(row["verdict"] or "not reviewed" for row in alarms),
-        watched=watched_share(report["build"]),
         cards=[row | {"pictures": _pictures(evidence / row["id"])} for row in cards],
         others=_first(others, MAX_INCIDENTS, [row["verdict"] is None for row in others]),
         other_count=len(others),
@@ -73,13 +71,6 @@ def as_html(report: Row, track: Track, evidence: Path) -> bytes:
         charts=charts(report, track),
     )
     return page.encode(errors="replace")
-
-
-def watched_share(build: Row) -> str:
-    """The share of a build's time that was watched, as text. It is rounded down, so that 100% means all of it."""
-    if not build["duration_s"]:
-        return "0%"
-    return f"{math.floor(1000 * (1 - build['blind_s'] / build['duration_s'])) / 10:g}%"
 
 
 def length_of_time(seconds: float) -> str:

@@ -8,7 +8,7 @@ from PIL import Image
 
 from blast_agent.report.figures import Axis, Figure, Marker, data_address, dots, legible, line
 from blast_agent.report.track import Shown, Track
-from blast_agent.store.records.reader import Row
+from blast_agent.store.database import Row
 from blast_agent.support.pictures import lookup
 
 WIDE, HALF, SMALL = 680, 310, 160

@@ -5,12 +5,14 @@ import io
 import json
 from collections.abc import Iterator
 
-from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import AXES, SIGNAL_PREFIX, TIMES
+from blast_agent.context.fields import AXES
+from blast_agent.store.database import Row
 from blast_agent.support.spreadsheets import inert
+from blast_agent.views.records import SIGNAL_PREFIX
+from blast_agent.watch.spans import TIMES
 
 _FIRST = ("record", "id", "layer", "start_s", "duration_s", *TIMES, *AXES, "kind", "cause", "verdict", "note", "by")
-_LISTS = ("layers", "incidents", "indications", "gaps", "notices", "trends", "setups")
+_LISTS = ("layers", "incidents", "acknowledgements", "indications", "gaps", "notices", "trends", "setups")
 
 
 def as_csv(report: Row) -> bytes:

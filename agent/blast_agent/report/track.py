@@ -5,8 +5,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import AXES, SIGNAL_PREFIX, TIMES
+from blast_agent.context.fields import AXES
+from blast_agent.store.database import Row
+from blast_agent.views.records import SIGNAL_PREFIX
+from blast_agent.watch.spans import TIMES
 
 
 class Shown(IntEnum):

@@ -5,10 +5,12 @@ import zlib
 
 import numpy as np
 
+from blast_agent.context.fields import AXES
 from blast_agent.report.track import Shown, Track
-from blast_agent.store.records.reader import Row
-from blast_agent.store.records.samples import AXES, COMMANDS, DEVIATIONS, MEASURES, SIZES
-from blast_agent.store.records.verdicts import VERDICTS
+from blast_agent.store.database import Row
+from blast_agent.store.verdicts import VERDICTS
+from blast_agent.views.records import SIZES
+from blast_agent.watch.sampler import COMMANDS, DEVIATIONS, MEASURES
 
 _TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _BLOCK = 1 << 20

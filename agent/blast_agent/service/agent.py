@@ -12,7 +12,7 @@ from blast_agent import Reading
 from blast_agent.bundle.registry import Registry
 from blast_agent.context.remarks import Remarks
 from blast_agent.errors import InputError
-from blast_agent.events import State
+from blast_agent.events import Event
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
@@ -23,20 +23,20 @@ from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.status import HEARTBEATS, MEASURES, Condition, Status
 from blast_agent.store.clips import ClipWriter
-from blast_agent.store.database import FRAME_SIZE
 from blast_agent.store.recent import Recent
+from blast_agent.store.schema import FRAME_SIZE
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.numbers import finite
 from blast_agent.support.printer import log_in_background
 from blast_agent.watch.hold import Acknowledgement, HoldMessage
 from blast_agent.watch.limits import LimitCheck, silence_in_words
 from blast_agent.watch.supervisor import Supervisor
+from blast_agent.watch.watch import Placed
 from blast_agent.web.live import TICK_S, LiveView
 
 log = logging.getLogger(__name__)
 
 TEST_ALARM_S = 5.0
-LAPSE = "no usable frames, too briefly for an incident"
 FRESH_S, FRESH_FRAMES = 0.5, 4
 """The status omits the score and the measures once the last watched frame is too old.
 
@@ -68,9 +68,9 @@ class Agent:
         cleanup.callback(self._reloader.close)
         self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
         self._supervisor = Supervisor(monitors, settings.device_id, LimitCheck(settings.pool, settings.limits))
-        self._recorder = Recorder(settings, self._supervisor, camera)
+        self._recorder = Recorder(settings, self._supervisor, camera, self._dispatcher.store)
+        self._watch = self._recorder.watch
         cleanup.callback(self._recorder.close)
-        self._dispatcher.on_event = self._recorder.heard.append
         self._context = self._dispatcher.inbox.context
         self._clips = ClipWriter(self._folder.evidence, settings.evidence.max_mb)
         cleanup.callback(self._clips.close)
@@ -81,7 +81,7 @@ class Agent:
         self._heartbeat = 0
         self._fitted = False
         self._watched_at = -math.inf
-        self._state: State = "blind"
+        self._verdicts = 0
         self._shown: tuple[object, ...] = ()
         self._announced = ""
         if settings.web:
@@ -101,8 +101,8 @@ class Agent:
             supervisor.recall(self._recent.faults)
         except InputError as error:
             log.warning("%s: %s Starting without them.", self._folder.recent, error)
-        dispatcher.emit(supervisor.tell(self._context.without_frame()))
-        self._note_state()
+        self._tell()
+        self._show_changes()
         dispatcher.start()
         self._setup.camera.start()
         self._notifier.send("READY=1")
@@ -112,8 +112,14 @@ class Agent:
         finally:
             self._notifier.send("STOPPING=1")
             ended = self._setup.camera.capture.ended
-            dispatcher.emit(supervisor.close("the source ended" if ended else "the agent stopped"))
-            self._note_state()
+            at, cause = (
+                self._recorder.steady(self._recorder.wake()),
+                "the source ended" if ended else "the agent stopped",
+            )
+            self._commit(self._watch.close(at, cause, ended=ended))
+            self._recorder.keep()
+            dispatcher.store.save()
+            self._show_changes()
             self._setup.camera.close()
             self._recent.close(*(({}, {}) if ended else (supervisor.labels, supervisor.remember())))
         if ended:
@@ -127,71 +133,76 @@ class Agent:
             camera = self._setup.camera
             if frame := camera.read():
                 frame = self._context.align(frame, camera.capture.captured, camera.slack_s(frame))
-            else:
-                self._dispatcher.emit(self._supervisor.tell(self._context.without_frame()))
-            now = time.monotonic()
+            now = self._recorder.wake()
+            if not frame:
+                self._tell()
             while self._dispatcher.inbox.commands:
                 self._obey(self._dispatcher.inbox.commands.popleft(), now)
             if frame:
                 self._judge(frame, now)
             if self._dispatcher.hold.is_due_to_clear(self._supervisor.paused):
-                self._dispatcher.emit(self._supervisor.release("acknowledged"))
+                self._emit(self._supervisor.release("acknowledged"))
             if now >= next_tick:
                 next_tick = max(next_tick + TICK_S, now + TICK_S / 2)
                 self._tick(now)
-            self._note_state()
+            self._show_changes()
+
+    def _tell(self) -> None:
+        self._commit(self._watch.tell(self._context.without_frame(), self._context.build_said))
+
+    def _emit(self, events: list[Event]) -> None:
+        """Hand on events that the supervisor was asked for directly."""
+        self._commit(self._watch.place(events))
+
+    def _commit(self, placed: list[Placed]) -> None:
+        if placed:  # With the record up to now, so that no crash parts an alarm from its build.
+            self._recorder.keep()
+            self._dispatcher.emit(placed)
 
     def _obey(self, command: str | HoldMessage, now: float) -> None:
         if not isinstance(command, str):
             self._dispatcher.hold.hear(command)
         elif command == "test":
             self._test_ends = now + TEST_ALARM_S
-            self._dispatcher.emit(self._supervisor.raise_("test", "test alarm"))
+            self._emit(self._supervisor.raise_("test", "test alarm"))
         else:
-            self._dispatcher.emit(self._supervisor.clear("test", "reset by command"))
-            self._dispatcher.emit(self._supervisor.reset("reset by command"))
+            self._emit(self._supervisor.clear("test", "reset by command"))
+            self._emit(self._supervisor.reset("reset by command"))
 
-    def _acknowledge(self, by: str, incident: str) -> None:
+    def _acknowledge(self, by: str, incident: str, through: str) -> None:
         """Queue an acknowledgement from the page. It is called from another thread."""
-        self._dispatcher.inbox.commands.append(Acknowledgement(by, incident))
+        self._dispatcher.inbox.commands.append(Acknowledgement(by, incident, through))
 
     def _judge(self, frame: Frame, now: float) -> None:
         camera, supervisor = self._setup.camera, self._supervisor
-        events = supervisor.see(frame, now)
-        self._dispatcher.emit(events)
+        placed = self._watch.see(frame, self._recorder.steady(camera.capture.captured), self._context.build_said)
+        self._commit(placed)
         self._dispatcher.revise(supervisor.revised)
-        if events:  # The hold goes out before anything more is written to the disk.
+        if placed:  # The hold goes out before anything more is written to the disk.
             self._dispatcher.show(self._status())
         camera.judged(now, supervisor.misfit)
         if supervisor.misfit:
             return
-        self._recorder.see(frame, now)
+        self._recorder.film(frame, now)
         self._clips.keep(frame, supervisor.reading, frame.context)
-        for event in events:
+        for event, *_ in placed:
             if event["kind"] == "process" and event["event"] == "raised":
                 self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
-        self._dispatcher.advise(map(supervisor.label, supervisor.notices))
+        self._dispatcher.advise(map(supervisor.label, supervisor.notices), self._watch.at)
         if supervisor.monitor is None or supervisor.reading is None:
             return
         self._fitted = True
-        if supervisor.reading.usable:
-            camera.usable(supervisor.monitor.fps)
         if supervisor.reading.watched:
             self._watched_at = now
         self._latency_s = max(self._latency_s, time.monotonic() - camera.capture.captured)
         self._readings.append(supervisor.reading)
 
-    def _note_state(self) -> None:
-        """Record the present state in the store, and show it to the links if it has changed."""
-        supervisor, dispatcher, camera = self._supervisor, self._dispatcher, self._setup.camera
-        state, cause, late_s = supervisor.state, supervisor.cause, camera.lapse_s
-        if self._state != "blind" and (blind := supervisor.open.get("blind")):
-            late_s = camera.unseen_s(blind, time.monotonic())
-        self._state = state
-        dispatcher.store.note(state, supervisor.labels.get("build"), cause or LAPSE, late_s, camera.missed_s)
-        camera.missed_s = camera.lapse_s = 0.0
+    def _show_changes(self) -> None:
+        """Show the status to the links at once if it has changed in what they act on."""
+        supervisor, dispatcher = self._supervisor, self._dispatcher
+        recipe = supervisor.labels.get("recipe")
         if (
-            shown := (state, cause, supervisor.labels.get("recipe"), dispatcher.emitted, dispatcher.hold.active)
+            shown := (supervisor.state, supervisor.cause, recipe, dispatcher.emitted, dispatcher.hold.active)
         ) != self._shown:
             self._shown = shown
             dispatcher.show(self._status())
@@ -205,15 +216,15 @@ class Agent:
             self._reloader.ask()
         if setup := self._reloader.poll(self._setup, self._dispatcher):
             self._adopt(setup)
-        if trouble := self._setup.camera.check(now, self._setup.settings.blind_after_s):
-            self._dispatcher.emit(supervisor.lose_frames(trouble))
+        trouble = self._setup.camera.check(now, self._setup.settings.blind_after_s)
+        self._commit(self._watch.wait(self._recorder.steady(now), trouble))
         if now >= self._test_ends:
-            self._dispatcher.emit(supervisor.clear("test", "the test is over"))
+            self._emit(supervisor.clear("test", "the test is over"))
         if self._forget_test_request():
             self._obey("test", now)
         self._clips.flush(now)
-        self._dispatcher.advise(map(supervisor.label, self._recorder.tick(now)))
-        self._note_state()
+        self._dispatcher.advise(map(supervisor.label, self._recorder.tick(now)), self._watch.at)
+        self._verdicts += self._dispatcher.store.take_verdicts()
         self._recent.sample(supervisor.labels, time.time(), self._dispatcher.emitted, supervisor.remember)
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
@@ -242,14 +253,14 @@ class Agent:
         was_heard, is_heard = (each.settings.mqtt is not None and not each.settings.shadow for each in (old, new))
         if was_heard != is_heard:
             # An incident is published whole or not at all, so open ones are cleared. A lasting fault is raised anew.
-            dispatcher.emit(supervisor.release("the settings changed") + supervisor.close("the settings changed"))
+            self._emit(supervisor.release("the settings changed") + supervisor.close("the settings changed"))
         if new.camera is not old.camera or new.links != old.links:
             supervisor.remarks = Remarks()
         for link in new.links.values():
             link.show(self._status())  # A new link must have a status before it starts.
         dispatcher.switch(new.settings, new.links)
-        dispatcher.emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
-        dispatcher.emit(supervisor.use_limits(LimitCheck(new.settings.pool, new.settings.limits)))
+        self._emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
+        self._emit(supervisor.use_limits(LimitCheck(new.settings.pool, new.settings.limits)))
         self._recorder.use(new.settings, new.camera)
         self._clips.max_mb = new.settings.evidence.max_mb
         self._setup = new._replace(monitors={})
@@ -260,7 +271,11 @@ class Agent:
         status = self._setup.camera.status(self._setup.settings.device_id, supervisor.state)
         dispatcher.describe(status)
         status.heartbeat = self._heartbeat
-        for name, part in (("settings", self._reloader), ("evidence", self._clips), ("records", self._recorder)):
+        for name, part in (
+            ("settings", self._reloader),
+            ("evidence", self._clips),
+            ("records", self._recorder.footage),
+        ):
             if problem := part.problem:
                 status.health[name] = Condition(False, problem)
         if missing := supervisor.remarks.missing:
@@ -268,11 +283,12 @@ class Agent:
             status.missing, status.health["context"] = missing, Condition(False, text)
         if silent := supervisor.limits.silent:
             status.health["signals"] = Condition(False, f"T{silence_in_words(silent)[1:]}.")
-        status.open, status.context = dict(supervisor.open), supervisor.labels
+        status.open = {kind: self._watch.as_recorded(event) for kind, event in supervisor.open.items()}
+        status.context = supervisor.labels
         status.cause = supervisor.cause
         if status.cause and (blind := status.open.get("blind")):
             status.open["blind"] = {**blind, "cause": status.cause}
-        status.revision = dispatcher.emitted + self._clips.written
+        status.revision = dispatcher.emitted + self._clips.written + self._verdicts
         if monitor:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
             status.trained_fps_note = monitor.rate_note

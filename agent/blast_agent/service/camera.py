@@ -7,7 +7,7 @@ from collections import deque
 
 import numpy as np
 
-from blast_agent.events import Event, State
+from blast_agent.events import State
 from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
 from blast_agent.status import Condition, Status
@@ -22,12 +22,6 @@ DROPPING_S = 60.0
 """The seconds after a dropped frame for which the camera's health shows a problem."""
 ABSENT_SHARE = 0.5
 """The share of `blind_after_s` after which a source that failed before its first frame raises the blind alarm."""
-LAPSE_S, LAPSE_FRAMES = 0.5, 4
-"""A lapse is a time without a usable frame that exceeds both this many seconds and this many frame periods.
-
-It is recorded as not watched, even if it is too short to raise an incident.
-"""
-STAMP_S = 0.05
 
 
 class Camera:
@@ -39,14 +33,6 @@ class Camera:
         self.frames = 0
         self.pixels: np.ndarray | None = None
         self.fps = 0.0
-        self.missed_s = 0.0
-        """The seconds covered by the dropped or corrupt frames just before the one last read."""
-        self.lapse_s = 0.0
-        """The length in seconds of the lapse (see `LAPSE_S`) that the last frame ended, or 0."""
-        self._last: Frame | None = None
-        self._usable: tuple[float, float] | None = None  # the last such frame's own time, and that of its capture
-        self._missed_since_s = 0.0
-        self._stamps: deque[tuple[int, float]] = deque(maxlen=1200)  # some frames' numbers and times of capture
         self._counts: deque[tuple[float, int]] = deque()
         self._used = self._came = time.monotonic()
         self._misfit: str | None = None
@@ -63,12 +49,7 @@ class Camera:
     def read(self) -> Frame | None:
         if frame := self.capture.read(READ_S):
             self.frames += 1
-            if self._last and (steps := frame.number - self._last.number) > 1:
-                self.missed_s = (frame.time_s - self._last.time_s) * (steps - 1) / steps
-                self._missed_since_s += self.missed_s
-            if not self._stamps or self.capture.captured >= self._stamps[-1][1] + STAMP_S:
-                self._stamps.append((frame.number, self.capture.captured))
-            self.pixels, self._last = frame.pixels, frame
+            self.pixels = frame.pixels
         return frame
 
     def slack_s(self, frame: Frame) -> float:
@@ -80,16 +61,6 @@ class Camera:
         self._came, self._misfit = now, misfit
         if misfit is None:
             self._used = now
-
-    def usable(self, trained_fps: float) -> None:
-        """Note that the frame just read was neither frozen nor corrupt, and measure any lapse before it."""
-        assert self._last
-        if self._usable:
-            # By both clocks: frames may come in bursts, and a recording's own times may jump.
-            gap_s = min(self._last.time_s - self._usable[0], self.capture.captured - self._usable[1])
-            if gap_s - self._missed_since_s > max(LAPSE_S, LAPSE_FRAMES / trained_fps):
-                self.lapse_s, self.missed_s = gap_s, 0.0
-        self._usable, self._missed_since_s = (self._last.time_s, self.capture.captured), 0.0
 
     def check(self, now: float, patience_s: float) -> str | None:
         """Why the agent is blind, if no frame that fits has come for `patience_s`. Call it several times a second."""
@@ -108,15 +79,6 @@ class Camera:
             self._counts.clear()
             self._trouble = problem or f"no frames from {self.name}"
         return self._trouble
-
-    def unseen_s(self, blind: Event, now: float) -> float:
-        """How long the process had gone unseen by the time that `blind` was raised."""
-        if self._trouble:  # The frames before the silence may have been useless too.
-            return now - min(self._used, self._usable[1] if self._usable else now)
-        if blind["change_frame"] == blind["frame"]:
-            return 0.0
-        before = (captured for number, captured in reversed(self._stamps) if number <= blind["change_frame"])
-        return now - next(before, self._stamps[0][1] if self._stamps else now)
 
     @property
     def rate_note(self) -> str:

@@ -3,41 +3,47 @@
 import json
 import logging
 import sys
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 from typing import Self
 
 from blast_agent.errors import InputError
 from blast_agent.events import Event, Notice
 from blast_agent.links.base import Inbox, Link
 from blast_agent.links.kinds import BROKER, KINDS
-from blast_agent.service.notices import RecentNotices
 from blast_agent.settings import Settings
 from blast_agent.status import Condition, Status
+from blast_agent.store.hold import open_hold
 from blast_agent.store.writer import Store
 from blast_agent.support.printer import Printer
-from blast_agent.watch.hold import Hold
+from blast_agent.watch.watch import Placed
 
 log = logging.getLogger(__name__)
+
+NOTICES, NEWS_S = 3, 86_400
+"""The status has the newest notice on each of this many subjects, for this many seconds."""
 
 
 class Dispatcher:
     """Owns the event store, the hold and the links, and passes each event, notice and status to them."""
 
     def __init__(self, settings: Settings) -> None:
-        self.store = Store(settings.state_dir, settings.store)
+        self.store = Store(settings.state_dir)
         self.inbox = Inbox()
         self.inbox.context.configure(settings.context_timeout_s, settings.context.offset_s)
         self.links: dict[str, Link] = {}
         self.emitted = 0
         self.page: str | None = None
-        self._notices = RecentNotices(settings.state_dir)
-        self.on_event: Callable[[Event], object] = lambda event: None
+        self._notices: list[Notice] = []
+        for notice in reversed(self.store.last_notices):
+            self._remember(notice)
         self._settings = settings
         self._started = False
         self._switcher = ThreadPoolExecutor(1, "links")
         try:
-            self.hold = Hold(self.store)
+            self.hold = open_hold(self.store)
             self.links = self.links_for(settings)
         except BaseException:
             self.store.close()
@@ -95,31 +101,30 @@ class Dispatcher:
             if old.get(name) is not link:
                 self._switcher.submit(link.start)
 
-    def emit(self, events: list[Event]) -> None:
+    def emit(self, placed: list[Placed]) -> None:
         """Commit each event to the store, then wake the links and print it."""
-        for event in events:
+        for each in placed:
+            event = each.event
             # Somebody asked for a test alarm in order to see it arrive, so shadow mode lets it through.
             shadow = self._settings.shadow and event["kind"] != "test"
             broker = self.links.get(BROKER)
-            self.hold.note(event, shadow, broker_heard=broker is None or broker.health().connected)
-            self.store.commit(event, send=BROKER in self.links, shadow=shadow)
+            self.hold.note(each.as_recorded, shadow, broker_heard=broker is None or broker.health().connected)
+            self.store.commit(each, send=BROKER in self.links, shadow=shadow)
             self.emitted += 1
             for link in self.links.values():
                 link.wake()
             self._printer.write(f"{json.dumps(event)}\n")
-            self.on_event(event)
 
     def revise(self, incidents: list[Event]) -> None:
         """Record the refined `deviation` of open incidents. The links show it in their state, and send no event."""
         for incident in incidents:
             self.store.revise(incident)
-            self.on_event(incident)
 
-    def advise(self, notices: Iterable[Notice]) -> None:
-        """Store, log and publish notices. Any thread may call this. Standard output is for events alone."""
+    def advise(self, notices: Iterable[Notice], at: float) -> None:
+        """Store, log and publish notices. Standard output is for events alone."""
         for notice in notices:
-            self.store.commit_notice(notice, send=BROKER in self.links and not self._settings.shadow)
-            self._notices.add(notice)
+            self.store.commit_notice(notice, at, send=BROKER in self.links and not self._settings.shadow)
+            self._remember(notice)
             log.warning("Notice: %s.", notice["text"].rstrip("."))
             for link in self.links.values():
                 link.wake()
@@ -154,5 +159,10 @@ class Dispatcher:
         text = f"{waiting:,} waiting for the broker" if waiting else "empty"
         stuck = waiting > 0 and not (BROKER in self.links and status.health[BROKER].ok)
         status.health["outbox"] = Condition(not (problem or stuck), problem or text)
-        status.page, status.notices = self.page, tuple(self._notices.current())
+        since = time.time() - NEWS_S
+        status.notices = tuple(n for n in self._notices if datetime.fromisoformat(n["time"]).timestamp() > since)
+        status.page = self.page
         status.shadow, status.alarm_count, status.outbox = self._settings.shadow, self.store.alarm_count, waiting
+
+    def _remember(self, notice: Notice) -> None:
+        self._notices = [notice, *(each for each in self._notices if each["subject"] != notice["subject"])][:NOTICES]

@@ -1,99 +1,125 @@
-"""The main loop's side of the record of each build."""
+"""The service's side of the record: it gives the `Watch` its clocks, and takes what that decides to the disk."""
 
 import time
-from collections import deque
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
-from blast_agent.events import Event, Notice, notice
-from blast_agent.service.camera import Camera
+from blast_agent.errors import InputError
+from blast_agent.events import Notice, notice
+from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.settings import Settings
 from blast_agent.sources import Frame
-from blast_agent.store.records.journal import Journal
-from blast_agent.store.records.sampler import Sampler
-from blast_agent.store.records.setup import describe_setup
+from blast_agent.store.footage import FootageWriter
+from blast_agent.store.reader import footage_folder
+from blast_agent.store.writer import Store
+from blast_agent.views.records import Records
+from blast_agent.views.trends import Trend, news
 from blast_agent.watch.supervisor import Supervisor
+from blast_agent.watch.watch import Watch
 
-PATIENCE_S = 1.0
-"""The longest wait for a frame, in seconds, that still counts as watched."""
+SAVE_S = 0.5
+"""The seconds between saves of the record. A crash loses at most this much watched time."""
 BEHIND_S, BEHIND_BYTES = 0.25, 6e6
 """The backlog of frames, in seconds or bytes, above which frames are left out of the footage.
 
 It is a quarter of what the capture holds before it drops frames.
 """
-CLOCK_STEP_S, LONGEST_SLEEP_S = 1.0, 7 * 86_400
-CLOCK_JUMPED = "the computer slept, or its clock was set forward"
 
 
 class Recorder:
-    """Feeds judged frames and events to the record of the build.
+    """Makes the `watch`, and keeps its record, the footage and the trends. `now` is `time.monotonic()`."""
 
-    Nothing here waits or touches the disk. `now` is `time.monotonic()`.
-    """
-
-    def __init__(self, settings: Settings, supervisor: Supervisor, camera: Camera) -> None:
-        self.heard: deque[Event] = deque()
-        """The events that are yet to be recorded. The dispatcher appends each that it emits or revises."""
-        self._supervisor = supervisor
-        self._journal = Journal(settings.state_dir, settings.records)
-        self._to_unix = time.time() - time.monotonic()
-        fps = supervisor.monitor.fps if supervisor.monitor else 1.0
-        self._sampler = Sampler(self._journal.put, self._setup, time.time(), fps, PATIENCE_S)
-        self.use(settings, camera)
-
-    @property
-    def problem(self) -> str | None:
-        return self._journal.problem
+    def __init__(self, settings: Settings, supervisor: Supervisor, camera: Camera, store: Store) -> None:
+        self._store, self._settings, self._camera = store, settings, camera
+        at, fps = store.clock.now(), supervisor.monitor.fps if supervisor.monitor else DEFAULT_FPS
+        pause_s, live = settings.records.pause_s, camera.capture.live
+        self.watch = Watch(
+            supervisor, self._describe, store.past, at, time.time() - at, fps=fps, pause_s=pause_s, live=live
+        )
+        self.footage = FootageWriter(settings.state_dir, settings.records.footage_mb)
+        self._reel: list[tuple[float, Frame]] = []
+        self._to_steady = self._save_due = 0.0
+        self._ends_seen = -1
+        self._reader = ThreadPoolExecutor(1, "trends")
+        self._trends: Future[list[tuple[str, Trend, bool]]] | None = None
 
     def use(self, settings: Settings, camera: Camera) -> None:
         self._settings, self._camera = settings, camera
-        self._journal.settings, self._journal.footage.max_mb = settings.records, settings.records.footage_mb
+        self.watch.builds.pause_s, self.footage.max_mb = settings.records.pause_s, settings.records.footage_mb
 
-    def see(self, frame: Frame, now: float) -> None:
-        """Record a frame that the supervisor has just judged."""
-        supervisor, captured, footage = self._supervisor, self._camera.capture.captured, self._journal.footage
-        sample = self._sampler.see(captured + self._to_unix, frame, supervisor)
-        if footage.max_mb:
-            late_s = now - captured
+    def steady(self, now: float) -> float:
+        return now + self._to_steady
+
+    def wake(self) -> float:
+        """Call at each turn of the main loop. Returns `now`."""
+        now, at = time.monotonic(), self._store.clock.now()
+        self._to_steady = at - now
+        self.watch.wake(at, time.time() - at)
+        return now
+
+    def film(self, frame: Frame, now: float) -> None:
+        """Keep a frame for the footage, unless the laser has been off for over `pause_s`.
+
+        A machine may name the same build all weekend, which must not fill the footage with darkness.
+        """
+        builds, at = self.watch.builds, self.watch.at
+        if self.footage.max_mb and builds.current and at - max(builds.lit_at, builds.current.at) <= builds.pause_s:
+            late_s = now - self._camera.capture.captured
             behind = late_s > BEHIND_S or late_s * self._camera.fps * frame.pixels.nbytes > BEHIND_BYTES
-            if footage.admit(frame, behind):
-                sample.frames.append(frame)
-        if self.heard:
-            self._note()
+            if self.footage.admit(frame, behind):
+                self._reel.append((at, frame))
+
+    def keep(self) -> None:
+        """Queue the record as it stands, so that it is saved with the next event."""
+        self._store.record(self.watch.take())
 
     def tick(self, now: float) -> list[Notice]:
-        """Call a few times a second. Returns notices of trends across builds."""
-        sampler, supervisor, trends = self._sampler, self._supervisor, self._journal.trends
-        sampler.wait(now + self._to_unix, supervisor.context, supervisor.cause)
-        self._note()
-        self._follow_clock(now)
-        self._journal.footage.unit = self._camera.capture.unit
-        return [notice(trend.subject, trend.text, supervisor.frame) for trend in _taken(trends)]
+        """Call a few times a second. Returns notices of the store's size, and of trends across builds."""
+        self.footage.unit = self._camera.capture.unit
+        if not self.watch.builds.in_doubt:
+            self._write_reel()
+        if now < self._save_due:
+            return []
+        self._save_due = now + SAVE_S - 0.15  # The next tick but one.
+        self.keep()
+        self._store.save()
+        found = [("records", text) for text in self._store.upkeep(self._settings.records.max_mb)]
+        return [notice(subject, text, self.watch.supervisor.frame) for subject, text in found + self._news()]
 
     def close(self) -> None:
-        """If the source has ended, so has the build. Otherwise the next start may take it up again."""
-        self._note()
-        self._sampler.flush()
-        self._journal.close(self._camera.capture.ended)
+        self._write_reel()
+        self.footage.close()
+        self._reader.shutdown()
 
-    def _follow_clock(self, now: float) -> None:
-        """Follow a step of the system's clock. A step back waits until no build is running."""
-        step = time.time() - time.monotonic() - self._to_unix
-        if step > CLOCK_STEP_S or (step < -CLOCK_STEP_S and not self._journal.building):
-            self._to_unix += step
-            if 0 < step < LONGEST_SLEEP_S:
-                self._sampler.wait(now + self._to_unix, self._supervisor.context, CLOCK_JUMPED)
-            else:
-                self._sampler.shift(step)
+    def _write_reel(self) -> None:
+        reel, self._reel = self._reel, []
+        for build, frames in groupby(reel, lambda each: self.watch.builds.of(each[0])):
+            folder = footage_folder(self._settings.state_dir, build.key, build.start) if build else None
+            self.footage.write(folder, [frame for _, frame in frames])
+        if self.watch.builds.current is None:
+            self.footage.write(None, [])
 
-    def _note(self) -> None:
-        self._sampler.note(_taken(self.heard), self._supervisor.context)
+    def _news(self) -> list[tuple[str, str]]:
+        """Trends are looked for in a thread, at the start and after each build, since that reads many builds."""
+        found = []
+        if self._trends and self._trends.done():
+            with suppress(InputError):  # The store reports its own faults.
+                for counter, trend, is_new in self._trends.result():
+                    self._store.set_counter(counter, trend.steps or None)
+                    found += [(trend.subject, trend.text)] * is_new
+            self._trends = None
+        if self._trends is None and self.watch.builds.ends != self._ends_seen:
+            self._ends_seen, self._trends = self.watch.builds.ends, self._reader.submit(self._find_trends)
+        return found
 
-    def _setup(self, recipe: str | None) -> Mapping[str, Any]:
+    def _find_trends(self) -> list[tuple[str, Trend, bool]]:
+        with Records(self._settings.state_dir) as records:
+            return news(records)
+
+    def _describe(self) -> Mapping[str, Any]:
         settings, camera = self._settings, self._camera
         agent = {"device_id": settings.device_id, "shadow": settings.shadow, "blind_after_s": settings.blind_after_s}
-        return describe_setup(self._supervisor, recipe, source=camera.name, unit=camera.capture.unit, **agent)
-
-
-def _taken(waiting: deque) -> list:
-    return [waiting.popleft() for _ in range(len(waiting))]
+        return self.watch.supervisor.describe(source=camera.name, unit=camera.capture.unit, **agent)

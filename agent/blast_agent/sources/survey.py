@@ -11,6 +11,9 @@ from blast_agent.sources.saturation import saturation
 
 _LUMA = np.array([299.0, 587.0, 114.0])
 
+PREVIEW_MARK = "blast-agent probe"
+"""What tells a preview from any other picture."""
+
 
 def grey(pixels: np.ndarray) -> np.ndarray:
     """BT.601 luma of a colour frame. Whole-number weights keep a grey that is stored as RGB exact."""
@@ -94,6 +97,7 @@ class Survey:
     def save_preview(self, path: Path) -> None:
         """The brightest frame, stretched to 8 bits and enlarged by a whole factor if it is small."""
         from PIL import Image
+        from PIL.PngImagePlugin import PngInfo
 
         with np.errstate(all="ignore"):
             values = grey(self.brightest).astype(float)
@@ -102,5 +106,9 @@ class Survey:
             shades = np.nan_to_num((values - low) / (high - low) * 255).clip(0, 255).round().astype(np.uint8)
         factor = max(1, 512 // max(shades.shape))
         image = Image.fromarray(shades.repeat(factor, 0).repeat(factor, 1))
+        (words := PngInfo()).add_text("Software", PREVIEW_MARK)
         with atomic_write(path) as file:
-            image.save(file, "JPEG" if path.suffix.lower() in (".jpg", ".jpeg") else "PNG")
+            if path.suffix.lower() in (".jpg", ".jpeg"):
+                image.save(file, "JPEG", comment=PREVIEW_MARK)
+            else:
+                image.save(file, "PNG", pnginfo=words)

@@ -1,4 +1,4 @@
-"""All that the agent keeps on disk: the event store, the records of builds, and the alarms' pictures and clips.
+"""All that the agent keeps on disk: one database with one writer, the alarms' pictures and clips, and the footage.
 
-The event store is also the outbox: the queue of events that the broker has yet to take.
+The database is also the outbox: the queue of events that the broker has yet to take.
 """

@@ -21,7 +21,7 @@ from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
 from blast_agent.store import evidence
 from blast_agent.store.evidence import CLIP, INCIDENT_ID
-from blast_agent.store.records.reader import Records
+from blast_agent.store.reader import Reader
 from blast_agent.store.snapshots import Picture, draw_snapshots
 
 log = logging.getLogger(__name__)
@@ -189,8 +189,8 @@ class ClipWriter:
         excess = sum(sizes.values()) - cap
         if excess <= 0:
             return
-        with Records(self.folder.parent) as records:
-            reviewed = records.last_verdicts("incident")
+        with Reader(self.folder.parent) as reader:
+            reviewed = set(reader.column("SELECT id FROM verdicts WHERE subject = 'incident'"))
         for folder in [folder for folder in sizes if folder.name in reviewed and not folder.exists()]:
             excess -= sizes.pop(folder)
         for folder in list(sizes):

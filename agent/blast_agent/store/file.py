@@ -1,229 +1,255 @@
-"""The event store's file, and the changes that are on their way to it.
+"""The store's file, and the changes that are on their way to it. Only the holder of the folder's lock has one open.
 
-A change waits in memory until it is saved. While the disk refuses, it also goes to the reserve (see `reserve.py`), and
-saving is tried again only now and then, a batch at a time. A file that is damaged or deleted is rebuilt from what can
-still be read.
+A change waits in memory until it is saved. A full disk is paid for from the ballast, and gets no samples. A file that
+is damaged, deleted or of an older format is made anew from what can be read.
 """
 
 import logging
-import os
+import shutil
 import sqlite3
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 
 from blast_agent.errors import InputError
-from blast_agent.store import database, migrations, rescue
-from blast_agent.store.database import COUNTERS_LOST, INCOMPLETE_UNTIL, Change, Row
-from blast_agent.store.layout import STEPS
-from blast_agent.store.reserve import Reserve, read_reserve
+from blast_agent.store import database, rescue
+from blast_agent.store.ballast import Ballast
+from blast_agent.store.database import FAULTS, Row
+from blast_agent.store.released.convert import Converted, convert
+from blast_agent.store.schema import COUNTERS_LOST, TABLES, VERSION
 from blast_agent.store.state_dir import Claim, StateDir, identity
 
 log = logging.getLogger(__name__)
 
-BATCH = 200
-RETRY_S = 0.5
-REBUILD_S = 10.0
-"""The seconds between tries at writing a whole new file."""
-
-Key = tuple[object, ...]
-"""A table's name, and what tells one of its rows from the others."""
+RETRY_S, REBUILD_S = 0.5, 10.0
+"""The seconds between tries at a write, and at replacing a damaged file."""
+BATCH = 100
+"""The most rows of samples in one write, so that a backlog of them does not hold up the main loop."""
+MOST_SAMPLES = 2000
+"""With more rows of samples waiting than this, which is over ten hours of them, the oldest are given up."""
+_DURABLE = ("events", "verdicts", "acknowledgements")
 
 
 class StoreFile:
     """The open `events.db` with its unsaved changes. It is not thread-safe. Once open, it raises no disk errors."""
 
-    def __init__(self, state_dir: Path) -> None:
+    def __init__(self, state_dir: Path, *, agent: bool = True) -> None:
         self.path = state_dir / database.FILE_NAME
-        self.waiting: dict[Key, Row] = {}
-        """The rows not yet saved, oldest first."""
-        self.counters: dict[str, int] = {}
+        self.db: sqlite3.Connection
+        self.waiting: dict[tuple[str, object], Row] = {}
+        """The rows not yet saved, by their table and their first column."""
         self.problems: dict[str, str] = {}
-        self.rescued = self.history_lost = False
+        self.rescued = False
         """Set after a rescue, for the owner to act on and reset."""
-        self._new: dict[Key, None] = {}  # those of `waiting` that the reserve has not been offered
-        self._unreserved: set[Key] = set()  # and those that it did not take
-        self._identity: tuple[int, int] | None = None  # of the file; None while the store is in memory
-        self._present: Key = ()  # the span that was put last
-        self._connected = self._exclusive = False
-        self._claimed = True  # False while the folder is gone, or another agent has taken it
-        self._retry_at = 0.0
-        self._fate = ""
-        used_before = os.path.exists(StateDir(state_dir).running_lock)  # noqa: PTH110
-        self._claim = Claim(state_dir)
+        self.ballast = Ballast(state_dir / rescue.RESERVE_FILE)
+        self._identity: tuple[int, int] | None = None  # of the file; None while the store is in none
+        self._converted: Converted | None = None
+        self._old_samples: Iterator[Row | None] = iter(())
+        self._saved: dict[str, int] = {}
+        self._exclusive = False
+        self._retry_at, self._fate = 0.0, ""
+        used_before = identity(StateDir(state_dir).running_lock) is not None
+        self._claim = Claim(state_dir, agent=agent)
         try:
-            held = read_reserve(state_dir)
-            self._reserve = Reserve(state_dir, held)
             self._open()
-            if self.in_memory and (used_before or self.rescued):
-                self.counters[COUNTERS_LOST] = 1
-                database.write(self.db, [], self.counters)
+            self.counters = database.read_counters(self.db)
         except BaseException:
             self._claim.close()
             raise
-        for table, row in held.changes:
-            self.put(table, row)
-        self._new = dict.fromkeys(key for key in self._new if key == self._present)
-        self._present = ()  # That span is over, and must move out of the reserve's head.
-        self.counters = held.counters or self.counters
+        if self._identity is None and (used_before or self.rescued):
+            self.counters[COUNTERS_LOST] = 1
 
     @property
-    def in_memory(self) -> bool:
-        return self._identity is None
+    def is_on_disk(self) -> bool:
+        return self._identity is not None
 
     def put(self, table: str, row: Row) -> None:
         """Queue a row for the next `save`."""
-        key = (table, *row.values()) if table == "overlaps" else (table, next(iter(row.values())))
-        self.waiting[key], self._new[key] = row, None
-        if table == "spans":
-            self._present = key
+        self.waiting[table, next(iter(row.values()))] = row
 
-    def forget(self, key: Key) -> None:
-        del self.waiting[key]
-        self._new.pop(key, None)
-        self._unreserved.discard(key)
+    def put_spans(self, spans: list[Row], samples: list[Row]) -> None:
+        """Queue spans with their samples, in place of all from the first of them on."""
+        seq = spans[0]["seq"]
+        while self.waiting.pop(("spans", seq), None):
+            self.waiting.pop(("samples", seq), None)
+            seq += 1
+        for table, rows in (("spans", spans), ("samples", samples)):
+            for row in rows:
+                self.put(table, row)
+                self.waiting.pop(("samples", row["seq"] - MOST_SAMPLES), None)
 
-    @contextmanager
-    def whole(self) -> Iterator[sqlite3.Connection]:
-        """A connection that also sees the unsaved rows. That costs a copy, so it is for start-up and after a rescue."""
-        if not self.waiting:
-            yield self.db
-            return
-        with closing(migrations.upgraded_in_memory(self.db, self.path, STEPS)) as db:
-            database.write(db, self._changes(list(self.waiting)), self.counters)
-            yield db
+    def save(self, still_open: Iterable[str] = (), *, insist: bool = False) -> bool:
+        """Write what is waiting; return whether that worked."""
+        if not insist and time.monotonic() < self._retry_at:
+            return False
+        for _ in range(2):  # Once more after a rescue.
+            began = time.monotonic()
+            try:
+                self._attach()
+                self._write(still_open)
+            except (OSError, *FAULTS) as error:
+                self.failed(error)
+                if self._retry_at:
+                    self._retry_at += 10 * (time.monotonic() - began)  # A long backlog is tried less often.
+                    return False
+            else:
+                self._retry_at = 0.0
+                if self.ballast.in_use:
+                    full = f"The disk of {self.path} is full: events go to the reserve, and samples wait in memory."
+                    self.report("disk", full)
+                elif self.problems.pop("disk", None):
+                    log.info("The store is being written again.")
+                return True
+        return False
 
-    def save(self, now: float, *, insist: bool = False) -> bool:
-        """Write a batch of what is waiting; return whether that worked. `now` is on the store's steady clock."""
-        saved = (insist or time.monotonic() >= self._retry_at) and self._try_to_save()
-        if self.waiting or not saved:
-            self._fill_reserve(now)
-        else:
-            self._reserve.clear()
-            if self.problems.pop("disk", None):
-                log.info("The event store is being written again.")
-        return saved
-
-    def make_reserve(self) -> None:
-        if self._reserve.make():
-            self._new, self._unreserved = dict.fromkeys(self.waiting), set()
-
-    def close(self, now: float) -> int:
-        """Save what can be saved. Returns how many events are in neither the file nor the reserve."""
-        while self.save(now, insist=True) and self.waiting:
+    def close(self, still_open: Iterable[str] = ()) -> None:
+        """Save what can be saved."""
+        self.ballast.fill()
+        while self.save(still_open, insist=True) and not self.ballast.in_use and (self.waiting or self._carry()):
             pass
-        self._disconnect()
+        with suppress(sqlite3.Error):
+            self.db.close()
         self._claim.close()
-        return sum(key[0] == "events" for key in self._unreserved)
 
     def failed(self, error: Exception) -> None:
         """Handle an error from `db`: salvage a damaged file, or else report the disk's fault and retry later."""
-        if database.is_damage(error) and not self.in_memory:
-            self._disconnect()
-            self._salvage(error)
+        if database.is_damage(error) and self._identity:
+            self._salvage(self.db, error)
         else:
-            self._retry_at = time.monotonic() + (REBUILD_S if self.in_memory and self.path.exists() else RETRY_S)
+            self._retry_at = time.monotonic() + (REBUILD_S if self._fate and self.path.exists() else RETRY_S)
             cause = getattr(error, "strerror", None) or error
             self.report("disk", f"Cannot write {self.path} ({cause}); events are held in memory until it can.")
 
     def report(self, name: str, problem: str) -> None:
-        if name not in self.problems:
+        if self.problems.get(name) != problem:
             log.error("%s", problem)
         self.problems[name] = problem
 
     def _open(self) -> None:
         try:
             rescue.finish_install(self.path)
-            if not self.path.exists() or not self.path.stat().st_size:
-                self.db = database.in_memory()
-                return
-            self._connect(check=True)
-            self.counters = database.read_counters(self.db)
-        except (OSError, *database.FAULTS) as error:
+            if database.header_version(self.path) == VERSION:
+                self._connect()
+                return database.verify(self.db)
+        except (OSError, *FAULTS) as error:
             if not database.is_damage(error):
                 raise InputError(f"Cannot open {self.path}: {error}; check its permissions and its disk.") from None
-            self._salvage(error)
-            self.counters = database.read_counters(self.db)
+            if self._identity:
+                return self._salvage(self.db, error)
+        self._identity, self._converted = None, convert(self.path.parent)
+        self.db = self._converted.db
+        if self._converted.damaged:
+            self._note_rescue("it fails its integrity check", whole=False)
+        elif self._converted.size:
+            self._upgrade(self._converted)
 
-    def _connect(self, *, check: bool = False) -> None:
+    def _upgrade(self, converted: Converted) -> None:
+        needed = 2 * converted.size
         try:
-            self.db, self._exclusive = database.open_for_writing(self.path, check=check), False
-        except sqlite3.OperationalError:
-            self.db, self._exclusive = database.open_for_writing(self.path, exclusive=True, check=check), True
-        self._identity, self._connected = identity(self.path), True
+            if shutil.disk_usage(self.path.parent).free < needed:
+                raise OSError("its disk is too full")
+            for path in (
+                self.path,
+                converted.records,
+            ):  # Closing moves its log into the file, which is then kept whole.
+                with suppress(*FAULTS), closing(database.connect(path, "mode=rw")) as old:
+                    old.execute("PRAGMA user_version")
+            self._install(rescue.UPGRADE)
+        except (OSError, *FAULTS) as error:
+            raise InputError(
+                f"{self.path} must be brought up to format {VERSION}, and cannot be: {error}. "
+                f"Free {needed / 1e6 + 1:.0f} MB and start again; nothing is lost."
+            ) from None
 
-    def _disconnect(self) -> None:
-        self._connected = False
-        with suppress(sqlite3.Error):
-            self.db.close()
-
-    def _salvage(self, error: Exception) -> None:
-        self.db, whole = rescue.salvage(self.path)
-        self._identity, self._retry_at, self.rescued = None, 0.0, True
-        self.history_lost |= not whole
-        saved = "All its events were rescued." if whole else "Some of its history is lost."
-        self._fate = self.problems["damage"] = f"The event store {self.path} was corrupt ({error}). {saved}"
-
-    def _try_to_save(self) -> bool:
-        for _ in range(2):  # Once more after a rescue.
+    def _connect(self) -> None:
+        while True:
             try:
-                self._claimed = False
-                self._claim.renew()
-                self._claimed = True
-                if self._connected and identity(self.path) != self._identity:
-                    self._take_into_memory()
-                if self.in_memory:
-                    self._rebuild()
-                elif not self._connected:
-                    self._connect()
-                batch = list(islice(self.waiting, BATCH))
-                # Only events are worth the wait for the disk's own cache.
-                self.db.execute(f"PRAGMA synchronous = {'FULL' if any(k[0] == 'events' for k in batch) else 'NORMAL'}")
-                database.write(self.db, self._changes(batch), self.counters)
-                for key in batch:
-                    self.forget(key)
-                if self._exclusive:
-                    self._disconnect()
-                    self._connect()
-            except (OSError, *database.FAULTS) as error:
-                self.failed(error)
-                if self._retry_at:
-                    break
-            else:
-                self._retry_at = 0.0
-                return True
-        return False
-
-    def _take_into_memory(self) -> None:
-        """A deleted file can still be read through the connection that is open."""
-        copy = migrations.upgraded_in_memory(self.db, self.path, STEPS)
-        self._disconnect()
-        self.db, self._identity = copy, None
-        self._fate = f"The event store {self.path} was deleted or replaced, and has been written again."
-
-    def _rebuild(self) -> None:
-        memory, aside = self.db, rescue.install(self.db, self.path)
-        self._connect()
-        memory.close()
-        self.make_reserve()
-        if self._fate:
-            self.problems.pop("damage", None)
-            self.report("damage", self._fate + (f" The old file was set aside as {aside.name}." if aside else ""))
-
-    def _changes(self, keys: list[Key]) -> list[Change]:
-        return [(str(key[0]), self.waiting[key]) for key in keys]
-
-    def _fill_reserve(self, now: float) -> None:
-        if not self._claimed:
-            self._new, self._unreserved = {}, self._unreserved | self._new.keys()
+                self.db, self._exclusive = database.open_for_writing(self.path), False
+            except sqlite3.OperationalError as error:
+                if _is_full(error) and self.ballast.release(urgent=True):
+                    continue
+                self.db, self._exclusive = database.open_for_writing(self.path, exclusive=True), True
+            self._identity = identity(self.path)
             return
-        # The present span changes at every save, so it goes in the head, which is overwritten.
-        present = [self._present] if self._present in self.waiting else []
-        others, self._new = [key for key in self._new if key not in present], {}
-        if others:
-            kept = self._reserve.append(self._changes(others))
-            self._unreserved.update(key for key, safe in zip(others, kept, strict=True) if not safe)
-        doubt = {INCOMPLETE_UNTIL: round(now * 1e6)} if self._unreserved else {}
-        self._reserve.set_head(self.counters | doubt, self._changes(present))
+
+    def _salvage(self, source: sqlite3.Connection, error: Exception | None) -> None:
+        """Go on in a copy of all but the samples. They follow bit by bit, since there may be gigabytes of them."""
+        self.db, self._identity, self._retry_at = database.scratch(), None, 0.0
+        if not (whole := rescue.copy_tables(source, self.db, TABLES)):
+            rescue.own_up(self.db)
+        self._old_samples = _samples_of(source, self._old_samples)
+        if error or not whole:
+            self._note_rescue(error or "it fails its integrity check", whole)
+        else:
+            self._fate = f"The store {self.path} was deleted or replaced, and has been written again."
+
+    def _note_rescue(self, error: object, whole: bool) -> None:
+        saved = "All its events were rescued." if whole else "Some of its history may be lost."
+        self.rescued = True
+        self._fate = self.problems["damage"] = f"The store {self.path} was corrupt ({error}). {saved}"
+
+    def _attach(self) -> None:
+        """See to it that `db` is the file at `path`."""
+        self._claim.renew()
+        if self._identity and identity(self.path) != self._identity:
+            self._salvage(self.db, None)  # A deleted file can still be read through the connection that is open.
+        if self._identity is None:
+            aside = self._install(rescue.RESCUE)
+            if self._fate:
+                self.report("damage", self._fate + (f" The old file was set aside as {aside.name}." if aside else ""))
+        elif self._exclusive and not self.ballast.in_use:
+            self.db.close()
+            self._connect()
+
+    def _install(self, why: str) -> Path | None:
+        copy, converted = self.db, self._converted
+        aside = rescue.install(copy, self.path, why, converted.add_samples if converted else lambda _: None)
+        self._connect()
+        copy.close()
+        self._converted, self._saved = None, {}
+        self.ballast.fill()
+        return aside
+
+    def _write(self, still_open: Iterable[str]) -> None:
+        durable = any(table in _DURABLE for table, _ in self.waiting)
+        # Only some rows are worth the wait for the disk's own cache.
+        self.db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+        checkpointed = False
+        while True:
+            samples = [key for key in self.waiting if key[0] == "samples"]
+            keys = [key for key in self.waiting if key[0] != "samples"] + samples[-BATCH:] * (not self.ballast.in_use)
+            try:
+                database.write(self.db, [(key[0], self.waiting[key]) for key in keys], self.counters, still_open)
+                break
+            except sqlite3.OperationalError as error:
+                urgent = durable or self.counters != self._saved
+                if not _is_full(error) or (checkpointed and not self.ballast.release(urgent)):
+                    raise
+            with suppress(sqlite3.OperationalError):  # The log then starts again, in the space that it has.
+                self.db.execute("PRAGMA wal_checkpoint(RESTART)")
+            checkpointed = True
+        for key in keys:
+            del self.waiting[key]
+        self._saved = dict(self.counters)
+        if not (self.waiting or self.ballast.in_use or durable):
+            self._carry()
+
+    def _carry(self) -> bool:
+        """Queue some more of an old file's samples. Returns whether there were any."""
+        rows = list(islice(self._old_samples, BATCH))
+        for row in filter(None, rows):
+            self.put("samples", row)
+        return bool(rows)
+
+
+def _samples_of(source: sqlite3.Connection, earlier: Iterator[Row | None]) -> Iterator[Row | None]:
+    with closing(source):
+        yield from rescue.sound_rows(source, "samples", database.tables()["samples"])
+    yield from earlier
+
+
+def _is_full(error: sqlite3.OperationalError) -> bool:
+    """A quota, or a disk with no room for the log's index, is an I/O error to SQLite."""
+    return "full" in str(error) or "I/O" in str(error)

@@ -1,4 +1,4 @@
-"""The `store` section of the settings."""
+"""The `store` and `records` sections of the settings. See docs/settings.md."""
 
 from pydantic import Field
 
@@ -6,6 +6,14 @@ from blast_agent.userfiles import Strict
 
 
 class StoreSettings(Strict):
-    """The cap on the event store, in MB."""
+    """Stored settings may give `max_mb`. It limits nothing, since events are kept for good."""
 
     max_mb: float = Field(default=64, ge=0.1, le=4096)
+
+
+class RecordSettings(Strict):
+    """The caps on the records and the footage, and the pause that ends an unnamed build."""
+
+    max_mb: float = Field(default=5000, ge=0.1, le=1e7)
+    pause_s: float = Field(default=600, gt=0, le=7 * 86_400)
+    footage_mb: float = Field(default=0, ge=0, le=1e9)

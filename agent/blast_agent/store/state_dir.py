@@ -19,6 +19,10 @@ class NewerNoteError(InputError):
     """A file that this version must neither read nor overwrite."""
 
 
+class FolderInUseError(InputError):
+    """Another process is the store's writer."""
+
+
 class StateDir:
     """The paths in a state folder."""
 
@@ -34,40 +38,43 @@ class StateDir:
     def in_use(self) -> bool:
         """Whether an agent is running on this folder."""
         try:
-            if self.running_lock.exists():
+            if identity(self.running_lock):
                 with locked(self.running_lock, wait_s=0.0, shared=True):
                     pass
         except TimeoutError:
             return True
+        except PermissionError:
+            pass
         return False
 
 
 class Claim:
-    """An agent's two locks on its folder. One shuts out other agents; commands try the other to see if one runs."""
+    """The lock that makes a process the store's one writer, and for an `agent` a second, which says that one runs."""
 
-    def __init__(self, root: Path) -> None:
-        self._root = root
+    def __init__(self, root: Path, *, agent: bool) -> None:
+        self._root, self._locks = root, [root / "events.lock", *[StateDir(root).running_lock] * agent]
         self._held: dict[Path, tuple[ExitStack, tuple[int, int] | None]] = {}
         try:
-            self.renew(wait_s=5.0)
+            # A command is the writer only for a moment, so an agent waits for it.
+            self.renew(wait_s=60.0 if agent and not StateDir(root).in_use() else 0.0)
         except OSError as error:
             self.close()
             if isinstance(error, BlockingIOError):
-                raise InputError(f"state_dir: {error.strerror}; stop it, or give each its own folder.") from None
+                raise FolderInUseError(f"state_dir: {error.strerror}; stop it, or give each its own folder.") from None
             raise InputError(
                 f"state_dir: cannot write in {root} ({error.strerror}); choose a folder that the agent owns."
             ) from None
 
     def renew(self, wait_s: float = 0.1) -> None:
         """Make the folder and take the locks, unless they are still there. Raises `OSError`."""
-        for path, wait in ((self._root / "events.lock", 0.0), (StateDir(self._root).running_lock, wait_s)):
+        for path in self._locks:
             if path in self._held and self._held[path][1] == identity(path):
                 continue
             self._root.mkdir(parents=True, exist_ok=True)
             lock = ExitStack()
             try:
                 if os.name == "posix":
-                    lock.enter_context(locked(path, wait))
+                    lock.enter_context(locked(path, wait_s))
             except TimeoutError:
                 raise BlockingIOError(errno.EAGAIN, f"another agent is already using {self._root}") from None
             if path in self._held:

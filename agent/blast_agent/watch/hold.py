@@ -6,25 +6,19 @@ Links only pass on what they hear. Whether that acknowledges is decided here, by
 import logging
 import math
 import time
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 from pydantic import BaseModel
 
-from blast_agent.errors import InputError
 from blast_agent.events import Event
-from blast_agent.store.database import COUNTERS_LOST
-from blast_agent.store.history import History
-from blast_agent.store.state_dir import NewerNoteError, StateDir, read_note, write_note
-from blast_agent.store.writer import Store
 
 log = logging.getLogger(__name__)
 
-_COUNTER = "hold"
-_LOOK_BACK = 1000
+COMMAND = "the MQTT command"
 TOPIC, METRIC, NODE = "the topic command/acknowledge", "a Sparkplug host", "the controller"
-"""The acknowledge signals, by the names that the log gives them."""
+"""The acknowledge signals, by the names that the log and the record give them."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +26,10 @@ class Acknowledgement:
     """A request to clear the hold, from an operator or the machine."""
 
     by: str
-    """Who gave it, for the log."""
+    """Who gave it. Empty if that is not known."""
     incident: str | None = None
     """The id of the alarm that was seen, so that a newer one is not acknowledged unseen. None acknowledges any."""
+    through: str = COMMAND
     arrived: float = field(default_factory=time.monotonic)
 
 
@@ -59,7 +54,9 @@ class Standing:
 HoldMessage = Acknowledgement | Level | Standing
 
 
-class _Note(BaseModel):
+class HoldState(BaseModel):
+    """All that the hold must remember across a restart."""
+
     active: bool = False
     is_new: bool = False
     alarm: dict | None = None
@@ -71,28 +68,18 @@ class _Note(BaseModel):
 
 
 class Hold:
-    """The state of the hold signal. It is kept in the event store and in `hold.json`, and is set if either says so.
+    """The state of the hold signal. `save` gets it at each change, with any acknowledgement that made it.
 
     An alarm stays open while its machine is paused, because no good frame comes to clear it, and so it could not set
     the hold again. Once it is both acknowledged and paused it is therefore due to be cleared, and a fault that is
     still there then raises a new one. Each alarm sets the hold anew, and one acknowledgement covers all that are open.
     """
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._path = store, StateDir(store.path.parent).hold
+    def __init__(self, state: HoldState, save: Callable[[HoldState, Acknowledgement | None], None]) -> None:
+        self._state, self._keep = state, save
         self._open: set[str] = set()
         self._ignored: dict[str, str] = {}
         self._paused, self._set_at = False, -math.inf
-        note, stored = self._read(), store.counter(_COUNTER, -1)  # Earlier releases kept no note, and never stored 0.
-        self._state = state = note or _Note(is_new=stored < 0)
-        if note is None and stored >= 0:
-            self._doubt_signals()
-        if stored > 0 and not state.active:
-            self._set(self._last_alarm())
-        elif note is None and store.counter(COUNTERS_LOST):
-            self._keep_set(f"{store.path.name} and {self._path.name} were damaged or deleted")
-        self._save()
-        store.set_counter(COUNTERS_LOST, None)
 
     @property
     def active(self) -> bool:
@@ -123,19 +110,19 @@ class Hold:
         if event["kind"] != "process" or (event["event"] == "raised" and shadow):
             return
         if event["event"] == "raised":
-            self._set(event)
+            self.set(event)
             self._open.add(event["id"])
             if not broker_heard:
-                self._doubt_signals()
-            self._save()
+                self.doubt_signals()
+            self.save()
         else:
             self._open.discard(event["id"])
 
     def hear(self, message: HoldMessage) -> None:
         if isinstance(message, Standing):
             if self.is_new:
-                self._keep_set(f"the state folder is new, and {message.on} still shows a hold")
-                self._save()
+                self.keep_set(f"the state folder is new, and {message.on} still shows a hold")
+                self.save()
         elif isinstance(message, Level):
             self._follow(message)
         else:
@@ -145,6 +132,25 @@ class Hold:
         """Whether to clear the open alarms now. `paused` says that the process is not being watched at this moment."""
         self._paused |= paused
         return bool(self._open) and self._paused and not self.active
+
+    def set(self, alarm: Event | None) -> None:
+        state = self._state
+        state.active, state.is_new, state.alarm, state.cause = True, False, dict(alarm) if alarm else None, None
+        self._paused, self._set_at, self._ignored = False, time.monotonic(), {}
+
+    def keep_set(self, why: str) -> None:
+        """Set the hold because nobody knows whether it stood."""
+        self.set(None)
+        self._state.cause = f"The hold is set because its state was lost: {why}. Check the build, and acknowledge."
+        self.doubt_signals()
+        log.error("%s", self._state.cause)
+
+    def doubt_signals(self) -> None:
+        """A signal that comes through the broker cannot be read, so it must now be heard at rest before it counts."""
+        self._state.levels |= {by: None for by in (TOPIC, METRIC) if not self._state.levels.get(by)}
+
+    def save(self, acknowledgement: Acknowledgement | None = None) -> None:
+        self._keep(self._state, acknowledgement)
 
     def _follow(self, level: Level) -> None:
         state, by, value = self._state, level.by, level.value
@@ -157,9 +163,9 @@ class Hold:
                 state.counts[by] = value
             elif before == 1:
                 state.counts.pop(by, None)
-            self._save()
+            self.save()
         if is_new:
-            self._acknowledge(Acknowledgement(by, None, level.arrived))
+            self._acknowledge(Acknowledgement("", None, by, level.arrived))
         elif value and self.active and not level.found and by not in self._ignored:
             self._ignored[by] = f"The hold stands: {by} gives {value:g}, which is not new. Send 0 first, or count on."
             log.warning("%s", self._ignored[by])
@@ -172,46 +178,6 @@ class Hold:
             log.warning("An acknowledgement was ignored, since it is not for the alarm that has set the hold.")
             return
         state.active, state.alarm, state.cause, self._ignored = False, None, None, {}
-        self._save()
-        log.info("The hold was acknowledged by %s.", "".join(filter(str.isprintable, given.by[:100])) or "somebody")
-
-    def _set(self, alarm: Event | None) -> None:
-        state = self._state
-        state.active, state.is_new, state.alarm, state.cause = True, False, dict(alarm) if alarm else None, None
-        self._paused, self._set_at, self._ignored = False, time.monotonic(), {}
-
-    def _last_alarm(self) -> Event | None:
-        """The newest process alarm that could set the hold. Blind alarms may have followed it."""
-        with suppress(InputError), History(self._store.path.parent) as history:
-            alarms = history.incidents(kind="process", limit=_LOOK_BACK)
-            return next((each.raised for each in alarms if not each.shadow), None)
-        return None
-
-    def _keep_set(self, why: str) -> None:
-        self._set(None)
-        self._state.cause = f"The hold is set because its state was lost: {why}. Check the build, and acknowledge."
-        self._doubt_signals()
-        log.error("%s", self._state.cause)
-
-    def _doubt_signals(self) -> None:
-        """A signal that comes through the broker cannot be read, so it must now be heard at rest before it counts."""
-        self._state.levels |= {by: None for by in (TOPIC, METRIC) if not self._state.levels.get(by)}
-
-    def _read(self) -> _Note | None:
-        try:
-            if fields := read_note(self._path):
-                note = _Note(**{key: fields[key] for key in _Note.model_fields})
-                return note if note.alarm is None or note.alarm.keys() >= {"id", "time"} else None
-        except NewerNoteError:
-            raise
-        except (InputError, OSError, ValueError, KeyError):
-            log.warning("%s is damaged, and is written again.", self._path)
-        return None
-
-    def _save(self) -> None:
-        self._store.set_counter(_COUNTER, int(self.active))
-        try:
-            write_note(self._path, **self._state.model_dump())
-        except OSError:  # The store has a reserve for a full disk, and an old note must not contradict it.
-            with suppress(OSError):
-                self._path.unlink()
+        given = replace(given, by="".join(filter(str.isprintable, given.by[:100])))
+        self.save(given)
+        log.info("The hold was acknowledged by %s through %s.", given.by or "somebody", given.through)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
+
 from blast_agent import Monitor, Reading
 from blast_agent.context.fields import further_of
 from blast_agent.pool.gauge import gauge
@@ -15,6 +17,8 @@ POOL = ""
 """Stands for the pool among the names of signals."""
 GAUGE_S = 0.0195
 """The least time in seconds between two raw frames that are measured: about 50 a second, whatever the camera's rate."""
+GLOW_SHARE, GLOW_S = 0.7, 30.0
+"""A pool below this share of its recent height may be the glow in a pause; and that height's time constant."""
 
 
 class LimitCheck:
@@ -28,28 +32,34 @@ class LimitCheck:
         self.pool, self.settings = pool or PoolSettings(), limits or LimitSettings()
         self.measures: Mapping[str, float] | None = None
         """The measures of the last frame that was measured. The mapping is replaced, never changed in place."""
+        self.lit = self.unusable = False
+        """Whether that frame showed a pool, and whether it was a raw one that was frozen or not finite."""
         every = (self.settings, *self.settings.recipes.values())
         self._limited = any(limits.bands for limits in every)
         self._signals = list(dict.fromkeys(name for limits in every for name in limits.signals))
         self.silent: list[str] = []
         """The signals that have a limit, and have been unknown for `hold_s` with the laser on."""
         self._unknown_s = dict.fromkeys(self._signals, 0.0)
-        self._gauged_s = -math.inf
+        self._gauged_s = self._height_s = -math.inf
+        self._height, self._pixels = 0.0, np.empty(0)
         self.reset()
 
     @property
-    def breach(self) -> Breach | None:
-        """Set from when a limit on the pool has been passed for `hold_s` until all have been kept for as long."""
-        return self._timers[POOL].breach
-
-    @property
     def breaches(self) -> dict[str, Breach]:
-        """That, under `POOL`, and the same for each signal."""
+        """By `POOL` or a signal's name. Each lasts from `hold_s` outside a limit until as long inside all."""
         return {name: timers.breach for name, timers in self._timers.items() if timers.breach}
 
     def reset(self) -> None:
         self._timers = {POOL: Timers(self._of_the_pool)}
         self._timers |= {name: Timers(partial(self._of_a_signal, name)) for name in self._signals}
+
+    def end_build(self) -> None:
+        for timers in self._timers.values():
+            timers.end_build()
+
+    def lapsed(self, name: str) -> bool:
+        """Whether the last breach of this name ended only because its recipe is no longer run."""
+        return self._timers[name].lapsed
 
     def update(self, frame: Frame, reading: Reading | None, monitor: Monitor | None) -> None:
         """Check one frame.
@@ -58,14 +68,15 @@ class LimitCheck:
         """
         if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
-        elif not reading.watched:
-            measures = None
+        elif reading.watched and self.pool.level is not None:
+            measures = self._gauge(frame, monitor, True)
         else:
-            measures = reading.measures if self.pool.level is None else self._gauge(frame, monitor, True)
+            measures, self.lit = reading.measures if reading.watched else None, reading.watched
         if measures:
             self.measures = measures
             if self._limited:
-                self._timers[POOL].check(measures, frame, self._recipe_of(frame))
+                glow = self._may_be_glow(measures, frame)
+                self._timers[POOL].check(measures, frame, self._recipe_of(frame), may_clear=not glow)
         if self._signals:
             self._check_signals(frame, bool(measures or frame.context.get("laser_on")))
 
@@ -76,7 +87,18 @@ class LimitCheck:
         if monitor and pixels.shape[:2] == monitor.frame_shape:
             x, y, width, height = monitor.roi
             pixels = pixels[y : y + height, x : x + width]
-        return gauge(pixels, self.pool.level, lit)
+        measures = gauge(pixels, self.pool.level, lit)
+        self.lit = measures is not None
+        self.unusable = np.array_equal(pixels, self._pixels) if self.lit else not np.isfinite(pixels).all()
+        self._pixels = pixels
+        return measures
+
+    def _may_be_glow(self, measures: Mapping[str, float], frame: Frame) -> bool:
+        """Metal that cools in a pause can have a good pool's size, and must not be taken for the end of a fault."""
+        height = measures.get("peak", 0.0) - measures.get("mean", 0.0)
+        faded = self._height * math.exp(-abs(frame.time_s - self._height_s) / GLOW_S)
+        self._height, self._height_s = max(height, faded), frame.time_s
+        return not frame.context.get("laser_on") and (frame.context.get("power") == 0 or height < GLOW_SHARE * faded)
 
     def _check_signals(self, frame: Frame, lit: bool) -> None:
         signals, recipe = further_of(frame.context), self._recipe_of(frame)
@@ -85,15 +107,14 @@ class LimitCheck:
                 self._unknown_s[name] = 0.0
             if lit:
                 step_s = self._timers[name].check(signals, frame, recipe)
-                if name not in signals and name in self.settings.signals_of(recipe):
+                if name not in signals and name in self.settings.of(recipe).signals:
                     self._unknown_s[name] += step_s
         hold_s = self.settings.of(recipe).hold_s
         self.silent = [name for name, seconds in self._unknown_s.items() if seconds >= hold_s]
 
     def _recipe_of(self, frame: Frame) -> str | None:
         """The frame's recipe, if that has limits of its own."""
-        recipe: str | None = frame.context.get("recipe")
-        return None if self.settings.of(recipe) is self.settings else recipe
+        return self.settings.listed_as(frame.context.get("recipe"))
 
     def _of_the_pool(self, recipe: str | None) -> list[Timer]:
         limits, pixel_mm = self.settings.of(recipe), self.pool.pixel_mm or 1.0
@@ -104,8 +125,8 @@ class LimitCheck:
         ]
 
     def _of_a_signal(self, name: str, recipe: str | None) -> list[Timer]:
-        band = self.settings.signals_of(recipe).get(name)
-        return [Timer(name, band, self.settings.of(recipe).hold_s, name)] if band else []
+        limits = self.settings.of(recipe)
+        return [Timer(name, limits.signals[name], limits.hold_s, name)] if name in limits.signals else []
 
 
 def silence_in_words(names: list[str]) -> str:

@@ -1,7 +1,8 @@
-"""The layer above the monitors that `replay` and `run` share: frames and context in, labelled events out. No I/O."""
+"""The layer above the monitors and the fixed limits: frames and context in, labelled events out."""
 
 import math
 from collections.abc import Iterable, Mapping
+from importlib.metadata import version
 from typing import Any
 
 from blast_agent import Monitor, Reading
@@ -9,13 +10,17 @@ from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of, position_o
 from blast_agent.context.remarks import Remarks
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, Notice, State, cleared, notice, raised
+from blast_agent.model.base import Sight
 from blast_agent.model.policy import SEEING_FRAMES
 from blast_agent.sources.base import Frame
 from blast_agent.watch.limits import POOL, LimitCheck, silence_in_words
+from blast_agent.watch.sampler import Seen
+from blast_agent.watch.spans import UNUSABLE
 from blast_agent.watch.turns import Turns
 
 RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
+_VERSION = version("blast-monitor")
 
 Monitors = Mapping[str | None, Monitor]
 """The monitor of each recipe. The key None holds the default, which watches until the machine names a recipe."""
@@ -60,7 +65,7 @@ class Supervisor:
         """By the id that its monitor gave it, each open alarm's monitor and incident."""
         self._breached: dict[str, str] = {}
         """The incident that each breach of the fixed limits keeps open."""
-        self._cause = ""
+        self._cause = self._unjudged = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
         """The usable frames since the last reset or outage.
@@ -92,6 +97,36 @@ class Supervisor:
     def bundle_id(self) -> str | None:
         return self.monitor.bundle_id if self.monitor else None
 
+    def seen(self) -> Seen:
+        """What the last frame counts as in the record."""
+        reading, limits, cause = self.reading, self.limits, ""
+        pool = limits.lit if reading is None else reading.watched
+        shares: tuple[str, ...] = ("without_context_s",) if self.remarks.lacking else ()
+        if self.monitor is None and limits.settings.cover(self.labels.get("recipe")):
+            cause, shares = UNUSABLE if limits.unusable else "", ("limits_only_s",)
+        elif reading is None or "blind" in self.open:
+            cause = self._cause
+        else:
+            cause = self._unjudged if reading.usable else UNUSABLE
+        state = "alarm_s" if "process" in self.open else "watching_s" if pool else "idle_s"
+        lit = pool or limits.lit or bool(self.context.get("laser_on"))
+        return Seen(("blind_s",) if cause else (state, *shares), cause, lit, reading, limits.measures)
+
+    def describe(self, **more: object) -> dict[str, Any]:
+        """The recipe, bundle and settings that watch now. No secret may go in: reports are shared."""
+        recipe, pool = self.labels.get("recipe"), self.limits.pool
+        limits = self.limits.settings.of(recipe)
+        given = limits.model_dump(exclude_none=True, exclude=None if limits.signals else {"signals"})
+        return {
+            "recipe": recipe,
+            "bundle_id": self.bundle_id,
+            "pixel_mm": pool.pixel_mm,
+            "level": pool.level,
+            "limits": given if self.limits.settings.cover(recipe) else None,
+            "version": _VERSION,
+            **more,
+        }
+
     def tell(self, context: Mapping[str, Any]) -> list[Event]:
         """Take a new context, and switch monitors if the recipe changed. `see` does this with each frame's context."""
         self.context, labels = context, self.labels
@@ -109,6 +144,8 @@ class Supervisor:
             else new
             for recipe, new in monitors.items()
         }
+        if afresh:
+            self._reset_limits()
         return self._choose("the source changed" if afresh else "the bundle changed")
 
     def use_limits(self, limits: LimitCheck) -> list[Event]:
@@ -131,6 +168,7 @@ class Supervisor:
             return events
         self.remarks.update(frame.number, frame.time_s, frame.context, reading.watched, reading.picture_only)
         self.notices += reading.notices
+        self._note_unjudged(self.monitor)
         return events + self._take(reading, now) + self._check_limits(frame)
 
     def lose_frames(self, cause: str) -> list[Event]:
@@ -154,10 +192,20 @@ class Supervisor:
 
     def release(self, cause: str) -> list[Event]:
         """Clear the process incidents. The monitors keep what they know, and raise a lasting fault anew."""
+        self._reset_limits()
         return self._restart([self.monitor], cause, forget=False)
+
+    def end_build(self, cause: str) -> list[Event]:
+        """Clear the process incidents, since their part is finished. A fault that goes on is raised anew at once."""
+        self.limits.end_build()
+        self._breached = {}
+        for monitor in self._alarmed():
+            self._let_go(monitor, cause)
+        return self._clear_unseen(cause)
 
     def reset(self, cause: str) -> list[Event]:
         """Clear the process incidents, and have every monitor start afresh."""
+        self._reset_limits()
         return self._restart(self._monitors.values(), cause, forget=True)
 
     def close(self, cause: str) -> list[Event]:
@@ -194,7 +242,7 @@ class Supervisor:
             return []
         left, self.monitor, events = self.monitor, chosen, []
         if not self._turns.switch(left, chosen, self._now):
-            events = self.release(why)
+            events = self._restart([chosen], why, forget=False)  # The limits follow the recipe by themselves.
         elif self.reading is None or self.reading.state == "blind":
             self._flowing_since = None  # If one of the alternating recipes is blind, recovery starts over.
         if chosen is None:
@@ -283,9 +331,19 @@ class Supervisor:
     def _restart(self, monitors: Iterable[Monitor | None], cause: str, *, forget: bool) -> list[Event]:
         for monitor in filter(None, {*monitors, *self._alarmed()}):
             self._let_go(monitor, cause, forget)
-        self.limits.reset()
-        self._breached, self._usable_frames = {}, 0
+        self._usable_frames = 0
         return self._clear_unseen(cause)
+
+    def _reset_limits(self) -> None:
+        self.limits.reset()
+        self._breached = {}
+
+    def _note_unjudged(self, monitor: Monitor) -> None:
+        """A frame that the bundle was not trained for reads as idle until the monitor turns blind, but is not."""
+        if monitor._sight is not Sight.UNTRAINED:
+            self._unjudged = ""
+        elif not self._unjudged:  # The first cause stands, since its figures change with each frame.
+            self._unjudged = monitor._cause
 
     def _clear_unseen(self, cause: str) -> list[Event]:
         """Clear each process incident that neither a monitor nor the fixed limits see any longer."""
@@ -317,7 +375,8 @@ class Supervisor:
             self._breached[name] = self.open["process"]["id"]
         for name in [name for name in self._breached if name not in breaches]:
             del self._breached[name]
-            events += self._clear_unseen(f"{name or 'the pool'} is back within its fixed limits")
+            back = f"{name or 'the pool'} is back within its fixed limits"
+            events += self._clear_unseen("the recipe changed" if limits.lapsed(name) else back)
         return events
 
     def _note(self, events: list[Event]) -> list[Event]:

@@ -10,6 +10,8 @@ from blast_agent.sources.base import Frame
 
 RECIPE_AWAY_S = 60.0
 """A breach ends when other recipes have run for this long."""
+AGAIN_S = 0.5
+"""A breach that goes on into the next build is one again after this many seconds."""
 
 
 class Breach(NamedTuple):
@@ -59,14 +61,27 @@ class Timers:
 
     def __init__(self, make: Callable[[str | None], list[Timer]]) -> None:
         self.breach: Breach | None = None
+        self.lapsed = False
+        """Whether the last breach ended because other recipes ran, and not because its limits were kept."""
         self._make = make
         self._timers: dict[str | None, list[Timer]] = {}
         self._breached: list[Timer] = []
         self._last_s = self._breached_at = -math.inf
         self._step_s = math.inf
 
-    def check(self, values: Mapping[str, float], frame: Frame, recipe: str | None) -> float:
-        """Returns the seconds that the frame counts for. The timer of a value that is not given stands still."""
+    def end_build(self) -> None:
+        """The next part starts with a clean sheet, but for a breach that goes on."""
+        for timers in self._timers.values():
+            for timer in timers:
+                lasting = self.breach and timers is self._breached
+                timer.outside_s, timer.count = max(0.0, timer.outside_s - AGAIN_S) if lasting else 0.0, 0
+        self.breach = None
+
+    def check(self, values: Mapping[str, float], frame: Frame, recipe: str | None, may_clear: bool = True) -> float:
+        """Returns the seconds that the frame counts for.
+
+        The timer of a value that is not given stands still. So does one in a breach, unless the frame `may_clear` it.
+        """
         # A frame counts for the shorter of the last two intervals, so that a pause counts as one frame.
         interval, self._last_s = abs(frame.time_s - self._last_s), frame.time_s
         step_s, self._step_s = min(interval, self._step_s), interval
@@ -77,9 +92,10 @@ class Timers:
             if timer.key not in values:
                 continue
             if not timer.passed(value := values[timer.key] * timer.scale):
-                timer.outside_s = max(0.0, timer.outside_s - step_s)
+                if may_clear or not self.breach:
+                    timer.outside_s = max(0.0, timer.outside_s - step_s)
                 continue
-            if not timer.outside_s:
+            if not (timer.outside_s and timer.count):
                 timer.total, timer.count, timer.frame, timer.context = 0.0, 0, frame.number, frame.context
             timer.total, timer.count = timer.total + value, timer.count + 1
             timer.outside_s = min(timer.hold_s, timer.outside_s + step_s)
@@ -92,5 +108,5 @@ class Timers:
             for timer in self._breached:
                 timer.outside_s = 0.0
         if self.breach and not any(timer.outside_s for timer in self._breached):
-            self.breach = None
+            self.breach, self.lapsed = None, timers is not self._breached
         return step_s

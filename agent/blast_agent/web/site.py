@@ -63,12 +63,12 @@ def url_of(settings: WebSettings, listener: socket.socket) -> str:
 class Site:
     """Runs the page's server inside a `with` block. The port is bound at once, so requests wait during a restart.
 
-    `acknowledge(by, incident)` is called, in another thread, when a viewer acknowledges an alarm. Without it the agent
-    is only aiming, and the page neither reads nor writes the stores.
+    `acknowledge(by, incident, through)` is called, in another thread, when a viewer acknowledges an alarm. Without it
+    the agent is only aiming, and the page leaves the store alone.
     """
 
     def __init__(
-        self, settings: Settings, live: LiveView, acknowledge: Callable[[str, str], None] | None = None
+        self, settings: Settings, live: LiveView, acknowledge: Callable[[str, str, str], None] | None = None
     ) -> None:
         web = settings.web or WebSettings()
         self._live, self._acknowledge = live, acknowledge

@@ -1,7 +1,9 @@
 """`blast-train refit`."""
 
 import logging
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -46,30 +48,45 @@ def refit(
     """
     from threadpoolctl import threadpool_limits
 
-    from blast_agent.store.records.pack import is_pack, open_pack
+    from blast_agent.views.pack import is_pack, open_pack
     from blast_training.evaluation.inputs import check_fit, open_trials
     from blast_training.injection import smallest_faults
     from blast_training.progress import reporting_to
     from blast_training.refit.balance import Balance, replay_cases, weigh_smallest
-    from blast_training.refit.material import Case, gather
+    from blast_training.refit.material import Case, earlier_packs, gather
 
     old = read_bundle(old_bundle)
     settings = _settings(old, old_bundle, config)
     check_bundle_path(output)
     if output.resolve() in {old_bundle.resolve(), *(Path(split_options(each)[0]).resolve() for each in references)}:
         raise InputError(f"{output} is the old bundle or a reference; give the new bundle another name.")
+    if output.exists() and output.stat().st_size:
+        try:
+            read_bundle(output)
+        except InputError:
+            raise InputError(f"{output} exists and is not a bundle, so it is kept. Choose another name.") from None
     options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
     opener = partial(Recording.open, options=options, assumed_fps=old.manifest.fps)
     folders = [] if only_given else [Path(), old_bundle.parent]
 
     with ExitStack() as stack:
-        packs = {name: stack.enter_context(open_pack(Path(name))) for name in references if is_pack(Path(name))}
-        material = gather(old, folders, [name for name in references if name not in packs], [*packs.values()], opener)
+        named = [name for name in references if is_pack(Path(name))]
+        paths = {path.resolve(): path for path in (*earlier_packs(old, folders), *map(Path, named))}.values()
+        packs = [stack.enter_context(open_pack(path)) for path in paths]
+        material = gather(old, folders, [name for name in references if name not in named], packs, opener)
+        if material.forgotten and not accept_loss:
+            earlier = ", ".join(old.manifest.provenance.get("packs", [])) or "its pack"
+            raise InputError(
+                f"{old_bundle} learnt from {', '.join(material.forgotten)}, whose footage is in no pack here, so those "
+                f"false alarms would return. Name {earlier} among the references, or go without: add --accept-loss."
+            )
         held_out, warnings = open_trials(good, faulty, settings.fps, old.manifest.fps)
         cases = material.cases + [Case(trial.name, [trial]) for trial in held_out]
-        check_fit([*material.references, *(t.recording for case in cases for t in case.trials)], {old_bundle.name: old})
-        for note in (*material.notes, *warnings):
+        for note in (*material.notes, *(f"Trained without {name}." for name in material.forgotten), *warnings):
             log.warning("%s", note)
+        learnt = [case.name for case in material.cases if case.trained_on]
+        stack.enter_context(_with_the_way_out(learnt))
+        check_fit([*material.references, *(t.recording for case in cases for t in case.trials)], {old_bundle.name: old})
 
         from blast_training import fitting  # Only now, as torch takes seconds to load.
 
@@ -81,14 +98,32 @@ def refit(
 
     refused = bool(balance.losses) and not accept_loss
     if not refused:
-        write_bundle(new, output)
+        provenance = new.manifest.provenance | {"packs": list(map(str, paths))} if packs else new.manifest.provenance
+        write_bundle(replace(new, manifest=new.manifest.model_copy(update={"provenance": provenance})), output)
     print(describe(new), "", *balance.lines(), sep="\n", flush=True)
     if refused:
         raise InputError(
             f"{output} was not written, because of a marked loss: {balance.losses[0]}. Check that all that it learnt "
-            "from is good, and of one recipe. To write it all the same, add --accept-loss."
+            f"from is good, and of one recipe. {_way_out(learnt)} To write it all the same, add --accept-loss."
         )
     print(f"\nWrote {output}")
+
+
+def _way_out(learnt: list[str]) -> str:
+    more = f" and {len(learnt) - 10} more" if len(learnt) > 10 else ""
+    return (
+        f"New to it: {', '.join(learnt[:10]) or 'nothing'}{more}. To leave out an incident or a build, give it the "
+        "verdict `unsure` with `blast-agent review`, and pack again."
+    )
+
+
+@contextmanager
+def _with_the_way_out(learnt: list[str]) -> Iterator[None]:
+    """A recording in a pack cannot simply be left off the command line, so a refusal says how."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} {_way_out(learnt)}") from None
 
 
 def _settings(old: Bundle, path: Path, config: Path | None) -> TrainSettings:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from blast_agent.events import State
-from blast_agent.store.records.sampler import NO_FRAMES, UNUSABLE
+from blast_agent.watch.spans import NO_FRAMES, UNUSABLE
 from blast_training.evaluation.detectors import Alarm, FrameResult, Method
 from blast_training.evaluation.trials import Trial
 

@@ -64,7 +64,7 @@ def read_command(payload: bytes, *, retained: bool) -> str | Acknowledgement:
     if not isinstance(word, str) or word.lower() not in COMMANDS:
         raise InputError(f"it must be {', '.join(COMMANDS[:-1])} or {COMMANDS[-1]}, not {reprlib.repr(word)}")
     if word.lower() == "acknowledge":
-        return Acknowledgement(str(details.get("by") or "a command"), str(details["id"]) if details.get("id") else None)
+        return Acknowledgement(str(details.get("by") or ""), str(details["id"]) if details.get("id") else None)
     return word.lower()
 
 

@@ -23,8 +23,8 @@ from blast_agent.links.mqtt.messages import (
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings
 from blast_agent.status import PlantStatus
-from blast_agent.store.database import NOTICES, OUTBOX, Entry
-from blast_agent.store.writer import Store
+from blast_agent.store.schema import NOTICES, OUTBOX
+from blast_agent.store.writer import Entry, Store
 from blast_agent.watch.hold import HoldMessage, Standing
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from blast_agent.links.mqtt.messages import telemetry_message
 from blast_agent.links.mqtt.session import Session
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings
 from blast_agent.status import PlantStatus, Status
-from blast_agent.store.database import SPARKPLUG, SPARKPLUG_ASKED
+from blast_agent.store.schema import SPARKPLUG, SPARKPLUG_ASKED
 from blast_agent.store.writer import Store
 from blast_agent.watch.hold import HoldMessage
 

@@ -28,7 +28,7 @@ from blast_agent.links.sparkplug import payload as sparkplug_payload
 from blast_agent.links.sparkplug.commands import Commands
 from blast_agent.links.sparkplug.payload import METRICS, REBIRTH, WRITABLE
 from blast_agent.status import PlantStatus, onsets
-from blast_agent.store.database import LAST_SEQ, SPARKPLUG, SPARKPLUG_ASKED
+from blast_agent.store.schema import LAST_SEQ, SPARKPLUG, SPARKPLUG_ASKED
 from blast_agent.store.writer import Store
 
 NEXT_BD_SEQ = "next_bd_seq"

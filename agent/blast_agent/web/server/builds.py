@@ -6,8 +6,9 @@ from typing import Any
 
 from starlette.responses import Response
 
-from blast_agent.store.records.reader import Records, Row
-from blast_agent.store.records.trends import trends
+from blast_agent.store.database import Row
+from blast_agent.views.records import Records
+from blast_agent.views.trends import trends
 from blast_agent.web.server import part_map
 from blast_agent.web.server.asked import BadRequestError, Query
 
@@ -19,7 +20,7 @@ REPORT_S = 2 * 3600
 _REPORTS = {"html": "text/html", "json": "application/json", "csv": "text/csv", "vtp": "application/xml"}
 _OF_A_LAYER = (
     "layer",
-    "start",
+    "start_s",
     "watching_s",
     "alarm_s",
     "idle_s",
@@ -29,7 +30,7 @@ _OF_A_LAYER = (
     "width_mm",
     "signals",
 )
-_OF_AN_INCIDENT = ("id", "kind", "began", "raised", "cleared", "duration_s", "cause", "layer", "position", "verdict")
+_OF_AN_INCIDENT = ("id", "kind", "began_s", "raised", "cleared", "duration_s", "cause", "layer", "position", "verdict")
 
 
 def listing(state_dir: Path, query: Query) -> dict[str, Any]:
@@ -58,14 +59,16 @@ def record(state_dir: Path, query: Query) -> dict[str, Any]:
         alarms_first = sorted(incidents, key=lambda incident: incident["kind"] != "process")
         longest_first = sorted(gaps, key=lambda gap: -gap["duration_s"])
         return {
-            "build": build | records.signals(id_),
+            "build": build,
             "layers": [_only(layer, _OF_A_LAYER) for layer in records.layers(id_)],
             "incident_count": len(incidents),
             "incidents": [
                 _only(row, (*_OF_AN_INCIDENT, "number", "deviation", "onset")) for row in alarms_first[:MOST_ROWS]
             ],
             "gap_count": len(gaps),
-            "gaps": sorted(longest_first[:MOST_ROWS], key=lambda gap: gap["start"]),
+            "gaps": [
+                gap | {"build": None} for gap in sorted(longest_first[:MOST_ROWS], key=lambda gap: gap["start_s"])
+            ],
             "verdicts": records.verdicts("build", id_),
             "has_report": _has_report(build),
         }
@@ -94,9 +97,9 @@ def report(state_dir: Path, query: Query) -> Response:
 
 
 def _build(records: Records, query: Query) -> Row:
-    if not (build := records.find(query.text("id") or "")):
-        raise BadRequestError("There is no record of this build. The oldest go when the records reach their cap.", 404)
-    return build
+    if records.key_of(id_ := query.text("id") or "") is None:
+        raise BadRequestError("There is no record of this build.", 404)
+    return records.build(id_)
 
 
 def _has_report(build: Row) -> bool:

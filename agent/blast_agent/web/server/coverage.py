@@ -1,16 +1,15 @@
-"""The time watched and not watched, from the event store: as a strip (a timeline in bins), and as a list of gaps."""
+"""The time watched and not watched: as a strip (a timeline in bins), and as a list of gaps."""
 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from blast_agent.store.history import History
-from blast_agent.store.rows import gap_rows
-from blast_agent.store.spans import NOT_RUNNING, STALLED, Span
+from blast_agent.store.database import Row
+from blast_agent.views.coverage import gap_rows
+from blast_agent.views.records import Records
+from blast_agent.watch.spans import NOT_RUNNING, STALLED, TIMES
 from blast_agent.web.server.asked import BadRequestError, Query
 
 BINS = 300
@@ -19,7 +18,6 @@ PAGE = 50
 CAUSES = 8
 LONGEST_DAYS = 100
 DAY_S = 86_400
-MOST_READS = 25
 
 
 class Strip:
@@ -29,17 +27,13 @@ class Strip:
         self._start, self._end, self._width = start, end, (end - start) / BINS
         self._shares = {state: [0.0] * BINS for state in ("watching", "idle", "alarm", "blind", "down")}
 
-    def add(self, span: Span) -> None:
-        if not (length := span.length_s):
-            return
-        lost = span.not_watched_s / length
-        idle = 1 - lost if span.state == "idle" else min((span.idle_s or 0.0) / length, 1 - lost)
-        parts = (
-            (self._shares["down" if span.cause in (NOT_RUNNING, STALLED) else "blind"], lost),
-            (self._shares["idle"], idle),
-            (self._shares["alarm" if span.state == "alarm" else "watching"], 1 - lost - idle),
-        )
-        first, last = (span.start - self._start) / self._width, (span.end - self._start) / self._width
+    def add(self, span: Row) -> None:
+        lost = "down" if span["cause"] in (NOT_RUNNING, STALLED) else "blind"
+        states = zip(("watching", "alarm", "idle", lost), TIMES, strict=True)
+        parts = [
+            (self._shares[state], span[name] / (span["end"] - span["start"])) for state, name in states if span[name]
+        ]
+        first, last = (span["start"] - self._start) / self._width, (span["end"] - self._start) / self._width
         for at in range(max(0, math.floor(first)), min(BINS, math.ceil(last))):
             for shares, part in parts:
                 shares[at] += part * (min(last, at + 1) - max(first, at))
@@ -56,9 +50,9 @@ class Strip:
 def recent_strip(state_dir: Path) -> dict[str, Any]:
     """The last `RECENT_S`, or less if less is known, with a whole number of seconds in each bin."""
     end = math.ceil(time.time())
-    with History(state_dir) as history:
-        spans = history.spans(since=end - RECENT_S)
-    known = min(end - spans[0].start, RECENT_S) if spans else 0
+    with Records(state_dir) as records:
+        spans = list(records.spans(since=end - RECENT_S))
+    known = min(end - spans[0]["start"], RECENT_S) if spans else 0
     strip = Strip(end - BINS * max(1, math.ceil(known / BINS)), end)
     for span in spans:
         strip.add(span)
@@ -69,12 +63,12 @@ def unwatched(state_dir: Path, query: Query) -> dict[str, Any]:
     """The stretches not watched between two times, newest first and a page at a time, and their total."""
     since, until = _period(query)
     strip, troubled, watched_s, recorded_from = Strip(since, until), [], 0.0, until
-    with History(state_dir) as history:
-        for span in _spans(history, since, until):
+    with Records(state_dir) as records:
+        for span in filter(None, (_cut(each, since, until) for each in records.spans(since, until))):
             strip.add(span)
-            watched_s += span.length_s - span.not_watched_s
-            recorded_from = min(recorded_from, span.start)
-            if span.cause or span.not_watched_s:
+            watched_s += span["watching_s"] + span["alarm_s"] + span["idle_s"]
+            recorded_from = min(recorded_from, span["start"])
+            if span["blind_s"]:
                 troubled.append(span)
     rows = gap_rows(troubled)[::-1]
     causes: dict[str, float] = defaultdict(float)
@@ -85,7 +79,7 @@ def unwatched(state_dir: Path, query: Query) -> dict[str, Any]:
         "since": since,
         "until": until,
         "recorded_from": recorded_from,
-        "not_watched_s": sum(span.not_watched_s for span in troubled),
+        "not_watched_s": sum(span["blind_s"] for span in troubled),
         "watched_s": watched_s,
         "causes": sorted(causes.items(), key=lambda cause: -cause[1])[:CAUSES],
         "strip": strip.result(),
@@ -107,14 +101,10 @@ def _period(query: Query) -> tuple[float, float]:
     return since, until
 
 
-def _spans(history: History, since: float, until: float) -> Iterator[Span]:
-    """The spans cut to the period. They are read a piece at a time, so that a long period takes little memory."""
-    step = max(DAY_S, (until - since) / MOST_READS)
-    while since < until:
-        stop = min(since + step, until)
-        for span in history.spans(since=since, until=stop):
-            if (end := min(span.end, stop)) > (start := max(span.start, since)):
-                kept = (end - start) / span.length_s
-                missed_s, idle_s = span.missed_s * kept, (span.idle_s or 0.0) * kept
-                yield span if kept == 1 else replace(span, start=start, end=end, missed_s=missed_s, idle_s=idle_s)
-        since = stop
+def _cut(span: Row, since: float, until: float) -> Row | None:
+    """The part of a span that lies in the period."""
+    if (start := max(span["start"], since)) >= (end := min(span["end"], until)):
+        return None
+    kept, at = (end - start) / (span["end"] - span["start"]), span["at"] + start - span["start"]
+    cut = {"start": start, "end": end, "at": at, "until": at + end - start}
+    return span if kept == 1 else span | cut | {name: kept * span[name] for name in TIMES}

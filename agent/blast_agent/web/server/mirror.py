@@ -41,8 +41,8 @@ class Mirror:
         """The last status, which says `blind` if the main loop has stalled since."""
         return self.status.stalled() if self.stalled else self.status
 
-    def acknowledge(self, by: str, incident: str) -> None:
-        self._tell({"acknowledge": [by, incident]})
+    def acknowledge(self, by: str, incident: str, through: str) -> None:
+        self._tell({"acknowledge": [by, incident, through]})
 
     def latest(self, since: int, with_picture: bool = True, region: Sequence[int] | None = None) -> dict[str, Any]:
         """The status, the trend's columns after tick `since`, and the pictures, with the saturation in `region`."""

@@ -7,8 +7,8 @@ from datetime import datetime
 
 import numpy as np
 
-from blast_agent.store.records.reader import Records
-from blast_agent.store.records.samples import SIGNAL_PREFIX, TIMES
+from blast_agent.views.records import SIGNAL_PREFIX, Records
+from blast_agent.watch.spans import TIMES
 
 MOST_POINTS = 12_000
 SAMPLES_PER_S = 10

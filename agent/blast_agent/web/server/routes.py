@@ -4,7 +4,7 @@ import asyncio
 import json
 import time
 from collections.abc import Awaitable, Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from starlette.types import ASGIApp
 
 from blast_agent.errors import InputError
 from blast_agent.store import evidence
-from blast_agent.store.records.verdicts import MAX_NAME, add_verdict
 from blast_agent.store.state_dir import StateDir
+from blast_agent.store.verdicts import MAX_NAME, add_verdict
 from blast_agent.web.live import TICK_S
 from blast_agent.web.server import builds, coverage, incidents, metrics
 from blast_agent.web.server.asked import BadRequestError, Query, text_fields
@@ -89,7 +89,7 @@ def _live_routes(mirror: Mirror) -> list[Route]:
             if time.monotonic() > deadline:
                 raise BadRequestError("The agent has not taken the acknowledgement yet.", 503)
             if not sent:
-                mirror.acknowledge(f"{name or 'a viewer'} on the page at {peer}", fields["incident"])
+                mirror.acknowledge(name, fields["incident"], f"the page at {peer}")
                 sent = True
             await asyncio.sleep(TICK_S / 4)
         return _json({"hold": False})
@@ -144,7 +144,8 @@ def _stored_routes(state_dir: Path, evidence_mb: float, mirror: Mirror) -> list[
 
     async def verdict(request: Request) -> Response:
         fields = await text_fields(request, "verdict", "incident", "build", "note", "by")
-        stored = await run_in_threadpool(add_verdict, state_dir, fields.pop("verdict", ""), **fields)
+        add = partial(add_verdict, state_dir, fields.pop("verdict", ""), exact=True)
+        stored = await run_in_threadpool(add, **fields)
         past.cache_clear()
         return _json(stored)
 

@@ -8,11 +8,12 @@ import { amend, current, href, reload } from "../router.js";
 import { gapRow, incidentRow } from "../rows.js";
 import { verdictCard } from "../verdict.js";
 import { clock, count, duration, number, unitOf, zone, zoned } from "../words.js";
-import { VERDICTS } from "./builds.js";
+import { isWhole, missed, VERDICTS } from "./builds.js";
 
 const REPORTS = { html: "Report", csv: "CSV", json: "JSON", vtp: "VTK points" };
 // The whole part's map is fetched again once the build has grown by this share, which a long one does slowly.
 const GROWTH = 0.005;
+const WATCHERS = { model: "the model", limits: "fixed limits" };
 const SIGNAL = "signals.";
 
 const showVerdicts = verdictCard("build-verdict", "build", VERDICTS);
@@ -75,19 +76,21 @@ function offerChoices(fresh) {
 
 function showSummary() {
   const { build } = record;
-  const ending = { running: agent.lost ? "running when last heard" : "running", interrupted: "interrupted" }[build.status];
+  const ending = { running: agent.lost ? "running when last heard" : "running", interrupted: "interrupted: its end was not seen" }[build.status];
   const times = ending ? `From ${zoned(build.start)}, ${ending}` : `${clock(build.start)} to ${clock(build.end, build.start)} ${zone(build.end)}`;
   write("build-name", `Build ${build.id}`);
-  write("build-when", [build.recipe, times].filter(Boolean).join(" · "));
+  write("build-when", [build.recipe, times, !build.start_known && "it began while the agent was not running"].filter(Boolean).join(" · "));
   list("build-figures", [
     ["Alarms", build.alarms, build.alarms ? "alarms" : ""],
     ["Watched", duration(build.watching_s + build.alarm_s)],
-    ["Not watched", duration(build.blind_s), build.blind_s >= 0.05 ? "missed" : ""],
+    ["Not watched", missed(build), build.blind_s >= 0.05 || !isWhole(build) ? "missed" : ""],
     ["Layers", numbered(record).length || null],
   ]);
   list("build-facts", [
     ["In alarm", duration(build.alarm_s)],
     ["Laser off", duration(build.idle_s)],
+    ["Watched by", build.watched_by.map((name) => WATCHERS[name]).join(" and ") || "nothing"],
+    ["Samples thinned out", build.thinned_s ? duration(build.thinned_s) : null],
     ["Without context", build.without_context_s ? duration(build.without_context_s) : null],
     ["Indications", build.indications],
     ["Mean peak", build.peak == null ? null : `${number(build.peak)} ${unitOf(build.unit)}`],
@@ -150,9 +153,9 @@ export function draw() {
   const look = `${innerWidth} ${$("side-map").clientHeight} ${agent.lost} ${$("map-colour").value} ${$("map-axis").value}`;
   if (drawn === look) return;
   drawn = look;
-  const starts = new Map(record.layers.map((row) => [row.layer, Date.parse(row.start)]));
+  const starts = new Map(record.layers.map((row) => [row.layer, row.start_s]));
   const alarms = alarmsOf(record).map((alarm) => {
-    const t = Math.max(0, Date.parse(alarm.began) - (starts.get(alarm.layer) ?? Infinity)) / 1000;
+    const t = Math.max(0, alarm.began_s - (starts.get(alarm.layer) ?? Infinity));
     return { ...alarm, t };
   });
   showSummary();

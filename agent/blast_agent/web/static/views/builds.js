@@ -9,6 +9,10 @@ import { clock, count, day, duration, sentence, unitOf } from "../words.js";
 
 export const VERDICTS = { false: "Good", real: "Faulty", unsure: "Unsure" };
 
+// Nobody knows how much was missed of a build that began or ended while the agent was away.
+export const isWhole = (build) => build.start_known && build.status !== "interrupted";
+export const missed = (build) => (isWhole(build) ? duration(build.blind_s) : "Unknown");
+
 let listing, drawn, chosen;
 
 export const every = 5000;
@@ -38,7 +42,7 @@ function row(build) {
     cell("when", clock(build.start)),
     cell("length", status === "ended" ? duration(build.duration_s) : sentence(status)),
     cell(alarms ? "alarms some" : "alarms", alarms ? count(alarms, "alarm") : "No alarm"),
-    cell("missed", blind >= 0.05 ? `${duration(blind)} not watched` : ""),
+    cell("missed", !isWhole(build) ? "Unknown time not watched" : blind >= 0.05 ? `${duration(blind)} not watched` : ""),
     cell("verdict", VERDICTS[verdict]),
   ];
   return { key: id, href: href("build", id), cells };

@@ -58,7 +58,7 @@ function showEvidence() {
 
 export function draw() {
   if (!incident) return;
-  const { kind, region, cleared } = incident;
+  const { kind, region, cleared, acknowledged, acknowledged_by: by, acknowledged_through: through } = incident;
   const process = kind === "process";
   fill($("incident-kind"), [tag(incident)]);
   write("incident-cause", cause(incident));
@@ -71,11 +71,13 @@ export function draw() {
   const unsent = incident.delivered === false ? "Not yet: waiting for the broker" : null;
   list("incident-facts", [
     ["Recipe", incident.recipe],
-    ["Build", incident.build ?? incident.builds[0]],
+    ["Build", incident.build],
     ["Layer", incident.layer],
     ["Probability", incident.probability == null ? null : percent(incident.probability)],
     ["On the part", place(incident.position), "wide"],
+    ["Began", kind === "blind" ? zoned(incident.began) : null, "wide"],
     ["Cleared", cleared && `${zoned(cleared)}, ${incident.cleared_because}`, "wide"],
+    ["Acknowledged", acknowledged && [zoned(acknowledged), by && `by ${by}`, `through ${through}`].filter(Boolean).join(", "), "wide"],
     ["Published", incident.shadow ? "No: shadow mode" : unsent, "wide"],
     ["Frames", process ? `${incident.change_frame} to ${incident.frame}` : null],
     ["In the picture", region && `${region[2]}×${region[3]} px at ${region[0]}, ${region[1]}`],

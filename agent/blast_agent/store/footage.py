@@ -13,7 +13,7 @@ from blast_agent.errors import InputError
 from blast_agent.sources.base import Frame
 from blast_agent.sources.recording import SUFFIX, RecordingWriter
 from blast_agent.store.clips import folder_size, follows
-from blast_agent.store.records.reader import Records
+from blast_agent.store.reader import Reader
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class FootageWriter:
         if folder is None:
             self._finish()
             return
-        if folder != self._folder:
+        if folder != self._folder or (self._writer and not folder.exists()):
             self._finish()
             self._folder, self._room, self._retry_at, self.problem = folder, 0.0, 0.0, None
         if self._left_out > self._left_out_seen:
@@ -121,8 +121,8 @@ class FootageWriter:
             raise InputError(full if under_cap < free else "the disk is nearly full")
 
     def _reviewed(self, folder: Path) -> bool:
-        with Records(self._state_dir) as records:
-            return folder in records.reviewed_footage()
+        with Reader(self._state_dir) as reader:
+            return folder in reader.reviewed_footage()
 
     def _finish(self) -> None:
         writer, self._writer, self._last = self._writer, None, None

@@ -1,4 +1,4 @@
-"""The tables of `events.db`, as migration steps. A released step never changes, so none uses the agent's other code.
+"""Formats 1 and 2 of `events.db`, and the step from one to the other.
 
 Two clocks appear. `time`, `start` and `end` are Unix seconds, as the wall clock showed them. `at` is in seconds, and
 `tick` in microseconds, on the store's steady clock, which gives order and duration.
@@ -10,8 +10,6 @@ from bisect import bisect_left, bisect_right
 from datetime import datetime
 from itertools import pairwise
 from typing import Any, NamedTuple
-
-from blast_agent.store.migrations import Step, run_sql
 
 FORMAT_1 = """
 CREATE TABLE events (
@@ -59,9 +57,9 @@ class _Stretch(NamedTuple):
     missed_s: float
 
 
-def _to_format_2(db: sqlite3.Connection) -> None:
+def to_format_2(db: sqlite3.Connection) -> None:
     stretches = _place_spans(db.execute("SELECT start, end, watched, build, cause, missed_s FROM spans ORDER BY seq"))
-    run_sql(db, FORMAT_2)
+    db.executescript(FORMAT_2)
     events = _place_events(db, stretches)
     db.executemany("UPDATE events SET kind = :kind, time = :time, at = :at WHERE seq = :seq", events)
     _restate_counters(db, events)
@@ -153,6 +151,3 @@ def _restate_counters(db: sqlite3.Connection, events: list[dict[str, Any]]) -> N
     holes = [b["at"] for a, b in pairwise([{"seq": 0}, *events]) if b["seq"] > a["seq"] + 1]
     if holes:
         db.execute("REPLACE INTO counters VALUES ('incomplete_until', ?)", (round(holes[-1] * 1e6),))
-
-
-STEPS: list[Step] = [FORMAT_1, _to_format_2]

@@ -13,8 +13,9 @@ from pydantic import BaseModel, ValidationError
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
 from blast_agent.files import atomic_write
-from blast_agent.store.records.reader import Records, Row
+from blast_agent.store.database import Row
 from blast_agent.store.state_dir import StateDir
+from blast_agent.views.records import Records
 
 VERSION = 1
 INDEX = "pack.json"
@@ -49,6 +50,8 @@ class Reviewed(BaseModel):
     """`.blast` files with their context, in order of time. Empty if none was kept."""
     incidents: list[PackedIncident]
     """The incident itself, or the build's process alarms."""
+    build_verdict: Verdict | None = None
+    """The last verdict on an incident's build."""
 
 
 class _Versioned(BaseModel):
@@ -69,6 +72,7 @@ def write_pack(path: Path, state_dir: Path, device_id: str, recipe: str | None =
         found = [each for each in _reviewed(records) if recipe in (None, each.recipe) and each.time >= since]
     if not found:
         raise InputError("No process alarm or build has such a verdict; give one with `blast-agent review`.")
+    _check_superseded(path, state_dir, found)
     with atomic_write(path) as file, zipfile.ZipFile(file, "w", strict_timestamps=False) as archive:
         for each in found:
             sources, each.recordings = each.recordings, []
@@ -114,6 +118,26 @@ def open_pack(path: Path) -> Iterator[Pack]:
         yield pack
 
 
+def _check_superseded(path: Path, state_dir: Path, reviewed: list[Reviewed]) -> None:
+    """An earlier pack may be the only copy of its footage, so only one that holds all of that may replace it."""
+    if not (path.exists() and path.stat().st_size):
+        return
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(INDEX) as index:
+            earlier = _parse(index.read(MAX_INDEX_BYTES), path).reviewed
+            packed = {state_dir / each.filename: each.file_size for each in archive.infolist()}
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError):
+        raise InputError(f"{path} exists and is no whole pack, so it is kept. Choose another name.") from None
+    now = {(each.subject, each.id): each.recordings for each in reviewed}
+    for each in earlier:
+        files, kept = [state_dir / name for name in each.recordings], now.get((each.subject, each.id))
+        if kept is None or any(file not in kept or file.stat().st_size < packed.get(file, 0) for file in files):
+            raise InputError(
+                f"{path} has more of {each.subject} {each.id} than a new pack would, and may be the only copy, so it "
+                "is kept. Choose another name; `blast-train refit` takes several packs."
+            )
+
+
 def _parse(text: bytes, path: Path) -> Pack:
     try:
         if (version := _Versioned.model_validate_json(text).version) > VERSION:
@@ -136,9 +160,11 @@ def _reviewed(records: Records) -> Iterator[Reviewed]:
             row | verdict | {"subject": subject, "recordings": recordings, "incidents": alarms}
         )
 
+    of_builds = records.last_verdicts("build")
     for id_, verdict in records.last_verdicts("incident").items():
         if (incident := records.incident(id_)) and incident["kind"] == "process":
+            incident["build_verdict"] = of_builds.get(incident["build"], {}).get("verdict")
             yield entry("incident", incident, verdict, StateDir(records.state_dir).evidence / id_, [incident])
-    for id_, verdict in records.last_verdicts("build").items():
+    for id_, verdict in of_builds.items():
         with suppress(InputError):  # Its record was lost with a damaged file.
             yield entry("build", records.build(id_), verdict, records.footage(id_), records.incidents(id_))

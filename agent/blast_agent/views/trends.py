@@ -4,13 +4,13 @@ Builds are compared only with those of the same recipe and bundle, so retraining
 """
 
 import math
-import sqlite3
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from blast_agent.store.records.reader import Records, Row
+from blast_agent.store.database import Row
+from blast_agent.views.records import Records
 
 FIRST_BUILDS, LAST_BUILDS = 5, 15
 LEAST_BUILDS = 5
@@ -38,19 +38,21 @@ def trends(records: Records, build: Row) -> list[Trend]:
     return [trend for trend in _all(records, build) if trend.steps]
 
 
-def news(db: sqlite3.Connection, records: Records, build: Row) -> list[Trend]:
-    """The trends that have begun or grown since they were last reported. Notes in `db` that they now have been."""
-    series, fresh = f"{build['bundle_id']} {build['recipe']}", []
-    with db:
-        told = dict(db.execute("SELECT subject, steps FROM trends WHERE series = ?", (series,)))
-        for trend in _all(records, build):
-            before = told.get(trend.subject, 0)
-            if trend.steps * before < 0 or abs(trend.steps) > abs(before):
-                fresh.append(trend)
-            elif trend.steps:
-                continue
-            db.execute("REPLACE INTO trends VALUES (?, ?, ?)", (series, trend.subject, trend.steps))
-    return fresh
+def news(records: Records) -> list[tuple[str, Trend, bool]]:
+    """The trends up to the last finished build that are not as they were last told.
+
+    Each comes with the name of the counter in which to keep its `steps`, and whether it has begun or grown.
+    """
+    if not (build := next((each for each in records.builds(2) if each["status"] != "running"), None)):
+        return []
+    found = []
+    for trend in _all(records, build):
+        counter = f"trend:{build['bundle_id']} {build['recipe']}:{trend.subject}"
+        before = records.counters.get(counter, 0)
+        is_new = trend.steps * before < 0 or abs(trend.steps) > abs(before)
+        if is_new or (before and not trend.steps):
+            found.append((counter, trend, is_new))
+    return found
 
 
 def _all(records: Records, build: Row) -> Iterator[Trend]:

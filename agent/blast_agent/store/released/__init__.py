@@ -1,0 +1,1 @@
+"""The formats that earlier releases stored, and their conversion. A released layout never changes."""
