@@ -173,3 +173,16 @@ def test_tracks_and_their_pauses_share_a_span_and_only_a_long_pause_has_its_own(
     with Records(cell.folder) as records:
         spans = [(span["watching_s"], span["idle_s"]) for span in records.spans() if span["build"]]
     assert spans == [(10, 4), (0, 31), (1, 0)]
+
+
+def test_a_slow_start_is_one_gap_and_no_hang(cell):
+    cell.show("good", 2).stop(1).start().clocks.wait(7)
+    cell.show("good", 2).stop()
+
+    (build,) = cell.builds()
+    assert gaps(cell, build) == [(8, "agent not running")]
+
+
+@pytest.mark.parametrize(("layer", "known"), [(1, True), (37, False)])
+def test_at_the_very_first_start_only_a_later_layer_shows_that_a_build_was_under_way(make_cell, layer, known):
+    assert make_cell().show("good", 2, build="B", layer=layer).stop().builds()["B"]["start_known"] == known

@@ -10,7 +10,8 @@ from PIL import Image
 from blast_agent import Monitor
 from blast_agent.sources import Frame, open_source
 from blast_agent.store.clips import LEAD_FRAMES, ClipWriter
-from blast_agent.store.evidence import FILES
+from blast_agent.store.evidence import FILES, find
+from blast_agent.store.evidence import names as kept_names
 from blast_agent.store.recent import Recent
 from blast_agent.store.snapshots import Picture, draw_snapshots
 from tests.support.broker import wait_for
@@ -35,8 +36,8 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
     frames, evidence = scene(500, faults=[(300, 350)]), ClipWriter(tmp_path / "evidence", 100)
     (alarm,) = watch_with(evidence, tmp_path, frames)
 
-    assert evidence.names(alarm["id"]) == list(FILES[:4])
-    with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
+    assert kept_names(evidence.folder, alarm["id"]) == list(FILES[:4])
+    with open_source(find(evidence.folder, alarm["id"], "clip.blast")) as clip:
         kept = [(frame, frame.context) for frame in clip]
         assert (clip.unit, clip.fps) == ("°C", pytest.approx(50))
     numbers = [frame.number for frame, _ in kept]
@@ -48,7 +49,9 @@ def test_an_alarm_keeps_its_pictures_and_a_lossless_clip(tmp_path):
     assert [context["layer"] for _, context in kept] == [number // 100 for number in numbers]
 
     # The fault is round pixel (6, 5) of 32×24, and the pictures are 400 wide.
-    before, after, change = (np.asarray(Image.open(evidence.find(alarm["id"], name)), int) for name in FILES[:3])
+    before, after, change = (
+        np.asarray(Image.open(find(evidence.folder, alarm["id"], name)), int) for name in FILES[:3]
+    )
     fault, elsewhere = (62, 75), (150, 200)
     assert after[fault].sum() > before[fault].sum() + 80
     assert abs(after[elsewhere] - before[elsewhere]).max() < 30
@@ -60,7 +63,7 @@ def test_a_fault_that_was_there_from_the_start_is_set_beside_the_expected_pictur
     (alarm,) = watch_with(evidence, tmp_path, scene(60, faults=[(0, 60)]))
 
     before, after, expected = (
-        np.asarray(Image.open(evidence.find(alarm["id"], f"{name}.png")), int)
+        np.asarray(Image.open(find(evidence.folder, alarm["id"], f"{name}.png")), int)
         for name in ("before", "after", "expected")
     )
     np.testing.assert_array_equal(before, expected)
@@ -90,14 +93,14 @@ def test_before_is_at_the_settings_of_after_and_both_state_them(tmp_path, low, b
     evidence = ClipWriter(tmp_path / "evidence", 100)
     (alarm,) = watch_with(evidence, tmp_path, scene(340, faults=[(300, 340)]), commanded=commanded)
     for name, words in (("before.png", before), ("after.png", "at 400 W, 10 mm/s")):
-        with Image.open(evidence.find(alarm["id"], name)) as picture:
+        with Image.open(find(evidence.folder, alarm["id"], name)) as picture:
             assert picture.info["Description"] == words
 
 
 def test_a_fast_cameras_clip_is_bounded(tmp_path):
     evidence = ClipWriter(tmp_path / "evidence", 100)
     (alarm,) = watch_with(evidence, tmp_path, scene(2200, faults=[(1500, 2200)]), fps=1000)
-    with open_source(evidence.find(alarm["id"], "clip.blast")) as clip:
+    with open_source(find(evidence.folder, alarm["id"], "clip.blast")) as clip:
         assert sum(1 for _ in clip) == 1.5 * LEAD_FRAMES
 
 
@@ -115,7 +118,7 @@ def test_the_oldest_evidence_goes_first_also_after_a_restart(tmp_path):
 def test_a_small_cap_keeps_what_fits(tmp_path, max_mb, names):
     evidence = ClipWriter(tmp_path / "evidence", max_mb)
     (alarm,) = watch_with(evidence, tmp_path, scene(400, faults=[(250, 260)]))
-    assert evidence.names(alarm["id"]) == names
+    assert kept_names(evidence.folder, alarm["id"]) == names
     assert bool(evidence.problem) == bool(max_mb)
 
 

@@ -112,11 +112,8 @@ class Agent:
         finally:
             self._notifier.send("STOPPING=1")
             ended = self._setup.camera.capture.ended
-            at, cause = (
-                self._recorder.steady(self._recorder.wake()),
-                "the source ended" if ended else "the agent stopped",
-            )
-            self._commit(self._watch.close(at, cause, ended=ended))
+            at = self._recorder.steady(self._recorder.wake())
+            self._commit(self._watch.close(at, "the source ended" if ended else "the agent stopped", ended=ended))
             self._recorder.keep()
             dispatcher.store.save()
             self._show_changes()

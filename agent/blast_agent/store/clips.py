@@ -19,7 +19,6 @@ from blast_agent.events import Event
 from blast_agent.files import atomic_write
 from blast_agent.sources import Frame
 from blast_agent.sources.recording import RecordingWriter
-from blast_agent.store import evidence
 from blast_agent.store.evidence import CLIP, INCIDENT_ID
 from blast_agent.store.reader import Reader
 from blast_agent.store.snapshots import Picture, draw_snapshots
@@ -134,12 +133,6 @@ class ClipWriter:
         self._closing.set()
         self.flush()
         self._writer.shutdown()
-
-    def find(self, incident: str, name: str) -> Path | None:
-        return evidence.find(self.folder, incident, name)
-
-    def names(self, incident: str) -> list[str]:
-        return evidence.names(self.folder, incident)
 
     def _write_clip(self, clip: _Clip) -> None:
         def write(folder: Path) -> None:

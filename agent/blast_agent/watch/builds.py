@@ -83,7 +83,7 @@ class Builds:
         self._recent: list[Build] = []
         self._guess: _Guess | None = None
         self._away_since = at if past.until is None else past.until
-        self._found_until = at + NAME_WAIT_S
+        self._found_until = math.inf  # until when a build that shows was under way; never, once one has shown
         self._heard = False
         self._unnamed_at: float | None = None
         self._opened_at = self._busy_until = self._alarm_until = -math.inf
@@ -101,27 +101,22 @@ class Builds:
         name, build, ended = context.get("build"), self.current, None
         if alarm:
             self._alarm_until = at
-        confirmed = said and not self._heard and build and name is not None and name == build.name
-        if self._guess and (confirmed or at > self._guess.expires):
+        if self._guess and at > self._guess.expires:
             self._guess = None
-        if build and self._guess and said and name != build.name:
+        if not said:
+            name = build.name if build else None
+        elif not self._heard and build and name is not None and name == build.name:
+            self._guess = None  # The machine's first word bears it out.
+        if build and self._guess and name != build.name:
             ended = self._take_back(build, self._guess, name, at)
         elif build and build.name is None:
-            if said and name is not None and at - self._opened_at < NAME_WAIT_S:
-                build.name = name
-            elif (said and name is not None) or at - self.lit_at > self.pause_s:
-                self._cut(at)  # So that the sample in progress counts.
-                ended = self._end(build, self._busy_until)
-        elif build and said and (name != build.name or self._unnamed_at is not None):
+            ended = self._follow_unnamed(build, name, at)
+        elif build and (name != build.name or self._unnamed_at is not None):
             ended = self._lose_name(build, name, at)
-        if said and self.current is None:
-            if name is not None:
-                # A machine whose first word is of a later layer has been building for a while.
-                if under_way := not self._heard and self._found_until > -math.inf and (context.get("layer") or 0) > 1:
-                    self._missed = True
-                self._open(name, at, found=under_way or (not self._heard and at < self._found_until), sure=True)
-            elif self._left and self._left.name is not None:
-                self._left = None
+        if self.current is None and name is not None:
+            self._open_named(name, at, context.get("layer") or 0)
+        elif said and self._left and self._left.name is not None:
+            self._left = None
         self._heard |= said
         return ended
 
@@ -169,6 +164,20 @@ class Builds:
         taken = self._recent
         self._recent = [build for build in taken if build is self.current or build.until > since]
         return taken
+
+    def _follow_unnamed(self, build: Build, name: str | None, at: float) -> float | None:
+        if name is not None and at - self._opened_at < NAME_WAIT_S:
+            build.name = name
+        elif name is not None or at - self.lit_at > self.pause_s:
+            self._cut(at)  # So that the sample in progress counts.
+            return self._end(build, self._busy_until)
+        return None
+
+    def _open_named(self, name: str, at: float, layer: int) -> None:
+        """A machine whose first word comes at once, or is of a later layer, has been building for a while."""
+        first_word = not self._heard and self._found_until > -math.inf
+        self._missed |= first_word and layer > 1
+        self._open(name, at, found=first_word and (layer > 1 or at < self._found_until), sure=True)
 
     def _open(self, name: str | None, at: float, *, found: bool, sure: bool) -> None:
         """Take up the build that the last run left, or else begin one. It was `found` if it was under way."""

@@ -74,11 +74,9 @@ class Watch:
         """If set, the record has this as its only build, from the first moment to the last."""
         self._open: dict[str, Placed] = {}
         self._awake_at = self._started_at = at
-        self._restarted, self._outage, self._in_trouble = past.until is not None, ("", ""), False
-        self._recording, self._frame_s = (
-            live or self._restarted,
-            1 / fps,
-        )  # Before a file's first frame nothing is missed.
+        self._restarted, self._frame_s = past.until is not None, 1 / fps
+        self._recording = live or self._restarted  # Before a file's first frame, nothing is missed.
+        self._in_trouble, self._outage = False, ("", "")  # the first and the latest words for the camera's trouble
         self.wake(at, to_wall)
         self._sampler.lose(at, {}, NOT_RUNNING)
         self._sampler.flush()
@@ -91,7 +89,7 @@ class Watch:
 
     def wake(self, at: float, to_wall: float) -> None:
         """Call at each turn of the main loop, so that a hang and a step of the wall clock are seen."""
-        if at - self._awake_at >= HUNG_S:
+        if at - self._awake_at >= HUNG_S and self._sampler.cause != STARTING:
             self.builds.hang(self.at, at)
             self._sampler.lose(at, self.supervisor.context, STALLED)
             self._sampler.flush()
@@ -100,7 +98,8 @@ class Watch:
 
     def tell(self, context: Mapping[str, Any], said: bool = True) -> list[Placed]:
         """Take the context while no frame comes. `said` is false while its build is only remembered."""
-        return self._follow_build(context, said) + self.place(self.supervisor.tell(context))
+        placed = self._follow_build(context, said) if self._recording else []
+        return placed + self.place(self.supervisor.tell(context))
 
     def see(self, frame: Frame, at: float, said: bool = True) -> list[Placed]:
         """Judge a frame that was captured at `at`."""
@@ -174,13 +173,12 @@ class Watch:
         return Record(spans, builds)
 
     def _follow_build(self, context: Mapping[str, Any], said: bool) -> list[Placed]:
-        ended = self.builds.hear(self.at, context, said, "process" in self.supervisor.open)
-        if ended is not None:
-            alarms = [each for each in self._open.values() if each.event["kind"] == "process"]
-            # One that was raised after the build turned out to have ended is the next build's already.
-            theirs = any(each.at <= ended for each in alarms)
-            return self.place(self.supervisor.end_build(BUILD_ENDED)) if theirs or not alarms else []
-        return []
+        if (ended := self.builds.hear(self.at, context, said, "process" in self.supervisor.open)) is None:
+            return []
+        raised = [each.at for each in self._open.values() if each.event["kind"] == "process"]
+        if raised and min(raised) > ended:  # The build turns out to have ended before them, so they are the next one's.
+            return []
+        return self.place(self.supervisor.end_build(BUILD_ENDED))
 
     def _trace_back(self, event: Event) -> Placed:
         """Find when and where a fault began. Blindness is booked from then; an alarm is no older than its build."""

@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 
 from blast_agent.errors import InputError
 from blast_agent.store import evidence
+from blast_agent.store.database import FILE_NAME
 from blast_agent.store.state_dir import StateDir
 from blast_agent.store.verdicts import MAX_NAME, add_verdict
 from blast_agent.web.live import TICK_S
@@ -109,6 +110,8 @@ def _stored_routes(state_dir: Path, evidence_mb: float, mirror: Mirror) -> list[
 
     def reading(read: Callable[[Query], Any], turns: asyncio.Lock = small) -> Endpoint:
         def answer(query: Query) -> Response:
+            if not (state_dir / FILE_NAME).exists():  # Or it would read as a record in which nothing has happened.
+                raise InputError(f"There is no store in {state_dir} yet; see the agent's health.")
             content = read(query)
             return content if isinstance(content, Response) else _json(content)
 
