@@ -88,7 +88,7 @@ def plan(faults: int, rng: random.Random) -> list[Round]:
     return rounds
 
 
-def play(cell: Cell, rounds: list[Round]) -> list[float]:
+def play(cell: Cell, rounds: list[Round]) -> list[tuple[float, float]]:
     """Returns the times between which each round lay."""
 
     def strike(fault: Fault, delay_s: float, seconds: float) -> None:
@@ -97,11 +97,12 @@ def play(cell: Cell, rounds: list[Round]) -> list[float]:
 
     cell.name_a_build("B")
     cell.good(3)
-    marks = [uptime()]
+    marks = []
     with ThreadPoolExecutor(3) as others:
         for number, (main, beside) in enumerate(rounds):
             if number and not number % ROUNDS_A_BUILD:
                 cell.name_a_build("BC"[number // ROUNDS_A_BUILD % 2])
+            began = uptime()
             struck = [others.submit(strike, *each) for each in beside]
             cell.faulty(0.5)
             cell.good(1.2)
@@ -112,7 +113,7 @@ def play(cell: Cell, rounds: list[Round]) -> list[float]:
             for each in struck:
                 each.result()
             cell.good(0.3)
-            marks.append(uptime())
+            marks.append((began, uptime()))
     cell.finish()
     return marks
 
@@ -128,7 +129,9 @@ def builds_shown(cell: Cell) -> list[tuple[str, Times, list[str]]]:
     return found
 
 
-def judge(cell: Cell, rounds: list[Round], marks: list[float]) -> tuple[Counter[str], list[float], list[str]]:
+def judge(
+    cell: Cell, rounds: list[Round], marks: list[tuple[float, float]]
+) -> tuple[Counter[str], list[float], list[str]]:
     """Counts; each round's largest error in the history; and a line on each round that went wrong."""
     with Records(cell.state) as records:
         spans, incidents, notices = list(records.spans()), records.search(), records.notices()
@@ -153,7 +156,7 @@ def judge(cell: Cell, rounds: list[Round], marks: list[float]) -> tuple[Counter[
     alarms = [at for at, event in cell.printed if (event["event"], event["kind"]) == ("raised", "process")]
     errors, remarks = [], untrue_reports(cell.state, builds_shown(cell), ROUNDS_A_BUILD * TOLERANCE_S / 2)
     counts.update(builds=len(cell.named), untrue_reports=len(remarks))
-    for round_, start, end in zip(rounds, marks, marks[1:], strict=False):
+    for round_, (start, end) in zip(rounds, marks, strict=True):
         true, kept = shown(cell.camera.log, start, end), recorded(spans, cell.stopped_at, start, end)
         compared = 1 if round_.main in NO_TRUE_ALARM_TIME else 3
         errors.append(max(abs(a - b) for a, b in zip(true[:compared], kept[:compared], strict=True)))

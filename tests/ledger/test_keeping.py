@@ -3,8 +3,10 @@
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import threading
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ from tests.records.scripted import Script
 from tests.support.broker import wait_for
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import BIN
+from tests.support.events import drain
 
 
 def test_beside_an_agent_a_verdict_is_written_by_the_agent(cell, monkeypatch):
@@ -60,6 +63,18 @@ def test_a_deleted_state_folder_is_written_again_with_all_its_records(cell):
     assert found == [(31, 1, 0, True), (22, 0, 0, True)]
     with Records(cell.folder) as records:
         assert len(records.samples("A")["time"]) == 31 * 8
+
+
+def test_an_alarm_outlasts_a_crash_while_another_program_locks_the_store(cell):
+    cell.show("good", 1, build="B")
+    with closing(sqlite3.connect(cell.store.path)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        cell.show("faulty", 0.25).show("good", 0.125).kill(1)
+    cell.start().show("good", 1)
+
+    assert drain(cell.store) == cell.printed and len(cell.printed) == 2 and cell.hold.active
+    assert (cell.builds()["B"]["alarms"], cell.builds()["B"]["alarm_s"]) == (1, 0.25)
+    assert not (cell.folder / "unsaved.json").exists()
 
 
 def test_a_pack_is_replaced_only_by_one_that_holds_all_of_it(tmp_path):

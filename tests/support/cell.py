@@ -62,7 +62,7 @@ class Cell:
     def __init__(self, folder, clocks, *, watching=None, pictures=None, fps=8, pause_s=600, save_s=0.5):
         self.folder, self.clocks, self.fps, self._pause_s, self._save_s = folder, clocks, fps, pause_s, save_s
         self._watching, self._pictures = watching or (lambda: Supervisor({None: Puppet()}, "cell")), pictures
-        self.machine, self.deaf, self.printed, self.store, self._remembered = {}, False, [], None, {}
+        self.machine, self.deaf, self.printed, self.store = {}, False, [], None
         self.start()
 
     def start(self):
@@ -113,14 +113,14 @@ class Cell:
             return {build["id"]: build for build in reversed(records.builds(None))}
 
     def _gone(self, down_s):
-        self._remembered, self.store = {"build": self.supervisor.labels.get("build")}, None
+        self.store = None
         self.clocks.wait(down_s)
         return self
 
     def _turn(self, shown):
         watch, at = self.watch, self.store.clock.now()
         said = "build" in self.machine and not self.deaf
-        heard = self.machine | self._remembered if self.deaf else self.machine
+        heard = self.machine | {"build": watch.builds.remembered} if self.deaf else self.machine
         context = {key: value for key, value in heard.items() if value is not None}
         watch.wake(at, self.clocks.wall - at)
         if shown is None:

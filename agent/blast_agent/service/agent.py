@@ -96,7 +96,8 @@ class Agent:
         dispatcher, supervisor = self._dispatcher, self._supervisor
         self._forget_test_request()
         dispatcher.close_leftovers()
-        self._context.remember(self._recent.context)
+        build = self._watch.builds.remembered or self._recent.context.get("build")
+        self._context.remember(self._recent.context | {"build": build})
         try:
             supervisor.recall(self._recent.faults)
         except InputError as error:

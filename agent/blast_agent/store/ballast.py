@@ -7,8 +7,10 @@ from pathlib import Path
 
 SIZE = 4_000_000
 """In bytes. It never takes over a quarter of the disk's free space."""
-PIECE = 65_536
+PIECE = 8192
 """No more is given back than one write needs, or whatever has filled the disk would take the rest."""
+ROOM = 256_000
+"""With this many bytes free, the disk is no longer full."""
 
 
 class Ballast:
@@ -35,7 +37,7 @@ class Ballast:
         """Set the space aside, or as much of it as the disk can spare."""
         with suppress(OSError):
             has, free = self._size, shutil.disk_usage(self._path.parent).free
-            self.in_use &= free < 4 * PIECE
+            self.in_use &= free < ROOM
             if not self.in_use and (size := min(SIZE, (free + has) // 4)) > has:
                 with self._path.open("ab") as file:
                     file.write(bytes(size - has))

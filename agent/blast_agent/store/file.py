@@ -1,7 +1,8 @@
 """The store's file, and the changes that are on their way to it. Only the holder of the folder's lock has one open.
 
-A change waits in memory until it is saved. A full disk is paid for from the ballast, and gets no samples. A file that
-is damaged, deleted or of an older format is made anew from what can be read.
+A change waits in memory until it is saved. A full disk is paid for from the ballast, and gets no samples; what is
+refused for another reason is also kept in a note. A file that is damaged, deleted or of an older format is made anew
+from what can be read.
 """
 
 import logging
@@ -14,7 +15,7 @@ from itertools import islice
 from pathlib import Path
 
 from blast_agent.errors import InputError
-from blast_agent.store import database, rescue
+from blast_agent.store import database, rescue, unsaved
 from blast_agent.store.ballast import Ballast
 from blast_agent.store.database import FAULTS, Row
 from blast_agent.store.released.convert import Converted, convert
@@ -55,15 +56,27 @@ class StoreFile:
         try:
             self._open()
             self.counters = database.read_counters(self.db)
+            changes, counters = unsaved.read(state_dir)
         except BaseException:
             self._claim.close()
             raise
         if self._identity is None and (used_before or self.rescued):
             self.counters[COUNTERS_LOST] = 1
+        self.counters |= counters
+        self._noted = counters or None  # the counters in the note, which change with each event and delivery
+        for table, row in changes:
+            self.put(table, row)
+        if changes:
+            self.save()
 
     @property
     def is_on_disk(self) -> bool:
         return self._identity is not None
+
+    @property
+    def lost(self) -> int:
+        """How many events are only in memory."""
+        return 0 if self._noted == self.counters else sum(table == "events" for table, _ in self.waiting)
 
     def put(self, table: str, row: Row) -> None:
         """Queue a row for the next `save`."""
@@ -82,26 +95,16 @@ class StoreFile:
 
     def save(self, still_open: Iterable[str] = (), *, insist: bool = False) -> bool:
         """Write what is waiting; return whether that worked."""
-        if not insist and time.monotonic() < self._retry_at:
-            return False
-        for _ in range(2):  # Once more after a rescue.
-            began = time.monotonic()
-            try:
-                self._attach()
-                self._write(still_open)
-            except (OSError, *FAULTS) as error:
-                self.failed(error)
-                if self._retry_at:
-                    self._retry_at += 10 * (time.monotonic() - began)  # A long backlog is tried less often.
-                    return False
-            else:
-                self._retry_at = 0.0
-                if self.ballast.in_use:
-                    full = f"The disk of {self.path} is full: events go to the reserve, and samples wait in memory."
-                    self.report("disk", full)
-                elif self.problems.pop("disk", None):
-                    log.info("The store is being written again.")
-                return True
+        if (insist or time.monotonic() >= self._retry_at) and self._try_to_save(still_open):
+            if self._noted is not None:
+                unsaved.forget(self.path.parent)
+            self._noted = None
+            return True
+        ours = self._identity and self._identity == identity(self.path)
+        if ours and not self.ballast.in_use and self.counters != self._noted:
+            changes = [(table, row) for (table, _), row in self.waiting.items() if table != "samples"]
+            if unsaved.keep(self.path.parent, changes, self.counters):
+                self._noted = dict(self.counters)
         return False
 
     def close(self, still_open: Iterable[str] = ()) -> None:
@@ -126,6 +129,27 @@ class StoreFile:
         if self.problems.get(name) != problem:
             log.error("%s", problem)
         self.problems[name] = problem
+
+    def _try_to_save(self, still_open: Iterable[str]) -> bool:
+        for _ in range(2):  # Once more after a rescue.
+            began = time.monotonic()
+            try:
+                self._attach()
+                self._write(still_open)
+            except (OSError, *FAULTS) as error:
+                self.failed(error)
+                if self._retry_at:
+                    self._retry_at += 10 * (time.monotonic() - began)  # A long backlog is tried less often.
+                    return False
+            else:
+                self._retry_at = 0.0
+                if self.ballast.in_use:
+                    full = f"The disk of {self.path} is full: events go to the reserve, and samples wait in memory."
+                    self.report("disk", full)
+                elif self.problems.pop("disk", None):
+                    log.info("The store is being written again.")
+                return True
+        return False
 
     def _open(self) -> None:
         try:
@@ -216,7 +240,7 @@ class StoreFile:
         durable = any(table in _DURABLE for table, _ in self.waiting)
         # Only some rows are worth the wait for the disk's own cache.
         self.db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-        checkpointed = False
+        urgent, checkpointed = durable or self.counters != self._saved, False
         while True:
             samples = [key for key in self.waiting if key[0] == "samples"]
             keys = [key for key in self.waiting if key[0] != "samples"] + samples[-BATCH:] * (not self.ballast.in_use)
@@ -224,17 +248,25 @@ class StoreFile:
                 database.write(self.db, [(key[0], self.waiting[key]) for key in keys], self.counters, still_open)
                 break
             except sqlite3.OperationalError as error:
-                urgent = durable or self.counters != self._saved
                 if not _is_full(error) or (checkpointed and not self.ballast.release(urgent)):
                     raise
-            with suppress(sqlite3.OperationalError):  # The log then starts again, in the space that it has.
-                self.db.execute("PRAGMA wal_checkpoint(RESTART)")
+            self._checkpoint(urgent)
             checkpointed = True
         for key in keys:
             del self.waiting[key]
         self._saved = dict(self.counters)
         if not (self.waiting or self.ballast.in_use or durable):
             self._carry()
+
+    def _checkpoint(self, urgent: bool) -> None:
+        """Move the log into the file, at the ballast's cost. The log then starts again, in the space that it has."""
+        while True:
+            try:
+                self.db.execute("PRAGMA wal_checkpoint(RESTART)")
+                return
+            except sqlite3.OperationalError as error:
+                if not (_is_full(error) and self.ballast.release(urgent)):
+                    return
 
     def _carry(self) -> bool:
         """Queue some more of an old file's samples. Returns whether there were any."""

@@ -249,7 +249,7 @@ class Store:
             if not self._closed:
                 self._closed = True
                 self._file.close(self._open)
-                self.lost = sum(table == "events" for table, _ in self._file.waiting)
+                self.lost = self._file.lost
                 if not self._file.is_on_disk:
                     self.lost = max(self.lost, self.outbox_depth)
 

@@ -14,6 +14,8 @@ TAIL_S, DARK_S = 2.0, 0.5
 """After its name is taken away a build may keep the laser on for `TAIL_S`. Darkness for `DARK_S` ends it sooner."""
 FOUND_S = 1.0
 """A build that shows this soon after the agent's first frame, or after a hang, was already under way."""
+REMEMBERED_S = 600.0
+"""After a stop of up to this long, a machine that says nothing is taken to be at the same build."""
 MOST_SETUPS = 100
 
 
@@ -80,6 +82,9 @@ class Builds:
         self._cut, self._key, self._live = cut, past.next_key, live
         self._missed = past.until is not None  # whether a build that is found under way has an unknown start
         self._left = past.last if past.last and not past.last.ended else None
+        left = self._left
+        self.remembered = left.name if left and at - (past.until or at) <= REMEMBERED_S else None
+        """The name to go by until the machine gives one."""
         self._recent: list[Build] = []
         self._guess: _Guess | None = None
         self._away_since = at if past.until is None else past.until
@@ -120,13 +125,12 @@ class Builds:
         self._heard |= said
         return ended
 
-    def see(self, at: float, until: float, lit: bool, name: str | None) -> None:
-        """Take a frame that covers the time from `at` to `until`. `name` may be a remembered one."""
+    def see(self, at: float, until: float, lit: bool) -> None:
+        """Take a frame that covers the time from `at` to `until`."""
         self._found_until = min(self._found_until, until + FOUND_S)
         if lit:
             if self.current is None:
-                known = name if self._left and self._left.name == name else None
-                self._open(known, at, found=at < self._found_until, sure=False)
+                self._open(self.remembered if self._left else None, at, found=at < self._found_until, sure=False)
             self.lit_at = until
 
     def hang(self, at: float, until: float) -> None:

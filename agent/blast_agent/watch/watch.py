@@ -117,7 +117,7 @@ class Watch:
         seen = supervisor.seen()
         if seen.cause and seen.cause == self._outage[1]:  # The camera has not been back for long enough yet.
             seen = seen._replace(cause=self._outage[0])
-        self.builds.see(sampler.at, at, seen.lit, frame.context.get("build"))
+        self.builds.see(sampler.at, at, seen.lit)
         placed += self.place(events)
         sampler.see(at, frame, seen)
         return placed
