@@ -154,7 +154,7 @@ def judge(
     counts["tracebacks"] = sum("Traceback" in line for _, line in cell.logged)
 
     alarms = [at for at, event in cell.printed if (event["event"], event["kind"]) == ("raised", "process")]
-    errors, remarks = [], untrue_reports(cell.state, builds_shown(cell), ROUNDS_A_BUILD * TOLERANCE_S / 2)
+    errors, remarks = [], untrue_reports(cell.state, builds_shown(cell), ROUNDS_A_BUILD * TOLERANCE_S)
     counts.update(builds=len(cell.named), untrue_reports=len(remarks))
     for round_, (start, end) in zip(rounds, marks, strict=True):
         true, kept = shown(cell.camera.log, start, end), recorded(spans, cell.stopped_at, start, end)

@@ -21,6 +21,7 @@ import numpy as np
 from benchmarks.faults.camera import DARK, FAULTY, FPS, GOOD, Camera, Picture, Truth, from_pool
 from blast_agent.store.clock import uptime
 from blast_agent.views.records import Records
+from blast_agent.watch.builds import NAME_WAIT_S
 from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.commands import BIN
 from tests.support.proxy import Proxy
@@ -83,7 +84,9 @@ class Cell:
         self._show("faulty", from_pool(FAULTY), seconds)
 
     def name_a_build(self, name: str) -> None:
-        """Until the agent has heard it. The first comes with the first frames, and must take them in."""
+        """Until the agent has heard it. A new name just after a restart may have come in the outage, so it waits."""
+        if self.named:
+            self.good(max(0.0, self._started_at + NAME_WAIT_S + 0.5 - uptime()))
         for turn in count():
             if not turn % 8:
                 self._tell(build=name)
@@ -316,6 +319,7 @@ class Cell:
         time.sleep(0.3)  # The last agent's capture process, too, is gone by now, and the pipe is full.
         shown = len(self.camera.log)
         wait_for(lambda: len(self.camera.log) > shown + 5 or self.agent.poll() is not None, 120)
+        self._started_at = uptime()
 
     def _end_agent(self, how: signal.Signals) -> int:
         self.agent.send_signal(how)

@@ -65,6 +65,15 @@ def test_a_deleted_state_folder_is_written_again_with_all_its_records(cell):
         assert len(records.samples("A")["time"]) == 31 * 8
 
 
+@pytest.mark.parametrize("suffix", ["-wal", "-shm"])
+def test_so_is_what_was_in_a_deleted_log(cell, suffix):
+    cell.show("faulty", 1, build="B")
+    (cell.folder / f"events.db{suffix}").unlink()
+    cell.show("good", 1).kill()
+
+    assert cell.builds()["B"]["alarm_s"] == 1 and drain(cell.start().store) == cell.printed
+
+
 def test_an_alarm_outlasts_a_crash_while_another_program_locks_the_store(cell):
     cell.show("good", 1, build="B")
     with closing(sqlite3.connect(cell.store.path)) as other:

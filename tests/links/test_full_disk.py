@@ -1,6 +1,7 @@
 """A disk that is really full: a small tmpfs, mounted in a namespace of the test's own."""
 
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -63,6 +64,7 @@ def killed(disk, port, _):
     script = Script(folder, build="A").run(1)
     store, waiting = script.store, []
     for number in range(15):
+        store._file._retry_at = math.inf  # As just after another fault: an event must not wait for the next try.
         fill(disk)  # It takes whatever is freed, as a runaway log would.
         (placed,) = script.watch.place([opened := alarm(build="A")])
         store.commit(placed)

@@ -18,25 +18,20 @@ class Ballast:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._kept = self._size // 2
+        self._kept = self.size // 2
         self.in_use = False
         """Whether the disk has been full since it last had room."""
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         with suppress(OSError):
             return self._path.stat().st_size
         return 0
 
-    @property
-    def has_room(self) -> bool:
-        """Whether the disk is full, but an urgent write can still be paid for."""
-        return self.in_use and self._size > 0
-
     def fill(self) -> None:
         """Set the space aside, or as much of it as the disk can spare."""
         with suppress(OSError):
-            has, free = self._size, shutil.disk_usage(self._path.parent).free
+            has, free = self.size, shutil.disk_usage(self._path.parent).free
             self.in_use &= free < ROOM
             if not self.in_use and (size := min(SIZE, (free + has) // 4)) > has:
                 with self._path.open("ab") as file:
@@ -45,7 +40,7 @@ class Ballast:
 
     def release(self, urgent: bool) -> bool:
         """Give back a piece, and return whether there was one. The second half is only for what is `urgent`."""
-        self.in_use, has = True, self._size
+        self.in_use, has = True, self.size
         with suppress(OSError):
             if has > (0 if urgent else self._kept):
                 os.truncate(self._path, max(0, has - PIECE))

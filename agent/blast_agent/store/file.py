@@ -46,10 +46,11 @@ class StoreFile:
         """Set after a rescue, for the owner to act on and reset."""
         self.ballast = Ballast(state_dir / rescue.RESERVE_FILE)
         self._identity: tuple[int, int] | None = None  # of the file; None while the store is in none
+        self._logs: list[tuple[int, int] | None] = []
         self._converted: Converted | None = None
         self._old_samples: Iterator[Row | None] = iter(())
         self._saved: dict[str, int] = {}
-        self._exclusive = False
+        self._exclusive = self._damaged = False
         self._retry_at, self._fate = 0.0, ""
         used_before = identity(StateDir(state_dir).running_lock) is not None
         self._claim = Claim(state_dir, agent=agent)
@@ -63,7 +64,7 @@ class StoreFile:
         if self._identity is None and (used_before or self.rescued):
             self.counters[COUNTERS_LOST] = 1
         self.counters |= counters
-        self._noted = counters or None  # the counters in the note, which change with each event and delivery
+        self._noted = counters or None  # the counters in the note of unsaved changes
         for table, row in changes:
             self.put(table, row)
         if changes:
@@ -94,18 +95,14 @@ class StoreFile:
                 self.waiting.pop(("samples", row["seq"] - MOST_SAMPLES), None)
 
     def save(self, still_open: Iterable[str] = (), *, insist: bool = False) -> bool:
-        """Write what is waiting; return whether that worked."""
-        if (insist or time.monotonic() >= self._retry_at) and self._try_to_save(still_open):
-            if self._noted is not None:
-                unsaved.forget(self.path.parent)
-            self._noted = None
+        """Write what is waiting; return whether that worked. After a failure, that is tried only now and then."""
+        due = insist or time.monotonic() >= self._retry_at
+        if due and self._try_to_save(still_open):
             return True
-        ours = self._identity and self._identity == identity(self.path)
-        if ours and not self.ballast.in_use and self.counters != self._noted:
-            changes = [(table, row) for (table, _), row in self.waiting.items() if table != "samples"]
-            if unsaved.keep(self.path.parent, changes, self.counters):
-                self._noted = dict(self.counters)
-        return False
+        urgent = self.counters not in (self._saved, self._noted)  # They change with each event, delivery and hold.
+        if (due or urgent) and self._keep_note():
+            return False
+        return urgent and not due and self.ballast.size > 0 and self._try_to_save(still_open)
 
     def close(self, still_open: Iterable[str] = ()) -> None:
         """Save what can be saved."""
@@ -121,7 +118,7 @@ class StoreFile:
         if database.is_damage(error) and self._identity:
             self._salvage(self.db, error)
         else:
-            self._retry_at = time.monotonic() + (REBUILD_S if self._fate and self.path.exists() else RETRY_S)
+            self._retry_at = time.monotonic() + (REBUILD_S if self._damaged else RETRY_S)
             cause = getattr(error, "strerror", None) or error
             self.report("disk", f"Cannot write {self.path} ({cause}); events are held in memory until it can.")
 
@@ -130,19 +127,30 @@ class StoreFile:
             log.error("%s", problem)
         self.problems[name] = problem
 
+    def _keep_note(self) -> bool:
+        with suppress(OSError):
+            if not self.ballast.in_use and self._identity and self._identity == identity(self.path):
+                changes = [(table, row) for (table, _), row in self.waiting.items() if table != "samples"]
+                unsaved.keep(self.path.parent, changes, self.counters)
+                self._noted = dict(self.counters)
+                return True
+        return False
+
     def _try_to_save(self, still_open: Iterable[str]) -> bool:
         for _ in range(2):  # Once more after a rescue.
-            began = time.monotonic()
+            began = time.thread_time()
             try:
                 self._attach()
                 self._write(still_open)
             except (OSError, *FAULTS) as error:
                 self.failed(error)
                 if self._retry_at:
-                    self._retry_at += 10 * (time.monotonic() - began)  # A long backlog is tried less often.
+                    self._retry_at += 10 * (time.thread_time() - began)  # A long backlog is tried less often.
                     return False
             else:
-                self._retry_at = 0.0
+                if self._noted is not None:
+                    unsaved.forget(self.path.parent)
+                self._retry_at, self._noted = 0.0, None
                 if self.ballast.in_use:
                     full = f"The disk of {self.path} is full: events go to the reserve, and samples wait in memory."
                     self.report("disk", full)
@@ -174,10 +182,7 @@ class StoreFile:
         try:
             if shutil.disk_usage(self.path.parent).free < needed:
                 raise OSError("its disk is too full")
-            for path in (
-                self.path,
-                converted.records,
-            ):  # Closing moves its log into the file, which is then kept whole.
+            for path in (self.path, converted.records):  # Closing one moves its log into it, so it is kept whole.
                 with suppress(*FAULTS), closing(database.connect(path, "mode=rw")) as old:
                     old.execute("PRAGMA user_version")
             self._install(rescue.UPGRADE)
@@ -195,7 +200,7 @@ class StoreFile:
                 if _is_full(error) and self.ballast.release(urgent=True):
                     continue
                 self.db, self._exclusive = database.open_for_writing(self.path, exclusive=True), True
-            self._identity = identity(self.path)
+            self._identity, self._logs = identity(self.path), self._log_identities()
             return
 
     def _salvage(self, source: sqlite3.Connection, error: Exception | None) -> None:
@@ -211,7 +216,7 @@ class StoreFile:
 
     def _note_rescue(self, error: object, whole: bool) -> None:
         saved = "All its events were rescued." if whole else "Some of its history may be lost."
-        self.rescued = True
+        self.rescued = self._damaged = True
         self._fate = self.problems["damage"] = f"The store {self.path} was corrupt ({error}). {saved}"
 
     def _attach(self) -> None:
@@ -223,16 +228,22 @@ class StoreFile:
             aside = self._install(rescue.RESCUE)
             if self._fate:
                 self.report("damage", self._fate + (f" The old file was set aside as {aside.name}." if aside else ""))
-        elif self._exclusive and not self.ballast.in_use:
+        elif self._logs != self._log_identities() or (self._exclusive and not self.ballast.in_use):
+            with suppress(sqlite3.ProgrammingError):  # It is closed, if the last try at this failed.
+                self.db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self.db.close()
             self._connect()
+
+    def _log_identities(self) -> list[tuple[int, int] | None]:
+        """What went to a log that has been deleted would be hidden from readers, and lost in a crash."""
+        return [identity(Path(f"{self.path}{suffix}")) for suffix in ("-wal", "-shm")]
 
     def _install(self, why: str) -> Path | None:
         copy, converted = self.db, self._converted
         aside = rescue.install(copy, self.path, why, converted.add_samples if converted else lambda _: None)
         self._connect()
         copy.close()
-        self._converted, self._saved = None, {}
+        self._converted, self._saved, self._damaged = None, {}, False
         self.ballast.fill()
         return aside
 

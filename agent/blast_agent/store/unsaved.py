@@ -13,13 +13,9 @@ FILE_NAME = "unsaved.json"
 _BLOBS = ("totals", "indications")
 
 
-def keep(folder: Path, changes: list[Change], counters: Mapping[str, int]) -> bool:
-    """Write the note, and return whether that worked."""
+def keep(folder: Path, changes: list[Change], counters: Mapping[str, int]) -> None:
     as_text = [(table, row | {key: row[key].hex() for key in _BLOBS if row.get(key)}) for table, row in changes]
-    with suppress(OSError):
-        write_note(folder / FILE_NAME, changes=as_text, counters=counters)
-        return True
-    return False
+    write_note(folder / FILE_NAME, changes=as_text, counters=counters)
 
 
 def read(folder: Path) -> tuple[list[Change], dict[str, int]]:

@@ -128,7 +128,7 @@ class Store:
             self._put_builds()
             if entry.send:
                 self.outbox_depth, self._last_to_send["events"] = self.outbox_depth + 1, entry.seq
-            self.save(insist=self._file.ballast.has_room)
+            self.save()
 
     def revise(self, incident: Event) -> None:
         """Take the refined `deviation` of an open incident. Its `raised` event is still sent as it was."""
@@ -231,7 +231,7 @@ class Store:
                 self._counters.pop(name, None)
                 if value is not None:
                     self._counters[name] = value
-                self.save(insist=self._file.ballast.has_room)
+                self.save()
 
     def save(self, *, insist: bool = False) -> None:
         """Write what is queued. After a failure that is not tried again for a moment, unless one must `insist`."""
