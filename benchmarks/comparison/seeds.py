@@ -11,6 +11,7 @@ SPENT = {
     600_000: "a blind alarm on a good part led to a change of the rule for untrained settings",
     700_000: "false alarms on good parts led to a change of the gate and the terms after a shutter's freeze",
     800_000: "false alarms with late and early logs led to changes in how the lag is followed",
+    900_000: "the calibration led to a change of the odds, and false alarms to changes in how a sparse log is used",
 }
 
 

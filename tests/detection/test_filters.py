@@ -10,9 +10,10 @@ from scipy.ndimage import median_filter
 from blast_agent.model import features
 from blast_agent.model.features import COUNT, Features
 from blast_agent.model.filter import ChangeFilter
+from blast_agent.model.filters import Filters
 from blast_agent.model.lag import Lag
 from blast_agent.model.looks import LOOKS, looks_of
-from blast_agent.model.machine import PICTURE_TERMS
+from blast_agent.model.machine import PICTURE_TERMS, Machine, Setting
 from blast_agent.model.parameters import Preparation, Scene
 from blast_agent.model.projection import numpy_projection, precision_of
 from blast_agent.model.rules import LogRule, Rules
@@ -163,3 +164,24 @@ def test_a_tail_that_was_never_seen_is_broad_and_one_fault_does_not_dull_a_known
     known = Tails(sums := unseen.lesson(values, 3000, 5), lengths)
     after = Tails({"tails": sums["tails"] + known.lesson(np.array([[1e6]]), 3001, 5)["tails"]}, lengths)
     assert unseen.unit > 5 and known.unit == pytest.approx(1.5**0.25, rel=0.1) and after.unit < 1.1 * known.unit
+
+
+LOGGED = RULES.model_copy(update={"log": LogRule((400, 500, 600), None, 0, False)})
+
+
+def test_a_sparse_log_gives_a_track_no_setting_until_it_has_a_row_from_that_track():
+    machine, powers = Machine(LOGGED), []
+    for step in range(50):  # A row comes each second, and a new track begins at 0.5 s.
+        time_s = step * LOGGED.step_s
+        machine.settings.append(Setting(time_s, 600 if step < 25 else 400, math.nan, True, step % 25 * LOGGED.step_s))
+        terms = machine.terms(time_s, time_s + (5 if time_s < 0.5 else -0.5))
+        powers.append(terms and round(500 * math.exp(terms[PICTURE_TERMS])))
+        assert machine.known
+    assert powers == [600] * 13 + [None] * 12 + [400] * 25
+
+
+def test_what_one_filter_failed_to_predict_is_not_expected_by_the_other():
+    filters = Filters(LOGGED, {"looks": np.zeros((len(LOOKS), COUNT))})
+    expected = filters.expectations(np.full(COUNT, 0.1), np.full(COUNT, 0.3))
+    assert filters.name == "picture"
+    assert {name: each.mean[-1] for name, each in expected.items()} == pytest.approx({"picture": 0.4, "machine": 0.1})

@@ -79,6 +79,13 @@ def test_a_fault_that_falls_to_a_quarter_is_not_back_to_good(play):
     assert 800 < cleared["frame"] <= 850
 
 
+@pytest.mark.parametrize(("first", "then"), [(-0.1, 0.08), (0.1, -0.08), (-0.1, 0.2)])
+def test_a_change_that_goes_right_past_good_is_a_second_incident_and_no_return(play, first, then):
+    spells = (lambda each: dimmer(each, first), 150, 450), (lambda each: dimmer(each, then), 450, 800)
+    (_, first_end), (second, _) = play(1000, 50, *spells)
+    assert 450 <= second["frame"] <= 500 and 800 < first_end["frame"] <= 875
+
+
 def test_a_faint_spot_is_still_found_just_after_a_long_fault(play):
     _, (raised, _) = play(1300, 40, (blurred, 150, 1100), (lambda each: spot(each, 15), 1200, 1300))
     assert raised["deviation"]["quantity"] == "local" and raised["frame"] >= 1200

@@ -10,6 +10,7 @@ import pytest
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import read_bundle
 from blast_agent.context.fields import Context
+from blast_agent.model.features import BACKGROUND, COUNT, X
 from blast_agent.model.rules import Tuning
 from blast_agent.sources.base import Frame
 from blast_agent.watch.supervisor import Supervisor
@@ -101,6 +102,11 @@ def test_a_fault_in_a_hot_part_clears_in_the_next_build_only_if_it_is_gone(walls
     (fault,) = (each for each in raised(seen) if each["frame"] > 38 * 50)
     assert seen[42 * 50 - 1].state == "alarm" and (seen[-1].state == "alarm") == lasts
     assert [each["id"] for each in edges(seen)].count(fault["id"]) == 2 - lasts
+
+
+def test_the_pools_light_does_not_depend_on_where_it_began(walls):
+    weights = np.abs(walls.arrays["range_picture_light_weights"][-COUNT:])
+    assert weights[X:BACKGROUND].max() < 1e-3 * weights.max()
 
 
 def test_a_fault_from_the_first_frame_says_so(walls):

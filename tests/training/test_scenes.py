@@ -62,6 +62,9 @@ def test_a_real_arc_loss_is_caught_by_a_bundle_from_other_welds(data):
     assert bundle.manifest.gate is None
     for run in left_out:
         assert 0 <= 100 + alarms(bundle, welds[run][100:])[0]["frame"] - arc_off[run] <= 75
+    for run, frames in welds.items():  # The references lack the arc's growth, and an alarm for that must hide nothing.
+        found = [each for each in alarms(bundle, frames) if 0 <= each["frame"] - arc_off[run] <= 75]
+        assert found and found[0]["onset"] == "sudden", run
 
 
 @pytest.mark.parametrize("seed", [5, 13])

@@ -62,7 +62,7 @@ class CalibratedDetector:
             if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
                 engine.new_build()
             self._build, engine.incidents.layer = build, moment.context.get("layer")
-            self._picture_only = bool(intake.machine) and steps[-1].terms is None
+            self._picture_only = intake.machine is not None and not intake.machine.known
         return Judgement(sight, indication=intake.weak_start, cause=cause, picture_only=self._picture_only, steps=steps)
 
     def conclude(self, judgements: Sequence[Judgement]) -> Iterator[Judgement]:

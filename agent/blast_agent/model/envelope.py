@@ -25,35 +25,55 @@ class Range(NamedTuple):
     """They give it from a row of terms and features."""
     edges: np.ndarray
     """Steps × 2: the lowest and the highest mean over 1, 2, ... steps, up to `range_s`."""
+    coldest: np.ndarray
+    """One number: the lowest mean over a reference's first half of `range_s`."""
+
+
+class _Scale(NamedTuple):
+    """A measure as a place between its limits, which are −1 and 1."""
+
+    weights: np.ndarray
+    middle: float
+    half: float
+    limits: list[list[float]]
+    """For a mean over 1, 2, ... steps."""
+    edges: list[float]
+    """Of the references' range."""
+    colder: float
+    """How far below that range they began."""
 
 
 class _Mean:
     """A measure's mean over `range_s`. At a build's start it is over fewer steps, and so is the range.
 
-    Values are kept as places between the limits, which are −1 and 1, so the log may come and go.
+    Values are kept as places between the limits, so the log may come and go.
     """
 
     def __init__(self, rules: Rules, arrays: Arrays, measure: str, least: float, wider: float = 1) -> None:
-        self._scales: dict[str, tuple[np.ndarray, float, float, list[list[float]], list[float]]] = {}
+        self._scales: dict[str, _Scale] = {}
         tuning = rules.tuning
         for name in filter_names(rules):
-            weights, edges = Range(**named(arrays, f"range_{name}_{measure}"))
+            weights, edges, coldest = Range(**named(arrays, f"range_{name}_{measure}"))
             margin = np.maximum(wider * tuning.range_margin * np.diff(edges), least)
             # A build begins on cold metal, which the references show only once each.
             margin *= np.maximum(6 * rules.hold_steps / np.arange(1, len(edges) + 1), 1)[:, None]
-            limits = edges + margin * (-1, tuning.heat_margin if rules.scene.pool else 1)
+            margin = margin * (1, tuning.heat_margin if rules.scene.pool else 1)
+            margin[-1, 0] *= tuning.cold_margin if rules.gate and measure == "area" else 1
+            limits = edges + margin * (-1, 1)
             middle, half = float(limits[-1].mean()), float(np.ptp(limits[-1])) / 2
-            limits = ((limits - middle) / half).tolist()
-            self._scales[name] = weights, middle, half, limits, ((edges[-1] - middle) / half).tolist()
+            places = ((limits - middle) / half).tolist(), ((edges[-1] - middle) / half).tolist()
+            self._scales[name] = _Scale(weights, middle, half, *places, max(edges[-1, 0] - coldest[0], 0) / half)
         self.places: deque[float] = deque(maxlen=rules.steps(tuning.range_s))
+        self._first_layers = bool(rules.gate) * rules.steps(tuning.young_s)
         self.restart(True)
 
     def restart(self, new_build: bool) -> None:
         self.places.clear()
         self._sum, self.starting, self.outside, self.excess, self.small = 0.0, new_build, False, 0.0, False
+        self._cold_steps = new_build * self._first_layers
 
     def update(self, name: str, row: np.ndarray) -> None:
-        weights, middle, half, limits, (least, most) = self._scales[name]
+        weights, middle, half, limits, (least, most), colder = self._scales[name]
         places = self.places
         if full := len(places) == places.maxlen:
             self._sum, self.starting = self._sum - places[0], False
@@ -61,6 +81,9 @@ class _Mean:
         self._sum += places[-1]
         if full or self.starting:
             mean, (low, high) = self._sum / len(places), limits[len(places) - 1]
+            if self._cold_steps:  # A new shape may stay as the references began for longer than they did.
+                self._cold_steps = 0 if full and mean > least else self._cold_steps - 1
+                least, low = least - colder, min(low, limits[-2][0] - colder)
             self.outside, self.small = not low <= mean <= high, full and mean < least + _SMALLISH * (most - least)
             self.excess = half * (mean - min(max(mean, least), most))
 
@@ -73,6 +96,8 @@ class Envelope:
         self._area, self._plain = (_Mean(rules, arrays, each, rules.tuning.least_margin) for each in ("area", "plain"))
         self._light = _Mean(rules, arrays, "light", rules.tuning.least_light, _FITTED) if rules.scene.pool else None
         self._name = "pool area" if rules.scene.pool else "mean level"
+        self._longest_hole = rules.steps(rules.tuning.memory_s) if rules.log and rules.log.closed_loop else 0
+        self._patience = 0
         self.restart(True)
 
     def restart(self, new_build: bool) -> None:
@@ -91,6 +116,10 @@ class Envelope:
 
     def update(self, name: str, row: np.ndarray) -> None:
         """Take a step's terms and features, as the filter `name` has them."""
+        # A closed loop takes the power where no reference had it, so the picture alone says little. Wait for the log.
+        self._patience = self._longest_hole if name == "machine" else max(self._patience - 1, 0)
+        if name != "machine" and self._patience:
+            return
         area, plain, light = self._area, self._plain, self._light
         area.update(name, row)
         plain.update(name, row)

@@ -274,7 +274,7 @@ class ChangeFilter:
         seen, faults = error[:TESTED] @ white, faults[:, :TESTED] @ white
         size, sizes = np.linalg.norm(seen), np.linalg.norm(faults, axis=1) + 1e-12
         least = self._rules.tuning.back_share**2 * sizes
-        if size < max(_PLAINLY, least.min()) and (faults @ seen / sizes < np.maximum(_ALONG, least)).all():
+        if size < max(_PLAINLY, least.min()) and (np.abs(faults @ seen) / sizes < np.maximum(_ALONG, least)).all():
             return None
         return np.pad(white @ seen / size**2, (0, COUNT - TESTED))
 
@@ -291,7 +291,7 @@ class ChangeFilter:
         series = errors @ axis
         size = abs(np.median(series[-length:]) - np.median(series))
         age, gradual = date(np.clip(series, np.median(series) - 3 * size, np.median(series) + 3 * size))
-        gradual &= age > self.lengths[-1] / 2
+        gradual &= age > self.lengths[-1]
         before = errors[max(len(errors) - age - rules.steps(rules.tuning.level_s), 0) : -age].mean(axis=0)
         since = errors[-max(age // 4 if gradual else age, 1) :] - before
         shift = since.mean(axis=0)

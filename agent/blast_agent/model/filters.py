@@ -78,9 +78,10 @@ class Filters:
         """A row's error from the references' level."""
         return self.current.expectation._replace(mean=self._arrays[f"{self.name}_mean"]).errors(row)
 
-    def expectations(self, error: np.ndarray) -> dict[str, Expectation]:
-        """What each filter expects now, with an error added."""
-        return {name: each.expectation.shifted(error) for name, each in zip(self._all, self._catch_up(), strict=True)}
+    def expectations(self, shift: np.ndarray, error: np.ndarray | float = 0.0) -> dict[str, Expectation]:
+        """What each filter expects now, with a shift added. `error` is as for `rebase`."""
+        filters = zip(self._all, self._catch_up(), strict=True)
+        return {name: each.expectation.shifted(shift + error * (each is self.current)) for name, each in filters}
 
     def _catch_up(self) -> list[ChangeFilter]:
         """Returns all the filters, up to date."""

@@ -89,7 +89,9 @@ class Incident:
             self.shift += (error - self.shift) / min(self._refined + rules.hold_steps, rules.steps(tuning.settling_s))
         self._best = max(self._best, self._evidence)
         lasted = self.good_steps >= clear_steps
-        return lasted and self._evidence >= max(self._best, self.good_steps * tuning.back_share / 3)
+        # A build that was bad from its start has no level of its own to be back at, and may settle beside the others'.
+        well_back = (self.onset != "from_start") * self.good_steps * tuning.back_share / 3
+        return lasted and self._evidence >= max(self._best, well_back)
 
     def goes_on(self, axis: np.ndarray) -> None:
         """It had not ended, but has taken on another look."""
@@ -112,9 +114,13 @@ class Incident:
         white = by.whiten(shifts)
         (size, own, was, now_is, unlike), rough = np.linalg.norm([white, by.scaled(shifts)], axis=2)
         along, since = white[0] @ white[1] / (size * own + 1e-12), began - self.began
-        ending = self.good_steps and self.good_steps - change.age < rules.steps(tuning.round_s)
+        further = self.axis is not None and now_is > max(own, was) and rough[3] > max(rough[1:3])
+        ending = self.good_steps and self.good_steps - change.age < rules.steps(tuning.round_s) and not further
         if since < rules.steps(tuning.round_s):
             return True
+        past_good = self.axis is not None and self.axis @ after < 0 and rough[3] > tuning.same_share * rough[1]
+        if past_good and by.plain_axis(after, change.age, self.first_shift[None]) is not None:
+            return False
         if (ending or since < rules.steps(tuning.settling_s)) and size * tuning.back_share < own:
             return True
         if self.axis is None:

@@ -138,6 +138,10 @@ class Incidents:
             self._clear(self._ending.pop())
         if score > self._rules.threshold:
             self._examine(whole, local, score)
+        if self._has_left_range() and score > self._rules.threshold / 2:  # Two signs of one change, so it is no drift.
+            change = self._filters.current.change(*divmod(int(whole.argmax()), whole.shape[1]))
+            if not change.gradual:
+                self._raise(change, None, self._rules.threshold)
         if self._has_left_range():
             self._depart()
 
@@ -271,7 +275,8 @@ class Incidents:
         incident = Incident(
             self._new_key(), onset, self._numbers[-age], self.steps - age, self.steps, score, self._spots.mean
         )
-        incident.before, incident.shift = self._filters.expectations(change.before), change.shift.copy()
+        incident.before = self._filters.expectations(np.zeros(COUNT), change.before)
+        incident.shift = change.shift.copy()
         if self._ended and self.steps - self._ended[0] < rules.steps(rules.tuning.memory_s):
             ended = self._ended[1]
             alike = explain.likeness(change.shift, ended.shift, watching) > rules.tuning.along
@@ -312,8 +317,8 @@ class Incidents:
             self._spots.begin(incident.learnt[1])
         if incident.places:
             self._spots.set_aside(self._places())
-        if incident.shift.any():  # What is left of its end is no new change.
-            incident.allow_for(incident.rest)
+        if incident.shift.any():  # What is left of its end is no new change, to the filter that saw it.
+            incident.before[self._filters.name] = incident.before[self._filters.name].shifted(incident.rest)
             self._filters.resume(incident.before, incident.good_steps // 2)
         self._pace_learning()
         self._envelope.restart(False)

@@ -65,15 +65,18 @@ class Machine:
         self._settled_lag_s = self.lag.seconds
         self.untrained: str | None = None
         """Names a power or speed that lies well outside the trained range."""
+        self.known = False
+        """Whether the log is in use, if only for a part of each track."""
         self._held: Setting | None = None
         self._recent: list[float] = []
-        self._time_s = -math.inf
+        self._time_s = self._held_since_s = -math.inf
         self._age_s, self._owed_s, self._doubted_until_s = math.inf, 0.0, -math.inf
 
     def terms(self, time_s: float, age_s: float) -> list[float] | None:
         """The `age_terms`; p and v, each also as two recent means; and p early in a track.
 
-        p and v are the logarithms of the power and the speed over their medians. None while the log is not known.
+        p and v are the logarithms of the power and the speed over their medians. None while the log is not known, or
+        has had no row since the track began, which may have another setting.
         """
         settings, rule, due_s = self.settings, self._rule, time_s + self.lag.seconds
         while len(settings) > 1 and settings[0].time_s + settings[1].time_s < 2 * due_s:
@@ -83,11 +86,12 @@ class Machine:
             self._doubted_until_s = max(self._doubted_until_s, time_s + self._rules.tuning.delay_s)
         if abs(self.lag.seconds - self._settled_lag_s) > self._rules.stale_s:  # It takes a few gaps to be found well.
             self._doubted_until_s, self._settled_lag_s = time_s + self._rules.tuning.level_s, self.lag.seconds
-        if not settings or not is_known(self._rules, settings[0]) or time_s < self._doubted_until_s:
+        self.known = bool(settings) and is_known(self._rules, settings[0]) and time_s >= self._doubted_until_s
+        if not self.known:
             self._held = self.untrained = None
         elif settings[0].firing:  # A lit picture while the log says off is only out of step with it.
-            self._held = settings[0]
-        if self._held is None:
+            self._held, self._held_since_s = settings[0], time_s - settings[0].silent_s
+        if self._held is None or self._held_since_s < time_s - age_s:
             self._recent = []
             return None
         before, self.untrained = self.untrained, None

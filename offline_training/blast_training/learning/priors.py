@@ -7,7 +7,7 @@ import numpy as np
 
 from blast_agent.model.envelope import Range
 from blast_agent.model.evidence import LOADING
-from blast_agent.model.features import COUNT, SLOW, TESTED
+from blast_agent.model.features import BACKGROUND, COUNT, SLOW, TESTED, X
 from blast_agent.model.filter import ChangeFilter
 from blast_agent.model.looks import LOOK_LEVEL
 from blast_agent.model.projection import Projection
@@ -84,6 +84,8 @@ def ranges_of(pieces: Folded, rules: Rules, prior: Sums, by: ChangeFilter) -> di
     area, light, terms = np.eye(COUNT)[SLOW], np.zeros(COUNT), len(by.expectation.slopes)
     spread = (prior["doubt"] + _STEP_SHARE * prior["errors"] / prior["steps"])[:TESTED, :TESTED]
     spread += LOADING * np.diag(spread.diagonal()) + rules.tuning.least_run**2 * np.eye(TESTED)
+    place = slice(X, BACKGROUND)  # It is measured from where a build began, which says nothing of its light.
+    spread[place, place] += np.eye(BACKGROUND - X)
     light[:TESTED] = np.linalg.solve(spread, (by.looks["brighter"] - by.looks["dirt"])[:TESTED])
     light *= LOOK_LEVEL / (1e-12 - light @ by.looks["dirt"])
     weights = {name: np.r_[-by.expectation.slopes @ axis, axis] for name, axis in (("area", area), ("light", light))}
@@ -100,7 +102,7 @@ def _range_of(pieces: Folded, rules: Rules, weights: np.ndarray) -> Range:
     counts = np.unique(np.geomspace(1, longest, 8).round().astype(int))
     means = [np.concatenate([_means(each, steps) for each in values]) for steps in counts.tolist()]
     edges = [np.interp(np.arange(1, most + 1), counts, [end(each) for each in means]) for end in (np.min, np.max)]
-    return Range(weights, np.transpose(edges))
+    return Range(weights, np.transpose(edges), np.array([min(each[: longest // 2 + 1].mean() for each in values)]))
 
 
 def picture_prior(pieces: Folded, rules: Rules, without: int | None = None) -> Sums:
