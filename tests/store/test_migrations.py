@@ -94,6 +94,8 @@ def test_history_says_what_the_release_said_but_for_its_mistakes(state, clocks, 
         assert new["complete"]
     assert now["builds"]["B-2"]["alarm_s"] == now["builds"]["B-2"]["watched_s"] > 1
     assert now["builds"]["B-1"]["idle_s"] is None
+    with Records(state) as records:
+        assert all(render(records, "B-3", suffix) for suffix in SUFFIXES)
     (crash,) = (gap["start"] for gap in then["gaps"] if gap["cause"] == "agent not running")
     for old, new in zip(then["incidents"], now["incidents"], strict=True):
         if "restarted" in (old["cleared_because"] or ""):
