@@ -88,6 +88,17 @@ def test_a_fault_that_keeps_coming_back_does_not_chatter(walls):
     ]
 
 
+def test_a_brief_gross_fault_that_keeps_coming_back_never_becomes_normal(walls):
+    spells = [Fault("power", -0.5, start_s, start_s + 0.7) for start_s in range(8, 150, 6)]
+    made, monitor, states = wall(225, 16, *spells, gap_s=(0, 0), shutter_every_s=None), Monitor(walls), []
+    for number, shot in enumerate(made.recording.play()):
+        states.append(monitor.update(shot.pixels).state)
+        if number % 900 == 0:
+            monitor.release("acknowledged")
+    assert [each.change_frame for each in made.truth.faults if states[each.end_frame] != "alarm"] == []
+    assert "alarm" not in states[-500:]
+
+
 @pytest.mark.parametrize("lasts", [False, True])
 def test_a_fault_in_a_hot_part_clears_in_the_next_build_only_if_it_is_gone(walls, lasts):
     loss = Fault("power", -0.15, 38)

@@ -51,6 +51,10 @@ class Incident:
     """It is raised once `bad_steps` reaches this: after the on-delay, or anew after an acknowledgement. 0 once told."""
     relapse: bool = False
     """Whether it came soon after another had cleared. A fault that comes and goes then stays one incident."""
+    gross: bool = False
+    """Whether it is a relapse too large to be the part's own shape, which comes round with each layer and is learnt."""
+    seen: int = 0
+    """The count of steps when that last showed."""
     found_after: int = 1
     """The steps that it took to show."""
     bad_steps: int = 0
@@ -58,6 +62,7 @@ class Incident:
     _evidence: float = 0.0
     _best: float = 0.0
     _refined: int = 0
+    _shown: int = 0
 
     @property
     def told(self) -> bool:
@@ -74,6 +79,9 @@ class Incident:
         if self.axis is not None:
             left = max(left, float(self.axis @ error) / self.size, float(self.other_axis @ error) or -1.0)
         self._evidence = max(self._evidence + tuning.back_share - min(max(left, -1.0), 2.0), 0.0)
+        self._shown = self._shown + 1 if self.gross and left > tuning.back_share else 0
+        if self.is_back(rules):
+            self._evidence, self.bad_steps = 0.0, max(self.bad_steps, self._shown - 1)
         if not self._evidence:
             self.good_steps, self._best = 0, 0.0
             self.bad_steps += 1
@@ -92,6 +100,10 @@ class Incident:
         # A build that was bad from its start has no level of its own to be back at, and may settle beside the others'.
         well_back = (self.onset != "from_start") * self.good_steps * tuning.back_share / 3
         return lasted and self._evidence >= max(self._best, well_back)
+
+    def is_back(self, rules: Rules) -> bool:
+        """Whether the latest steps show a gross fault again, however long it was gone."""
+        return self._shown >= rules.hold_steps
 
     def goes_on(self, axis: np.ndarray) -> None:
         """It had not ended, but has taken on another look."""

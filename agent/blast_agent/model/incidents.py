@@ -18,6 +18,8 @@ from blast_agent.model.spots import Spot, SpotFilter
 
 _LEAST_SIZE = 0.5
 """A fault may settle at this share of its first size. What falls further was passing, and is over."""
+_GROSS = 40
+"""Standard deviations: more than a part's corners and edges have been seen to give."""
 _ONE_PLACE = 0.5
 """A change is local if one place holds this share of what the matched filter shows, and less of the picture."""
 
@@ -68,8 +70,9 @@ class Incidents:
 
     def release(self) -> None:
         """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
+        rules = self._rules
         for each in self.open:
-            each.due, each.bad_steps = self._again, 0
+            each.due, each.bad_steps = max(rules.hold_steps, rules.delay_steps) if each.gross else self._again, 0
 
     def remember(self) -> list[dict[str, Any]]:
         """For `recall`. A departure from the references' range is left out, since the envelope finds it again."""
@@ -111,6 +114,8 @@ class Incidents:
         later = [each.first_shift for each in self._whole() if each.key > incident.key]
         error = incident.before[self._filters.name].errors(row)
         ended = incident.follow(error, residual, rules, not later)
+        if incident.is_back(rules):
+            incident.seen = self.steps
         if incident.axis is not None and (ended or not (incident.good_steps + 1) % (3 * rules.hold_steps)):
             # The part may have been changed meanwhile, so a picture that is like the references is good too.
             shifts, placed = np.array([incident.first_shift, *later]), incident.onset != "from_start"
@@ -121,7 +126,9 @@ class Incidents:
                 return False
         if not ended:
             return False
-        if not incident.relapse or self.steps - incident.changed >= rules.steps(tuning.memory_s):
+        # The filters grow used to what keeps coming back, so only the incident itself goes on seeing a gross fault.
+        quiet = self.steps - max(incident.changed, incident.seen)
+        if not incident.relapse or quiet >= rules.steps(tuning.memory_s):
             return True
         if not incident.good_steps % rules.steps(1):  # The picture is good, and goes on changing as good ones do.
             incident.allow_for(incident.rest * (share := tuning.round_s / tuning.level_s))
@@ -290,6 +297,7 @@ class Incidents:
                 each.allow_for(change.shift)
         else:
             incident.first_shift, incident.axis = change.shift, change.axis / max(change.axis @ change.shift, 1e-12)
+            incident.gross = incident.relapse and bool(np.linalg.norm(watching.whiten(change.shift)) > _GROSS)
             incident.learnt = self._filters.learnt(), self._spots.learnt()
             incident.region = explain.region_of(self._spots.latest(age)[0] - incident.picture, step.centre, rules)
             incident.deviation = explain.deviation_of(change.shift, watching, rules, incident.deviation)
@@ -312,7 +320,7 @@ class Incidents:
             for each in self._whole():
                 each.allow_for(-incident.shift)
         self.open.remove(incident)
-        if incident.learnt and not incident.relapse:  # Forget what it taught. A relapse ends with a long good spell.
+        if incident.learnt and (incident.gross or not incident.relapse):  # Forget what it taught.
             self._filters.unlearn(incident.learnt[0], self.steps - incident.began)
             self._spots.begin(incident.learnt[1])
         if incident.places:
