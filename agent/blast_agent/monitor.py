@@ -79,6 +79,8 @@ class Reading:
     """The `raised` events of open incidents whose `deviation` this frame has refined, with the new one."""
     picture_only: bool = False
     """Whether the bundle knows the machine's power or speed, but the context lacks them or gives them too seldom."""
+    untrained: str | None = None
+    """Why the frame was not judged, if the references never showed its like. If that lasts, `state` is `blind`."""
 
 
 class _Taken(NamedTuple):
@@ -360,4 +362,5 @@ class Monitor:
             taken.cause if blind else None,
             [self._open[key].copy() for key, _ in judgement.revised if key in self._open],
             judgement.picture_only,
+            taken.cause if sight is Sight.UNTRAINED else None,
         )

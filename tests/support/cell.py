@@ -6,7 +6,6 @@ import numpy as np
 
 from blast_agent import Reading, events
 from blast_agent.cli.history import read_tables
-from blast_agent.model.base import Sight
 from blast_agent.report.document import document
 from blast_agent.sources import Frame
 from blast_agent.store.hold import open_hold
@@ -18,20 +17,19 @@ from blast_agent.watch.watch import Watch
 
 BLIND_AFTER_S = 3.5
 NO_CAMERA, FROZEN, UNTRAINED = "no frames from the camera", "the picture is frozen", "the power is untrained"
-SIGHTS = {"dark": Sight.DARK, "frozen": Sight.REPEATED, "untrained": Sight.UNTRAINED}
 MEASURES = {"peak": 2000.0, "mean": 600.0, "area": 800.0, "width": 30.0, "length": 34.0}
 
 
 class Puppet:
     """A monitor that is told what it sees: its frames are the words good, faulty, dark, frozen and untrained."""
 
-    fps, bundle_id, frame_shape, _cause = 8, "puppet", None, UNTRAINED
+    fps, bundle_id, frame_shape = 8, "puppet", None
 
     def __init__(self):
         self._alarm = self._frozen_from = None
 
     def update(self, shown, time_s, number, context):
-        found, watched, self._sight = [], shown not in SIGHTS, SIGHTS.get(shown, Sight.WATCHED)
+        found, watched, untrained = [], shown in ("good", "faulty"), UNTRAINED if shown == "untrained" else None
         if shown == "faulty" and not self._alarm:
             found.append(alarm := events.raised("process", number, "a fault", bundle_id=self.bundle_id))
             self._alarm = alarm
@@ -44,7 +42,9 @@ class Puppet:
         cause = FROZEN if frozen_s >= BLIND_AFTER_S else None
         state = "blind" if cause else "alarm" if self._alarm else "watching" if watched else "idle"
         figures = (np.zeros(1), np.ones(1), 0, 0.0, 1.0, 14.0, dict(MEASURES))
-        return Reading(number, time_s, state, found, *figures, shown != "frozen", watched, cause=cause)
+        return Reading(
+            number, time_s, state, found, *figures, shown != "frozen", watched, cause=cause, untrained=untrained
+        )
 
     def release(self, cause):
         alarm, self._alarm = self._alarm, None

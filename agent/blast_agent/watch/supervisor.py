@@ -10,7 +10,6 @@ from blast_agent.context.fields import LABELS, NO_CONTEXT, labels_of, position_o
 from blast_agent.context.remarks import Remarks
 from blast_agent.errors import FrameShapeError
 from blast_agent.events import Event, Kind, Notice, State, cleared, notice, raised
-from blast_agent.model.base import Sight
 from blast_agent.model.policy import SEEING_FRAMES
 from blast_agent.sources.base import Frame
 from blast_agent.watch.limits import POOL, LimitCheck, silence_in_words
@@ -168,7 +167,7 @@ class Supervisor:
             return events
         self.remarks.update(frame.number, frame.time_s, frame.context, reading.watched, reading.picture_only)
         self.notices += reading.notices
-        self._note_unjudged(self.monitor)
+        self._note_unjudged(reading.untrained)
         return events + self._take(reading, now) + self._check_limits(frame)
 
     def lose_frames(self, cause: str) -> list[Event]:
@@ -338,12 +337,12 @@ class Supervisor:
         self.limits.reset()
         self._breached = {}
 
-    def _note_unjudged(self, monitor: Monitor) -> None:
-        """A frame that the bundle was not trained for reads as idle until the monitor turns blind, but is not."""
-        if monitor._sight is not Sight.UNTRAINED:
-            self._unjudged = ""
-        elif not self._unjudged:  # The first cause stands, since its figures change with each frame.
-            self._unjudged = monitor._cause
+    def _note_unjudged(self, cause: str | None) -> None:
+        """A frame that the bundle was not trained for reads as idle until the monitor turns blind, but is not.
+
+        The first cause stands, since its figures change with each frame.
+        """
+        self._unjudged = (self._unjudged or cause) if cause else ""
 
     def _clear_unseen(self, cause: str) -> list[Event]:
         """Clear each process incident that neither a monitor nor the fixed limits see any longer."""
