@@ -75,10 +75,10 @@ def fit_and_write(
     references: Sequence[Reference], output: Path, settings: TrainSettings, progress: Progress | None
 ) -> str:
     """`fit` with validated settings. The output path and the grid are checked before training starts."""
-    check_bundle_path(output)
     named = [os.fspath(each) for each in references if isinstance(each, str | os.PathLike)]
     if output.exists() and any(output.resolve() == Path(each.partition("#")[0]).resolve() for each in named):
         raise InputError(f"{output} is one of the references; give the bundle another name.")
+    check_bundle_path(output)
     recordings = open_references(references, settings)
     first_look(recordings[0], settings)  # Refuses an impossible grid before torch takes seconds to load.
 

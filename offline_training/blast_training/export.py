@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blast_agent.bundle import SUFFIXES, Bundle
+from blast_agent.bundle import SUFFIXES, Bundle, read_bundle
 from blast_agent.bundle.npz import write_npz
 from blast_agent.bundle.onnx import HEADER_KEY, INPUT, OUTPUT
 from blast_agent.errors import InputError
@@ -15,10 +15,15 @@ _OPSET, _IR_VERSION = 17, 8
 
 
 def check_bundle_path(path: Path) -> None:
-    """Raise `InputError` unless `path` has a bundle's suffix and can be written."""
+    """Raise `InputError` unless `path` has a bundle's suffix, can be written, and holds nothing but a bundle."""
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: a bundle's name must end in .npz or .onnx.")
     check_writable(path)
+    if path.exists() and path.stat().st_size:
+        try:
+            read_bundle(path)
+        except InputError:
+            raise InputError(f"{path} exists and is not a bundle, so it is kept. Choose another name.") from None
 
 
 def write_bundle(bundle: Bundle, path: Path) -> None:

@@ -280,6 +280,16 @@ def test_bad_input_is_refused(results, options, stored, message):
         results(**options)
 
 
+def test_only_an_evaluation_is_replaced(results):
+    Path("notes.html").write_text("<title>Notes</title>")
+    with pytest.raises(InputError, match="is not an evaluation"):
+        results(good=["good.npy"], output=Path("notes.html"))
+    assert Path("notes.html").read_text() == "<title>Notes</title>"
+    for name in ("good.npy", "good.npy#frames=0:150"):
+        results(good=[name], output=Path("again.html"))
+    assert "frames=0:150" in Path("again.html").read_text()
+
+
 def test_the_plain_summary(here, capsys):
     evaluate([Path("a.npz")], good=["good.npy"], faulty=["bad.npy@200"])
     text = capsys.readouterr().out

@@ -77,3 +77,14 @@ def test_bad_options_are_refused_with_the_cause(tmp_path, options, words):
     with pytest.raises(InputError, match=words):
         simulate(tmp_path / "x.npy", **{"scenario": "part"} | options)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.log.csv"])
+def test_only_a_simulated_recording_is_replaced(tmp_path, name):
+    (tmp_path / name).write_bytes(b"the only copy")
+    with pytest.raises(InputError, match=f"{name} exists"):
+        simulate(tmp_path / "x.npy", scenario="part", seconds=1)
+    assert (tmp_path / name).read_bytes() == b"the only copy"
+    for seconds in (1, 2):
+        simulate(tmp_path / "y.npy", scenario="part", seconds=seconds)
+    assert len(np.load(tmp_path / "y.npy")) == 100

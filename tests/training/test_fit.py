@@ -108,6 +108,13 @@ def test_an_unusable_reference_is_refused(recordings, words, model):
         train(*recordings, model=model)
 
 
+def test_footage_is_not_replaced_by_a_bundle(tmp_path):
+    np.savez(tmp_path / "footage.npz", frames=scene(20))
+    with pytest.raises(InputError, match="is not a bundle, so it is kept"):
+        blast_training.fit([scene(200)], tmp_path / "footage.npz", fps=50)
+    assert len(np.load(tmp_path / "footage.npz")["frames"]) == 20
+
+
 def test_a_bundle_that_could_never_alarm_is_refused():
     rng = np.random.default_rng(0)
     level, contrast = rng.uniform(0, 255, (12, 1, 1)), 10 ** rng.uniform(-1, 3, (12, 1, 1))

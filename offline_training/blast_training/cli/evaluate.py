@@ -15,7 +15,7 @@ import typer
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
-from blast_agent.files import atomic_write, check_writable
+from blast_agent.files import atomic_write, check_replaceable, check_writable
 from blast_agent.sources.address import redact
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ def evaluate(
         if output.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"The report {output} must end in .html. For JSON, use --json > FILE.")
         check_writable(output)
+        check_replaceable(output, b"<title>Evaluation of ", "an evaluation")
     loaded = _read_bundles(bundles)
     first = min(loaded.values(), key=lambda bundle: bundle.manifest.model != "calibrated")
     trials, warnings = open_trials(good, faulty, fps, first.manifest.fps)

@@ -57,14 +57,9 @@ def refit(
 
     old = read_bundle(old_bundle)
     settings = _settings(old, old_bundle, config)
-    check_bundle_path(output)
     if output.resolve() in {old_bundle.resolve(), *(Path(split_options(each)[0]).resolve() for each in references)}:
         raise InputError(f"{output} is the old bundle or a reference; give the new bundle another name.")
-    if output.exists() and output.stat().st_size:
-        try:
-            read_bundle(output)
-        except InputError:
-            raise InputError(f"{output} exists and is not a bundle, so it is kept. Choose another name.") from None
+    check_bundle_path(output)
     options = settings.source.model_copy(update={"fps": settings.fps}) if settings.fps else settings.source
     opener = partial(Recording.open, options=options, assumed_fps=old.manifest.fps)
     folders = [] if only_given else [Path(), old_bundle.parent]

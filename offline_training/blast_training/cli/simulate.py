@@ -113,6 +113,11 @@ def _build(asked: _Request, cell: Cell) -> Simulated:
     return simulated
 
 
+def _is_simulated(recording: Path) -> bool:
+    """Users may write a truth file for real footage too, but only the simulator's has a seed."""
+    return (truth := truth_path(recording)).is_file() and b'"seed":' in truth.read_bytes()
+
+
 def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npy", help="The recording to write.")],
     scenario: Annotated[
@@ -157,6 +162,9 @@ def simulate(
     if output.suffix != ".npy":
         raise InputError(f"{output}: the recording's name must end in .npy.")
     check_writable(output)
+    for path in (output, log_path(output)):
+        if path.exists() and path.stat().st_size and not _is_simulated(output):
+            raise InputError(f"{path} exists and is not simulated, so it is kept. Choose another name, or remove it.")
     _check(asked)
     simulated = _build(asked, cell := _cell(asked))
     simulated.save(output)
