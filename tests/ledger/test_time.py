@@ -125,6 +125,33 @@ def test_a_build_that_begins_after_a_restart_has_none_of_the_outage(cell):
     assert times(cell, "B") == [2, 0, 0, 0] and cell.builds()["B"]["start_known"]
 
 
+@pytest.mark.parametrize(("shown", "cause"), [(None, NO_CAMERA), ("frozen", FROZEN)])
+@pytest.mark.parametrize("name", [None, "late"])
+def test_a_build_whose_first_light_fell_in_an_outage_of_the_camera_has_that_gap(cell, shown, cause, name):
+    cell.show(shown, 30).show("good", 1).show("good", 3, build=name).stop()
+
+    ((id_, build),) = cell.builds().items()
+    ((seconds, why),) = gaps(cell, id_)
+    assert (seconds, why, build["start_known"]) == (pytest.approx(30.25, abs=0.3), cause, False)
+    assert build["duration_s"] == unix(build["end"]) - unix(build["start"]) == 34
+    assert [row["build"] for row in cell.history()["incidents"]] == [id_]
+
+
+def test_that_gap_leaves_out_the_build_before_and_the_time_that_the_laser_was_known_to_be_off(cell):
+    cell.show("good", 2, build="A").show(None, 20).show(None, 15, build=None).show("good", 2)
+    cell.show("good", 1, build="B").show("dark", 1).show("dark", 1, build=None)
+    cell.show(None, 20, laser_on=False).show(None, 12, laser_on=True).show("good", 2).show("good", 1, build="C")
+    cell.show("dark", 1).show("dark", 1, build=None, laser_on=None)
+    cell.show(None, 6).show("dark", 2).show("good", 2).show("good", 1, build="D").stop()
+
+    assert {id_: (b["start_known"], b["duration_s"]) for id_, b in cell.builds().items()} == {
+        "A": (True, 22),
+        "B": (False, 19),
+        "C": (False, 16),
+        "D": (True, 3),
+    }
+
+
 def test_a_change_of_build_while_the_agent_hangs_is_an_unknown_moment(cell):
     cell.show("good", 3, build="A").clocks.wait(8)
     cell.show("good", 0.25).show("good", 2, build="B").stop()

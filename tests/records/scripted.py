@@ -43,6 +43,7 @@ class Script:
                 measures = light | {"area": 800 * size**2, "width": 30 * size, "length": noise(34, 1)}
             reading = SimpleNamespace(
                 watched=lit,
+                usable=usable,
                 score=noise(30 if state == "alarm" else 3, 1),
                 threshold=14.0,
                 indication=indication,

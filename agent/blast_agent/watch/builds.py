@@ -13,7 +13,7 @@ NAME_WAIT_S = 5.0
 TAIL_S, DARK_S = 2.0, 0.5
 """After its name is taken away a build may keep the laser on for `TAIL_S`. Darkness for `DARK_S` ends it sooner."""
 FOUND_S = 1.0
-"""A build that shows this soon after the agent's first frame, or after a hang, was already under way."""
+"""A build that shows this soon after the agent's first frame, a hang or an outage of the camera was under way."""
 REMEMBERED_S = 600.0
 """After a stop of up to this long, a machine that says nothing is taken to be at the same build."""
 MOST_SETUPS = 100
@@ -30,7 +30,7 @@ class Build:
     until: float
     start: float
     start_known: bool = True
-    """False if it began while the agent was away. It is then taken to begin with that outage."""
+    """False if it began while the agent was away or could not see. It is then taken to begin with that outage."""
     ended: bool = False
     """Whether its end was seen."""
     setups: list[dict[str, Any]] = field(default_factory=list)
@@ -65,6 +65,14 @@ class _Guess(NamedTuple):
     expires: float
 
 
+class _Unseen(NamedTuple):
+    """The laser was out of sight from `since`. A build that shows before `expires` is taken to begin at `next_at`."""
+
+    since: float
+    next_at: float
+    expires: float
+
+
 class Builds:
     """Follows the machine's names and the laser, from `at` on.
 
@@ -89,9 +97,10 @@ class Builds:
         self._guess: _Guess | None = None
         self._away_since = at if past.until is None else past.until
         self._found_until = math.inf  # until when a build that shows was under way; never, once one has shown
+        self._unseen = _Unseen(-math.inf, -math.inf, -math.inf)
         self._heard = False
         self._unnamed_at: float | None = None
-        self._opened_at = self._busy_until = self._alarm_until = -math.inf
+        self._opened_at = self._busy_until = self._alarm_until = self._ended_at = -math.inf
 
     @property
     def in_doubt(self) -> bool:
@@ -130,8 +139,19 @@ class Builds:
         self._found_until = min(self._found_until, until + FOUND_S)
         if lit:
             if self.current is None:
-                self._open(self.remembered if self._left else None, at, found=at < self._found_until, sure=False)
+                found = at < self._found_until
+                if at < self._unseen.expires:
+                    if not found:
+                        self._away_since = max(self._unseen.next_at, self._ended_at)
+                    found = self._missed = True
+                self._open(self.remembered if self._left else None, at, found=found, sure=False)
             self.lit_at = until
+
+    def lose_sight(self, since: float, until: float) -> None:
+        """Between these times nothing showed whether the laser was on. Call it as the outage goes on."""
+        if self.current is None:
+            next_at = self._unseen.next_at if since == self._unseen.since else self._cut(max(since, self._ended_at))
+            self._unseen = _Unseen(since, next_at, until + FOUND_S)
 
     def hang(self, at: float, until: float) -> None:
         """The agent was hung between these times, and may not yet have heard of a change of build."""
@@ -205,6 +225,7 @@ class Builds:
         """The build ended unseen, and what has come since the outage is the next one."""
         build.until, build.setups = guess.before.until, guess.before.setups
         self.current = self._guess = self._unnamed_at = None
+        self._ended_at = guess.next_at
         if name is not None or at - self.lit_at < DARK_S:
             self._begin(name, guess.next_at, at, guess.next_known)
         return guess.next_at
@@ -230,5 +251,6 @@ class Builds:
     def _end(self, build: Build, at: float) -> float:
         build.until, build.ended = self._cut(max(at, build.at)), True
         self.current = self._guess = self._unnamed_at = None
+        self._ended_at = build.until
         self.ends += 1
         return build.until

@@ -9,7 +9,7 @@ from blast_agent.sources.base import Frame
 from blast_agent.watch.builds import Build, Builds, Past
 from blast_agent.watch.coverage import Coverage
 from blast_agent.watch.sampler import Sampler
-from blast_agent.watch.spans import NOT_RUNNING, STALLED, STARTING, Sample, Span
+from blast_agent.watch.spans import NOT_RUNNING, STALLED, STARTING, UNUSABLE, Sample, Span
 from blast_agent.watch.supervisor import Supervisor
 
 BUILD_ENDED = "the build ended"
@@ -74,6 +74,7 @@ class Watch:
         """If set, the record has this as its only build, from the first moment to the last."""
         self._open: dict[str, Placed] = {}
         self._awake_at = self._started_at = at
+        self._sighted_at = at  # when it was last known whether the laser is on
         self._restarted, self._frame_s = past.until is not None, 1 / fps
         self._recording = live or self._restarted  # Before a file's first frame, nothing is missed.
         self._in_trouble, self._outage = False, ("", "")  # the first and the latest words for the camera's trouble
@@ -117,6 +118,9 @@ class Watch:
         seen = supervisor.seen()
         if seen.cause and seen.cause == self._outage[1]:  # The camera has not been back for long enough yet.
             seen = seen._replace(cause=self._outage[0])
+        self._follow_sight(sampler.at)
+        if seen.reading.usable if seen.reading else seen.cause != UNUSABLE:
+            self._sighted_at = at
         self.builds.see(sampler.at, at, seen.lit)
         placed += self.place(events)
         sampler.see(at, frame, seen)
@@ -127,6 +131,7 @@ class Watch:
         if not trouble:
             if self._recording:
                 self._sampler.wait(at, self.supervisor.context, None)
+                self._follow_sight(self.at)
             return []
         # The camera may find other words for one outage as it goes on. The record keeps the first.
         self._outage = (self._outage[0] if self._in_trouble else trouble, trouble)
@@ -134,6 +139,7 @@ class Watch:
         if not self._in_trouble:
             self._blame(self._sampler.gap_since, trouble)
         self._recording = self._in_trouble = True
+        self._follow_sight(self.at)
         return self.place(self.supervisor.lose_frames(trouble))
 
     def place(self, events: Iterable[Event]) -> list[Placed]:
@@ -179,6 +185,13 @@ class Watch:
         if raised and min(raised) > ended:  # The build turns out to have ended before them, so they are the next one's.
             return []
         return self.place(self.supervisor.end_build(BUILD_ENDED))
+
+    def _follow_sight(self, at: float) -> None:
+        """A build can begin unseen in an outage of the camera, unless the machine says that the laser is off."""
+        if self.supervisor.context.get("laser_on") is False:
+            self._sighted_at = at
+        elif at - self._sighted_at >= HUNG_S and self._sampler.cause not in ("", STARTING, NOT_RUNNING):
+            self.builds.lose_sight(self._sighted_at, at)
 
     def _trace_back(self, event: Event) -> Placed:
         """Find when and where a fault began. Blindness is booked from then; an alarm is no older than its build."""
