@@ -162,6 +162,14 @@ def test_a_change_of_build_while_the_agent_hangs_is_an_unknown_moment(cell):
     ]
 
 
+def test_the_blind_incident_of_such_a_hang_goes_with_its_gap(cell):
+    cell.show("good", 3, build="A").clocks.wait(8)
+    cell.show(None, 0.25).show("good", 2, build="B").stop()
+
+    assert [(row["kind"], row["build"]) for row in cell.history()["incidents"]] == [("blind", "B")]
+    assert not cell.report("A")["incidents"]
+
+
 @pytest.mark.parametrize(("shown", "cause", "seconds"), [(None, NO_CAMERA, 6.5), ("frozen", FROZEN, 6)])
 def test_an_outage_is_one_row_and_its_incident_begins_with_it(cell, shown, cause, seconds):
     cell.show("good", 3, build="B").show(shown, 6).show("good", 3).stop()

@@ -172,7 +172,7 @@ def _put_build(db: sqlite3.Connection, row: Row, still_open: str) -> None:
     for table, end in (("spans", ":until"), ("notices", ":reach"), ("acknowledgements", ":reach")):
         db.execute(f"UPDATE {table} SET build = NULL WHERE build = :key AND at >= {end}", ends)
         db.execute(f"UPDATE {table} SET build = :key WHERE build IS NULL AND at >= :at AND at < {end}", ends)
-    later = "SELECT id FROM events WHERE at >= :reach AND edge = 'raised' AND (kind = 'process' OR since >= :reach)"
+    later = "SELECT id FROM events WHERE at >= :reach AND edge = 'raised' AND (kind = 'process' OR since >= :until)"
     db.execute(f"DELETE FROM overlaps WHERE build = :key AND incident IN ({later})", ends)
     db.execute(
         "INSERT OR IGNORE INTO overlaps "
