@@ -10,6 +10,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from blast_agent.cli.probe import probe
 from blast_agent.cli.replay import replay
@@ -128,6 +129,20 @@ def test_a_command_replaces_only_what_it_can_make_again(tmp_path, monkeypatch):
     store.upkeep(0.01), store.upkeep(0.01), store.close()
     with pytest.raises(InputError, match="thinned out"):
         report(config, "A", tmp_path / "report.html")
+
+
+def test_a_report_is_kept_once_it_has_the_only_pictures_of_an_alarm(cell, tmp_path):
+    cell.show("faulty", 1, build="A").show("good", 1, build="B").stop()
+    (config := tmp_path / "cell.yaml").write_text("{device_id: cell, source: {uri: x.npy}}")
+    (evidence := cell.folder / "evidence" / cell.printed[0]["id"]).mkdir(parents=True)
+    Image.new("L", (8, 8)).save(evidence / "after.png")
+    for build in "AABA":
+        report(config, build, path := tmp_path / "report.html")
+
+    (evidence / "after.png").unlink()
+    with pytest.raises(InputError, match="pictures of alarms"):
+        report(config, "A", path)
+    assert "<img " in path.read_text()
 
 
 def test_sigterm_leaves_no_half_written_file(tmp_path):

@@ -30,7 +30,7 @@ def report(
     Example:
       blast-agent report --config cell-1.yaml --build B-1042 -o B-1042.html
     """
-    from blast_agent.report import check_report_path, render
+    from blast_agent.report import check_pictures, check_report_path, render
 
     if output:
         check_report_path(output)
@@ -51,6 +51,7 @@ def report(
                 "It is kept; choose another name, or remove it."
             )
         content = render(records, build, output.suffix)
+        check_pictures(output, content)
         if others := records.namesakes(build):
             log.warning("The machine gave the same name to %s, which this report leaves out.", ", ".join(others[-5:]))
     with atomic_write(output) as file:

@@ -1,6 +1,7 @@
 """A build's record as a file: HTML to read and print, JSON and CSV to compute with, and VTK points for ParaView."""
 
 import json
+import re
 from pathlib import Path
 
 from blast_agent.errors import InputError
@@ -19,6 +20,7 @@ SUFFIXES = {
     ".vtp": b"<VTKFile",
 }
 """Each format, with what tells its reports from other files."""
+_TITLE, _PICTURE = re.compile(rb"<title>.*?</title>"), b"<figure><img "
 
 
 def check_report_path(path: Path) -> None:
@@ -27,6 +29,18 @@ def check_report_path(path: Path) -> None:
         raise InputError(f"{path}: a report's name ends in .html, .json, .csv or .vtp, which chooses its format.")
     check_writable(path)
     check_replaceable(path, SUFFIXES[path.suffix.lower()], "a report")
+
+
+def check_pictures(path: Path, content: bytes) -> None:
+    """Refuse to replace a build's HTML report with one that lacks its pictures, as after the evidence has gone."""
+    if path.suffix.lower() == ".html" and path.is_file():
+        earlier = path.read_bytes()
+        same_build = _TITLE.findall(earlier)[:1] == _TITLE.findall(content)[:1]
+        if same_build and earlier.count(_PICTURE) > content.count(_PICTURE):
+            raise InputError(
+                f"{path} has pictures of alarms that the agent no longer has, so it is kept. "
+                "Choose another name, or remove it."
+            )
 
 
 def render(records: Records, build: str, suffix: str) -> bytes:
