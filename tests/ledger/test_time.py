@@ -152,6 +152,14 @@ def test_that_gap_leaves_out_the_build_before_and_the_time_that_the_laser_was_kn
     }
 
 
+def test_the_end_of_an_unnamed_build_is_not_seen_in_a_long_outage_of_the_camera(make_cell):
+    cell = make_cell(pause_s=10).show("good", 2).show(None, 20).show("dark", 12)
+    assert [build["status"] for build in cell.builds().values()] == ["interrupted"]
+
+    cell.show("good", 2).show(None, 5).show("dark", 12).stop()
+    assert [build["status"] for build in cell.builds().values()] == ["interrupted", "ended"]
+
+
 def test_a_change_of_build_while_the_agent_hangs_is_an_unknown_moment(cell):
     cell.show("good", 3, build="A").clocks.wait(8)
     cell.show("good", 0.25).show("good", 2, build="B").stop()

@@ -100,7 +100,7 @@ class Builds:
         self._unseen = _Unseen(-math.inf, -math.inf, -math.inf)
         self._heard = False
         self._unnamed_at: float | None = None
-        self._opened_at = self._busy_until = self._alarm_until = self._ended_at = -math.inf
+        self._opened_at = self._busy_until = self._alarm_until = self._ended_at = self._lost_until = -math.inf
 
     @property
     def in_doubt(self) -> bool:
@@ -149,6 +149,7 @@ class Builds:
 
     def lose_sight(self, since: float, until: float) -> None:
         """Between these times nothing showed whether the laser was on. Call it as the outage goes on."""
+        self._lost_until = until + FOUND_S
         if self.current is None:
             next_at = self._unseen.next_at if since == self._unseen.since else self._cut(max(since, self._ended_at))
             self._unseen = _Unseen(since, next_at, until + FOUND_S)
@@ -194,7 +195,9 @@ class Builds:
             build.name = name
         elif name is not None or at - self.lit_at > self.pause_s:
             self._cut(at)  # So that the sample in progress counts.
-            return self._end(build, self._busy_until)
+            ended = self._end(build, self._busy_until)
+            build.ended = name is not None or at > self._lost_until  # In an outage, the laser may still be on.
+            return ended
         return None
 
     def _open_named(self, name: str, at: float, layer: int) -> None:
