@@ -3,6 +3,7 @@
 import json
 from dataclasses import fields, replace
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,6 +119,12 @@ def test_a_fault_in_a_hot_part_clears_in_the_next_build_only_if_it_is_gone(walls
 def test_the_pools_light_does_not_depend_on_where_it_began(walls):
     weights = np.abs(walls.arrays["range_picture_light_weights"][-COUNT:])
     assert weights[X:BACKGROUND].max() < 1e-3 * weights.max()
+
+
+def test_at_an_idle_machine_not_even_the_first_frame_counts_as_watched(parts):
+    for bundle in (parts, read_bundle(Path(__file__).parents[1] / "released" / "bundles" / "v2-parts.npz")):
+        dark = np.full((10, *bundle.manifest.frame_shape), PARTS.camera.range_c[0])
+        assert {(each.state, each.watched) for each in readings(bundle, dark)} == {("idle", False)}
 
 
 def test_a_fault_from_the_first_frame_says_so(walls):

@@ -84,7 +84,7 @@ class Intake:
         self._summed = self._number = 0
         self._falling: list[Step] = []
         self._waiting: deque[Step] = deque()
-        self._sight = Sight.WATCHED
+        self._sight = Sight.DARK if rules.gate else Sight.WATCHED  # Until the first step is whole.
         self._frozen_since: float | None = None
         self._after_shutter = False
 

@@ -87,7 +87,7 @@ class Intake:
         self._sums: list[np.ndarray] = []
         self._summed = self._number = 0
         self._falling: list[Step] = []
-        self._sight, self._pose = Sight.WATCHED, _NO_POSE
+        self._sight, self._pose = Sight.DARK if gate else Sight.WATCHED, _NO_POSE
         self._frozen_since: float | None = None
         self._after_shutter = self._follows = False
 
