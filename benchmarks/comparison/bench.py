@@ -2,21 +2,25 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from blast_agent.bundle import Bundle
+from blast_agent.learning.model import learn
+from blast_agent.learning.noise import in_cosines
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.survey import take_survey
 from blast_training.baselines import BASELINES
 from blast_training.baselines.detector import BaselineDetector
 from blast_training.evaluation.detectors import BundleDetector, Detector, Method
 from blast_training.evaluation.runner import run_trial
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
-from blast_training.fitting import fit
-from blast_training.learning.model import learn
-from blast_training.recordings import Recording
+from blast_training.fitting import dgmrf_precision, fit
 from blast_training.settings import TrainSettings
-from blast_training.survey import take_survey
 from comparison.cache import Cache
 from comparison.page import DEFAULT, Page
 
@@ -45,10 +49,15 @@ FULL = Scale(40, True, hours=8, shared_hours=0.25, fault_seeds=5, scene_seeds=3,
 QUICK = Scale(8, False, hours=0.1, shared_hours=0.05, fault_seeds=1, scene_seeds=1, shared_welds=1)
 
 
+def _white(noise: np.ndarray) -> dict[str, np.ndarray]:
+    return in_cosines(np.full(noise.shape[1:], 1 / noise.var()))
+
+
 def calibrated(references: list[Recording], white_prior: bool = False, **settings: object) -> Bundle:
     """The bundle that `fit` would write, without the time that it spends on trying the bundle out."""
     asked = TrainSettings.model_validate(settings)
-    return learn(references, take_survey(references, asked), asked, white_prior).bundle
+    precision = _white if white_prior else partial(dgmrf_precision, settings=asked)
+    return learn(references, take_survey(references, asked), asked, precision).bundle
 
 
 @dataclass(eq=False)

@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 import cv2
 import numpy as np
 
+from blast_agent.learning.recordings import Recording, Shot
 from blast_agent.sources import SourceOptions
 from blast_training import simulate
-from blast_training.recordings import Recording, Shot
 from blast_training.simulate.cell import Cell
 from blast_training.simulate.control import History
 from blast_training.simulate.faults import Fault

@@ -8,11 +8,11 @@ from itertools import islice
 import numpy as np
 from scipy.ndimage import gaussian_filter, shift
 
+from blast_agent.learning.recordings import Recording
 from blast_agent.sources import SourceOptions
 from blast_training.evaluation.runner import run_trial
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
-from blast_training.recordings import Recording
 from blast_training.simulate.outdoor import simulate_foliage
 from comparison.bench import REFITTED, Bench, only_default, play
 from comparison.markdown import table

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from blast_agent import Monitor
-from blast_training.recordings import Recording
+from blast_agent.learning.recordings import Recording
 from blast_training.simulate.cell import Log
 from blast_training.simulate.control import run_process
 from blast_training.simulate.course import Course

@@ -10,8 +10,8 @@ import numpy as np
 
 from blast_agent import Event, Monitor
 from blast_agent.bundle import Bundle
+from blast_agent.learning.recordings import Recording
 from blast_agent.model.looks import LOOKS
-from blast_training.recordings import Recording
 from blast_training.simulate.cell import FIXED_VIEW, PLAIN, Cell
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.parts import simulate_part

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import TypeVar
 
+from blast_agent.learning.recordings import Shot
 from blast_training.evaluation.detectors import Detector, FrameResult
-from blast_training.recordings import Shot
 from comparison.scoring import Watch
 
 BLOCK_FRAMES = 256

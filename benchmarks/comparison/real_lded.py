@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from blast_agent import Monitor
+from blast_agent.learning.injection import FAULTS, smallest_faults
+from blast_agent.learning.recordings import Recording
 from blast_agent.sources import SourceOptions
 from blast_training.evaluation.detectors import FrameResult, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
-from blast_training.injection import FAULTS, smallest_faults
-from blast_training.recordings import Recording
 from comparison.bench import REFITTED, Bench, calibrated, play
 from comparison.markdown import table
 from comparison.page import DEFAULT, number

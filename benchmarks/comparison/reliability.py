@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from itertools import pairwise
 
-from blast_training.learning.model import FAULT_EVERY_S
+from blast_agent.learning.model import FAULT_EVERY_S
 from comparison.results import Result
 
 EDGES = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 1)

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from blast_agent.errors import InputError
+from blast_agent.learning.geometry import first_look
+from blast_agent.learning.progress import Progress, reporting_to
+from blast_agent.learning.recordings import Recording
 from blast_agent.userfiles import validate
 from blast_training.describe import describe
 from blast_training.export import check_bundle_path, write_bundle
-from blast_training.geometry import first_look
-from blast_training.progress import Progress, reporting_to
-from blast_training.recordings import Recording
+from blast_training.prior.basis import choose_basis
 from blast_training.settings import TrainSettings
 
 Reference = str | os.PathLike[str] | ArrayLike
@@ -80,7 +81,8 @@ def fit_and_write(
         raise InputError(f"{output} is one of the references; give the bundle another name.")
     check_bundle_path(output)
     recordings = open_references(references, settings)
-    first_look(recordings[0], settings)  # Refuses an impossible grid before torch takes seconds to load.
+    # Refuses an impossible grid before torch takes seconds to load.
+    choose_basis(first_look(recordings[0], settings)[0].grid, settings)
 
     from blast_training import fitting
 

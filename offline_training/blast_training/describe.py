@@ -7,8 +7,8 @@ from typing import Any
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.format2.rules import MachineRule
 from blast_agent.bundle.manifest import ManifestV1, ManifestV2, ManifestV3
+from blast_agent.learning.injection import LEAD_S
 from blast_agent.model.rules import LogRule
-from blast_training.injection import LEAD_S
 
 _NO_GATE = "none: the reference has no laser-off frames, so going dark is a fault"
 

@@ -1,74 +1,32 @@
-"""From good recordings to a bundle, for any of the three models."""
+"""From good recordings to a bundle with a DGMRF, for any of the three models."""
 
-from importlib.metadata import version
+from functools import partial
+
+import numpy as np
 
 from blast_agent.bundle import Bundle
-from blast_agent.bundle.manifest import ManifestV3
-from blast_agent.errors import InputError
-from blast_agent.model.rules import Tuning
-from blast_agent.sources.options import TELEMETRY_ROWS
-from blast_training.learning.findings import Findings, try_out
-from blast_training.learning.model import learn
+from blast_agent.learning import fitting
+from blast_agent.learning.noise import in_cosines, in_noise_units
+from blast_agent.learning.recordings import Recording
 from blast_training.paper_models import fit_paper_model
-from blast_training.recordings import Recording
+from blast_training.prior.basis import choose_basis
+from blast_training.prior.elbo import fit_noise
 from blast_training.settings import TrainSettings
-from blast_training.survey import Survey, take_survey
-
-SATURATED_SHARE = 0.02
-"""The share of saturated pixels above which `fit` warns."""
-RATE_TOLERANCE = 0.2
-"""The share by which a reference's frame rate may differ from the first one's."""
 
 
-def _footage_warnings(survey: Survey) -> list[str]:
-    warnings, total = [], sum(survey.frames)
-    if survey.saturated > SATURATED_SHARE:
-        warnings.append(
-            f"The reference is saturated: {survey.saturated:.0%} of the picture sits at {survey.preparation.high:g}, "
-            "where nothing hotter can show. Shorten the exposure or choose a higher range."
-        )
-    if rows := TELEMETRY_ROWS.get(survey.preparation.frame_shape):
-        warnings.append(
-            "Frames of {}x{} suggest a thermal core that adds rows of telemetry, ".format(
-                *survey.preparation.frame_shape
-            )
-            + f"whose counters would be learnt as picture. If so, give #telemetry_rows={rows}, here and to the agent."
-        )
-    if survey.unusable:
-        warnings.append(f"{survey.unusable} of {total} frames held NaN, infinite or absurd values and were left out.")
-    if survey.repeated > 0.2 * total:
-        warnings.append(f"{survey.repeated} of {total} frames repeat the one before and were left out.")
-    return warnings
+def dgmrf_precision(noise: np.ndarray, settings: TrainSettings) -> dict[str, np.ndarray]:
+    """P and D of the DGMRF of some pictures of noise."""
+    if choose_basis((noise.shape[1], noise.shape[2]), settings) == "cosine":
+        return in_cosines(fit_noise(noise, "mirrored", settings).cosine_spectrum())
+    d, p = fit_noise(noise, settings.filter, settings).eigenpairs()
+    return {"D": in_noise_units(d), "P": p}
 
 
 def fit(recordings: list[Recording], settings: TrainSettings) -> Bundle:
     """Train the model that `settings` names, and return a bundle that records its references, settings and findings."""
-    first = recordings[0]
-    for each in recordings:
-        if abs(each.fps / first.fps - 1) > RATE_TOLERANCE:
-            raise InputError(
-                f"{each.name} runs at {each.fps:g} frames/s but {first.name} at {first.fps:g}. Train on one "
-                "camera setting, or give --fps if a stated rate is wrong."
-            )
-    survey = take_survey(recordings, settings)
-    findings: Findings
     if settings.model == "calibrated":
-        learnt = learn(recordings, survey, settings)
-        bundle, findings = learnt.bundle, try_out(learnt, recordings, settings)
-    else:
-        bundle = fit_paper_model(recordings, survey, settings)
-        findings = {"warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]}
-    findings["warnings"] += _footage_warnings(survey)
-    provenance = {
-        "software": f"blast-monitor {version('blast-monitor')}",
-        "references": [
-            {"name": r.name, "frames": n} | ({"options": r.options} if r.options else {})
-            for r, n in zip(recordings, survey.frames, strict=True)
-        ],
-        "reference_digests": [each.digest() for each in recordings],
-        "settings": settings.model_dump(mode="json", exclude_defaults=True),
-        "findings": findings,
-    }
-    if isinstance(bundle.manifest, ManifestV3):
-        provenance["reasons"] = Tuning.reasons()
-    return Bundle(bundle.manifest.model_copy(update={"provenance": provenance}), bundle.arrays, bundle.id)
+        return fitting.fit(recordings, settings, partial(dgmrf_precision, settings=settings))
+    survey = fitting.survey_of(recordings, settings)
+    findings = {"warnings": ["This model takes the picture to be fixed, and will cry wolf on real footage."]}
+    bundle = fit_paper_model(recordings, survey, settings)
+    return fitting.with_provenance(bundle, recordings, survey, settings, findings)

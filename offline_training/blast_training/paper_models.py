@@ -8,16 +8,16 @@ from scipy.optimize import brentq
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.manifest import ManifestV1
 from blast_agent.events import utc_now
+from blast_agent.learning.noise import cosine_waves
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.sample import spaced_rows
+from blast_agent.learning.scene import describe_scene, jitter
+from blast_agent.learning.survey import Survey
 from blast_agent.model.hazard import hazard_table
 from blast_agent.model.parameters import AlarmRule
-from blast_training.geometry import choose_basis
-from blast_training.prior.dgmrf import cosine_waves
+from blast_training.prior.basis import choose_basis
 from blast_training.prior.elbo import fit_dgmrf
-from blast_training.recordings import Recording
-from blast_training.sample import spaced_rows
-from blast_training.scene import describe_scene, jitter
 from blast_training.settings import TrainSettings
-from blast_training.survey import Survey
 
 HAZARD = 1 / 20
 """The default prior probability of a change at each frame."""

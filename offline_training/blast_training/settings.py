@@ -1,15 +1,12 @@
 """The settings of `blast-train fit`, which docs/training.md lists. Each has a default."""
 
-import re
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Literal
 
-from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
+from pydantic import Field
 
+from blast_agent.learning.settings import LearnSettings
 from blast_agent.sources import SourceOptions
 from blast_agent.userfiles import Strict
-
-Probability = Annotated[float, Field(ge=0, le=1)]
 
 
 class PriorSettings(Strict):
@@ -25,43 +22,15 @@ class PriorSettings(Strict):
     seed: int = Field(0, ge=0, lt=2**63)
 
 
-class TrainSettings(PriorSettings):
+class TrainSettings(LearnSettings, PriorSettings):
     """All the settings of `fit`. They come from a YAML file, and flags override it."""
 
     model: Literal["calibrated", "paper", "unstructured"] = "calibrated"
     fps: float | None = Field(None, gt=0, le=100_000)
-    grid: Literal["auto", "native"] | tuple[PositiveInt, PositiveInt] = "auto"
     basis: Literal["auto", "dense", "cosine"] = "auto"
-    pose: Literal["auto", "none", "shift", "turn"] = "auto"
-    """Whether the view follows the pool (`shift`, and alike `turn`). By default it follows only one that travels."""
-    roi: tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None = None
-    """The region of interest: x, y, width and height in source pixels."""
-    mask: Path | None = None
-    """A picture of the frame's size; black pixels are not watched."""
-    hours_per_false_alarm: float = Field(8.0, ge=0.001, le=1e6)
-    on_delay_s: float = Field(0.1, ge=0, le=60)
-    """How long a change must have lasted before it raises an alarm."""
-    clear_s: float = Field(2.0, ge=0, le=86_400)
-    """How long the process must be good again before the alarm clears."""
-    hazard: Probability | Annotated[list[Probability], Field(min_length=1)] | None = None
-    """The prior probability of a change at a step. The paper's models also take a list, by run length."""
     window: int = Field(100, ge=2, le=10_000)
     """The longest run length, in frames, that the paper's models track: the paper's R."""
     source: SourceOptions = SourceOptions()
 
-    @field_validator("grid", mode="before")
-    @classmethod
-    def _parse_grid(cls, value: Any) -> Any:
-        if not isinstance(value, str) or value in ("auto", "native"):
-            return value
-        if match := re.fullmatch(r"\s*([1-9]\d{0,5})\s*[xX×]\s*([1-9]\d{0,5})\s*", value):
-            return int(match[1]), int(match[2])
-        raise ValueError("give HEIGHTxWIDTH such as 32x32, or native, or auto")
-
-    @field_validator("roi", mode="before")
-    @classmethod
-    def _parse_roi(cls, value: Any) -> Any:
-        parts = re.split(r"[,\s]+", value.strip(" []")) if isinstance(value, str) else value
-        if isinstance(parts, list | tuple) and len(parts) != 4:
-            raise ValueError("give four numbers of pixels: x, y, width, height")
-        return parts
+    def most_cells(self, pixels: int) -> float:
+        return super().most_cells(pixels) if self.model == "calibrated" else 4096

@@ -8,10 +8,10 @@ import pytest
 from blast_agent import open_source
 from blast_agent.context.live import LiveContext
 from blast_agent.context.messages import Message
+from blast_agent.learning.recordings import Recording
 from blast_agent.sources.capture.supervisor import Capture
 from blast_agent.sources.options import SourceOptions, SourceSettings
 from blast_agent.sources.recording import RecordingWriter
-from blast_training.recordings import Recording
 from blast_training.simulate.log import contexts
 
 ROWS = [0, 1, 2, 6, 7]

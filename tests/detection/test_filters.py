@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import median_filter
 
+from blast_agent.learning.noise import cosine_waves
+from blast_agent.learning.priors import change_prior, picture_prior, spot_tails
 from blast_agent.model import features
 from blast_agent.model.features import COUNT, Features
 from blast_agent.model.filter import ChangeFilter
@@ -19,8 +21,6 @@ from blast_agent.model.projection import numpy_projection, precision_of
 from blast_agent.model.rules import LogRule, Rules
 from blast_agent.model.runs import Tails, date
 from blast_agent.model.spots import SpotFilter
-from blast_training.learning.priors import change_prior, picture_prior, spot_tails
-from blast_training.prior.dgmrf import cosine_waves
 from blast_training.prior.elbo import fit_noise
 from blast_training.settings import PriorSettings
 from tests.detection.plain_filter import PlainFilter, matched_filter, thirds

@@ -9,12 +9,12 @@ from scipy.spatial.distance import cdist, pdist
 
 from blast_agent.bundle import read_bundle
 from blast_agent.errors import InputError
+from blast_agent.learning.recordings import Recording
 from blast_training.baselines import BASELINES
 from blast_training.baselines.base import Layout, principal_axes, running_mean
 from blast_training.baselines.calibration import SOFT_GAIN, calibrate, gatherer, tail_threshold
 from blast_training.baselines.detector import BaselineDetector
 from blast_training.baselines.steps import spatter_filter
-from blast_training.recordings import Recording
 from tests.support.bundles import blob
 
 GRID = (12, 16)

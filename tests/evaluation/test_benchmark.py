@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from blast_agent.learning.recordings import Recording
 from blast_training.evaluation.detectors import Alarm, BundleDetector
-from blast_training.recordings import Recording
 from blast_training.simulate.cell import Log
 from blast_training.simulate.faults import Fault
 from blast_training.simulate.log import contexts

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
+from blast_agent.learning.recordings import Recording
 from blast_training.evaluation import plots, wording
 from blast_training.evaluation.detectors import Alarm, Belief, FrameResult, Method
 from blast_training.evaluation.summary import curve, doubtful_marks, summarise_method
 from blast_training.evaluation.trace import Trace
 from blast_training.evaluation.trials import Trial
 from blast_training.rates import rate_bounds
-from blast_training.recordings import Recording
 
 FPS = 10
 METHOD = Method("m", "calibrated", 5.0, 1 / FPS, 8.0, "id")

@@ -12,12 +12,12 @@ import pytest
 import blast_training
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import Bundle, read_bundle
+from blast_agent.learning import injection
+from blast_agent.learning.injection import smallest_faults
+from blast_agent.learning.recordings import Recording
 from blast_agent.views.pack import Pack
-from blast_training import injection
 from blast_training.cli.refit import refit
 from blast_training.export import write_bundle
-from blast_training.injection import smallest_faults
-from blast_training.recordings import Recording
 from tests.support.bundles import scene, small_bundle
 
 

@@ -177,7 +177,7 @@ def test_the_simulator_and_the_detector_share_no_code():
         "blast_agent.errors",
         "blast_agent.files",
         "blast_agent.userfiles",
-        "blast_training.recordings",
+        "blast_agent.learning.recordings",
     }
     detector = imported("agent", *(f"{training}/{name}" for name in ("calibration", "prior", "baselines")))
     assert detector and not any("simulate" in name for name in detector)

@@ -1,13 +1,15 @@
 """Fitting on arrays in memory, and playing them back."""
 
+from functools import partial
+
 import pytest
 
 from blast_agent import Monitor
-from blast_training.fitting import fit
-from blast_training.learning.model import learn
-from blast_training.recordings import Recording
+from blast_agent.learning.model import learn
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.survey import take_survey
+from blast_training.fitting import dgmrf_precision, fit
 from blast_training.settings import TrainSettings
-from blast_training.survey import take_survey
 
 
 def train(*recordings, fps=50, checked=False, **settings):
@@ -19,7 +21,7 @@ def train(*recordings, fps=50, checked=False, **settings):
     asked = TrainSettings(**settings)
     if checked or asked.model != "calibrated":
         return fit(named, asked)
-    return learn(named, take_survey(named, asked), asked).bundle
+    return learn(named, take_survey(named, asked), asked, partial(dgmrf_precision, settings=asked)).bundle
 
 
 def played(bundle, recording):

@@ -10,8 +10,8 @@ from PIL import Image
 import blast_training
 from blast_agent import InputError
 from blast_agent.bundle import read_bundle
-from blast_training.recordings import Recording
-from blast_training.sample import Sample
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.sample import Sample
 from tests.support.bundles import scene
 from tests.support.commands import json_lines, run
 from tests.support.training import alarms, at_most, events, raised, readings, train

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from blast_agent.learning.gate import Levels, learn_gate
+from blast_agent.learning.pool import ring_of
 from blast_agent.model.gate import Gate, Phase
 from blast_agent.model.rules import GateRule, Tuning
-from blast_training.learning.gate import Levels, learn_gate
-from blast_training.learning.pool import ring_of
 
 STEP_S, COOLING = 0.04, 0.7 ** np.arange(1, 11)
 

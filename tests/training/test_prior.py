@@ -6,8 +6,8 @@ import scipy.fft
 import scipy.linalg
 import torch
 
+from blast_agent.learning.noise import cosine_waves
 from blast_training.prior import elbo
-from blast_training.prior.dgmrf import cosine_waves
 from blast_training.prior.layers import Layer
 from blast_training.settings import PriorSettings
 

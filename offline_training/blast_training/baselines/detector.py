@@ -9,12 +9,12 @@ import numpy as np
 
 from blast_agent.bundle import Bundle
 from blast_agent.events import State
+from blast_agent.learning.recordings import Recording, Shot
 from blast_agent.model.base import Sight
 from blast_training.baselines import BASELINES
 from blast_training.baselines.calibration import Baseline, calibrate, in_blocks
 from blast_training.baselines.steps import intake_of, reference_steps, spatter_filter, spatter_steps, step_seconds
 from blast_training.evaluation.detectors import Alarm, FrameResult, Method, Run, trained_with
-from blast_training.recordings import Recording, Shot
 
 
 class BaselineDetector:

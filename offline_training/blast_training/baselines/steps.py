@@ -11,12 +11,12 @@ from blast_agent.bundle.format1.intake import Intake as IntakeV1
 from blast_agent.bundle.format2.intake import Intake as IntakeV2
 from blast_agent.bundle.manifest import ManifestV1, ManifestV2
 from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.learning.recordings import Recording, Shot
 from blast_agent.model.base import Moment, Sight
 from blast_agent.model.frames.prepare import Preparer
 from blast_agent.model.intake import Intake, to_camera
 from blast_training.baselines.base import Past, Stream
 from blast_training.baselines.calibration import FEW_STEPS
-from blast_training.recordings import Recording, Shot
 
 MOST_STEPS, MOST_VALUES = 50_000, 1 << 26
 """The limits on steps, and on steps × cells, of all references together. The baselines hold them in memory."""

@@ -60,6 +60,7 @@ def evaluate(
     """
     from threadpoolctl import threadpool_limits
 
+    from blast_agent.learning.progress import reporting_to
     from blast_training.evaluation.detectors import BundleDetector, Detector
     from blast_training.evaluation.inputs import check_fit, expand, open_trials
     from blast_training.evaluation.parallel import run_trials
@@ -67,7 +68,6 @@ def evaluate(
     from blast_training.evaluation.trace import Trace
     from blast_training.evaluation.trials import open_recording
     from blast_training.evaluation.wording import text_report
-    from blast_training.progress import reporting_to
 
     if not good and not faulty:
         raise InputError("Give at least one recording, with --good or --faulty.")

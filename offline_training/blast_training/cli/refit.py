@@ -13,12 +13,12 @@ import typer
 from blast_agent.bundle import Bundle, read_bundle
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
+from blast_agent.learning.recordings import Recording
 from blast_agent.sources.address import split_options
 from blast_agent.userfiles import validate
 from blast_training.cli.bundles import Output, read_settings_file
 from blast_training.describe import describe
 from blast_training.export import check_bundle_path, write_bundle
-from blast_training.recordings import Recording
 from blast_training.settings import TrainSettings
 
 log = logging.getLogger(__name__)
@@ -48,10 +48,10 @@ def refit(
     """
     from threadpoolctl import threadpool_limits
 
+    from blast_agent.learning.injection import smallest_faults
+    from blast_agent.learning.progress import reporting_to
     from blast_agent.views.pack import is_pack, open_pack
     from blast_training.evaluation.inputs import check_fit, open_trials
-    from blast_training.injection import smallest_faults
-    from blast_training.progress import reporting_to
     from blast_training.refit.balance import Balance, replay_cases, weigh_smallest
     from blast_training.refit.material import Case, earlier_packs, gather
 

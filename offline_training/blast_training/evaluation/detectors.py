@@ -11,7 +11,7 @@ import numpy as np
 from blast_agent import Monitor, Reading
 from blast_agent.bundle import Bundle
 from blast_agent.events import Deviation, Event, Onset, State
-from blast_training.recordings import Shot
+from blast_agent.learning.recordings import Shot
 from blast_training.settings import TrainSettings
 
 THUMBNAIL = 256

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from blast_agent import Monitor
 from blast_agent.bundle import Bundle
 from blast_agent.errors import InputError
+from blast_agent.learning.recordings import Recording
 from blast_agent.sources.address import split_options
 from blast_training.evaluation.labels import split_mark
 from blast_training.evaluation.overlaps import count_once
 from blast_training.evaluation.trials import Trial, open_trial
-from blast_training.recordings import Recording
 
 
 def expand(arguments: Sequence[str] | None) -> Iterator[str]:

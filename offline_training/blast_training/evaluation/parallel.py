@@ -17,10 +17,10 @@ from typing import Any
 import cv2
 
 from blast_agent.errors import InputError
+from blast_agent.learning.progress import progress
 from blast_training.evaluation.detectors import Detector, Method
 from blast_training.evaluation.runner import T, run_trial
 from blast_training.evaluation.trials import Trial
-from blast_training.progress import progress
 
 _play: Callable[[int], dict[str, Any]]
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from blast_agent.errors import FrameShapeError, InputError
+from blast_agent.learning.recordings import Recording, Shot
 from blast_training.evaluation.detectors import Detector, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
-from blast_training.recordings import Recording, Shot
 
 BLOCK_FRAMES, BLOCK_BYTES = 256, 32 << 20
 T = TypeVar("T", bound=Tally)

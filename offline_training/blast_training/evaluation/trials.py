@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 from blast_agent.errors import InputError
+from blast_agent.learning.recordings import Recording
 from blast_agent.sources import SourceOptions
 from blast_agent.sources.options import parse_uri
 from blast_agent.userfiles import validate
 from blast_training.evaluation.labels import read_truth, split_mark
-from blast_training.recordings import Recording
 from blast_training.simulate.truth import Simulated
 
 MARK_TOLERANCE_S = 0.5

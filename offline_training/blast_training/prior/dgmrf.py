@@ -77,10 +77,3 @@ class Dgmrf:
         rows, columns = (np.cos(np.pi * np.arange(n) / n) for n in self.shape)
         gains = [k[1, 1] + 2 * k[0, 1] * rows[:, None] + 2 * k[1, 0] * columns for k in self.kernels]
         return np.prod(gains, axis=0) ** 2 / self.scale**2
-
-
-def cosine_waves(count: int, size: int) -> np.ndarray:
-    """The first `count` rows of the orthonormal DCT-II matrix."""
-    waves = np.sqrt(2 / size) * np.cos(np.pi * np.arange(count)[:, None] * (np.arange(size) + 0.5) / size)
-    waves[0] /= np.sqrt(2)
-    return waves

@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch.optim.adam import adam
 
+from blast_agent.learning.progress import progress
 from blast_training.prior.dgmrf import Dgmrf
 from blast_training.prior.layers import Kind, Layer
-from blast_training.progress import progress
 from blast_training.settings import PriorSettings
 
 MAX_STEPS, ROUND_STEPS = 1500, 50

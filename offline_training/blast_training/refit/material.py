@@ -8,9 +8,9 @@ from typing import Any
 
 from blast_agent.bundle import Bundle
 from blast_agent.errors import InputError
+from blast_agent.learning.recordings import Recording
 from blast_agent.views.pack import Pack, Reviewed, is_pack
 from blast_training.evaluation.trials import MARK_TOLERANCE_S, Trial
-from blast_training.recordings import Recording
 
 Opener = Callable[[str], Recording]
 _FROM_A_PACK = re.compile(r"((?:build|incident) .+), [^,.]+")

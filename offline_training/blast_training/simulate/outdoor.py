@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 from scipy.ndimage import gaussian_filter, gaussian_filter1d, map_coordinates
 
-from blast_training.recordings import Recording
+from blast_agent.learning.recordings import Recording
 from blast_training.simulate.truth import Simulated, Truth
 
 SHAPE = (120, 160)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from blast_training.recordings import Recording
+from blast_agent.learning.recordings import Recording
 from blast_training.simulate.cell import Material
 from blast_training.simulate.eagar_tsai import Ages
 from blast_training.simulate.truth import Simulated, Truth

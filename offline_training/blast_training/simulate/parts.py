@@ -7,7 +7,7 @@ from itertools import repeat
 
 import numpy as np
 
-from blast_training.recordings import Recording, Shot
+from blast_agent.learning.recordings import Recording, Shot
 from blast_training.simulate.camera import Optics
 from blast_training.simulate.cell import PLAIN, WALL, Cell
 from blast_training.simulate.control import History, run_process

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from blast_agent.files import atomic_write
+from blast_agent.learning.recordings import Recording
 from blast_agent.userfiles import Strict
-from blast_training.recordings import Recording
 
 FORMAT_VERSION = 2
 

@@ -36,9 +36,9 @@ def main():
     from blast_training.simulate.lded import Fault, Machine, simulate_build
 
     from blast_agent import Monitor
+    from blast_agent.learning.recordings import Recording
     from blast_training.export import write_bundle
     from blast_training.fitting import fit
-    from blast_training.recordings import Recording
     from blast_training.settings import TrainSettings
     from blast_training.simulate.outdoor import simulate_foliage
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.sample import Sample
+from blast_agent.learning.survey import Survey, moments
 from blast_agent.model.base import Sight
 from blast_agent.model.intake import Intake
 from blast_agent.model.machine import MACHINE_TERMS, age_terms
 from blast_agent.model.rules import Rules
-from blast_training.recordings import Recording
-from blast_training.sample import Sample
-from blast_training.survey import Survey, moments
 
 MAX_STEPS, MAX_BYTES, BLOCK_STEPS = 24_000, 250 << 20, 1000
 FOLDS, DOMINANT = 4, 0.75

@@ -16,7 +16,7 @@ import numpy as np
 from blast_agent import Monitor
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.manifest import ManifestV3
-from blast_training.recordings import Recording, Shot
+from blast_agent.learning.recordings import Recording, Shot
 
 PLACES = 5
 LEAD_S, FAULT_S = 7.0, 1.0

@@ -6,13 +6,13 @@ import numpy as np
 
 from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
+from blast_agent.learning import injection
+from blast_agent.learning.model import Fit
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.settings import LearnSettings
+from blast_agent.learning.survey import play
 from blast_agent.model.features import BRIGHTNESS, SLOW
 from blast_agent.monitor import Monitor
-from blast_training import injection
-from blast_training.learning.model import Fit
-from blast_training.recordings import Recording
-from blast_training.settings import TrainSettings
-from blast_training.survey import play
 
 Findings = dict[str, Any]
 THIN_S, THIN_STEPS = 60, 300
@@ -38,7 +38,7 @@ def _odd_recordings(fit: Fit, least: float) -> list[int]:
     ]
 
 
-def try_out(fit: Fit, recordings: list[Recording], settings: TrainSettings) -> Findings:
+def try_out(fit: Fit, recordings: list[Recording], settings: LearnSettings) -> Findings:
     """Try a fitted bundle on its own references: as they are, and with faults added. Also any warnings."""
     manifest, references, warnings = fit.bundle.manifest, fit.references, []
     assert isinstance(manifest, ManifestV3)

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blast_agent.errors import InputError
+from blast_agent.learning.geometry import first_look
+from blast_agent.learning.progress import progress
+from blast_agent.learning.recordings import Recording, Shot
+from blast_agent.learning.sample import Sample, Stretch
+from blast_agent.learning.settings import LearnSettings
 from blast_agent.model.base import Moment
 from blast_agent.model.frames.clock import FrameClock
 from blast_agent.model.frames.prepare import SUSPECT_RANGES, Preparer, Quality, picture_shape
 from blast_agent.model.parameters import Preparation
-from blast_training.geometry import first_look
-from blast_training.progress import progress
-from blast_training.recordings import Recording, Shot
-from blast_training.sample import Sample, Stretch
-from blast_training.settings import TrainSettings
 
 MIN_FRAMES, MAX_FRAMES = 20, 20_000_000
 SPANS = (1e-12, 1e12)
@@ -47,7 +47,7 @@ def play(recording: Recording, label: str) -> Iterator[Shot]:
             advance(1)
 
 
-def take_survey(recordings: list[Recording], settings: TrainSettings) -> Survey:
+def take_survey(recordings: list[Recording], settings: LearnSettings) -> Survey:
     """Read every reference once. Raise `InputError` if they are too short, too long, constant or of mixed sizes."""
     if (known := sum(each.length or 0 for each in recordings)) > MAX_FRAMES:
         raise InputError(f"The references have {known:,} frames, past the limit of {MAX_FRAMES:,}. Give fewer.")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from blast_agent.learning.sample import Stretch
 from blast_agent.model.parameters import Scene
-from blast_training.sample import Stretch
 
 
 def describe_scene(rows: np.ndarray, grid: tuple[int, int]) -> Scene:

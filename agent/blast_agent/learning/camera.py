@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from blast_agent.learning.gate import Levels, learn_gate, lit_level
+from blast_agent.learning.log import learn_log, stale_after
+from blast_agent.learning.pool import find_pool, isotherm_of, ring_of, view_of
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.sample import spaced_rows
+from blast_agent.learning.scene import describe_scene
+from blast_agent.learning.settings import LearnSettings
+from blast_agent.learning.survey import Survey, moments
 from blast_agent.model.frames.binning import Binner
 from blast_agent.model.frames.prepare import Quality
 from blast_agent.model.intake import Intake, cut_out, level_of
 from blast_agent.model.machine import setting_of
 from blast_agent.model.rules import Rules
-from blast_training.learning.gate import Levels, learn_gate, lit_level
-from blast_training.learning.log import learn_log, stale_after
-from blast_training.learning.pool import find_pool, isotherm_of, ring_of, view_of
-from blast_training.recordings import Recording
-from blast_training.sample import spaced_rows
-from blast_training.scene import describe_scene
-from blast_training.settings import TrainSettings
-from blast_training.survey import Survey, moments
 
 STEPS_PER_S = 25
 """Faster cameras are averaged down to about this: the on-delay makes finer steps worthless."""
@@ -43,7 +43,7 @@ def _pictures(recordings: list[Recording], survey: Survey) -> np.ndarray:
     )
 
 
-def learn_camera(recordings: list[Recording], survey: Survey, settings: TrainSettings) -> tuple[Rules, np.ndarray]:
+def learn_camera(recordings: list[Recording], survey: Survey, settings: LearnSettings) -> tuple[Rules, np.ndarray]:
     """The rules but for what the model's own fit adds, and the view's cells that show the process."""
     grid, fps, frames = survey.preparation.grid, recordings[0].fps, sum(survey.frames)
     rows = spaced_rows(survey.sample, 1000)
@@ -80,7 +80,7 @@ def learn_camera(recordings: list[Recording], survey: Survey, settings: TrainSet
         step_s=step_s,
         view=view,
         threshold=math.log(max(settings.hours_per_false_alarm * 3600 / step_s, 20)),
-        hold_steps=lasting(min(settings.on_delay_s, TrainSettings().on_delay_s)),
+        hold_steps=lasting(min(settings.on_delay_s, LearnSettings().on_delay_s)),
         delay_steps=lasting(settings.on_delay_s),
         clear_s=settings.clear_s,
     )

@@ -1,6 +1,5 @@
 """Fitting the calibrated model, from the survey of the references to a bundle."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,14 @@ from blast_agent.bundle import Bundle
 from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
 from blast_agent.events import utc_now
+from blast_agent.learning import priors
+from blast_agent.learning.camera import learn_camera
+from blast_agent.learning.noise import Precision, measured_precision
+from blast_agent.learning.progress import progress
+from blast_agent.learning.recordings import Recording
+from blast_agent.learning.settings import LearnSettings
+from blast_agent.learning.steps import Piece, References, read_steps
+from blast_agent.learning.survey import Survey
 from blast_agent.model.explain import likeness
 from blast_agent.model.features import MISFIT, Features
 from blast_agent.model.filter import ChangeFilter
@@ -18,16 +25,6 @@ from blast_agent.model.looks import looks_of
 from blast_agent.model.machine import MACHINE_TERMS, SLOPES
 from blast_agent.model.projection import numpy_projection, precision_of
 from blast_agent.model.rules import Rules
-from blast_training.geometry import choose_basis
-from blast_training.learning import priors
-from blast_training.learning.camera import learn_camera
-from blast_training.learning.steps import Piece, References, read_steps
-from blast_training.prior.dgmrf import cosine_waves
-from blast_training.prior.elbo import fit_noise
-from blast_training.progress import progress
-from blast_training.recordings import Recording
-from blast_training.settings import TrainSettings
-from blast_training.survey import Survey
 
 MIN_STEPS = 12
 FAULT_EVERY_S = 600
@@ -44,21 +41,6 @@ class Fit(NamedTuple):
     references: References
     features: list[np.ndarray]
     """Of each piece."""
-
-
-def _noise_precision(noise: np.ndarray, settings: TrainSettings, white: bool) -> dict[str, np.ndarray]:
-    """P and D of the DGMRF of some pictures of noise. White noise has the same P, and one D for all."""
-    shape = (noise.shape[1], noise.shape[2])
-    cosine = choose_basis(shape, settings) == "cosine"
-    dgmrf = fit_noise(noise, "mirrored" if cosine else settings.filter, settings)
-    if cosine:
-        down, across = (cosine_waves(n, n) for n in shape)
-        arrays = {"cosine_rows": down, "cosine_columns": across.T, "D": dgmrf.cosine_spectrum().ravel()}
-    else:
-        arrays = dict(zip("DP", dgmrf.eigenpairs(), strict=True))
-    # In units in which the matched filter's noise is about 1.
-    arrays["D"] = np.full_like(arrays["D"], 1 / dgmrf.scale) if white else arrays["D"] / math.sqrt(arrays["D"].mean())
-    return {name: np.ascontiguousarray(each, np.float32) for name, each in arrays.items()}
 
 
 def _features(piece: Piece, rules: Rules, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,11 +67,10 @@ def _knows_power(rules: Rules, sums: dict[str, np.ndarray], by: ChangeFilter) ->
     return bool(rules.scene.pool and varied and brighter > rules.tuning.along**2)
 
 
-def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, white_prior: bool = False) -> Fit:
-    """Learn the camera, the noise's DGMRF and the filters' priors.
-
-    `white_prior` leaves the DGMRF's spectrum out, to measure what it earns.
-    """
+def learn(
+    recordings: list[Recording], survey: Survey, settings: LearnSettings, precision: Precision = measured_precision
+) -> Fit:
+    """Learn the camera, the noise and the filters' priors."""
     rules, cells = learn_camera(recordings, survey, settings)
     references = read_steps(recordings, survey, rules, cells)
     if references.steps < MIN_STEPS:
@@ -110,7 +91,8 @@ def learn(recordings: list[Recording], survey: Survey, settings: TrainSettings, 
     pictures = [(each.fold, each.views) for each in pieces]
     others = {fold: priors.picture_prior(pictures, rules, fold) for fold in {each.fold for each in pieces}}
     spread, noise = priors.held_out_noise(pictures, rules, others)
-    arrays = _noise_precision(noise.reshape(-1, *rules.shape), settings, white_prior)
+    arrays = precision(noise.reshape(-1, *rules.shape))
+    arrays = {name: np.ascontiguousarray(each, np.float32) for name, each in arrays.items()}
     with progress("Learning from held-out footage", 1 + len(TERMS)) as advance:
         others = {fold: each | {"spread": spread} for fold, each in others.items()}
         tails, misfits = priors.spot_tails(pictures, rules, others, precision_of(arrays, numpy_projection(arrays)))
