@@ -9,7 +9,8 @@ from blast_agent.errors import InputError
 from blast_agent.events import Event
 
 if TYPE_CHECKING:
-    from blast_agent.monitor import Monitor, Reading
+    from blast_agent.model.reading import Reading
+    from blast_agent.monitor import Monitor
     from blast_agent.sources.public import open_source
 
 __all__ = ["Event", "InputError", "Monitor", "Reading", "open_source"]

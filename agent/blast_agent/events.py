@@ -6,7 +6,7 @@ import uuid
 from datetime import UTC, datetime
 from typing import Any, Literal, TypedDict
 
-State = Literal["idle", "watching", "alarm", "blind"]
+State = Literal["idle", "learning", "watching", "alarm", "blind"]
 Kind = Literal["process", "blind", "test"]
 Onset = Literal["sudden", "gradual", "from_start"]
 

@@ -17,7 +17,6 @@ from blast_agent.learning.recordings import Recording
 from blast_agent.userfiles import validate
 from blast_training.describe import describe
 from blast_training.export import check_bundle_path, write_bundle
-from blast_training.prior.basis import choose_basis
 from blast_training.settings import TrainSettings
 
 Reference = str | os.PathLike[str] | ArrayLike
@@ -81,8 +80,7 @@ def fit_and_write(
         raise InputError(f"{output} is one of the references; give the bundle another name.")
     check_bundle_path(output)
     recordings = open_references(references, settings)
-    # Refuses an impossible grid before torch takes seconds to load.
-    choose_basis(first_look(recordings[0], settings)[0].grid, settings)
+    first_look(recordings[0], settings)  # Refuses an impossible grid before torch takes seconds to load.
 
     from blast_training import fitting
 

@@ -7,6 +7,7 @@ from pydantic import Field
 from blast_agent.learning.settings import LearnSettings
 from blast_agent.sources import SourceOptions
 from blast_agent.userfiles import Strict
+from blast_training.prior.basis import choose_basis
 
 
 class PriorSettings(Strict):
@@ -34,3 +35,7 @@ class TrainSettings(LearnSettings, PriorSettings):
 
     def most_cells(self, pixels: int) -> float:
         return super().most_cells(pixels) if self.model == "calibrated" else 4096
+
+    def check_grid(self, grid: tuple[int, int]) -> None:
+        super().check_grid(grid)
+        choose_basis(grid, self)

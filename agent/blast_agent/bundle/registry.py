@@ -68,7 +68,7 @@ class Registry:
 
     def install(self, path: Path) -> Path:
         """Verify a bundle and copy it into the state folder, named by its id. Returns the copy's path."""
-        name = Monitor.load(path).bundle_id + (".onnx" if path.suffix.lower() == ".onnx" else ".npz")
+        name = f"{Monitor.load(path).bundle_id}" + (".onnx" if path.suffix.lower() == ".onnx" else ".npz")
         if Path(name).name != name:
             raise InputError(f"{path} has an id that is not a plain name; make it again with `blast-train`.")
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from blast_agent import Monitor
 from blast_agent.bundle.manifest import ManifestV3
 from blast_agent.errors import InputError
 from blast_agent.learning import injection
@@ -12,7 +13,6 @@ from blast_agent.learning.recordings import Recording
 from blast_agent.learning.settings import LearnSettings
 from blast_agent.learning.survey import play
 from blast_agent.model.features import BRIGHTNESS, SLOW
-from blast_agent.monitor import Monitor
 
 Findings = dict[str, Any]
 THIN_S, THIN_STEPS = 60, 300

@@ -7,13 +7,11 @@ import numpy as np
 
 from blast_agent.errors import InputError
 from blast_agent.learning.recordings import Recording
-from blast_agent.learning.settings import LearnSettings
+from blast_agent.learning.settings import MIN_SIDE, LearnSettings
 from blast_agent.model.frames.prepare import picture_shape
 from blast_agent.model.parameters import Preparation
 from blast_agent.sources import open_source
 
-MIN_SIDE = 2
-MAX_CELLS = 1280 * 1024
 _ANY_VALUE = 1e12
 """Stands in for the range of pixel values until the survey has measured it."""
 
@@ -52,10 +50,7 @@ def first_look(recording: Recording, settings: LearnSettings) -> tuple[Preparati
             f"roi {list(roi)} (x, y, width, height) leaves the frame of width {width} and height {height}."
         )
     grid = choose_grid(h, w, settings)
-    if min(grid) < MIN_SIDE or math.prod(grid) > MAX_CELLS:
-        raise InputError(
-            f"grid {grid[0]}x{grid[1]} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all."
-        )
+    settings.check_grid(grid)
 
     # Dead pixels, NaN in every frame, are masked too; they would make each frame unusable.
     finite = [

@@ -1,13 +1,16 @@
 """What can be asked of the learning of a bundle. docs/training.md lists the keys."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator
 
+from blast_agent.errors import InputError
 from blast_agent.userfiles import Strict
 
+MIN_SIDE, MAX_CELLS = 2, 1280 * 1024
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -32,6 +35,13 @@ class LearnSettings(Strict):
     def most_cells(self, pixels: int) -> float:
         """For `grid: auto`, in a region of so many pixels."""
         return min(max(pixels / 16, 1100), 3100)
+
+    def check_grid(self, grid: tuple[int, int]) -> None:
+        """Raise `InputError` if the model cannot be fitted on it."""
+        if min(grid) < MIN_SIDE or math.prod(grid) > MAX_CELLS:
+            raise InputError(
+                f"grid {grid[0]}x{grid[1]} must have at least {MIN_SIDE} cells a side and at most {MAX_CELLS:,} in all."
+            )
 
     @field_validator("grid", mode="before")
     @classmethod

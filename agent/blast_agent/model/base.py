@@ -24,6 +24,12 @@ class Sight(Enum):
     UNUSABLE = auto()
     UNTRAINED = auto()
     """The camera or the machine is doing something that the references never showed."""
+    LEARNING = auto()
+    """It shows the process, of which a monitor with no bundle has seen too little to judge it."""
+
+
+SEEING = (Sight.WATCHED, Sight.DARK_WHILE_ON, Sight.LEARNING)
+"""These show that the camera sees the process."""
 
 
 class Moment(NamedTuple):

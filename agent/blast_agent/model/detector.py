@@ -58,6 +58,8 @@ class CalibratedDetector:
             return Judgement(Sight.UNTRAINED, cause=_UNTOLD)
         sight, steps = intake.take(frame, quality, moment)
         cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
+        if cause and self._rules.self_taught:
+            sight = Sight.LEARNING
         if steps:
             if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
                 engine.new_build()
@@ -176,6 +178,6 @@ class CalibratedDetector:
                 text = f"the pool sits {aside:.2g} pixels from where the references had it, as with a new nozzle"
                 if subject == "brightness":
                     advice = ": the picture may have dimmed, so check the cover glass" if excess < 0 else ""
-                    text = explain.range_in_words(engine.envelope) + advice
+                    text = explain.range_in_words(engine.envelope, rules) + advice
                 notices.append((subject, text))
         return tuple(notices)

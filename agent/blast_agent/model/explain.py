@@ -104,6 +104,6 @@ def spot_in_words(residual: np.ndarray, region: list[int], rules: Rules) -> str:
     return f"a patch near x={x + width // 2}, y={y + height // 2} is about {amount}"
 
 
-def range_in_words(envelope: Envelope) -> str:
-    excess = envelope.excess
-    return f"{envelope.subject} {abs(math.expm1(excess)):.0%} {'above' if excess > 0 else 'below'} the good builds"
+def range_in_words(envelope: Envelope, rules: Rules) -> str:
+    excess, good = envelope.excess, "the start that was learnt" if rules.self_taught else "the good builds"
+    return f"{envelope.subject} {abs(math.expm1(excess)):.0%} {'above' if excess > 0 else 'below'} {good}"

@@ -177,7 +177,7 @@ class Incidents:
 
     def _depart(self) -> None:
         rules, envelope = self._rules, self._envelope
-        words = explain.range_in_words(envelope)
+        words = explain.range_in_words(envelope, rules)
         if envelope.starting:
             shift = self._filters.current.recent(min(envelope.steps, rules.steps(rules.tuning.delay_s)))
             axis = np.eye(COUNT)[SLOW] * np.sign(shift[SLOW])

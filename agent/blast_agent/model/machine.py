@@ -16,6 +16,7 @@ FOLLOWS_S = (0.08, 0.3)
 PICTURE_TERMS, MACHINE_TERMS = len(AGES_S), len(AGES_S) + 7
 SLOPES = {"power": slice(3, 6), "speed": slice(6, 9)}
 """The terms whose slopes add up to the effect of a lasting change in a signal's logarithm."""
+_SAME_SETTING = 1.03
 _UNITS = {"power": "W", "speed": "mm/s"}
 
 
@@ -111,7 +112,10 @@ class Machine:
     def _share(self, name: str, span: tuple[float, float, float] | None, value: float) -> float:
         if span is None:
             return 0.0
-        low, high = span[0] / self._outside, span[2] * self._outside
+        outside = self._outside
+        if self._rules.self_taught:  # It can learn a new setting, so it trusts a slope only as far again as it saw it.
+            outside = min(outside, _SAME_SETTING * span[2] / span[0])
+        low, high = span[0] / outside, span[2] * outside
         if name == "power" and self._rule.closed_loop:  # A controller goes wherever the part's heat takes it.
             low, high = span[0] / 4, span[2] * 4
         elif not low <= value <= high:

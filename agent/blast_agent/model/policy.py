@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from blast_agent.model.base import Sight
+from blast_agent.model.base import SEEING, Sight
 
 Edge = Literal["raised", "cleared"]
 BLIND_AFTER_S = 3.5
@@ -40,7 +40,7 @@ class BlindPolicy:
 
     def update(self, sight: Sight, time_s: float, span_s: float, number: int) -> Edge | None:
         """Take what a frame was good for, and the seconds that it stands for."""
-        evidence = sight is Sight.WATCHED or sight is Sight.DARK_WHILE_ON
+        evidence = sight in SEEING
         if self._since is None:
             if evidence or sight is Sight.DARK:
                 return None

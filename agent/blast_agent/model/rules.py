@@ -138,6 +138,8 @@ class Rules(Strict):
     """Where the references had the pool, in the region of interest; None if there is none, or it travels."""
     knows_power: bool = False
     """Whether the references identified the picture's slope in the logged power."""
+    self_taught: bool = False
+    """Whether a monitor with no bundle learnt it, from a start that nobody has said was good."""
     threshold: float
     hold_steps: int
     """The shortest run: what passes sooner is noise."""

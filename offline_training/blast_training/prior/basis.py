@@ -1,8 +1,12 @@
 """The eigenvectors of the prior's precision: a stored matrix P (`dense`), or the 2-D cosine transform (`cosine`)."""
 
+from typing import TYPE_CHECKING
+
 from blast_agent.errors import InputError
-from blast_agent.learning.geometry import MAX_CELLS
-from blast_training.settings import TrainSettings
+from blast_agent.learning.settings import MAX_CELLS
+
+if TYPE_CHECKING:
+    from blast_training.settings import TrainSettings
 
 MAX_DENSE_CELLS = {"calibrated": 80 * 80, "paper": 80 * 80, "unstructured": MAX_CELLS}
 """The largest grid that each model can fit without the cosine basis."""
@@ -10,7 +14,7 @@ MAX_WINDOW_CELLS = 40_000_000
 """The limit on `window` × cells for the paper's models, whose state is several arrays of that size."""
 
 
-def choose_basis(grid: tuple[int, int], settings: TrainSettings) -> str:
+def choose_basis(grid: tuple[int, int], settings: "TrainSettings") -> str:
     """Return `dense` or `cosine`. Raise `InputError` if the model cannot be fitted on this grid as asked."""
     cells, named, limit = grid[0] * grid[1], f"grid {grid[0]}x{grid[1]}", MAX_DENSE_CELLS[settings.model]
     cosine_possible = settings.model != "unstructured" and settings.filter == "plus"

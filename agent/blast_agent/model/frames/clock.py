@@ -14,8 +14,9 @@ MEASURED_OVER_S, MEASURED_FRAMES = 0.2, 6
 class FrameClock:
     """Follows the frames' times. Call `advance` for each frame, and then read the attributes."""
 
-    def __init__(self, fps: float) -> None:
-        self._trained_s = 1 / fps
+    def __init__(self, fps: float, trained: bool = True) -> None:
+        """A rate that was not `trained` at is only a guess, which gives way to the camera's."""
+        self._trained_s, self._trained = 1 / fps, trained
         self.time_s = math.nan
         """The frame's time, with every step back taken out."""
         self.period_s = self._trained_s
@@ -44,7 +45,7 @@ class FrameClock:
             now = time_s + self._shift
         self._measure((now - self.time_s) / max(number - self._number, 1), now)
         self.time_s, self._number = now, number
-        if THINNED_FROM < trained_s / self._camera_s <= RATE_RANGE[1]:
+        if self._trained and THINNED_FROM < trained_s / self._camera_s <= RATE_RANGE[1]:
             if now < self._due + trained_s - self._camera_s / 2:
                 return False
             self._due = max(self._due + trained_s, now - trained_s / 2)
@@ -68,7 +69,10 @@ class FrameClock:
                 usual.pop()
             self._camera_s = sum(usual) / len(usual) or self._trained_s
             self._periods, self._measuring_since = [], now
+            if not self._trained:
+                self._trained_s = self._camera_s
         elif len(self._periods) > 100_000:  # Every frame has the same time.
             self._periods = []
         fast = self._camera_s * RATE_RANGE[1] < self._trained_s
-        self.off_rate = 1 / period_s if self._slow > 1 else 1 / self._camera_s if fast else None
+        if self._trained:
+            self.off_rate = 1 / period_s if self._slow > 1 else 1 / self._camera_s if fast else None

@@ -44,7 +44,7 @@ class Preparer:
 
     def __init__(self, settings: Preparation, mask: np.ndarray | None, dtype: DTypeLike = np.float32) -> None:
         x, y, width, height = settings.roi
-        self._settings = settings
+        self.settings = settings
         self._crop = (slice(y, y + height), slice(x, x + width))
         self._ignored = None if mask is None else ~mask
         self._grey = np.zeros((height, width), dtype)
@@ -72,12 +72,12 @@ class Preparer:
 
     def check(self, pixels: np.ndarray) -> None:
         """Raise `InputError` unless the frame has the bundle's size."""
-        if pixels.shape != self._settings.frame_shape or pixels.dtype.kind not in "buif":
+        if pixels.shape != self.settings.frame_shape or pixels.dtype.kind not in "buif":
             self._check(pixels)
 
     def _check(self, pixels: np.ndarray) -> None:
-        if (shape := picture_shape(pixels)) != self._settings.frame_shape:
-            height, width = self._settings.frame_shape
+        if (shape := picture_shape(pixels)) != self.settings.frame_shape:
+            height, width = self.settings.frame_shape
             raise FrameShapeError(
                 f"The frame size is {shape[0]}×{shape[1]} (height × width), but the bundle was trained on "
                 f"{height}×{width}. Set the camera to that size, or train on this camera's recordings."
@@ -92,7 +92,7 @@ class Preparer:
         else:
             self._convert(pixels[self._crop])
         if self._ignored is not None:
-            np.copyto(grey, self._settings.fill, where=self._ignored)
+            np.copyto(grey, self.settings.fill, where=self._ignored)
         # The arg-reductions are the quicker ones, and they too stop at a NaN.
         self.low, self.high = low, high = grey.item(grey.argmin()), grey.item(grey.argmax())
         if self._plausible[0] <= low and high <= self._plausible[1]:
