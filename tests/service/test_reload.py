@@ -5,7 +5,7 @@ import pytest
 
 from blast_agent import InputError, Monitor
 from blast_agent.bundle.registry import Registry
-from blast_agent.settings import read_settings
+from blast_agent.settings import Settings, read_settings
 from tests.support.broker import Subscriber, any_broker, wait_for
 from tests.support.bundles import scene, small_bundle
 
@@ -114,6 +114,36 @@ def test_a_new_bundle_in_the_settings_ends_an_activation_but_a_missing_one_does_
     assert ids(registry)[None] == replaced
 
 
+@pytest.mark.parametrize("recipe", [None, "wall"])
+def test_where_the_settings_name_no_bundle_the_last_rollback_leaves_none(rig, recipe):
+    rig.configure(bundle=None)
+    registry = Registry(Settings.model_validate(rig.settings | {"state_dir": rig.state}))
+    activated = registry.activate(registry.install(rig.folder / "good.npz").stem, recipe)
+    assert registry.in_use() == {recipe: activated} and registry.role("wall") == recipe
+
+    with pytest.raises(InputError, match="meanwhile"):
+        registry.rollback(recipe, only="another")
+    assert registry.rollback(recipe, only=activated.stem) is None and registry.load() == {}
+    with pytest.raises(InputError, match="Nothing to roll back: no bundle"):
+        registry.rollback(recipe)
+
+
+def test_an_activation_ends_when_the_settings_drop_its_recipe_or_first_name_it(rig, registry):
+    new = registry.install(small_bundle(rig.folder / "new.npz", seed=1)).stem
+    for recipe in ("wall", "tube"):
+        registry.activate(new, recipe)
+
+    rig.configure(recipes={"tube": "good.npz"})
+
+    assert Registry(read_settings(rig.config)).in_use() == dict.fromkeys([None, "tube"], rig.folder / "good.npz")
+
+
+def test_a_mistyped_recipe_is_warned_of(rig, registry):
+    done = rig.command("bundle", "install", rig.folder / "good.npz", "--activate", "--recipe", "wal")
+
+    assert 'Check the name "wal": the settings list only wall' in done.stderr
+
+
 def test_a_bundle_whose_name_was_changed_on_the_way_can_be_installed(registry, tmp_path):
     renamed = bundle(tmp_path, "wall.npz.1", seed=1)
     registry.activate(registry.install(tmp_path / "wall.npz.1").name, None)
@@ -127,8 +157,6 @@ def test_what_cannot_run_is_neither_installed_nor_activated(registry, tmp_path):
         registry.install(tmp_path / "cut.npz")
     assert registry.installed() == []
     installed = registry.install(small_bundle(tmp_path / "new.npz", seed=1))
-    with pytest.raises(InputError, match=r"wal\b.*wall"):
-        registry.activate(installed.stem, "wal")
     with pytest.raises(InputError, match="not installed"):
         registry.activate("zz", None)
     installed.write_bytes(b"rotten")

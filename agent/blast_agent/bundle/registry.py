@@ -19,7 +19,10 @@ class _Activation(BaseModel):
     """The activations for one recipe, as stored in `active.json`."""
 
     instead_of: str | None
-    """The digest of the settings' bundle. Naming another one there ends the activation."""
+    """The digest of the settings' bundle. Naming another one there ends the activation.
+
+    It is empty if the settings named no bundle, and None if the one that they named was missing.
+    """
     history: list[str]
     """Installed files, the active one last."""
 
@@ -27,7 +30,8 @@ class _Activation(BaseModel):
 class Registry:
     """Decides which bundle file each recipe uses: the one in the settings, or an installed one that was activated.
 
-    The newer of the two choices wins. The recipe None stands for the settings' default `bundle`.
+    The newer of the two choices wins. The recipe None stands for the settings' default `bundle`. A recipe with neither
+    has no bundle, and the agent learns it by itself.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -37,7 +41,7 @@ class Registry:
         self._note = self.folder / "active.json"
 
     def load(self) -> Monitors:
-        """A monitor for each recipe. Every bundle that fails is reported, in one error."""
+        """A monitor for each recipe that has a bundle. Every bundle that fails is reported, in one error."""
         monitors, errors = {}, []
         for recipe, path in self.in_use().items():
             try:
@@ -49,9 +53,20 @@ class Registry:
         return monitors
 
     def in_use(self) -> dict[str | None, Path]:
-        """The bundle file for each recipe."""
+        """The bundle file for each recipe that has one, named or activated."""
         active = self._read()
-        return {recipe: self._last(recipe, self._history(active, recipe)) for recipe in self.named}
+        recipes = [*self.named, *(recipe or None for recipe in active)]
+        return {recipe: path for recipe in recipes if (path := self._last(recipe, self._history(active, recipe)))}
+
+    def role(self, recipe: str | None) -> str | None:
+        """The key of `in_use` under which the agent looks for a bundle while the machine names `recipe`.
+
+        With a default bundle and no other, the recipe is only a label. A machine's recipe 7.0 arrives as "7".
+        """
+        in_use = self.in_use()
+        if list(in_use) == [None]:
+            return None
+        return f"{recipe}.0" if recipe not in in_use and f"{recipe}.0" in in_use else recipe
 
     def installed(self) -> list[Path]:
         """The installed bundle files, oldest first."""
@@ -86,36 +101,41 @@ class Registry:
 
     def activate(self, bundle_id: str, recipe: str | None) -> Path:
         """Use an installed bundle for `recipe`, and return its path."""
-        name = self.find(bundle_id).name
+        found = self.find(bundle_id)
         with self._editing():
             active = self._read()
             history = self._history(active, recipe)
-            if history[-1:] != [name]:
-                history.append(name)
-            return self._write(active, recipe, history)
+            if history[-1:] != [found.name]:
+                history.append(found.name)
+            self._write(active, recipe, history)
+        return found
 
-    def rollback(self, recipe: str | None) -> Path:
-        """Undo the last activation for `recipe`, and return the path of the bundle now in use."""
+    def rollback(self, recipe: str | None, only: str | None = None) -> Path | None:
+        """Undo the last activation for `recipe`, and return the path of the bundle now in use, if any.
+
+        With `only`, that activation must be of the bundle with this id.
+        """
         with self._editing():
             active = self._read()
             history = self._history(active, recipe)
             if not history:
-                raise InputError(f"Nothing to roll back: {self.named[recipe]}, from the settings, is in use.")
+                named = self.named.get(recipe)
+                state = f"{named}, from the settings, is in use" if named else f"no bundle is active {for_(recipe)}"
+                raise InputError(f"Nothing to roll back: {state}. See `blast-agent bundle list`.")
+            if only not in (None, last := Path(history[-1]).stem):
+                raise InputError(f"Nothing was rolled back: bundle {last} has become active meanwhile.")
             return self._write(active, recipe, history[:-1])
 
     def _editing(self) -> AbstractContextManager[None]:
         self.folder.mkdir(parents=True, exist_ok=True)
         return locked(self.folder / "active.lock", wait_s=60.0)
 
-    def _last(self, recipe: str | None, history: list[str]) -> Path:
-        return self.folder / history[-1] if history else self.named[recipe]
+    def _last(self, recipe: str | None, history: list[str]) -> Path | None:
+        return self.folder / history[-1] if history else self.named.get(recipe)
 
     def _history(self, active: dict[str, _Activation], recipe: str | None) -> list[str]:
-        if recipe not in self.named:
-            known = ", ".join(name for name in self.named if name) or "none"
-            raise InputError(f'Recipe "{recipe}" is not under `recipes` in the settings, which list {known}.')
         activation = active.get(recipe or "")
-        if activation and _digest(self.named[recipe]) in (None, activation.instead_of):
+        if activation and _digest(self.named.get(recipe)) in (None, activation.instead_of):
             return activation.history
         return []
 
@@ -126,15 +146,22 @@ class Registry:
         except (ValidationError, AttributeError):
             raise InputError(f"{self._note} is damaged; delete it and activate again.") from None
 
-    def _write(self, active: dict[str, _Activation], recipe: str | None, history: list[str]) -> Path:
-        chosen = self._last(recipe, history)
-        Monitor.load(chosen)
-        active[recipe or ""] = _Activation(instead_of=_digest(self.named[recipe]), history=history)
+    def _write(self, active: dict[str, _Activation], recipe: str | None, history: list[str]) -> Path | None:
+        if chosen := self._last(recipe, history):
+            Monitor.load(chosen)
+        active[recipe or ""] = _Activation(instead_of=_digest(self.named.get(recipe)), history=history)
         write_note(self._note, recipes={name: entry.model_dump() for name, entry in active.items()})
         return chosen
 
 
-def _digest(path: Path) -> str | None:
+def for_(recipe: str | None) -> str:
+    """What a bundle is active for, in words."""
+    return "as the default" if recipe is None else f'for recipe "{recipe}"'
+
+
+def _digest(path: Path | None) -> str | None:
+    if path is None:
+        return ""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

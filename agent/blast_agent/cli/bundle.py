@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from blast_agent.bundle import read_bundle
-from blast_agent.bundle.registry import Registry
+from blast_agent.bundle.registry import Registry, for_
+from blast_agent.context.fields import recipe_name
 from blast_agent.errors import InputError
 from blast_agent.settings import Settings, read_settings
 from blast_agent.store.reader import Reader
@@ -31,7 +32,10 @@ bundle = typer.Typer(
 
 Config = Annotated[Path, typer.Option(help="The agent's settings.")]
 Force = Annotated[bool, typer.Option("--force", help="Activate it although it takes another frame size.")]
-Recipe = Annotated[str | None, typer.Option(help="One of the settings' `recipes`. Default: their `bundle`.")]
+Recipe = Annotated[
+    str | None,
+    typer.Option(parser=recipe_name, metavar="NAME", help="A recipe, as the machine names it. Default: the `bundle`."),
+]
 
 
 @bundle.command()
@@ -85,23 +89,23 @@ def activate(
     Example:
       blast-agent bundle activate 3f9a --recipe wall --config cell-1.yaml
     """
-    settings = read_settings(config)
+    settings = read_settings(config, needs_bundle=False)
     registry = Registry(settings)
     if not force:
         _check_size(settings, registry.find(bundle_id), registry.in_use().get(recipe))
-    _report(settings, registry.activate(bundle_id, recipe), recipe)
+    report_choice(settings, registry.activate(bundle_id, recipe), recipe)
 
 
 @bundle.command()
 def rollback(config: Config, recipe: Recipe = None) -> None:
-    """Undo the last activation. Repeat to go further back, as far as the settings' own bundle.
+    """Undo the last activation. Repeat to go further back, to the settings' own bundle or to none.
 
     \b
     Example:
       blast-agent bundle rollback --config cell-1.yaml
     """
-    settings = read_settings(config)
-    _report(settings, Registry(settings).rollback(recipe), recipe)
+    settings = read_settings(config, needs_bundle=False)
+    report_choice(settings, Registry(settings).rollback(recipe), recipe)
 
 
 def _check_size(settings: Settings, new: Path, before: Path | None) -> None:
@@ -127,26 +131,33 @@ def _check_size(settings: Settings, new: Path, before: Path | None) -> None:
         )
 
 
-def _report(settings: Settings, chosen: Path, recipe: str | None) -> None:
+def report_choice(settings: Settings, chosen: Path | None, recipe: str | None) -> None:
     """Log the chosen bundle as active, or warn if the machine's present recipe uses another one."""
-    folder, running = StateDir(settings.state_dir), recipe
-    if settings.recipes and folder.in_use():
+    if chosen is None:
+        log.info("No bundle is active %s, so the agent learns by itself.", for_(recipe))
+        return
+    registry, folder, running = Registry(settings), StateDir(settings.state_dir), recipe
+    if folder.in_use():
         with suppress(InputError, KeyError, AttributeError):
-            running = read_note(folder.recent)["context"].get("recipe")
-    if running == recipe or (recipe is not None and f"{running}.0" == recipe):
+            running = registry.role(read_note(folder.recent)["context"].get("recipe"))
+    if running == recipe:
         log.info("Active: %s", _describe(chosen))
     elif running is None:
         log.warning('Not in use yet: it is for recipe "%s", and the machine names none. %s', recipe, _describe(chosen))
     else:
-        role = "the default, for when the machine names no recipe" if recipe is None else f'for recipe "{recipe}"'
+        role = "the default, for when the machine names no recipe" if recipe is None else for_(recipe)
         log.warning("Not in use yet: it is %s. %s", role, _describe(chosen))
         log.warning(
             'The machine is running recipe "%s"; to change that one\'s bundle, give --recipe %s.', running, running
         )
+    if recipe is not None and recipe not in settings.recipes and registry.in_use().keys() == {None, recipe}:
+        log.warning("The default bundle now watches only while the machine names no recipe. Others are learnt.")
+    elif recipe is not None and settings.recipes and recipe not in settings.recipes:
+        log.warning('Check the name "%s": the settings list only %s.', recipe, ", ".join(settings.recipes))
 
 
 def _registry(config: Path) -> Registry:
-    return Registry(read_settings(config))
+    return Registry(read_settings(config, needs_bundle=False))
 
 
 def _describe(path: Path) -> str:
