@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from blast_agent.bundle.describe import describe
 from blast_agent.errors import InputError
 from blast_agent.learning.geometry import first_look
 from blast_agent.learning.progress import Progress, reporting_to
 from blast_agent.learning.recordings import Recording
 from blast_agent.userfiles import validate
-from blast_training.describe import describe
 from blast_training.export import check_bundle_path, write_bundle
 from blast_training.settings import TrainSettings
 

@@ -10,12 +10,12 @@ import pytest
 
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import read_bundle
+from blast_agent.bundle.describe import describe
 from blast_agent.context.fields import Context
 from blast_agent.model.features import BACKGROUND, COUNT, X
 from blast_agent.model.rules import Tuning
 from blast_agent.sources.base import Frame
 from blast_agent.watch.supervisor import Supervisor
-from blast_training.describe import describe
 from blast_training.export import write_bundle
 from blast_training.simulate.cell import PLAIN, WALL, Log
 from blast_training.simulate.faults import Fault

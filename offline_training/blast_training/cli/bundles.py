@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from blast_agent.bundle import read_bundle
+from blast_agent.bundle.describe import describe
 from blast_agent.cli.shell import progress
 from blast_agent.userfiles import read_yaml_model, validate
 from blast_training.api import fit_and_write
-from blast_training.describe import describe
 from blast_training.export import write_bundle
 from blast_training.settings import TrainSettings
 

@@ -11,13 +11,13 @@ from typing import Annotated
 import typer
 
 from blast_agent.bundle import Bundle, read_bundle
+from blast_agent.bundle.describe import describe
 from blast_agent.cli.shell import progress
 from blast_agent.errors import InputError
 from blast_agent.learning.recordings import Recording
 from blast_agent.sources.address import split_options
 from blast_agent.userfiles import validate
 from blast_training.cli.bundles import Output, read_settings_file
-from blast_training.describe import describe
 from blast_training.export import check_bundle_path, write_bundle
 from blast_training.settings import TrainSettings
 

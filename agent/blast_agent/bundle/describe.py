@@ -1,4 +1,4 @@
-"""The summary of a bundle that `fit`, `refit` and `inspect` print."""
+"""The summary of a bundle that `learn`, `fit`, `refit` and `inspect` print."""
 
 import textwrap
 from collections.abc import Iterator
