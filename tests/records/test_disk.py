@@ -59,6 +59,54 @@ def test_a_build_that_alone_passes_the_cap_keeps_its_start_and_says_so(tmp_path,
     assert path.stat().st_size <= 200_000 and "records.footage_mb" in writer.problem
 
 
+@pytest.fixture
+def small_default(monkeypatch):
+    """Room for the first ten frames of four builds."""
+    monkeypatch.setattr(footage, "RECENT_MB", 0.45)
+    monkeypatch.setattr(footage, "FIRST_PART_MB", 0.11)
+
+
+def test_by_default_a_long_build_keeps_its_first_part_and_spares_the_others(tmp_path, folders, small_default):
+    writer = film(tmp_path, None, (folders[0], noise(5)), (folders[1], noise(100)), (folders[1], noise(5, 100)))
+
+    kept = [[frame.number for path in each.glob("*.blast") for frame in open_source(path)] for each in folders[:2]]
+    assert kept == [list(range(5)), list(range(10))] and writer.problem is None
+
+
+def test_by_default_verdicts_do_not_crowd_out_the_newest_builds(tmp_path, small_default, caplog):
+    script = Script(tmp_path)
+    for name in "ABCDEFG":
+        script.run(1, build=name)
+    script.stop()
+    for name in "ACD":
+        add_verdict(tmp_path, "false", build=name)
+    kept = []
+    with Records(tmp_path) as records:
+        for name in "ABCDEFG":
+            assert film(tmp_path, None, (records.footage(name), noise(20))).problem is None
+            kept.append("".join(each for each in "ABCDEFG" if records.footage(each).exists()))
+
+    assert kept[3:] == ["ABCD", "ACDE", "CDEF", "DEFG"] and caplog.text.count("has a verdict") == 2
+
+
+@pytest.mark.parametrize("afterwards", [None, 0])
+def test_footage_that_was_asked_for_stays_when_the_cap_is_removed(tmp_path, folders, small_default, afterwards):
+    film(tmp_path, None, (folders[0], noise(2)))
+    film(tmp_path, 10, (folders[0], noise(50)), (folders[1], noise(50)))
+    before = {path: path.read_bytes() for folder in folders[:2] for path in folder.iterdir()}
+
+    film(tmp_path, afterwards, *((folder, noise(20)) for folder in folders[1:]))
+
+    assert {path: path.read_bytes() for folder in folders[:2] for path in folder.iterdir()} == before
+    assert bool(list(folders[3].glob("*.blast"))) == (afterwards is None)
+
+
+def test_by_default_a_full_disk_is_logged_and_is_no_fault(tmp_path, folders, monkeypatch, caplog):
+    monkeypatch.setattr(footage, "LEAST_FREE_BYTES", 1e18)
+
+    assert film(tmp_path, None, (folders[0], noise(3))).problem is None and "nearly full" in caplog.text
+
+
 def test_footage_gives_way_and_says_so(tmp_path, folders, monkeypatch):
     monkeypatch.setattr(footage, "BACKLOG_BYTES", 50_000)
 

@@ -27,6 +27,8 @@ BEHIND_S, BEHIND_BYTES = 0.25, 6e6
 
 It is a quarter of what the capture holds before it drops frames.
 """
+PAUSE_S, LEAD_S = 60.0, 2.0
+"""With no cap in the settings, how much of a pause is filmed, and of the wait for a build's first light."""
 
 
 class Recorder:
@@ -65,8 +67,13 @@ class Recorder:
 
         A machine may name the same build all weekend, which must not fill the footage with darkness.
         """
-        builds, at = self.watch.builds, self.watch.at
-        if self.footage.max_mb and builds.current and at - max(builds.lit_at, builds.current.at) <= builds.pause_s:
+        builds, at, max_mb = self.watch.builds, self.watch.at, self.footage.max_mb
+        if max_mb == 0 or builds.current is None:
+            return
+        most_s = builds.pause_s
+        if max_mb is None and self.watch.supervisor.state == "idle":
+            most_s = min(most_s, PAUSE_S if builds.lit_at > builds.current.at else LEAD_S)
+        if at - max(builds.lit_at, builds.current.at) <= most_s:
             late_s = now - self._camera.capture.captured
             behind = late_s > BEHIND_S or late_s * self._camera.fps * frame.pixels.nbytes > BEHIND_BYTES
             if self.footage.admit(frame, behind):

@@ -1,10 +1,16 @@
-"""Whole builds as lossless recordings, in a folder that keeps under a cap."""
+"""Builds as lossless recordings, in a folder that keeps under a cap.
+
+With a cap from the settings it keeps whole builds, and a loss is a `problem`. With none it keeps the first part of each
+recent build, as far as it can. It marks those folders, and neither counts nor deletes any other.
+"""
 
 import logging
+import math
 import re
 import shutil
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
@@ -22,6 +28,11 @@ FRAME_OVERHEAD = 1000
 """About how many bytes Python needs to hold a frame, beside its pixels."""
 LEAST_FREE_BYTES = 500_000_000
 """The space that the footage leaves free on the disk, for the alarms and the record."""
+RECENT_MB, FIRST_PART_MB = 2000, 400
+"""With no cap in the settings: the most for all builds, and for one."""
+NEWEST = 2
+"""So many of the recent builds outlast those with a verdict, so that there is time to learn from them."""
+MARK = "recent"
 RETRY_S = 5.0
 _FOLDER = re.compile(r"\d{6,}-\d{8}T\d{6}Z")
 
@@ -32,9 +43,9 @@ class FootageWriter:
     The main loop asks `admit` for each frame. Every frame admitted must come to `write`.
     """
 
-    def __init__(self, state_dir: Path, max_mb: float) -> None:
+    def __init__(self, state_dir: Path, max_mb: float | None) -> None:
         self.max_mb, self.unit = max_mb, ""
-        self.problem: str | None = None
+        self._lost: str | None = None
         self._state_dir = state_dir
         self._admitted = self._released = 0  # Bytes. Each is written by one thread.
         self._left_out = self._left_out_seen = 0
@@ -45,6 +56,11 @@ class FootageWriter:
         self._room = self._retry_at = self._look_at = 0.0
         self._thread = threading.Thread(target=self._run, name="footage", daemon=True)
         self._thread.start()
+
+    @property
+    def problem(self) -> str | None:
+        """Why footage that the settings ask for was lost, in the latest build."""
+        return self._lost if self.max_mb else None
 
     def admit(self, frame: Frame, behind: bool) -> bool:
         """Whether there is room for this frame. There is none while the main loop is `behind` the camera."""
@@ -82,7 +98,7 @@ class FootageWriter:
             return
         if folder != self._folder or (self._writer and not folder.exists()):
             self._finish()
-            self._folder, self._room, self._retry_at, self.problem = folder, 0.0, 0.0, None
+            self._folder, self._room, self._retry_at, self._lost = folder, 0.0, 0.0, None
         if self._left_out > self._left_out_seen:
             self._left_out_seen = self._left_out
             self._report("the disk or the processor is too slow for it")
@@ -92,6 +108,10 @@ class FootageWriter:
             needed = 1.1 * frame.pixels.nbytes + 4 * FRAME_OVERHEAD
             if self._room < needed or time.monotonic() > self._look_at:
                 self._make_room(folder, needed)
+            if self._room < needed:  # Its first part is complete.
+                self._retry_at = time.monotonic() + RETRY_S
+                self._finish()
+                return
             if self._last and not follows(self._last, frame):
                 self._finish()
             if self._writer is None:
@@ -103,26 +123,46 @@ class FootageWriter:
             self._last, self._room = frame, self._room - (self._writer.size - before)
 
     def _make_room(self, current: Path, needed: float) -> None:
-        """Delete the oldest builds that have no verdict until `needed` bytes fit."""
+        """Delete other builds until `needed` bytes fit, unless this one has had its share."""
+        max_mb, is_new = self.max_mb, not current.exists()
         current.mkdir(parents=True, exist_ok=True)
         self._look_at = time.monotonic() + 12 * RETRY_S
-        sizes = {path: folder_size(path) for path in sorted(current.parent.iterdir()) if _FOLDER.fullmatch(path.name)}
-        under_cap = self.max_mb * 1e6 - sum(sizes.values())
+        folders = [path for path in sorted(current.parent.iterdir()) if _FOLDER.fullmatch(path.name)]
+        share = math.inf
+        if max_mb is None:
+            if is_new:
+                (current / MARK).touch()
+            folders = [path for path in folders if (path / MARK).exists()]
+            share = FIRST_PART_MB * 1e6 - folder_size(current)
+        elif max_mb:
+            (current / MARK).unlink(missing_ok=True)
+        if max_mb == 0 or share < needed:
+            self._room = 0.0
+            return
+        sizes = {path: folder_size(path) for path in folders}
+        under_cap = (max_mb or RECENT_MB) * 1e6 - sum(sizes.values())
         free = shutil.disk_usage(current).free - LEAST_FREE_BYTES
-        self._room = min(under_cap, free)
-        for folder, size in sizes.items():
-            if self._room >= needed:
-                return
-            if folder != current and not self._reviewed(folder):
-                shutil.rmtree(folder)
-                self._room += size
-        if self._room < needed:
+        room, spare = min(under_cap, free), self._spare([path for path in folders if path != current], max_mb)
+        while room < needed and (folder := next(spare, None)):
+            shutil.rmtree(folder)
+            room += sizes[folder]
+        self._room = min(room, share)
+        if room < needed:
             full = "records.footage_mb is used up by this build and by those that have a verdict"
             raise InputError(full if under_cap < free else "the disk is nearly full")
 
-    def _reviewed(self, folder: Path) -> bool:
+    def _spare(self, folders: list[Path], max_mb: float | None) -> Iterator[Path]:
+        """The folders that may go, in the order in which they do."""
         with Reader(self._state_dir) as reader:
-            return folder in reader.reviewed_footage()
+            reviewed = reader.reviewed_footage()
+        older, newest = (folders, []) if max_mb else (folders[:-NEWEST], folders[-NEWEST:])
+        yield from (folder for folder in older if folder not in reviewed)
+        for folder in [] if max_mb else [*(folder for folder in older if folder in reviewed), *newest]:
+            if folder in reviewed:
+                log.warning(
+                    "Deleting %s, although its build has a verdict. Set records.footage_mb to keep such.", folder
+                )
+            yield folder
 
     def _finish(self) -> None:
         writer, self._writer, self._last = self._writer, None, None
@@ -131,6 +171,6 @@ class FootageWriter:
                 writer.close()
 
     def _report(self, cause: str) -> None:
-        if self.problem is None:
+        if self._lost is None:
             log.warning("Some footage was not kept: %s.", cause)
-        self.problem = f"some footage was not kept: {cause}"
+        self._lost = f"some footage was not kept: {cause}"

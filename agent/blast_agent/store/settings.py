@@ -16,4 +16,5 @@ class RecordSettings(Strict):
 
     max_mb: float = Field(default=5000, ge=0.1, le=1e7)
     pause_s: float = Field(default=600, gt=0, le=7 * 86_400)
-    footage_mb: float = Field(default=0, ge=0, le=1e9)
+    footage_mb: float | None = Field(default=None, ge=0, le=1e9)
+    """None keeps the first part of each recent build, and 0 keeps nothing."""
