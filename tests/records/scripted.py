@@ -20,7 +20,7 @@ class Script:
     """One run of an agent. The tool goes round a circle of 10 mm radius at 10 mm/s, 0.5 mm higher each layer."""
 
     def __init__(self, folder, start=START, fps=50, pause_s=60, **context):
-        self.setup, self.context, self.placed = dict(SETUP), context, True
+        self.folder, self.setup, self.context, self.placed = folder, dict(SETUP), context, True
         self.time, self.fps, self.number = start, fps, 0
         self.brightness, self.offset, self._random = 1.0, (0.0, 0.0), random.Random(1)
         self._seen = Seen(("idle_s",), "", False, None, None)

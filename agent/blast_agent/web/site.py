@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
+from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.settings import Settings
 from blast_agent.web import wire
@@ -108,6 +109,7 @@ class Site:
             allow_writes=web.allow_writes if self._acknowledge else False,
             state_dir=str(settings.state_dir.absolute()) if self._acknowledge else None,
             evidence_mb=settings.evidence.max_mb,
+            bundles={recipe or "": str(path) for recipe, path in Registry(settings).named.items()},
         )
 
     def _end_server(self) -> None:

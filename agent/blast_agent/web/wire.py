@@ -25,6 +25,8 @@ class Order(TypedDict):
     state_dir: str | None
     """None while only aiming."""
     evidence_mb: float
+    bundles: dict[str, str]
+    """The files that the settings name, by recipe. The default's key is empty."""
 
 
 def pack(content: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> list[bytes | memoryview]:

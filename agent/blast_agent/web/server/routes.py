@@ -26,6 +26,7 @@ from blast_agent.web.server.asked import BadRequestError, Query, text_fields
 from blast_agent.web.server.clip import clip_lines
 from blast_agent.web.server.guard import Guard
 from blast_agent.web.server.mirror import Mirror, constants
+from blast_agent.web.server.reference import Reference
 from blast_agent.web.wire import Order
 
 STATIC = Path(__file__).parents[1] / "static"
@@ -45,6 +46,7 @@ def make_app(order: Order, port: int, mirror: Mirror) -> ASGIApp:
     routes = _static_routes() + _live_routes(mirror)
     if order["state_dir"]:
         routes += _stored_routes(Path(order["state_dir"]), order["evidence_mb"], mirror)
+        routes += _reference_routes(Reference(order["state_dir"], order["bundles"]))
     else:
         routes.append(Route("/api/past", _fixed(b"{}", "application/json")))
     refused = dict.fromkeys((BadRequestError, InputError, ClientDisconnect), _refusal)
@@ -165,6 +167,27 @@ def _stored_routes(state_dir: Path, evidence_mb: float, mirror: Mirror) -> list[
         Route("/api/build/report", reading(lambda query: builds.report(state_dir, query), large)),
         Route("/api/verdicts", verdict, methods=["POST"]),
         Route("/evidence/{incident}/{name}", file),
+    ]
+
+
+def _reference_routes(reference: Reference) -> list[Route]:
+    async def state(request: Request) -> Response:
+        return _json(await run_in_threadpool(reference.state, request.query_params.get("id", "")))
+
+    async def start(request: Request) -> Response:
+        fields = await text_fields(request, "build")
+        await run_in_threadpool(reference.start, fields.get("build", ""))
+        return _json({}, 202)
+
+    async def roll_back(request: Request) -> Response:
+        fields = await text_fields(request, "build", "bundle")
+        in_use = await run_in_threadpool(reference.roll_back, fields.get("build", ""), fields.get("bundle", ""))
+        return _json({"in_use": in_use})
+
+    return [
+        Route("/api/reference", state),
+        Route("/api/reference", start, methods=["POST"]),
+        Route("/api/reference/rollback", roll_back, methods=["POST"]),
     ]
 
 

@@ -4,6 +4,7 @@ import { address, agent, get } from "../agent.js";
 import { colour, extent, plot, trace, widened } from "../canvas.js";
 import { $, fill, link, list, make, rows, write } from "../dom.js";
 import { has, showMap } from "../part-map.js";
+import { showReference } from "../reference.js";
 import { amend, current, href, reload } from "../router.js";
 import { gapRow, incidentRow } from "../rows.js";
 import { verdictCard } from "../verdict.js";
@@ -19,7 +20,7 @@ const SIGNAL = "signals.";
 const showVerdicts = verdictCard("build-verdict", "build", VERDICTS);
 
 // `whole` is { id, seconds, status, points }, and `layer` is { number, points }.
-let record, whole, layer, layerAt, drawn;
+let record, reference, whole, layer, layerAt, drawn;
 
 export const every = 2000;
 
@@ -42,6 +43,7 @@ function chooseLayer(answer, asked) {
 
 export async function load({ id, query }) {
   const answer = await get("api/build", { id });
+  const asReference = await get("api/reference", { id });
   const { duration_s: seconds, status } = answer.build;
   const chosen = chooseLayer(answer, query.layer);
   const stale = whole?.id !== id || whole.status !== status || seconds > whole.seconds * (1 + GROWTH);
@@ -49,7 +51,7 @@ export async function load({ id, query }) {
   const { points } = chosen == null ? part : await get("api/build/map", { id, layer: chosen });
   return () => {
     const fresh = !record;
-    [record, whole, layer, drawn] = [answer, part, { number: chosen, points }, null];
+    [record, reference, whole, layer, drawn] = [answer, asReference, part, { number: chosen, points }, null];
     $("build").classList.remove("empty");
     offerChoices(fresh);
   };
@@ -150,6 +152,7 @@ function showLayers() {
 export function draw() {
   if (!record) return;
   showVerdicts(record.build.id, record.verdicts);
+  showReference(record.build, reference);
   const look = `${innerWidth} ${$("side-map").clientHeight} ${agent.lost} ${$("map-colour").value} ${$("map-axis").value}`;
   if (drawn === look) return;
   drawn = look;
