@@ -141,6 +141,19 @@ def test_a_reviewed_build_is_packed_with_its_lossless_footage_and_context(rig, p
         assert np.array_equal(frame.pixels, part[frame.number]) and frame.context["layer"] == frame.number // 100
 
 
+def test_by_default_the_wait_for_the_first_light_is_not_filmed(rig):
+    np.save(rig.folder / "late.npy", scene(200))
+    (rig.folder / "late.csv").write_text(
+        "frame,build,laser_on\n" + "".join(f"{n},B,{int(n >= 170)}\n" for n in range(200))
+    )
+
+    assert rig.start(source={"uri": "late.npy#context=late.csv", "fps": 50}, web=None).process.wait(120) == 0
+
+    numbers = {frame.number for path in rig.state.glob("footage/*/*.blast") for frame in open_source(path)}
+    assert not numbers & set(range(130, 165))
+    assert numbers >= set(range(175, 200)) or "was not kept" in rig.log or "dropped" in rig.log
+
+
 def test_a_trend_across_builds_is_published_as_a_notice(rig, broker, scada):
     script = Script(rig.state, fps=10)
     for number, script.brightness in enumerate([1, 0.99, 0.98, 0.97, 0.96]):

@@ -63,6 +63,12 @@ class Served:
             for route, body in bodies.items()
         ]
 
+    def learn(self, **headers):
+        """Try to learn from a build that is not there, and to roll that back. Past the guard, each gives 404."""
+        return {
+            self.ask(f"/api/reference{end}", "POST", '{"build": "x"}', **headers).status for end in ("", "/rollback")
+        }
+
     @property
     def changes(self):
         with Records(self.folder) as records:
@@ -115,7 +121,7 @@ def test_a_token_guards_every_route_until_it_is_replaced(served, tmp_path):
     paths = ("/", "/api/live", "/api/past", "/healthz", "/metrics", f"/evidence/{served.incident}/after.png")
     for headers in ({}, {"Authorization": "Bearer wrong é"}, {"Cookie": f"blast_{served.address[1]}="}):
         assert {served.ask(path, **headers).status for path in (*paths, "/?token=wrong", "/?token=")} == {401}
-        assert served.write(**JSON, **headers) == [401, 401]
+        assert served.write(**JSON, **headers) == [401, 401] and served.learn(**JSON, **headers) == {401}
     assert served.changes == (0, 0)
 
     pasted, encoded = TOKEN.replace("é", "%C3%A9"), quote_plus(TOKEN)
@@ -147,6 +153,7 @@ def test_a_forged_or_malformed_write_changes_nothing(served):
         JSON | {"X-Forwarded-For": "192.0.2.1"},
     ]
     assert [served.write(**headers) for headers in forged] == [[403, 403]] * len(forged)
+    assert [served.learn(**headers) for headers in forged] == [{403}] * len(forged)
     assert served.ask(f"/api/verdicts?incident={served.incident}&verdict=false").status == 405
     assert "Access-Control-Allow-Origin" not in served.ask("/api/verdicts", "OPTIONS", Origin=own).headers
     named = {"incident": served.incident}
@@ -164,7 +171,7 @@ def test_a_forged_or_malformed_write_changes_nothing(served):
 
     assert served.ask("/api/acknowledge", "POST", '{"incident": "an older one"}', **JSON).status == 409
     assert served.status.hold
-    assert served.write(**JSON, Origin=own) == [200, 200]
+    assert served.write(**JSON, Origin=own) == [200, 200] and served.learn(**JSON, Origin=own) == {404}
     assert served.changes == (1, 1) and not served.status.hold
 
 
@@ -174,6 +181,7 @@ def test_beyond_loopback_writing_is_off_unless_the_settings_allow_it(served, tmp
     # The port stays on loopback, and the server is told that it is not.
     served.site.apply(served.settings(host="0.0.0.0", token_file=token_file))
     assert served.write(**JSON, **BEARER) == [403, 403] and served.changes == (0, 0)
+    assert served.learn(**JSON, **BEARER) == {403}
     assert "web.allow_writes" in json.loads(served.ask("/api/live", **BEARER).body)["read_only"]
     served.site.apply(served.settings(host="0.0.0.0", token_file=token_file, allow_writes=True))
     assert served.write(**JSON, **BEARER) == [200, 200]

@@ -54,7 +54,7 @@ def learn(
     logging.getLogger(recording.__name__).setLevel(logging.ERROR)  # Footage that is still open is no cause to warn.
     with reporting_to(_progress):
         learnt = learn_from(settings.state_dir, registry, builds, recipe, activate=activate)
-    print(describe(learnt.bundle), "", *learnt.account["notes"], sep="\n")
+    print(describe(learnt.bundle), *learnt.account["notes"], sep="\n")
     print("\nHow it would have judged the recent builds:", *_table(learnt.account["judged"]), "", sep="\n")
     rest = shlex.join([*([] if learnt.role is None else ["--recipe", learnt.role]), "--config", str(config)])
     if activate:

@@ -74,7 +74,7 @@ def learn_from(
     reel = builds[0].reels[0]
     if activate and camera and camera != reel.shape:
         raise InputError(
-            f"Build {builds[0].id} has frames of {size_text(reel.shape)}, but the camera now gives "
+            f"Build {builds[0].id} has frames {size_text(reel.shape)}, but the camera now gives "
             f"{size_text(camera)}. Choose a build that was made since the camera changed."
         )
     with _alone(registry):

@@ -94,7 +94,7 @@ def check_footage(builds: Sequence[Recorded]) -> None:
 
 def _camera(reel: Reel) -> str:
     unit = f" in {reel.recording.unit}" if reel.recording.unit else ""
-    return f"{size_text(reel.shape)} {reel.depth}{unit} at {reel.recording.fps:.3g} frames/s"
+    return f"frames {size_text(reel.shape)} ({reel.depth}{unit}, {reel.recording.fps:.3g} a second)"
 
 
 def references(
