@@ -102,6 +102,14 @@ class Cell:
     def get(self, url):
         return self.run(f"""python3 -c 'import urllib.request as r; print(r.urlopen("{url}").read())'""", None)
 
+    def ask(self, route, **fields):
+        """What the page's server answers. With `fields` it is a write."""
+        write = f', b"""{json.dumps(fields)}""", {{"Content-Type": "application/json"}}' * bool(fields)
+        request = f'r.Request("http://127.0.0.1:8750/api/{route}"{write})'
+        return json.loads(
+            self.run(f"python3 -c 'import urllib.request as r; print(r.urlopen({request}).read().decode())'")
+        )
+
     def play(self, *options, status=0):
         playbook = "/srv/new/share/deploy/ansible/playbook.yml"
         return self.run(f"ansible-playbook -i /srv/inventory.yml {playbook} {' '.join(options)}", status)
@@ -131,6 +139,16 @@ def test_from_a_clean_system_to_uninstalling(cell):
     assert float(exposure.split()[-1]) <= 1.6
     cell.agent(f"check --test-alarm {CONFIG}")
     wait_for(lambda: cell.alarms("test"))
+
+    # The page's button learns a bundle inside the sandbox.
+    wait_for(lambda: cell.ask("builds")["rows"][0]["watching_s"] > 8)
+    build = cell.ask("builds")["rows"][0]["id"]
+    cell.ask("reference", build=build)
+    wait_for(lambda: not cell.ask(f"reference?id={build}")["learning"], 120)
+    assert (learnt := cell.ask(f"reference?id={build}"))["active"], learnt
+    wait_for(lambda: cell.state()["bundle_id"] == learnt["active"]["bundle"])
+    assert cell.ask("reference/rollback", build=build, bundle=learnt["active"]["bundle"]) == {"in_use": "wall.npz"}
+    wait_for(lambda: cell.state()["bundle_id"] != learnt["active"]["bundle"])
 
     # A reload takes good settings and refuses bad ones, in the same process.
     pid = cell.show("MainPID")

@@ -15,6 +15,7 @@ from blast_agent.views.records import Records
 from blast_agent.watch.spans import TIMES
 from tests.records.scripted import Script
 from tests.service.conftest import broker, rig, scada
+from tests.service.rig import DARK
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import run
 
@@ -142,7 +143,7 @@ def test_a_reviewed_build_is_packed_with_its_lossless_footage_and_context(rig, p
 
 
 def test_by_default_the_wait_for_the_first_light_is_not_filmed(rig):
-    np.save(rig.folder / "late.npy", scene(200))
+    np.save(rig.folder / "late.npy", np.concatenate([DARK[:170], scene(30)]))
     (rig.folder / "late.csv").write_text(
         "frame,build,laser_on\n" + "".join(f"{n},B,{int(n >= 170)}\n" for n in range(200))
     )
