@@ -145,7 +145,8 @@ def test_from_a_clean_system_to_uninstalling(cell):
     build = cell.ask("builds")["rows"][0]["id"]
     cell.ask("reference", build=build)
     wait_for(lambda: not cell.ask(f"reference?id={build}")["learning"], 120)
-    assert (learnt := cell.ask(f"reference?id={build}"))["active"], learnt
+    learnt = cell.ask(f"reference?id={build}")
+    assert learnt["active"], learnt
     wait_for(lambda: cell.state()["bundle_id"] == learnt["active"]["bundle"])
     assert cell.ask("reference/rollback", build=build, bundle=learnt["active"]["bundle"]) == {"in_use": "wall.npz"}
     wait_for(lambda: cell.state()["bundle_id"] != learnt["active"]["bundle"])

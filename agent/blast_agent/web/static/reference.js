@@ -33,6 +33,7 @@ function judgedRow({ id, learnt_from: learntFrom, verdict, seconds, then, now, r
 
 function explain(build, { filmed, learning, active }) {
   if (learning) return learning.build === build.id ? `${learning.stage}…` : `Learning from build ${learning.build}…`;
+  if (active && build.verdict === "real") return `This build is faulty, and the active bundle ${active.bundle} was learnt from it. Roll that back.`;
   if (active) return `Bundle ${active.bundle} was learnt from this build, and is active${active.recipe ? ` for recipe ${active.recipe}` : ""}.`;
   if (build.verdict === "real") return "A faulty build cannot be the reference.";
   if (!filmed) return "No footage is kept of this build, so it cannot be the reference.";
