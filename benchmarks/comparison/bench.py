@@ -12,6 +12,7 @@ from blast_agent.bundle import Bundle
 from blast_agent.learning.model import learn
 from blast_agent.learning.noise import in_cosines
 from blast_agent.learning.recordings import Recording
+from blast_agent.learning.settings import LearnSettings
 from blast_agent.learning.survey import take_survey
 from blast_training.baselines import BASELINES
 from blast_training.baselines.detector import BaselineDetector
@@ -23,10 +24,12 @@ from blast_training.fitting import dgmrf_precision, fit
 from blast_training.settings import TrainSettings
 from comparison.cache import Cache
 from comparison.page import DEFAULT, Page
+from comparison.self_taught import NO_BUNDLE, SelfTaught
 
 REFITTED = ("white-prior", "paper", "unstructured")
 """Each needs a `fit` of its own."""
-METHODS = (DEFAULT, *REFITTED, *BASELINES)
+LEARNT = "learn"
+METHODS = (DEFAULT, LEARNT, NO_BUNDLE, *REFITTED, *BASELINES)
 T = TypeVar("T", bound=Tally)
 
 
@@ -77,6 +80,11 @@ class Bench:
         for name in methods:
             if name == DEFAULT:
                 detectors.append(BundleDetector(name, default))
+            elif name == LEARNT:
+                asked = LearnSettings.model_validate(given)
+                detectors.append(BundleDetector(name, learn(references, take_survey(references, asked), asked).bundle))
+            elif name == NO_BUNDLE:
+                detectors.append(SelfTaught(references[0].fps))
             elif name == "white-prior":
                 detectors.append(BundleDetector(name, calibrated(references, white_prior=True, **given)))
             elif name in REFITTED:

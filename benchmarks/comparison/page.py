@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.wording import figure
-from comparison import overview, reliability
+from comparison import overview, reliability, self_taught
 from comparison.markdown import table
 from comparison.results import Result
+from comparison.self_taught import NO_BUNDLE
 
 DEFAULT = "default"
 
@@ -120,6 +121,8 @@ class Page:
             ours = Result.total(each.results[DEFAULT] for each in worlds if DEFAULT in each.results)
             if rows := reliability.calibration(ours):
                 parts += ["### Calibration of the probability", table(reliability.HEADER, rows)]
+            if unaided := [each.results[NO_BUNDLE] for each in worlds if NO_BUNDLE in each.results]:
+                parts += ["### The worlds with no bundle", table(self_taught.HEADER, self_taught.by_part(unaided))]
             parts += ["### Each world", table(*overview.each_world(worlds))]
         if self._targets:
             parts += ["### Targets", table(("Target", "Measured", "Met"), self._targets)]

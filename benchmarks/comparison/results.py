@@ -28,6 +28,8 @@ class Catch(NamedTuple):
     odds: Counter[float] | None = None
     alarm_odds: float | None = None
     """The seconds at each log odds of `p_change` while the fault was new; and that of its alarm, if it was sudden."""
+    late: bool = False
+    """Whether it began after the build's first minute of laser."""
 
 
 @dataclass
@@ -37,6 +39,8 @@ class Result:
     good_s: float = 0.0
     watched_s: float = 0.0
     alarm_s: float = 0.0
+    unready_s: float = 0.0
+    """Before the first frame that was watched."""
     marked_s: float = 0.0
     """In frames that were indications."""
     false_alarms: int = 0
@@ -53,6 +57,8 @@ class Result:
     odds: Counter[float] = field(default_factory=Counter)
     alarm_odds: Counter[float] = field(default_factory=Counter)
     """The seconds at each log odds of `p_change`, and the false alarms at each that were not gradual."""
+    builds: list["Result"] = field(default_factory=list)
+    """Of a world: each good build's own, in their order."""
 
     @classmethod
     def of(cls, tallies: Sequence[Tally]) -> "Result":

@@ -86,6 +86,7 @@ def score_good(watch: Watch, truth: Truth, pool_range: tuple[float, float]) -> R
         good_s=lit.sum() / truth.fps,
         watched_s=(lit & (states == "watching")).sum() / truth.fps,
         alarm_s=(lit & (states == "alarm")).sum() / truth.fps,
+        unready_s=(lit & ~np.logical_or.accumulate(np.isin(states, ("watching", "alarm")))).sum() / truth.fps,
         marked_s=lit[watch.indications].sum() / truth.fps,
         false_alarms=len(watch.alarms) + blind,
         blind_alarms=blind,
@@ -108,7 +109,8 @@ def score_fault(watch: Watch, truth: Truth, label: str, main: bool = False) -> C
         return Catch(label, min(delays, default=math.inf), behind, main=main)
     lit = ~frames_in(truth.laser_off, truth)
     new = (start + np.flatnonzero(lit[start:]))[: round(NEW_S * truth.fps)].tolist()
-    catch = Catch(label, math.inf, behind, main=main, odds=watch.seconds_at(new, truth.fps) or None)
+    late = bool(lit[:start].sum() >= 60 * truth.fps)
+    catch = Catch(label, math.inf, behind, main=main, odds=watch.seconds_at(new, truth.fps) or None, late=late)
     if (alarm := next((each for each in watch.alarms if start <= each.frame < truth.frames), None)) is None:
         return catch
     catch = catch._replace(delay_s=int(lit[start : alarm.frame].sum()) / truth.fps, alarm_odds=watch.odds_of(alarm))
@@ -127,7 +129,7 @@ def score_fault(watch: Watch, truth: Truth, label: str, main: bool = False) -> C
 def earned(catch: Catch, without_fault: Catch) -> Catch:
     """A catch is a miss if the same build without the fault has its alarm, or its mark, at about the same time."""
     if without_fault.delay_s <= catch.delay_s + SAME_ALARM_S:
-        return Catch(catch.label, math.inf, catch.behind_alarm, main=catch.main, odds=catch.odds)
+        return Catch(catch.label, math.inf, catch.behind_alarm, main=catch.main, odds=catch.odds, late=catch.late)
     return catch
 
 

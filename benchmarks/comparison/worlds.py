@@ -169,9 +169,10 @@ def play_cell(bench: Bench, cell: Cell) -> dict[str, Result]:
     for n in range(1 + bench.scale.every_build):
         shape = GOOD_SHAPES[((cell.world or 0) + n) % len(GOOD_SHAPES)]
         results.append(_good_build(bench, detectors, cell, 10 + n, shape, pool_range))
+    builds = {name: [each[name] for each in results] for name in bench.methods}
     if bench.scale.every_build:
         results.append(_slow_loss(bench, detectors, cell, 20))
-    return {name: Result.total(each[name] for each in results) for name in bench.methods}
+    return {name: replace(Result.total(each[name] for each in results), builds=builds[name]) for name in builds}
 
 
 def world(bench: Bench, number: int) -> None:

@@ -1,5 +1,6 @@
 """The stretch of a stream that a monitor with no bundle learns from, kept in a temporary file until it has."""
 
+import errno
 import math
 import threading
 import weakref
@@ -84,11 +85,11 @@ class Lesson:
         pixels = kept.shot.pixels
         with self._lock:
             if self._file is None:
-                self._file = TemporaryFile(dir=self._folder)  # noqa: SIM115
+                self._file = TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             self._file.seek(self._bytes)
-            self._file.write(pixels.data)
-            self._file.flush()
+            if self._file.write(pixels.data) < pixels.nbytes:
+                raise OSError(errno.ENOSPC, "the disk is full")
         stand_in = np.broadcast_to(pixels.dtype.type(0), pixels.shape).view(pixels.dtype)
         self._kept.append(kept._replace(shot=kept.shot._replace(pixels=stand_in), offset=self._bytes))
         self._bytes += pixels.nbytes

@@ -115,19 +115,21 @@ class BundleDetector:
         self.methods = [Method(name, model, threshold, 1 / monitor.fps, hours, bundle.id)]
 
     def start(self) -> Run:
-        run = _BundleRun(Monitor(self._bundle), self._on_delay_frames)
-        return lambda shots: [run.results(shots)]
+        return MonitorRun(Monitor(self._bundle), self._on_delay_frames)
 
 
-class _BundleRun:
-    """One bundle's monitor over one recording."""
+class MonitorRun:
+    """A `Run` of one monitor."""
 
     def __init__(self, monitor: Monitor, on_delay_frames: int) -> None:
         self._monitor, self._on_delay_frames = monitor, on_delay_frames
         self._scores = deque([-math.inf], maxlen=on_delay_frames + 1)
         """The scores of the latest watched frames, as far back as the on-delay."""
 
-    def results(self, shots: Sequence[Shot]) -> Iterator[FrameResult]:
+    def __call__(self, shots: Sequence[Shot]) -> list[Iterator[FrameResult]]:
+        return [self._results(shots)]
+
+    def _results(self, shots: Sequence[Shot]) -> Iterator[FrameResult]:
         for shot, reading in zip(shots, self._monitor.update_many(shots), strict=True):
             score, sustained, alarm = None, -math.inf, None
             if reading.watched:
