@@ -26,18 +26,25 @@ from blast_agent.learning.pool import POOL_LEVELS, lone_region
 from blast_agent.learning.recordings import Recording, Shot
 from blast_agent.learning.settings import LearnSettings
 from blast_agent.learning.survey import take_survey
+from blast_agent.model.detector import CalibratedDetector
+from blast_agent.model.features import SLOW
 from blast_agent.model.frames.prepare import picture_shape
 from blast_agent.model.judge import Judge
 from blast_agent.model.reading import Reading
+from blast_agent.model.rules import Tuning
 
 LESSONS = 4
 """A new setting is learnt together with the first lesson and the latest others, up to this many in all."""
 OUTSHONE = 4
 """A pool is at least this many times as bright as the idle cell."""
-BETWEEN_PARTS_S = 600.0
-"""Where builds have no names, a pause this long ends one."""
+NEW_SETTING_S = 1.0
+"""A setting that it has not seen is learnt once it has lasted this long, in a fifth of the time or more."""
+TUNING = Tuning(least_margin=0.1, least_light=0.08, heat_margin=4, cold_margin=1)
+"""One short start shows less of the range than several references do, and shows the part at its coldest."""
 LONG_PAUSE_S = 20.0
 """A lesson shows little of how long a part's pauses are, so they are taken to be this long."""
+_WAS_IDLE = "a melt pool has appeared, so what had been learnt was the idle cell"
+_NEW_TRACK = "this part has tracks with a larger pool than the last, and no log says whether that was commanded"
 UNSURE = "It cannot know whether that stretch was good"
 
 
@@ -56,6 +63,11 @@ def _play(judge: Judge, shots: Iterable[Shot]) -> None:
         deque(judge.readings([judge.take(*shot)]), 0)
 
 
+def _detector(judge: Judge) -> CalibratedDetector:
+    assert isinstance(judge.detector, CalibratedDetector)
+    return judge.detector
+
+
 def _teach(lesson: Lesson, played: int, lessons: list[Recording]) -> _Taught:
     settings = LearnSettings()
     manifest, arrays = (
@@ -64,7 +76,7 @@ def _teach(lesson: Lesson, played: int, lessons: list[Recording]) -> _Taught:
     )
     assert isinstance(manifest, ManifestV3)
     gate = manifest.gate and replace(manifest.gate, longest_pause_s=LONG_PAUSE_S)
-    bundle = Bundle.of(manifest.model_copy(update={"self_taught": True, "gate": gate}), arrays)
+    bundle = Bundle.of(manifest.model_copy(update={"self_taught": True, "gate": gate, "tuning": TUNING}), arrays)
     judge = judge_of(bundle)
     _play(judge, lessons[-1].play())
     for _ in range(3):  # Frames have gone on coming.
@@ -95,14 +107,15 @@ class Study:
         self.bundle = bundle
         """What has been learnt. It is replaced, never changed, so that a caller can store each new one."""
         self._lessons: list[Recording] = []
+        self._new_s = 0.0
         self._lesson: Lesson | None = None
         self._fitting: Future[_Taught] | None = None
-        self._build: object = None
-        self._lit_at = -math.inf
 
     def start(self) -> Judge:
         """A judge for a new part."""
-        self._met = self._is_teacher = False
+        self._met = False
+        self._teacher = -1
+        """The judge's count of builds when it took over."""
         self._drop_lesson()
         return judge_of(self.bundle) if self.bundle else self._novice(np.zeros((2, 2)))
 
@@ -121,14 +134,16 @@ class Study:
         """Returns the judge for the next frame, and adds to the reading what a change of judge brings."""
         if isinstance(novice := judge.detector, Novice):
             return self._learn(judge, shot, reading, novice.contrast)
-        lit = reading.watched or reading.state == "learning"
-        self._follow_build(shot, judge.clock.time_s, lit)
+        learning, is_teacher = reading.state == "learning", _detector(judge).builds == self._teacher
+        lit = reading.watched or learning
+        self._new_s = max(self._new_s + judge.clock.span_s * (learning - reading.watched / 4), 0.0)
         if reading.state == "alarm":
-            if self._is_outshone(judge):
-                return self._begin_again(judge, shot, reading)
-            self._doubt()
+            if why := self._no_fault(judge, reading):
+                return self._begin_again(judge, shot, reading, why)
+            if is_teacher:
+                self._doubt()
             self._drop_lesson()
-        elif self._lesson is None and lit and (reading.state == "learning" or (self._doubted and not self._is_teacher)):
+        elif self._lesson is None and lit and (self._new_s > NEW_SETTING_S or (self._doubted and not is_teacher)):
             self._lesson = Lesson(self._folder)
         return judge if self._lesson is None else self._learn(judge, shot, reading, float(lit))
 
@@ -145,34 +160,34 @@ class Study:
 
     def _drop_lesson(self) -> None:
         self._lesson = self._fitting = None
-
-    def _follow_build(self, shot: Shot, time_s: float, lit: bool) -> None:
-        build = (shot.context or {}).get("build", self._build)
-        if lit:
-            self._is_teacher &= build == self._build and time_s - self._lit_at < BETWEEN_PARTS_S
-            self._build, self._lit_at = build, time_s
+        self._new_s = 0.0
 
     def _doubt(self) -> None:
         """An alarm in the build that taught it may mean that the start was the fault. The next quiet start replaces it.
 
         It goes on watching until then, or a fault that lasts into the next build would be learnt as good.
         """
-        if self._is_teacher and self.bundle and not self._doubted:
+        if self.bundle and not self._doubted:
             manifest = self.bundle.manifest.model_copy(update={"provenance": {"doubted": True}})
             self.bundle, self._lessons = replace(self.bundle, manifest=manifest), []
 
-    def _is_outshone(self, judge: Judge) -> bool:
-        """Whether a pool has appeared in what was learnt as a scene, since no laser had been seen."""
-        manifest = self.bundle and self.bundle.manifest
+    def _no_fault(self, judge: Judge, reading: Reading) -> str | None:
+        """Why an alarm shows only that the lesson was of other work, if it does. A loss is never put down to that."""
+        manifest, engine = self.bundle and self.bundle.manifest, _detector(judge).engine
         assert isinstance(manifest, ManifestV3)
-        if manifest.gate or manifest.log:
-            return False
+        if manifest.log:
+            return None
+        if manifest.gate:
+            first = engine.incidents.open[0]
+            is_new = any(each["event"] == "raised" for each in reading.events) and len(engine.incidents.open) == 1
+            larger = first.with_track and first.axis is not None and first.shift[SLOW] > 0
+            return _NEW_TRACK if is_new and larger and engine.envelope.to_see else None
         height = judge.frame.cells.reshape(judge.frame.grid) - manifest.scene.floor
         top = height.max()
-        return top > OUTSHONE * manifest.scene.span and lone_region(height, POOL_LEVELS[0] * top) is not None
+        lit = top > OUTSHONE * manifest.scene.span and lone_region(height, POOL_LEVELS[0] * top) is not None
+        return _WAS_IDLE if lit else None
 
-    def _begin_again(self, judge: Judge, shot: Shot, reading: Reading) -> Judge:
-        why = "a melt pool has appeared, so what had been learnt was the idle cell"
+    def _begin_again(self, judge: Judge, shot: Shot, reading: Reading, why: str) -> Judge:
         untold = {each["id"] for each in reading.events if each["event"] == "raised"}
         reading.events = [each for each in reading.events + judge.close(shot.number, why) if each["id"] not in untold]
         reading.notices.append(events.notice("learning", f"{why}; learning anew", shot.number))
@@ -212,7 +227,6 @@ class Study:
         text = f"learnt from {self._lesson.bright_s:.0f} s of footage, and now watching for changes. {UNSURE}"
         reading.events += old.close(shot.number, "it has learnt")
         reading.notices.append(events.notice("learning", text, shot.number, bundle_id=taught.bundle.id))
-        self.bundle, self._lessons, self._is_teacher = taught.bundle, taught.lessons, True
-        self._build, self._lit_at = (shot.context or {}).get("build"), taught.judge.clock.time_s
+        self.bundle, self._lessons, self._teacher = taught.bundle, taught.lessons, _detector(taught.judge).builds
         self._drop_lesson()
         return taught.judge

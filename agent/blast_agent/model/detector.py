@@ -35,7 +35,9 @@ class CalibratedDetector:
         self._rules, self._prior_odds = rules, hazard * rules.steps(rules.tuning.longest_run_s)
         self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
         self._build, self._shown_at, self._told = None, 0, False
-        self._picture_only = False
+        self._picture_only, self._stepped_s, self._range_of = False, math.inf, None
+        self.builds = 0
+        """How many builds have ended."""
         self._advised: set[str] = set()
 
         lengths = self.engine.filters.current.lengths
@@ -61,9 +63,14 @@ class CalibratedDetector:
         if cause and self._rules.self_taught:
             sight = Sight.LEARNING
         if steps:
-            if (build := moment.context.get("build", self._build)) != self._build and engine.incidents.steps:
+            build = moment.context.get("build", self._build)
+            unnamed = build is None and moment.time_s - self._stepped_s > self._rules.tuning.parts_apart_s
+            if (build != self._build or unnamed) and engine.incidents.steps:
                 engine.new_build()
-            self._build, engine.incidents.layer = build, moment.context.get("layer")
+                self.builds += 1
+            elif self._range_of != build and not engine.incidents.steps:  # What was recalled is another part's.
+                engine.envelope.restart(True)
+            self._build, self._stepped_s, engine.incidents.layer = build, moment.time_s, moment.context.get("layer")
             self._picture_only = intake.machine is not None and not intake.machine.known
         return Judgement(sight, indication=intake.weak_start, cause=cause, picture_only=self._picture_only, steps=steps)
 
@@ -83,11 +90,16 @@ class CalibratedDetector:
 
     def remember(self) -> dict[str, Any]:
         faults = self.engine.incidents.remember()
-        return {"faults": faults, "origin": self.engine.features.origin.tolist()} if faults else {}
+        memory = {"faults": faults, "origin": self.engine.features.origin.tolist()} if faults else {}
+        ranges = self.engine.envelope.remember()
+        return memory | {"range": ranges, "build": self._build or self._range_of} if ranges else memory
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self.engine.features.restart(memory["origin"])
-        self.engine.incidents.recall(memory["faults"])
+        if "faults" in memory or "range" not in memory:
+            self.engine.features.restart(memory["origin"])
+            self.engine.incidents.recall(memory["faults"])
+        self.engine.envelope.recall(memory.get("range", []))
+        self._range_of = memory.get("build")
 
     def looks_lit(self, frame: Preparer) -> bool:
         scene = self._rules.scene

@@ -1,8 +1,10 @@
 """Is it where good builds were? Two measures, less the settings' effect, against the references' range.
 
-They are the pool's area or a scene's mean level, and a pool's light. Nothing here learns from the build.
+They are the pool's area or a scene's mean level, and a pool's light. Nothing here learns from the build,
+but that with no references the range is taken from the build's own start.
 """
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -65,6 +67,9 @@ class _Mean:
             self._scales[name] = _Scale(weights, middle, half, *places, max(edges[-1, 0] - coldest[0], 0) / half)
         self.places: deque[float] = deque(maxlen=rules.steps(tuning.range_s))
         self._first_layers = bool(rules.gate) * rules.steps(tuning.young_s)
+        self._slack = rules.self_taught * wider**0.5 * tuning.other_shape
+        self.own = [math.inf, -math.inf]
+        """With no references: the lowest and the highest place in the part's own start."""
         self.restart(True)
 
     def restart(self, new_build: bool) -> None:
@@ -72,7 +77,8 @@ class _Mean:
         self._sum, self.starting, self.outside, self.excess, self.small = 0.0, new_build, False, 0.0, False
         self._cold_steps = new_build * self._first_layers
 
-    def update(self, name: str, row: np.ndarray) -> None:
+    def update(self, name: str, row: np.ndarray, own_start: bool, good: bool) -> None:
+        """`own_start` says that the part's own range is still being taken."""
         weights, middle, half, limits, (least, most), colder = self._scales[name]
         places = self.places
         if full := len(places) == places.maxlen:
@@ -81,7 +87,13 @@ class _Mean:
         self._sum += places[-1]
         if full or self.starting:
             mean, (low, high) = self._sum / len(places), limits[len(places) - 1]
-            if self._cold_steps:  # A new shape may stay as the references began for longer than they did.
+            if own_start:
+                self.own = [min(self.own[0], mean), max(self.own[1], mean)] if full and good else self.own
+                slack = self._slack / half
+                low, least, most, high = low - slack, least - slack, most + 2 * slack, high + 2 * slack
+            elif self.own[0] <= self.own[1]:
+                (least, most), low, high = self.own, low + self.own[0] - least, high + self.own[1] - most
+            elif self._cold_steps:  # A new shape may stay as the references began for longer than they did.
                 self._cold_steps = 0 if full and mean > least else self._cold_steps - 1
                 least, low = least - colder, min(low, limits[-2][0] - colder)
             self.outside, self.small = not low <= mean <= high, full and mean < least + _SMALLISH * (most - least)
@@ -98,9 +110,17 @@ class Envelope:
         self._name = "pool area" if rules.scene.pool else "mean level"
         self._longest_hole = rules.steps(rules.tuning.memory_s) if rules.log and rules.log.closed_loop else 0
         self._patience = 0
+        self._means = [each for each in (self._area, self._plain, self._light) if each]
+        self._own_steps = rules.self_taught * rules.steps(rules.tuning.start_range_s)
+        self.outside, self.excess = False, 0.0
         self.restart(True)
 
     def restart(self, new_build: bool) -> None:
+        if new_build and not (self.outside and self.excess < 0):  # Heat ends with its part, but a loss may go on.
+            self.to_see = self._own_steps
+            """How many good steps the part's own range still lacks."""
+            for each in self._means:
+                each.own = [math.inf, -math.inf]
         self._area.restart(new_build)
         self.starting = new_build
         """Whether the build is too young for a whole mean."""
@@ -114,22 +134,30 @@ class Envelope:
         """Whether the pool is well on its way out below. It then flickers in new ways, as when its core unsaturates."""
         return not self.starting and self.excess < -self._least_margin / 2
 
-    def update(self, name: str, row: np.ndarray) -> None:
-        """Take a step's terms and features, as the filter `name` has them."""
+    def remember(self) -> list[list[float]]:
+        """The part's own range, once it is known."""
+        return [each.own for each in self._means] if self._own_steps and not self.to_see else []
+
+    def recall(self, ranges: list[list[float]]) -> None:
+        for each, (least, most) in zip(self._means, ranges, strict=False):
+            each.own, self.to_see = [float(least), float(most)], 0
+
+    def update(self, name: str, row: np.ndarray, good: bool = True) -> None:
+        """Take a step's terms and features, as the filter `name` has them. It is not `good` during an incident."""
         # A closed loop takes the power where no reference had it, so the picture alone says little. Wait for the log.
         self._patience = self._longest_hole if name == "machine" else max(self._patience - 1, 0)
         if name != "machine" and self._patience:
             return
         area, plain, light = self._area, self._plain, self._light
-        area.update(name, row)
-        plain.update(name, row)
+        for each in self._means:
+            each.update(name, row, self.to_see > 0, good)
+        self.to_see -= self.to_see > 0 and good
         self.starting, self.steps, self.excess, self.subject = area.starting, len(area.places), area.excess, self._name
         self.outside = area.outside and self.steps >= self._least_steps
         if area.excess > 0 and not area.starting:
             self.excess = min(area.excess, max(plain.excess, 0.0))
             self.outside &= plain.outside and plain.excess > 0
         if light:
-            light.update(name, row)
             if area.small and light.excess < min(area.excess, 0) and not self.outside:
                 self.excess, self.outside, self.subject = light.excess, light.outside, "pool light"
             elif area.small and light.excess < 0:

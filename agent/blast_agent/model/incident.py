@@ -49,6 +49,8 @@ class Incident:
     deviation: Deviation = field(default_factory=lambda: Deviation(quantity="other", share=None))
     due: int = 0
     """It is raised once `bad_steps` reaches this: after the on-delay, or anew after an acknowledgement. 0 once told."""
+    with_track: bool = False
+    """Whether it began as a track did."""
     relapse: bool = False
     """Whether it came soon after another had cleared. A fault that comes and goes then stays one incident."""
     gross: bool = False

@@ -68,6 +68,11 @@ class Incidents:
         there = (each.shift for each in self.open if each.good_steps < self._rules.hold_steps)
         return sum(there, np.zeros(COUNT))
 
+    @property
+    def faulty(self) -> bool:
+        """Whether the whole picture is not as it should be."""
+        return bool(self.open) and not self._unexplained()
+
     def release(self) -> None:
         """Stop telling of the open incidents. Each is raised anew if the next steps still show it."""
         rules = self._rules
@@ -230,8 +235,15 @@ class Incidents:
         now = self._filters, rules, self.steps, new_track
         if owners := [each for each in self.open if not spot and each.owns(change, *now)]:
             self._absorb(owners[-1], change)
+        elif rules.self_taught and not spot and not self.open and self._is_from_start(change.age):
+            # The last part's level is no reference for this one. The range still finds a start that is far off.
+            self._filters.rebase(change.shift, change.age, change.before)
         elif score > rules.threshold * (1 + self._wariness(None if spot else change)):
             self._raise(change, spot, score)
+            self.open[-1].with_track = new_track
+
+    def _is_from_start(self, age: int) -> bool:
+        return self.steps - age - self._build_began < self._rules.hold_steps
 
     def _wariness(self, change: Change | None) -> float:
         """The share by which the threshold is raised for a spot, or for a change of the whole picture."""
@@ -277,8 +289,7 @@ class Incidents:
     def _raise(self, change: Change, spot: Spot | None, score: float, words: str | None = None) -> None:
         rules, watching, step = self._rules, self._filters.current, self._step
         age = min(change.age, self.steps - self._build_began, len(self._numbers))
-        from_start = self.steps - age - self._build_began < rules.hold_steps
-        onset: Onset = "from_start" if from_start else "gradual" if change.gradual else "sudden"
+        onset: Onset = "from_start" if self._is_from_start(age) else "gradual" if change.gradual else "sudden"
         incident = Incident(
             self._new_key(), onset, self._numbers[-age], self.steps - age, self.steps, score, self._spots.mean
         )
