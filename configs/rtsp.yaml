@@ -2,7 +2,7 @@
 # Every key is described in docs/settings.md. Keep this file private if the address holds a password.
 
 device_id: cell-3
-bundle: cell-3.npz
+# bundle: cell-3.npz     # without one it learns by itself
 state_dir: /var/lib/blast-monitor/cell-3
 
 source:

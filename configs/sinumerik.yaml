@@ -28,7 +28,7 @@ opcua:
   write:
     hold: "ns=2;s=/Plc/DB100.DBX2.0"
     heartbeat: "ns=2;s=/Plc/DB100.DBW4" # From 0 to 32,767, and round again.
-    state: "ns=2;s=/Plc/DB100.DBW6" # 0 idle, 1 watching, 2 alarm, 3 blind
+    state: "ns=2;s=/Plc/DB100.DBW6" # 0 idle, 1 watching, 2 alarm, 3 blind, 4 learning
 
 context:
   signals: {powder: "ns=2;s=/Channel/Parameter/R[u1,53]"}

@@ -2,7 +2,7 @@
 # Every key is described in docs/settings.md. Try this file with `blast-agent check --config FILE`.
 
 device_id: cell-1                          # topics are blast/cell-1/...
-bundle: cell-1.npz                         # relative paths start at this file
+# bundle: cell-1.npz                       # without one it learns by itself; relative paths start at this file
 state_dir: /var/lib/blast-monitor/cell-1   # the folder that the unit blast-agent@cell-1 may write
 
 source:

@@ -2,7 +2,7 @@
 # Every key is described in docs/settings.md.
 
 device_id: cell-4
-bundle: cell-4.npz
+# bundle: cell-4.npz     # without one it learns by itself
 state_dir: /var/lib/blast-monitor/cell-4
 
 source:

@@ -135,9 +135,11 @@ install_release() {
     echo "Installed blast-monitor $version. $home/current/LICENSES.txt lists what it carries."
     [ -n "$previous" ] || cat <<END
 Next, for each camera:
-  1. Copy an example from $home/current/share/configs to $root/etc/blast-monitor/NAME.yaml, and edit it.
+  1. echo '{source: /dev/video0, web: {}}' > $root/etc/blast-monitor/NAME.yaml
+     That is enough: it learns from the first tracks. $home/current/share/configs has fuller examples.
   2. sudo -u blast blast-agent check --config $root/etc/blast-monitor/NAME.yaml
   3. systemctl enable --now blast-agent@NAME
+  4. Open http://127.0.0.1:8750/
 END
 }
 

@@ -29,11 +29,12 @@ def check_camera(camera: Camera, monitors: Mapping[str, Monitor], low: float, hi
     """
     frame, readings, seen, (darkest, brightest) = _sample(camera, monitors)
     pixels, found = frame.pixels, _describe(camera, frame)
-    if readings and all(reading.cause for reading in readings):
+    if all(reading.cause for reading in readings):
         raise InputError(f"{found} The agent would be blind: {readings[0].cause}.")
-    if readings and pixels.dtype.kind in "iu" and high > 1.1 * np.iinfo(pixels.dtype).max:
+    trained = any(monitor.bundle_id for monitor in monitors.values())
+    if trained and pixels.dtype.kind in "iu" and high > 1.1 * np.iinfo(pixels.dtype).max:
         raise InputError(f"{found} The references reached {high:.5g}; set the camera to their bit depth.")
-    if readings and brightest < low - LEVEL_MARGIN * (high - low):
+    if trained and brightest < low - LEVEL_MARGIN * (high - low):
         raise InputError(
             f"{found} Its brightest pixel is {brightest:.5g}, and the references' darkest was {low:.5g}: "
             "check the lens cap, and the camera's bit depth and range."
@@ -46,9 +47,9 @@ def check_camera(camera: Camera, monitors: Mapping[str, Monitor], low: float, hi
     default = monitors.get("bundle")
     if default and camera.fps and abs(camera.fps / default.fps - 1) > 0.2:
         found += f" Note that the bundle was trained at {default.fps:g}{default.rate_note}."
-    if readings and all(reading.state == "alarm" for reading in readings):
+    if all(reading.state == "alarm" for reading in readings):
         found += " Note that this picture raises a process alarm."
-    return f"{found} {DARK}" if readings and not seen else found
+    return f"{found} {DARK}" if not seen else found
 
 
 def _sample(camera: Camera, monitors: Mapping[str, Monitor]) -> tuple[Frame, list[Reading], bool, tuple[float, float]]:
@@ -63,10 +64,10 @@ def _sample(camera: Camera, monitors: Mapping[str, Monitor]) -> tuple[Frame, lis
                 deadline, limit = now + SAMPLE_S, now + LONGEST_S
             last, readings = frame, [_read(camera, frame, part, monitor) for part, monitor in monitors.items()]
             camera.check(now, FIRST_FRAME_S + LONGEST_S)
-            seen = seen or any(reading.watched for reading in readings)
+            seen = seen or any(reading.watched or reading.state == "learning" for reading in readings)
             darkest = min(darkest, float(np.fmin.reduce(frame.pixels, axis=None)))
             brightest = max(brightest, float(np.fmax.reduce(frame.pixels, axis=None)))
-            if readings and all(reading.cause or not reading.usable for reading in readings):
+            if all(reading.cause or not reading.usable for reading in readings):
                 deadline = max(deadline, now + SAMPLE_S)
     if camera.capture.problem or last is None:
         raise InputError(camera.capture.problem or f"No frame came from {camera.name}; is it sending?")

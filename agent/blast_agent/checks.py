@@ -13,15 +13,18 @@ from blast_agent.bundle import read_bundle
 from blast_agent.bundle.registry import Registry
 from blast_agent.camera_check import DARK, check_camera
 from blast_agent.errors import InputError
+from blast_agent.learning.lesson import LESSON_S
 from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import CREDENTIAL
 from blast_agent.links.opcua import require_extra
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.settings import Settings
+from blast_agent.store.learnt import learnt_files
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.numbers import size_text
 from blast_agent.views.records import Records
+from blast_agent.watch.spans import LEARNING
 from blast_agent.web.site import listen, url_of
 
 
@@ -82,11 +85,12 @@ class Checks:
         return f"{root} is {'in use by a running agent' if self._running else 'free, and can be written'}."
 
     def _bundle(self, part: str, recipe: str | None) -> str:
-        if recipe is None and self._settings.bundle is None:
-            if self._settings.limits.given:
-                return "There is none, so only the fixed limits watch, and the state stays blind."
-            raise InputError("The settings name no `bundle`; make one with `blast-train fit`.")
-        path = Registry(self._settings).in_use()[recipe]
+        if (path := Registry(self._settings).in_use().get(recipe)) is None:
+            kept = len(learnt_files(StateDir(self._settings.state_dir).learnt))
+            learnt = f" It has learnt {kept} so far." * bool(kept)
+            return (
+                f"There is none, so the agent learns each recipe from its first {LESSON_S:g} s of deposition.{learnt}"
+            )
         monitor = self._monitors[part] = Monitor.load(path)
         bundle = read_bundle(path)
         levels = bundle.manifest.preparation
@@ -137,12 +141,14 @@ class Checks:
             # A camera takes one client, and a second reader of a pipe would steal frames.
             with Records(self._settings.state_dir) as records:
                 last = next(iter(records.silence()), None) or records.last_span()
+            if last and last["cause"] == LEARNING:
+                return f"The running agent is learning from {camera.name}, so it was not opened again."
             if last and last["blind_s"] > 0.99 * (last["until"] - last["at"]):
                 raise InputError(f"The running agent is not watching {camera.name}: {last['cause']}")
             dark = f" {DARK}" if last and not (last["watching_s"] or last["alarm_s"]) else ""
             return f"The running agent is watching {camera.name}, so it was not opened again.{dark}"
         with closing(camera):
-            return check_camera(camera, self._monitors, self._low, self._high)
+            return check_camera(camera, self._monitors or {"learning": Monitor(fps=DEFAULT_FPS)}, self._low, self._high)
 
     def _page(self) -> str:
         assert self._settings.web

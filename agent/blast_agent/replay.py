@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from blast_agent.errors import FrameShapeError
+from blast_agent.learning.lesson import LEAST_FRAMES, LESSON_S
 from blast_agent.sources.base import Frame
 from blast_agent.sources.stream import Stream
 from blast_agent.store.settings import RecordSettings
@@ -39,3 +40,26 @@ def replay_frames(watch: Watch, source: Stream, default_fps: float) -> Iterator[
         if watch.supervisor.misfit:
             raise FrameShapeError(watch.supervisor.misfit)
         yield frame, placed
+
+
+class Lessons:
+    """How far the learning of each recipe has come, so that a recording that was too short can be called so."""
+
+    def __init__(self) -> None:
+        self._begun: dict[str | None, tuple[int, float]] = {}
+
+    def see(self, supervisor: Supervisor) -> None:
+        recipe, reading = supervisor.labels.get("recipe"), supervisor.reading
+        if reading and reading.watched:
+            self._begun.pop(recipe, None)
+        elif reading and reading.state == "learning" and (progress := supervisor.progress) is not None:
+            self._begun[recipe] = self._begun.get(recipe, (0, 0.0))[0] + 1, progress
+
+    def unfinished(self, name: str, fps: float) -> Iterator[str]:
+        for recipe, (frames, progress) in self._begun.items():
+            what = "" if recipe is None else f' recipe "{recipe}"'
+            yield (
+                f"{name} is too short to learn{what} from: {frames:,} frames ({frames / fps:.1f} s) of the process "
+                f"gave {int(100 * progress)}% of what it must see, which is about {LESSON_S:g} s and at least "
+                f"{LEAST_FRAMES} frames. Give a longer recording, or a bundle."
+            )

@@ -2,13 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from blast_agent.context.fields import recipe_name
 from blast_agent.context.settings import TIMEOUT_S, ContextSettings
-from blast_agent.errors import InputError
 from blast_agent.links.mqtt.settings import MqttSettings, SparkplugSettings, TopicName
 from blast_agent.links.opcua.settings import OpcUaSettings
 from blast_agent.pool.settings import LimitSettings, PoolSettings
@@ -32,7 +31,7 @@ class EvidenceSettings(Strict):
 class Settings(Strict):
     """All of the agent's settings. docs/settings.md explains each key."""
 
-    device_id: TopicName
+    device_id: TopicName = "cell"
     bundle: Path | None = None
     source: SourceSettings
     recipes: dict[str, Path] = Field({}, max_length=200)
@@ -56,12 +55,23 @@ class Settings(Strict):
     def _may_be_left_empty(cls, section: Any) -> Any:
         return {} if section is None else section
 
+    @field_validator("source", mode="before")
+    @classmethod
+    def _may_be_only_an_address(cls, source: Any) -> Any:
+        return {"uri": source} if isinstance(source, str) else source
+
     @field_validator("recipes", mode="before")
     @classmethod
     def _names_that_a_machine_can_send(cls, recipes: Any) -> Any:
         if not isinstance(recipes, dict):
             return recipes
         return {recipe_name(name): path for name, path in recipes.items()}
+
+    @model_validator(mode="after")
+    def _a_broker_needs_a_name(self) -> Self:
+        if self.mqtt and "device_id" not in self.model_fields_set:
+            raise ValueError("`mqtt` needs `device_id`, a name that no other agent on the broker has; add it")
+        return self
 
     @model_validator(mode="after")
     def _sparkplug_needs_a_broker(self) -> Self:
@@ -90,11 +100,9 @@ class Settings(Strict):
         return self
 
 
-def read_settings(path: Path, *, needs_bundle: bool = True) -> Settings:
-    """Read and check the settings, and make their paths absolute."""
+def read_settings(path: Path, *, needs_bundle: Literal[False] = False) -> Settings:
+    """Read and check the settings, and make their paths absolute. No command needs a bundle."""
     settings = read_yaml_model(path, Settings)
-    if needs_bundle and settings.bundle is None and not settings.limits.given:
-        raise InputError(f"{path}: `bundle` is missing; name one from `blast-train fit`, or use `run --aim`.")
     folder = path.absolute().parent
     chosen = "state_dir" in settings.model_fields_set or os.environ.get("STATE_DIRECTORY")
     if folder == SYSTEM_SETTINGS and not chosen and not (folder / "state").exists():

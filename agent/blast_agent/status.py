@@ -47,6 +47,8 @@ class PlantStatus:
     hold_cause: str | None = None
     hold_is_new: bool = False
     missing: tuple[str, ...] = ()
+    self_taught: bool = False
+    progress: float | None = None
 
     @property
     def alarm(self) -> bool:
@@ -88,6 +90,10 @@ class Status:
     """Why the state is `blind` now. The open blind incident is given with this cause, in place of its first."""
     context: dict[str, Any] = field(default_factory=dict)
     bundle_id: str | None = None
+    self_taught: bool = False
+    """Whether the monitor has no bundle but what it learns by itself."""
+    progress: float | None = None
+    """From 0 to 1, how far a monitor has come that must learn before it can watch."""
     roi: list[int] | None = None
     trained_fps: float | None = None
     fps_note: str = ""
@@ -140,7 +146,7 @@ class Status:
         elif state != "blind" and "process" in kinds:
             state = "alarm"
         elif state == "alarm":
-            state = "watching"
+            state = "watching" if self.progress is None else "learning"
         recipe = self.context.get("recipe")
         if (blind := self.open.get("blind")) and self.cause:
             incidents = [blind if event["id"] == blind["id"] else event for event in incidents]
@@ -163,4 +169,6 @@ class Status:
             hold_cause=self.hold_cause,
             hold_is_new=self.hold_is_new,
             missing=self.missing,
+            self_taught=self.self_taught,
+            progress=self.progress,
         )

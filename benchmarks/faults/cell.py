@@ -155,7 +155,7 @@ class Cell:
         self._tell(laser_on=None)
 
     def unknown_recipe(self) -> None:
-        self._tell(recipe="cone")
+        self._tell(recipe=f"cone {uptime():.0f}")  # A new one each time, or it would be learnt in the end.
         self._fail("unknown_recipe", from_pool(GOOD))
         self._tell(recipe=None)
 

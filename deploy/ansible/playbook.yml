@@ -86,5 +86,5 @@
       changed_when: false
       failed_when: >-
         'reload failed' in now.stdout or
-        (now.stdout is match('blind') and item.status.StatusText | default('') is match('watching|idle|alarm'))
+        (now.stdout is match('blind') and item.status.StatusText | default('') is match('watching|learning|idle|alarm'))
       tags: [services]

@@ -32,6 +32,14 @@ groups:
         annotations:
           summary: "The agent at {{ $labels.instance }} is blind, so its builds are unwatched."
 
+      # Learning takes about 30 s of deposition. This is a third of the time, as with ever new recipes.
+      - alert: BlastLongLearning
+        expr: avg_over_time(blast_state{state="learning"}[10m]) > 1 / 3
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} keeps learning, so much of its builds is unwatched."
+
       - alert: BlastFrequentAlarms
         expr: increase(blast_alarms_total[1h]) > 6
         labels: {severity: warning}

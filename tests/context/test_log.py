@@ -195,7 +195,7 @@ def test_the_agent_s_source_reads_its_log_by_the_agent_s_settings(tmp_path, sour
     (tmp_path / "my log").write_text("time_s,Schicht\n0,7\n")
     settings = {"device_id": "c", "source": source, "context": {"columns": {"layer": "Schicht"}}}
     (tmp_path / "cell.yaml").write_text(json.dumps(settings))
-    given = read_settings(tmp_path / "cell.yaml", needs_bundle=False).source
+    given = read_settings(tmp_path / "cell.yaml").source
     assert next(iter(open_source(given.uri, given))).context == {"layer": 7}
 
 

@@ -4,22 +4,55 @@ import json
 import os
 import re
 import shlex
+import socket
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
+from playwright.sync_api import expect, sync_playwright
 
-from tests.support.broker import Broker, Subscriber
+from tests.service.rig import PipeCamera
+from tests.support.broker import Broker, Subscriber, wait_for
 from tests.support.bundles import scene, small_bundle
 from tests.support.commands import ROOT, json_lines
 from tests.support.needs import package_index, program
 from tests.support.schema import validate
+from tests.web.conftest import BROWSERS, QUIET
 
 # Root needs no user namespace, and outside one it can give the scratch root its own `blast` group.
 UNSHARE = ["unshare", "--net"] if os.geteuid() == 0 else ["unshare", "--net", "--map-current-user", "--keep-caps"]
 OFFLINE = [*UNSHARE, "sh", "-c", 'PATH=$PATH:/usr/sbin:/sbin; ip link set lo up && exec "$@"', "-"]
+
+
+def with_no_bundle(folder, root, env):
+    """After the installer, two commands lead to a true alarm on the page. The camera's time runs ten times as fast."""
+    source = "{uri: camera, shape: [24, 32], dtype: uint16, fps: 5}"
+    subprocess.run(f"echo '{{source: {source}, web: {{}}}}' > first.yaml", shell=True, cwd=folder, check=True)
+    command = [root / "usr/local/bin/blast-agent", "run", "--config", "first.yaml"]
+    with (
+        closing(PipeCamera(folder / "camera")) as camera,
+        subprocess.Popen(command, cwd=folder, env={"PATH": env["PATH"]}, stdout=subprocess.PIPE) as agent,
+        sync_playwright() as playwright,
+    ):
+        try:
+            page = playwright.chromium.launch(executable_path=program(*BROWSERS), args=QUIET).new_page()
+            wait_for(lambda: listens(8750))
+            page.goto("http://127.0.0.1:8750/")
+            expect(page.locator("#state")).to_have_text("Watching", timeout=60_000)
+            camera.showing = "faulty"
+            expect(page.locator("#state")).to_have_text("Alarm", timeout=60_000)
+            expect(page.locator("#cause")).to_contain_text("brighter")
+        finally:
+            agent.terminate()
+        assert [event["event"] for event in json_lines(agent.stdout.read())] == ["raised", "cleared"]
+
+
+def listens(port):
+    with socket.socket() as client:
+        return not client.connect_ex(("127.0.0.1", port))
 
 
 def on_the_offline_machine(folder):
@@ -59,6 +92,8 @@ def on_the_offline_machine(folder):
         for payload in scada.payloads(f"blast/cell-1/{name}"):
             validate(name, json.loads(payload))
 
+    with_no_bundle(folder, root, env)
+
     subprocess.run([script, "--root", root, "--uninstall"], check=True, env=env)
     assert not (root / "opt/blast-monitor").exists()
     assert (etc / "cell-1.yaml").exists() and Path(env["STATE_DIRECTORY"], "events.db").exists()
@@ -67,6 +102,7 @@ def on_the_offline_machine(folder):
 def test_the_installer_gives_an_agent_that_publishes_an_alarm(tmp_path):
     program("ip")
     program("mosquitto")
+    program(*BROWSERS)
     if subprocess.run([*OFFLINE, "true"], capture_output=True).returncode:
         pytest.skip("this machine does not allow network namespaces")
     package_index(tmp_path)

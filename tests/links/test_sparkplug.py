@@ -99,6 +99,11 @@ def test_payloads_nbirth_lists_every_metric_with_type_value_and_timestamp(broker
     }
     assert all(metric["type"] == types[metric["name"]] for metric in data.metrics)
 
+    publisher.show(learning := status("learning", progress=0.25))
+    publisher.telemetry(learning)
+    wait_for(lambda: "learning" in host.series("State") and 0.25 in host.series("Telemetry/progress"))
+    assert True not in host.series("Alarm/Blind") + host.series("Hold")
+
 
 def test_payloads_sequence_num_incrementing_and_no_brief_alarm_is_missed(broker, host, store, start):
     start(broker.port, PLANT)

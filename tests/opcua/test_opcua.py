@@ -102,7 +102,7 @@ def test_one_command_makes_a_certificate_and_replaces_none(controller, tmp_path)
         json.dumps({"device_id": "zelle 1", "source": {"uri": "x"}, "opcua": section})
     )
     run("blast-agent", "certificate", "--config", config)
-    identity = read_identity(read_settings(config, needs_bundle=False).opcua)
+    identity = read_identity(read_settings(config).opcua)
     assert identity.application_uri.endswith(":blast-agent:zelle%201")
     assert stat.S_IMODE((tmp_path / "pki" / "own.key").stat().st_mode) == 0o600
     with pytest.raises(InputError, match="exists already"):
@@ -126,7 +126,7 @@ def test_bad_settings_are_named(tmp_path, section, message):
     settings = {"device_id": "c", "source": {"uri": "x"}, "opcua": {"url": "opc.tcp://127.0.0.1"} | section}
     (tmp_path / "cell.yaml").write_text(yaml.safe_dump(settings))
     with pytest.raises(InputError, match=message) as error:
-        read_settings(tmp_path / "cell.yaml", needs_bundle=False)
+        read_settings(tmp_path / "cell.yaml")
     assert "hunter2" not in str(error.value)
 
 
@@ -211,3 +211,10 @@ def test_a_plc_pauses_acknowledges_and_resumes_without_a_broker(controller, rig)
     wait_for(lambda: controller.written["State"] == "blind")
     written = {(each["node"], each["value"]) for each in controller.writes if each["node"] in ("Gradual", "Sudden")}
     assert written == {("Gradual", 0), ("Sudden", True), ("Sudden", False)}
+
+
+def test_a_plc_can_tell_that_the_agent_is_still_learning(controller, rig):
+    write = {"state": node("StateCode"), "progress": node("HoldWord"), "hold": node("Hold")}
+    rig.start(bundle=None, web=None, opcua=controller.secure | {"write": write})
+    wait_for(lambda: controller.written.get("StateCode") == 4 and 0 < controller.written["HoldWord"] < 100)
+    assert controller.written["Hold"] is False

@@ -63,7 +63,8 @@ def test_a_kill_in_mid_build_keeps_the_record_and_the_verdict_and_shows_the_gap(
 def test_a_recipe_without_a_bundle_is_measured_and_its_limits_alarm(rig, broker, scada):
     broker.publish("blast/cell/context", '{"build": "B-2", "recipe": "new"}', retain=True)
     limits = {"recipes": {"new": {"peak": {"min": 1400}, "hold_s": 0.2}}}
-    rig.start(recipes={"old": "good.npz"}, limits=limits, pool={"pixel_mm": 0.1, "level": 1000}).event("blind raised")
+    rig.start(recipes={"old": "good.npz"}, limits=limits, pool={"pixel_mm": 0.1, "level": 1000})
+    rig.reaches(state="learning")
     rig.until(lambda: newest(rig).get("width_mm"))
     rig.camera.showing = "saturated"
     alarm = rig.event("process raised")
@@ -83,12 +84,12 @@ def test_a_recipe_without_a_bundle_is_measured_and_its_limits_alarm(rig, broker,
 def test_limits_need_no_bundle_at_all(rig):
     rig.camera.showing = "saturated"
     rig.start(bundle=None, limits={"peak": {"min": 1400}, "hold_s": 0.1}).event("process raised")
-    assert "only the fixed limits" in rig.event("blind raised")["cause"]
-    assert "only the fixed limits" in rig.command("check", "--files-only").stdout
+    assert "the agent learns" in rig.command("check", "--files-only").stdout
     rig.reload(limits={"peak": {"min": 1200}})
 
     assert rig.event("process cleared")["cause"] == "the limits changed"
-    rig.reaches(state="blind")
+    rig.reaches(state="learning")
+    assert "blind raised" not in rig.edges
 
 
 @pytest.fixture

@@ -147,4 +147,4 @@ def test_a_signal_that_comes_in_mid_build_is_unknown_before(tmp_path):
 def test_bad_settings_are_named(tmp_path, changes, message):
     (tmp_path / "cell.yaml").write_text(yaml.safe_dump(SETTINGS | changes))
     with pytest.raises(InputError, match=message):
-        read_settings(tmp_path / "cell.yaml", needs_bundle=False)
+        read_settings(tmp_path / "cell.yaml")

@@ -27,7 +27,7 @@ class PipeCamera:
 
     def __init__(self, path):
         os.mkfifo(path)
-        self.showing = "good"
+        self.showing, self.period_s = "good", 0.02
         self.settings = {"uri": str(path), "shape": [24, 32], "dtype": "uint16"}
         self._pipe = os.open(path, os.O_RDWR | os.O_NONBLOCK)
         self._closing = threading.Event()
@@ -36,7 +36,7 @@ class PipeCamera:
 
     def _send(self):
         number = 0
-        while not self._closing.wait(0.02):
+        while not self._closing.wait(self.period_s):
             if showing := self.showing:
                 number += 1
                 self.send(PICTURES[showing][number % len(PICTURES[showing])])

@@ -62,13 +62,14 @@ def test_a_context_log_gates_labels_and_switches_bundles_on_the_very_frame(repla
 
     done = replay("build.npy", "--json", "--context", "log.csv", "--config", "cell.yaml", "--trace", "t.csv")
 
-    blind, alarm = raised(done)
-    assert (blind["kind"], blind["frame"], blind["device_id"]) == ("blind", 100, "c")
+    (alarm,) = raised(done)
+    assert alarm["device_id"] == "c" and 'no bundle for recipe "cone"' in done.stderr
+    assert 'too short to learn recipe "cone" from' in done.stderr
     assert (alarm["bundle_id"], alarm["context"]) == (flange, {"recipe": "flange", "layer": 3})
     states = [row["state"] for row in trace(tmp_path / "t.csv")]
     assert len(states) == 300
-    # The new bundle takes over on frame 120, and its third usable frame ends the blindness.
-    assert [number for number, state in enumerate(states) if state == "blind"] == list(range(100, 122))
+    assert [number for number, state in enumerate(states) if state == "learning"] == list(range(100, 120))
+    assert states[120] == "watching"
     assert set(states[40:80] + states[240:]) == {"idle"}
 
 

@@ -125,9 +125,10 @@ def test_the_machine_chooses_the_bundle_and_labels_events(rig, scada):
     default = rig.reaches(state="watching", context={"build": "B-7", "layer": 3})["bundle_id"]
 
     scada.publish(CONTEXT, {"recipe": "cone"})
-    assert '"cone"' in rig.event("blind raised")["cause"]
+    rig.reaches(state="learning", bundle_id=None)
+    assert '"cone"' in json.loads(scada.wait("blast/cell/notice")[0])["text"]
     scada.publish(CONTEXT, {"recipe": "flange", "layer": 4})
-    rig.event("blind cleared")
+    rig.reaches(state="watching")
     alarm = rig.fault()
 
     assert alarm["context"] == {"recipe": "flange", "build": "B-7", "layer": 4}
@@ -135,7 +136,7 @@ def test_the_machine_chooses_the_bundle_and_labels_events(rig, scada):
     wait_for(lambda: scada.json(STATE)[-1]["recipe"] == "flange")
     scada.publish(CONTEXT, {"recipe": "wide"})
     rig.reload(blind_after_s=1)
-    assert "does not fit" in rig.event("blind raised", 2)["cause"]
+    assert "does not fit" in rig.event("blind raised")["cause"]
 
 
 def test_laser_off_from_the_machine_holds_until_it_goes_stale(rig, scada):

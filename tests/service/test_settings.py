@@ -66,7 +66,7 @@ def test_paths_start_at_the_settings_file(read, tmp_path, monkeypatch):
         (LEAST + "mqtt: broker\nweb: 80\n", r"`mqtt: \{host: ...\}`\n.*'web' must be a section"),
         (LEAST + "loop: true\nport: 1\n", r"'source\.loop'\?\n.*'mqtt\.port' or 'web\.port'"),
         (LEAST.replace("cell-1", "a/b"), "device_id"),
-        (LEAST.replace("bundle: wall.npz\n", ""), "`bundle` is missing"),
+        ("source: build.npy\nmqtt: {host: broker}\n", "`mqtt` needs `device_id`"),
     ],
 )
 def test_mistakes_are_named(read, text, message):

@@ -1,5 +1,6 @@
 """The rules that replay and the live service share."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from blast_agent.watch.supervisor import Supervisor
 from tests.service.rig import PICTURES
 from tests.support.bundles import scene, small_bundle
 
-SHOWN = PICTURES | {"wide": scene(2, shape=(24, 40))}
+SHOWN = PICTURES | {"wide": scene(2, shape=(24, 40)), "void": np.full((1, 24, 32), np.nan)}
 SHOWN["dark"] = SHOWN["good"] // 3
 
 
@@ -165,7 +166,7 @@ def test_one_switch_clears_an_alarm_at_once_and_so_does_the_end_of_alternation_s
     assert (bench.edges[3:], bench.events[3]["cause"]) == (["process cleared"], "the recipe changed")
 
 
-@pytest.mark.parametrize("pictures", [{"a": "frozen", "b": "frozen"}, {"a": "good", "unknown": "good"}])
+@pytest.mark.parametrize("pictures", [{"a": "frozen", "b": "frozen"}, {"a": "frozen", "unknown": "frozen"}])
 def test_recipes_that_alternate_hide_no_blindness_and_make_it_one_incident(bundles, pictures):
     bench = Bench({None: bundles[0], "a": bundles[0], "b": bundles[1]})
     alternate(bench, pictures, 0.1, 6)
@@ -174,10 +175,10 @@ def test_recipes_that_alternate_hide_no_blindness_and_make_it_one_incident(bundl
 
 def test_the_cause_of_blindness_is_the_present_one(bundles):
     bench, causes = Bench({None: bundles[0], "a": bundles[1]}), []
-    for recipe, picture in (("a", None), ("cone", "good"), ("a", "frozen"), ("a", "good")):
+    for recipe, picture in (("a", None), ("cone", "void"), ("a", "frozen"), ("a", "good")):
         bench.tell(recipe=recipe)
         bench.show(picture, 4) if picture else bench.lose()
         causes.append(bench.supervisor.cause)
-    assert causes[:2] == ["no frames", 'the settings name no bundle for recipe "cone"']
+    assert causes[0] == "no frames" and "NaN" in causes[1]
     assert "frozen" in causes[2] and causes[3] is None
     assert bench.edges == ["blind raised", "blind cleared"]

@@ -15,16 +15,15 @@ def test_state_and_history_give_each_cause_of_one_blind_incident(rig, scada):
         rig.until(lambda: words.encode() in rig.get("healthz")[1])
 
     rig.camera.showing = None
-    rig.start(recipes={"wall": "good.npz"}, blind_after_s=1)
+    rig.start(blind_after_s=1)
     says("no frames")
-    scada.publish(CONTEXT, {"recipe": "cone"})
-    rig.camera.showing = "good"
-    says("no bundle for recipe")
+    rig.camera.showing = "frozen"
+    says("frozen")
 
     assert b"no frames" not in rig.get("healthz")[1]
     assert rig.edges == ["blind raised"]
     causes = [gap["cause"] for gap in rig.history()["gaps"]]
-    assert any("no frames" in cause for cause in causes) and "no bundle for recipe" in causes[-1]
+    assert any("no frames" in cause for cause in causes) and "frozen" in causes[-1]
 
 
 def test_with_the_laser_off_the_measurements_are_null_and_a_contradiction_is_a_notice(rig, scada, monkeypatch):

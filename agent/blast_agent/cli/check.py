@@ -26,7 +26,7 @@ def check(
     """
     from blast_agent.checks import Checks, ask_for_test_alarm
 
-    settings = read_settings(config, needs_bundle=False)
+    settings = read_settings(config)
     if test_alarm:
         ask_for_test_alarm(settings)
         print("The agent has raised a test alarm, which clears by itself.")

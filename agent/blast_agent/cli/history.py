@@ -61,9 +61,7 @@ def history(
     """
     if as_json and as_csv:
         raise InputError("Give either --json or --csv, not both.")
-    tables = read_tables(
-        read_settings(config, needs_bundle=False).state_dir, build and build.encode(errors="replace").decode()
-    )
+    tables = read_tables(read_settings(config).state_dir, build and build.encode(errors="replace").decode())
     doubt = _doubt(tables["builds"])
     if as_json:
         print(json.dumps(tables, indent=1))

@@ -26,7 +26,7 @@ def certificate(config: Annotated[Path, typer.Option(help="The agent's settings,
     require_extra()
     from blast_agent.links.opcua.certificates import make_certificate
 
-    settings = read_settings(config, needs_bundle=False)
+    settings = read_settings(config)
     own, key = (settings.opcua.certificate, settings.opcua.key) if settings.opcua else (None, None)
     if not (own and key):
         raise InputError(f"{config} names no `opcua.certificate` and `opcua.key`; add them, with a `security` policy.")
@@ -41,7 +41,7 @@ def probe_opcua(url: str, config: Path | None, as_json: bool) -> None:
     require_extra()
     from blast_agent.links.opcua.survey import probe_server
 
-    section = read_settings(config, needs_bundle=False).opcua if config else None
+    section = read_settings(config).opcua if config else None
     values = section.model_dump() if section else {"security": "none"}
     report = probe_server(validate(values | {"url": url}, OpcUaSettings, "The OPC UA server"))
     if as_json:

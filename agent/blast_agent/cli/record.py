@@ -47,7 +47,7 @@ def record(
     """
     from blast_agent.links.feed import context_feed
 
-    settings = read_settings(config, needs_bundle=False) if config else None
+    settings = read_settings(config) if config else None
     if source:
         camera = SourceSettings(uri=source)
     elif settings:

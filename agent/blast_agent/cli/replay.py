@@ -6,21 +6,23 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from blast_agent import Monitor, Reading
-from blast_agent.bundle import read_bundle
+from blast_agent.bundle import SUFFIXES, read_bundle
 from blast_agent.bundle.registry import Registry
 from blast_agent.cli.shell import discard_output, progress
 from blast_agent.context.fields import AXES
 from blast_agent.errors import FrameShapeError, InputError
 from blast_agent.events import Event
 from blast_agent.files import atomic_write, check_replaceable, check_writable
-from blast_agent.replay import replay_frames, watch_over
+from blast_agent.learning.study import Study
+from blast_agent.replay import Lessons, replay_frames, watch_over
 from blast_agent.settings import read_settings
 from blast_agent.sources import SourceOptions, open_source
 from blast_agent.sources.address import split_options
@@ -28,7 +30,8 @@ from blast_agent.sources.base import Source
 from blast_agent.status import MEASURES
 from blast_agent.support.spreadsheets import inert
 from blast_agent.watch.limits import LimitCheck
-from blast_agent.watch.supervisor import Supervisor
+from blast_agent.watch.self_taught import DEFAULT_FPS, SelfTaught
+from blast_agent.watch.supervisor import Monitors, Supervisor
 from blast_agent.watch.watch import Watch
 
 log = logging.getLogger(__name__)
@@ -40,10 +43,12 @@ FORGET_FRAMES = 10_000
 
 
 def replay(
-    bundle: Annotated[Path, typer.Argument(help="A .npz or .onnx bundle from `blast-train fit`.")],
-    source: Annotated[str, typer.Argument(help="A recording: a file or a folder of frames.")],
+    first: Annotated[str | None, typer.Argument(metavar="BUNDLE", help="A .npz or .onnx bundle, if any.")] = None,
+    second: Annotated[
+        str | None, typer.Argument(metavar="SOURCE", help="A recording: a file or a folder of frames. Required.")
+    ] = None,
     fps: Annotated[
-        float | None, typer.Option(help="Frames a second. Default: the recording's, else the bundle's.")
+        float | None, typer.Option(help="Frames a second. Default: the recording's, else the bundle's, else 30.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print each event as a line of JSON.")] = False,
     trace: Annotated[Path | None, typer.Option(help="Write a row for each frame to this CSV file.")] = None,
@@ -54,15 +59,21 @@ def replay(
         Path | None, typer.Option(help="The machine's log, as CSV or JSON lines. The same as SOURCE#context=FILE.")
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(help="Take recipes, limits, device_id and how to read the log from these settings.")
+        Path | None, typer.Option(help="Take bundles, limits, device_id and how to read the log from these settings.")
     ] = None,
 ) -> None:
-    """Run a bundle over a recording and print its alarms.
+    """Watch a recording and print its alarms. With no bundle, it learns from the recording's first 30 s.
 
     \b
     Example:
+      blast-agent replay today.avi
       blast-agent replay wall.npz build-17.npy --trace build-17.csv
     """
+    if first is None:
+        raise InputError("Give a recording, as in `blast-agent replay today.avi`.")
+    bundle, source = (None, first) if second is None else (Path(first), second)
+    if bundle is None and _is_bundle(source):
+        raise InputError(f"{source} is a bundle, not a recording. Give the recording after it.")
     if fps is not None and not 0.001 <= fps <= 1e6:
         raise InputError(f"--fps must be between 0.001 and 1,000,000, not {fps:g}.")
     if trace and not _is_stream(trace):
@@ -75,24 +86,32 @@ def replay(
             raise InputError(f"{flag} {output} would overwrite an input; give it a name of its own.")
     if report and trace and report.resolve() == trace.resolve():
         raise InputError(f"--trace and --report both name {report}; give each a file of its own.")
-    monitor = Monitor.load(bundle)
-    supervisor = _supervisor(monitor, config)
+    monitors, make_supervisor = _prepare(bundle, config)
+    trained = monitors.get(None)
+    default_fps = trained.fps if trained else DEFAULT_FPS
     options = SourceOptions(fps=fps, context=context and str(context), context_map=config and str(config))
     states: Counter[str] = Counter()
     alarms: list[str] = []
-    weighed = False
+    weighed, lessons = False, Lessons()
     with (
         open_source(source, options) as recording,
         _tracing(trace) as write_row,
-        _reporting(report, watch := watch_over(recording, supervisor, monitor.fps), recording) as recorder,
+        _reporting(
+            report, watch := watch_over(recording, make_supervisor(recording), default_fps), recording
+        ) as recorder,
         progress("Replaying", recording.length) as advance,
     ):
-        if recording.fps and abs(recording.fps / monitor.fps - 1) > 0.2:
+        supervisor = watch.supervisor
+        if trained and recording.fps and abs(recording.fps / trained.fps - 1) > 0.2:
             message = "%s runs at %g frames/s; the bundle was trained at %g%s."
-            log.warning(message, recording.name, recording.fps, monitor.fps, read_bundle(bundle).rate_note)
+            log.warning(message, recording.name, recording.fps, trained.fps, trained.rate_note)
+        elif not (trained or recording.fps or recording.live):
+            message = "%s states no frame rate, so %g frames/s is assumed. If that is wrong, give --fps."
+            log.warning(message, recording.name, default_fps)
         try:
-            for frame, placed in replay_frames(watch, recording, monitor.fps):
-                reading = supervisor.reading
+            for frame, placed in replay_frames(watch, recording, default_fps):
+                reading = supervisor.reading if supervisor.progress is None else None
+                lessons.see(supervisor)
                 if trace and not states and not _is_stream(trace):  # A fault of the input is named first.
                     check_replaceable(trace, ",".join(COLUMNS[:3]).encode(), "a trace")
                 if recorder:
@@ -102,7 +121,7 @@ def replay(
                 for notice in supervisor.notices:
                     log.warning("Notice: %s.", notice["text"].rstrip("."))
                 states[supervisor.state] += 1
-                weighed = weighed or bool(reading and reading.measures)
+                weighed = weighed or bool(reading and reading.measures) or supervisor.limits.has_checked
                 for event, *_ in placed:
                     if event["event"] == "raised" and event["kind"] == "process":
                         alarms.append(event["id"])
@@ -116,10 +135,12 @@ def replay(
                     )
                 advance(1)
         except FrameShapeError as error:
-            raise InputError(f"{recording.name} does not fit {bundle}: {error}") from None
+            raise InputError(f"{recording.name} does not fit {bundle or 'the bundle'}: {error}") from None
         if not states:
             raise InputError(f"{recording.name} holds no frames; check the file and any `frames` range.")
         _summarise(states, [key in supervisor.incidents for key in alarms], recording.skipped)
+        for text in lessons.unfinished(recording.name, recording.fps or default_fps):
+            log.warning("%s", text)
         if not weighed:
             log.warning("No frame was watched, so this says nothing about the build.")
 
@@ -133,13 +154,28 @@ def _print(line: str, more_to_do: bool) -> None:
         discard_output()
 
 
-def _supervisor(monitor: Monitor, config: Path | None) -> Supervisor:
-    if config is None:
-        return Supervisor({None: monitor})
+def _is_bundle(name: str) -> bool:
+    """An .npz may as well be a recording."""
+    with suppress(InputError):
+        return Path(name).suffix.lower() in SUFFIXES and bool(read_bundle(name))
+    return False
 
-    settings = read_settings(config, needs_bundle=False).model_copy(update={"bundle": None})
-    limits = LimitCheck(settings.pool, settings.limits)
-    return Supervisor({**Registry(settings).load(), None: monitor}, settings.device_id, limits)
+
+def _prepare(bundle: Path | None, config: Path | None) -> tuple[Monitors, Callable[[Source], Supervisor]]:
+    """The bundles' monitors, and what makes their supervisor once the recording is open."""
+    monitors: Monitors = {None: Monitor.load(bundle)} if bundle else {}
+    device_id = limits = None
+    if config:
+        settings = read_settings(config)
+        monitors = {**Registry(settings.model_copy(update={"bundle": None} if bundle else {})).load(), **monitors}
+        device_id, limits = settings.device_id, LimitCheck(settings.pool, settings.limits)
+
+    def supervisor(source: Source) -> Supervisor:
+        return Supervisor(
+            monitors, device_id, limits, SelfTaught(partial(Study, source.fps or DEFAULT_FPS, source.unit))
+        )
+
+    return monitors, supervisor
 
 
 def _reporting(path: Path | None, watch: Watch, source: Source) -> AbstractContextManager[Any]:

@@ -36,7 +36,7 @@ def report(
         check_report_path(output)
     elif build is not None:
         raise InputError("Name the file to write with -o; it ends in .html, .json, .csv or .vtp.")
-    state_dir = read_settings(config, needs_bundle=False).state_dir
+    state_dir = read_settings(config).state_dir
     with Records(state_dir) as records:
         if not (newest := records.builds(LISTED)):
             raise InputError(f"{state_dir} holds no record of a build; check state_dir, or run the agent first.")

@@ -46,7 +46,7 @@ def review(
     if by is None:
         with suppress(KeyError, OSError):  # A user with no entry in /etc/passwd.
             by = getpass.getuser()
-    state_dir = read_settings(config, needs_bundle=False).state_dir
+    state_dir = read_settings(config).state_dir
     stored = add_verdict(state_dir, verdict.value, incident=incident, build=build, note=note, by=by or "")
     print(_judged(stored["subject"], stored["id"], stored["verdict"]))
 
@@ -73,7 +73,7 @@ def pack(
     if output.suffix.lower() != ".zip":
         raise InputError(f"{output}: a pack is a ZIP file; give it a name that ends in .zip.")
     check_writable(output)
-    settings = read_settings(config, needs_bundle=False)
+    settings = read_settings(config)
     packed = write_pack(
         output, settings.state_dir, settings.device_id, recipe, since.date().isoformat() if since else ""
     )

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ValidationError
+from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
 from blast_agent.events import Kind, State, split_age
 from blast_agent.fleet.settings import MAX_CELLS, is_page_address
@@ -15,7 +15,7 @@ from blast_agent.links.mqtt.messages import clip
 TOPICS = ("status", "state", "telemetry")
 MAX_PAYLOAD = 1 << 16
 MOST_LINES = 5
-WORST_FIRST = ("alarm", "hold", "silent", "blind", "stopped", "test", "watching", "idle", "unknown")
+WORST_FIRST = ("alarm", "hold", "silent", "blind", "stopped", "test", "learning", "watching", "idle", "unknown")
 """The conditions of a cell, in the page's order.
 
 `silent` is dead, hung or cut off; `unknown` is every cell while the broker is away.
@@ -45,6 +45,7 @@ class _State(BaseModel):
     hold_cause: Text | None = None
     shadow: bool = False
     bundle_id: Text | None = None
+    self_taught: bool = False
     recipe: Text | None = None
     build: Text | None = None
     layer: int | None = None
@@ -54,6 +55,7 @@ class _State(BaseModel):
 
 class _Telemetry(BaseModel):
     problems: list[Text] = []
+    progress: float | None = Field(default=None, ge=0, le=1)
 
 
 @dataclass
@@ -63,6 +65,7 @@ class _Cell:
     status: bytes | None = None
     state: _State | None = None
     problems: list[str] = field(default_factory=list)
+    progress: float | None = None
     unreadable: set[str] = field(default_factory=set)
 
 
@@ -151,7 +154,10 @@ class Fleet:
             return "alarm", blind
         if state.hold:
             return "hold", " ".join(filter(None, [state.hold_cause or "An alarm waits to be acknowledged.", blind]))
-        return "test" if state.alarm and state.alarm.kind == "test" and state.state != "blind" else state.state, None
+        if state.alarm and state.alarm.kind == "test" and state.state != "blind":
+            return "test", None
+        learning = cell.progress is not None and state.state in ("learning", "idle")
+        return state.state, f"Not watched yet: {cell.progress:.0%} learnt." if learning else None
 
 
 def _rank(row: Mapping[str, Any]) -> tuple[object, ...]:
@@ -168,7 +174,8 @@ def _read(cell: _Cell, kind: str, payload: bytes) -> bool:
         if kind == "state":
             cell.state = _State.model_validate_json(payload)
         elif kind == "telemetry":
-            cell.problems = _Telemetry.model_validate_json(payload).problems[:MOST_LINES]
+            telemetry = _Telemetry.model_validate_json(payload)
+            cell.problems, cell.progress = telemetry.problems[:MOST_LINES], telemetry.progress
         else:
             cell.status = payload
     except ValidationError:

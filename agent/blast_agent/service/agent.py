@@ -5,7 +5,9 @@ import logging
 import math
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 from blast_agent import Reading
@@ -13,6 +15,8 @@ from blast_agent.bundle.registry import Registry
 from blast_agent.context.remarks import Remarks
 from blast_agent.errors import InputError
 from blast_agent.events import Event
+from blast_agent.learning.lesson import LESSON_S
+from blast_agent.learning.study import Study
 from blast_agent.service.camera import DEFAULT_FPS, Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
@@ -23,6 +27,7 @@ from blast_agent.settings import read_settings
 from blast_agent.sources import Frame
 from blast_agent.status import HEARTBEATS, MEASURES, Condition, Status
 from blast_agent.store.clips import ClipWriter
+from blast_agent.store.learnt import LearntFiles
 from blast_agent.store.recent import Recent
 from blast_agent.store.schema import FRAME_SIZE
 from blast_agent.store.state_dir import StateDir
@@ -30,6 +35,7 @@ from blast_agent.support.numbers import finite
 from blast_agent.support.printer import log_in_background
 from blast_agent.watch.hold import Acknowledgement, HoldMessage
 from blast_agent.watch.limits import LimitCheck, silence_in_words
+from blast_agent.watch.self_taught import SelfTaught
 from blast_agent.watch.supervisor import Supervisor
 from blast_agent.watch.watch import Placed
 from blast_agent.web.live import TICK_S, LiveView
@@ -55,6 +61,11 @@ def run_agent(path: Path, signals: Signals) -> None:
         Agent(path, signals, cleanup).run()
 
 
+def _camera_of(camera: Camera) -> str:
+    """Whose lessons a start takes up. Recordings that are played one after another are parts from one cell."""
+    return camera.identity if camera.capture.live else "recordings"
+
+
 class Agent:
     """The running service: one camera, with its monitors, stores, links and page. `cleanup` closes what it opens."""
 
@@ -67,7 +78,15 @@ class Agent:
         self._dispatcher = cleanup.enter_context(Dispatcher(settings))
         cleanup.callback(self._reloader.close)
         self._setup = Setup(settings, monitors, camera, self._dispatcher.links)
-        self._supervisor = Supervisor(monitors, settings.device_id, LimitCheck(settings.pool, settings.limits))
+        self._learnt = LearntFiles(self._folder.learnt, _camera_of(camera))
+        fitter = ThreadPoolExecutor(1, "learning")
+        cleanup.callback(fitter.shutdown, cancel_futures=True)
+        study = partial(Study, settings.source.fps or DEFAULT_FPS, worker=fitter, folder=self._folder.root)
+        taught = SelfTaught(study, self._learnt.found)
+        cleanup.callback(lambda: self._learnt.close(taught.learnt))
+        self._supervisor = Supervisor(monitors, settings.device_id, LimitCheck(settings.pool, settings.limits), taught)
+        for why in self._learnt.lost if list(monitors) != [None] else ():
+            self._supervisor.announce(f"what had been learnt of the process is lost ({why})")
         self._recorder = Recorder(settings, self._supervisor, camera, self._dispatcher.store)
         self._watch = self._recorder.watch
         cleanup.callback(self._recorder.close)
@@ -91,6 +110,8 @@ class Agent:
             self._reloader.site = site
             log.info("The page is at %s", site.url)
             self._dispatcher.page = settings.web.public(site.url)
+        elif not (settings.mqtt or settings.opcua):
+            log.info("Alarms are only printed and stored. For the page, add `web: {}` to the settings.")
 
     def run(self) -> None:
         dispatcher, supervisor = self._dispatcher, self._supervisor
@@ -107,7 +128,7 @@ class Agent:
         dispatcher.start()
         self._setup.camera.start()
         self._notifier.send("READY=1")
-        log.info("Watching %s with bundle %s.", self._setup.camera.name, supervisor.bundle_id or "none")
+        log.info("Watching %s.", self._watching())
         try:
             self._loop()
         finally:
@@ -187,8 +208,7 @@ class Agent:
             if event["kind"] == "process" and event["event"] == "raised":
                 self._clips.collect(event, supervisor.monitor, camera.capture.unit, now)
         self._dispatcher.advise(map(supervisor.label, supervisor.notices), self._watch.at)
-        if supervisor.monitor is None or supervisor.reading is None:
-            return
+        assert supervisor.reading
         self._fitted = True
         if supervisor.reading.watched:
             self._watched_at = now
@@ -224,6 +244,9 @@ class Agent:
         self._dispatcher.advise(map(supervisor.label, self._recorder.tick(now)), self._watch.at)
         self._verdicts += self._dispatcher.store.take_verdicts()
         self._recent.sample(supervisor.labels, time.time(), self._dispatcher.emitted, supervisor.remember)
+        self._learnt.keep(supervisor.taught.learnt, now)
+        if study := supervisor.monitor.study:
+            study.unit = self._setup.camera.capture.unit
         if each_second := now >= self._next_second:
             self._next_second = now + 1 - TICK_S / 2
             self._last_latency_s, self._latency_s = self._latency_s, 0.0
@@ -257,12 +280,21 @@ class Agent:
         for link in new.links.values():
             link.show(self._status())  # A new link must have a status before it starts.
         dispatcher.switch(new.settings, new.links)
+        if new.camera.identity != old.camera.identity:
+            supervisor.taught.forget()
+            self._learnt.camera = _camera_of(new.camera)
         self._emit(supervisor.use(new.monitors, afresh=new.camera is not old.camera))
         self._emit(supervisor.use_limits(LimitCheck(new.settings.pool, new.settings.limits)))
         self._recorder.use(new.settings, new.camera)
         self._clips.max_mb = new.settings.evidence.max_mb
         self._setup = new._replace(monitors={})
-        log.info("Reloaded: watching %s with bundle %s.", new.camera.name, supervisor.bundle_id or "none")
+        log.info("Reloaded: watching %s.", self._watching())
+
+    def _watching(self) -> str:
+        name, supervisor = self._setup.camera.name, self._supervisor
+        if supervisor.bundle_id is None:
+            return f"{name} with no bundle, so it first learns from {LESSON_S:g} s of deposition"
+        return f"{name} with {'self-taught ' * supervisor.self_taught}bundle {supervisor.bundle_id}"
 
     def _status(self) -> Status:
         supervisor, dispatcher, monitor = self._supervisor, self._dispatcher, self._supervisor.monitor
@@ -272,6 +304,7 @@ class Agent:
         for name, part in (
             ("settings", self._reloader),
             ("evidence", self._clips),
+            ("learning", self._learnt),
             ("records", self._recorder.footage),
         ):
             if problem := part.problem:
@@ -287,18 +320,25 @@ class Agent:
         if status.cause and (blind := status.open.get("blind")):
             status.open["blind"] = {**blind, "cause": status.cause}
         status.revision = dispatcher.emitted + self._clips.written + self._verdicts
-        if monitor:
+        status.self_taught = supervisor.self_taught
+        status.progress = None if supervisor.progress is None else math.floor(100 * supervisor.progress) / 100
+        if monitor.bundle_id:
             status.bundle_id, status.trained_fps = monitor.bundle_id, monitor.fps
             status.trained_fps_note = monitor.rate_note
             status.roi = None if supervisor.misfit else monitor.roi
-        if monitor and (reading := supervisor.reading):
+        if reading := supervisor.reading:
             status.threshold = finite(reading.threshold)
             if reading.cause and status.health["camera"].ok:  # Frames come, and show nothing of use.
                 status.health["camera"] = Condition(False, reading.cause)
             if supervisor.state != "blind":
                 status.latency_ms = finite(1000 * self._last_latency_s)
             fresh = time.monotonic() - self._watched_at < max(FRESH_S, FRESH_FRAMES / monitor.fps)
-            if supervisor.state != "blind" and fresh and (reading.watched or not reading.usable):
+            if (
+                supervisor.state != "blind"
+                and fresh
+                and status.progress is None
+                and (reading.watched or not reading.usable)
+            ):
                 status.score = finite(reading.score)
                 status.run_length, status.p_change = reading.map_run_length, reading.p_change
                 measured = {name: finite(reading.measures.get(name, math.nan)) for name in MEASURES}
@@ -312,7 +352,8 @@ class Agent:
                 self._dispatcher.store.set_counter(name, size)
 
     def _announce(self, status: Status) -> None:
-        summary = "; ".join([status.state, *status.problems])
+        progress = "" if status.progress is None else f", {status.progress:.0%} learnt"
+        summary = "; ".join([status.state + progress, *status.problems])
         if summary != self._announced:
             self._announced = summary
             self._notifier.send(f"STATUS={summary}")

@@ -1,5 +1,6 @@
 """The capture process as the service sees it: the newest frame, the real rate, and what is wrong."""
 
+import hashlib
 import logging
 import math
 import time
@@ -10,18 +11,19 @@ import numpy as np
 from blast_agent.events import State
 from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
+from blast_agent.sources.options import parse_uri
 from blast_agent.status import Condition, Status
+from blast_agent.watch.self_taught import DEFAULT_FPS as DEFAULT_FPS
 
 log = logging.getLogger(__name__)
 
-DEFAULT_FPS = 30.0
-"""The frames/s at which a recording without a rate is played, if there is no bundle to give one."""
 READ_S = 0.05
 RATE_WINDOW_S = 2.0
 DROPPING_S = 60.0
 """The seconds after a dropped frame for which the camera's health shows a problem."""
 ABSENT_SHARE = 0.5
 """The share of `blind_after_s` after which a source that failed before its first frame raises the blind alarm."""
+_NOT_THE_PICTURE = {"frames", "ca_file", "context", "context_start", "context_map"}
 
 
 class Camera:
@@ -30,6 +32,9 @@ class Camera:
     def __init__(self, settings: SourceSettings, default_fps: float) -> None:
         self.capture = Capture(settings, default_fps)
         self.name = settings.name
+        options = parse_uri(settings.uri, settings)[1].model_dump(exclude=_NOT_THE_PICTURE, exclude_defaults=True)
+        self.identity = hashlib.sha256(ascii((self.name, options)).encode()).hexdigest()[:16]
+        """Differs if the address does, or an option that can change the picture."""
         self.frames = 0
         self.pixels: np.ndarray | None = None
         self.fps = 0.0

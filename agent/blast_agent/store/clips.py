@@ -75,7 +75,7 @@ class ClipWriter:
         self._closing = threading.Event()
 
     def keep(self, frame: Frame, reading: Reading | None, context: Mapping[str, Any]) -> None:
-        """Remember a frame that fitted the bundle, or one of a recipe that has none."""
+        """Remember a frame that fitted the monitor."""
         if not self.max_mb:
             return
         recent, pixels = self._recent, frame.pixels
@@ -97,7 +97,7 @@ class ClipWriter:
         while self._clips and self._clips[0].complete:
             self._write_clip(self._clips.popleft())
 
-    def collect(self, alarm: Event, monitor: Monitor | None, unit: str, now: float) -> None:
+    def collect(self, alarm: Event, monitor: Monitor, unit: str, now: float) -> None:
         """Begin the evidence of an alarm that the last frame raised."""
         if not self.max_mb:
             return
@@ -113,14 +113,16 @@ class ClipWriter:
         most = len(frames) + max(1, min(LEAD_FRAMES, LEAD_BYTES // after.pixels.nbytes) // 2)
         self._clips.append(_Clip(alarm["id"], frames, after.time_s + LEAD_S / 2, most, unit, now + LEAD_S))
 
-    def pictures(self, alarm: Event, monitor: Monitor | None, unit: str) -> Iterator[tuple[str, bytes]]:
+    def pictures(self, alarm: Event, monitor: Monitor, unit: str) -> Iterator[tuple[str, bytes]]:
         """The name and PNG bytes of each picture of an alarm that the last frame raised, drawn on iteration."""
         by_model = monitor if alarm["probability"] is not None else None  # Not by a fixed limit.
         change, roi = (np.array(by_model.change_map()), by_model.roi) if by_model else (None, ())
         after = Picture.of(*self._recent[-1])
         earlier = [Picture.of(frame, context) for frame, context in self._calm if frame.number < alarm["change_frame"]]
         alike = [each for each in earlier if each.is_set_like(after)]
-        expected = monitor.expected_picture() if monitor and (len(earlier) < LEAST_CALM or not alike) else None
+        expected = (
+            monitor.expected_picture() if monitor.bundle_id and (len(earlier) < LEAST_CALM or not alike) else None
+        )
         candidates = alike or earlier or [Picture.of(*(self._calm or self._recent)[0])]
         return draw_snapshots(candidates, after, change, roi, alarm["region"], unit, expected)
 

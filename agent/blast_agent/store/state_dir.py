@@ -29,6 +29,7 @@ class StateDir:
     def __init__(self, root: Path) -> None:
         self.root = root
         self.bundles = root / "bundles"
+        self.learnt = root / "learnt"
         self.evidence = root / "evidence"
         self.recent = root / "recent.json"
         self.hold = root / "hold.json"

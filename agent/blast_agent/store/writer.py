@@ -95,7 +95,8 @@ class Store:
                 self._file.put_spans([span for span, _ in rows], [bulk for _, bulk in rows])
             self._builds = []
             for build in record.builds:
-                setup = max(build.setups, key=lambda each: each["seconds"])["setup"] if build.setups else {}
+                ranked = sorted(build.setups, key=lambda each: (not each["setup"].get("bundle_id"), -each["seconds"]))
+                setup = ranked[0]["setup"] if ranked else {}
                 labels = {key: setup.get(key) for key in ("recipe", "bundle_id")}
                 self._builds.append(vars(build) | labels | {"setups": json.dumps(build.setups)})
             self._put_builds()

@@ -7,12 +7,12 @@ from blast_agent.events import iso
 from blast_agent.store.clock import Clock
 from blast_agent.store.database import Row
 from blast_agent.store.reader import Reader
-from blast_agent.watch.spans import NOT_RUNNING, SHARES, STALLED, TIMES
+from blast_agent.watch.spans import LEARNING, NOT_RUNNING, SHARES, STALLED, TIMES
 
 SILENT_S = 15.0
 """After this many seconds without a record from the agent, the time up to now is listed as not watched."""
 BRIEF_GAP_S, JOIN_S = 0.5, 10.0
-"""Gaps of one cause that are this brief and this close are listed as one."""
+"""Gaps of one cause that are this brief and this close are listed as one. So are the tracks of a lesson."""
 SUMS = ", ".join(f"total({name}) AS {name}" for name in (*TIMES, *SHARES))
 # An outage knows no layer, and is placed in the one before it.
 _SPANS = f"""
@@ -99,4 +99,4 @@ def _is_joined(gap: Row, span: Row) -> bool:
         return bool(row["blind_s"] < max(BRIEF_GAP_S, 0.99 * (row["until"] - row["at"])))
 
     apart_s = span["at"] - gap["until"]
-    return apart_s < 1e-3 or (apart_s < JOIN_S and is_brief(gap) and is_brief(span))
+    return apart_s < 1e-3 or (apart_s < JOIN_S and (span["cause"] == LEARNING or (is_brief(gap) and is_brief(span))))

@@ -167,6 +167,7 @@ class Records(CoverageView, IncidentView):
             "idle_known": bool(sums["idle_known"]),
             "thinned_s": round(sums["thinned_s"], 3),
             "watched_by": [name for name, watched in watchers.items() if watched],
+            "self_taught": any(setup.get("self_taught") and setup["bundle_id"] for setup in setups),
             "unit": last.get("unit", ""),
             "pixel_mm": last.get("pixel_mm"),
             **times,

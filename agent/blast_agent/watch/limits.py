@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from functools import partial
 
-import numpy as np
-
 from blast_agent import Monitor, Reading
 from blast_agent.context.fields import further_of
 from blast_agent.pool.gauge import gauge
@@ -24,7 +22,7 @@ GLOW_SHARE, GLOW_S = 0.7, 30.0
 class LimitCheck:
     """Checks the pool's measures in each frame against the fixed limits of the present recipe.
 
-    The measures are the monitor's, unless it is absent or blind, or the settings give the level of the pool's edge.
+    The measures are the monitor's, unless it is learning or blind, or the settings give the level of the pool's edge.
     Further signals are checked while the laser is on, by the picture or by the machine's word.
     """
 
@@ -32,8 +30,8 @@ class LimitCheck:
         self.pool, self.settings = pool or PoolSettings(), limits or LimitSettings()
         self.measures: Mapping[str, float] | None = None
         """The measures of the last frame that was measured. The mapping is replaced, never changed in place."""
-        self.lit = self.unusable = False
-        """Whether that frame showed a pool, and whether it was a raw one that was frozen or not finite."""
+        self.lit = False
+        """Whether that frame showed a pool."""
         every = (self.settings, *self.settings.recipes.values())
         self._limited = any(limits.bands for limits in every)
         self._signals = list(dict.fromkeys(name for limits in every for name in limits.signals))
@@ -41,13 +39,18 @@ class LimitCheck:
         """The signals that have a limit, and have been unknown for `hold_s` with the laser on."""
         self._unknown_s = dict.fromkeys(self._signals, 0.0)
         self._gauged_s = self._height_s = -math.inf
-        self._height, self._pixels = 0.0, np.empty(0)
+        self._height = 0.0
         self.reset()
 
     @property
     def breaches(self) -> dict[str, Breach]:
         """By `POOL` or a signal's name. Each lasts from `hold_s` outside a limit until as long inside all."""
         return {name: timers.breach for name, timers in self._timers.items() if timers.breach}
+
+    @property
+    def has_checked(self) -> bool:
+        """Whether any pool has been held against a limit."""
+        return self._limited and self.measures is not None
 
     def reset(self) -> None:
         self._timers = {POOL: Timers(self._of_the_pool)}
@@ -61,12 +64,12 @@ class LimitCheck:
         """Whether the last breach of this name ended only because its recipe is no longer run."""
         return self._timers[name].lapsed
 
-    def update(self, frame: Frame, reading: Reading | None, monitor: Monitor | None) -> None:
+    def update(self, frame: Frame, reading: Reading, monitor: Monitor) -> None:
         """Check one frame.
 
         `monitor` gives the region of interest: the one that gave `reading`, or any of this camera.
         """
-        if reading is None or (reading.state == "blind" and reading.usable and not reading.watched):
+        if reading.state in ("blind", "learning") and reading.usable and not reading.watched:
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
         elif reading.watched and self.pool.level is not None:
             measures = self._gauge(frame, monitor, True)
@@ -80,17 +83,15 @@ class LimitCheck:
         if self._signals:
             self._check_signals(frame, bool(measures or frame.context.get("laser_on")))
 
-    def _gauge(self, frame: Frame, monitor: Monitor | None, lit: bool | None) -> dict[str, float] | None:
+    def _gauge(self, frame: Frame, monitor: Monitor, lit: bool | None) -> dict[str, float] | None:
         if 0 <= frame.time_s - self._gauged_s < GAUGE_S:
             return None
         self._gauged_s, pixels = frame.time_s, frame.pixels
-        if monitor and pixels.shape[:2] == monitor.frame_shape:
+        if pixels.shape[:2] == monitor.frame_shape:
             x, y, width, height = monitor.roi
             pixels = pixels[y : y + height, x : x + width]
         measures = gauge(pixels, self.pool.level, lit)
         self.lit = measures is not None
-        self.unusable = np.array_equal(pixels, self._pixels) if self.lit else not np.isfinite(pixels).all()
-        self._pixels = pixels
         return measures
 
     def _may_be_glow(self, measures: Mapping[str, float], frame: Frame) -> bool:

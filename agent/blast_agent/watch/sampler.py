@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from blast_agent import Reading
 from blast_agent.context.fields import AXES, further_of
 from blast_agent.sources.base import Frame
-from blast_agent.watch.spans import DROPPED, NO_FRAMES, STARTING, UNUSABLE, Sample
+from blast_agent.watch.spans import DROPPED, LEARNING, NO_FRAMES, STARTING, UNUSABLE, Sample
 
 COMMANDS = ("power", "speed")
 MEASURES = ("peak", "mean", "area", "width", "length")
@@ -43,7 +43,7 @@ class Seen(NamedTuple):
     """Why it was not watched, if it was not."""
     lit: bool
     """Whether the laser was on, by the picture or by the machine's word."""
-    reading: Reading | None
+    reading: Reading
     measures: Mapping[str, float] | None
     """Those of the last frame that was measured."""
 
@@ -60,10 +60,10 @@ class Sampler:
         """How far time has been booked."""
         self.to_wall = 0.0
         """The wall clock's lead over the steady one."""
-        self.cause = STARTING
-        """Why the last moment was not watched, if it was not."""
+        self.cause = self._booked_as = STARTING
+        """Why the last moment was not watched, if that was an outage. Learning is none."""
         self.gap_since = at
-        """The end of the last moment that was watched."""
+        """The end of the last moment that was no outage."""
         self.sample: Sample | None = None
         self._sink, self._patience_s = sink, patience_s
         self._frame_s = self._usual_s = 1 / fps
@@ -111,7 +111,7 @@ class Sampler:
                 self._place = frame.context
             self._measures = measures
             self._measured.append(measures)
-        if reading is not None and reading.watched and not cause:
+        if reading.watched and not cause:
             self._reading, self._score = reading, max(self._score, reading.score)
             if reading.indication:
                 self._indicate(sample, frame)
@@ -176,8 +176,8 @@ class Sampler:
         if cause and not sample.cause:  # It may quote a file name that is not valid Unicode.
             sample.cause = cause[:LONGEST_CAUSE].encode(errors="replace").decode()
         sample.until = self.at = self.at + seconds
-        self.cause = cause
-        if not cause:
+        self.cause, self._booked_as = "" if cause == LEARNING else cause, cause
+        if not self.cause:
             self.gap_since = self.at
         return sample
 
@@ -187,7 +187,7 @@ class Sampler:
             return True
         if layer != sample.layer and self.at - self._layer_cut >= SAMPLE_S:
             self._layer_cut = self.at
-        elif cause != self.cause and self.at - self._cause_cut >= SAMPLE_S:
+        elif cause != self._booked_as and self.at - self._cause_cut >= SAMPLE_S:
             self._cause_cut = self.at
         else:
             return False

@@ -14,6 +14,7 @@ SHARES = ("without_context_s", "limits_only_s")
 
 NOT_RUNNING, STALLED, STARTING = "agent not running", "agent not responding", "no frame yet"
 DROPPED, NO_FRAMES, UNUSABLE = "frames were dropped or corrupt", "no frames came", "frames were frozen or unusable"
+LEARNING = "learning"
 
 MOST_SAMPLES = 256
 PAUSE_S = 10.0

@@ -14,19 +14,28 @@ from blast_agent.model.policy import SEEING_FRAMES
 from blast_agent.sources.base import Frame
 from blast_agent.watch.limits import POOL, LimitCheck, silence_in_words
 from blast_agent.watch.sampler import Seen
-from blast_agent.watch.spans import UNUSABLE
+from blast_agent.watch.self_taught import SelfTaught
+from blast_agent.watch.spans import LEARNING, UNUSABLE
 from blast_agent.watch.turns import Turns
 
 RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
+SPOILT_SHARE = 0.2
+"""While a fixed limit is broken, a lesson begins again each time that it has come this far."""
 _VERSION = version("blast-monitor")
 
 Monitors = Mapping[str | None, Monitor]
-"""The monitor of each recipe. The key None holds the default, which watches until the machine names a recipe."""
+"""The monitor of each recipe that has a bundle. The default, under None, watches until the machine names one."""
+
+
+def _name(bundle_id: str | None, recipe: str | None) -> str:
+    return f"{bundle_id} {recipe or ''}".strip()
 
 
 class Supervisor:
     """Chooses the monitor, keeps the open incidents, and labels events.
+
+    A recipe that is not among `monitors` has a self-taught one.
 
     Several process incidents may be open, but only one of each other kind. Monitors that take turns, and the fixed
     limits, share the incident of a fault that more than one of them sees. It lasts until none does.
@@ -35,8 +44,14 @@ class Supervisor:
     nobody has seen the fault end.
     """
 
-    def __init__(self, monitors: Monitors, device_id: str | None = None, limits: LimitCheck | None = None) -> None:
-        self.limits = limits or LimitCheck()
+    def __init__(
+        self,
+        monitors: Monitors,
+        device_id: str | None = None,
+        limits: LimitCheck | None = None,
+        taught: SelfTaught | None = None,
+    ) -> None:
+        self.limits, self.taught = limits or LimitCheck(), taught or SelfTaught()
         self.remarks = Remarks()
         self.notices: list[Notice] = []
         """Those of the last frame."""
@@ -50,9 +65,9 @@ class Supervisor:
         """The newest of them of each kind."""
         self.revised: list[Event] = []
         """Those whose `deviation` the last frame refined."""
-        self.monitor: Monitor | None = monitors.get(None)
+        self.monitor = monitors.get(None) or self.taught.of(None)
         self.reading: Reading | None = None
-        """The reading of the last frame; None if no monitor could take it."""
+        """The reading of the last frame that fitted."""
         self.misfit: str | None = None
         """Why the last frame did not fit the bundle."""
         self._monitors = monitors
@@ -64,6 +79,9 @@ class Supervisor:
         """By the id that its monitor gave it, each open alarm's monitor and incident."""
         self._breached: dict[str, str] = {}
         """The incident that each breach of the fixed limits keeps open."""
+        self._news: list[Notice] = []
+        self._spoilt: set[Monitor] = set()
+        """Those whose lesson has frames that broke a fixed limit."""
         self._cause = self._unjudged = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
@@ -90,25 +108,43 @@ class Supervisor:
     @property
     def paused(self) -> bool:
         """Whether the process is out of sight: the laser is off, or the agent is blind."""
-        return "blind" in self.open or self.reading is None or (self.reading.usable and not self.reading.watched)
+        if "blind" in self.open or (reading := self.reading) is None:
+            return True
+        return reading.usable and not reading.watched and reading.state != "learning"
 
     @property
     def bundle_id(self) -> str | None:
-        return self.monitor.bundle_id if self.monitor else None
+        return self.monitor.bundle_id
+
+    @property
+    def self_taught(self) -> bool:
+        return self.monitor in self.taught.monitors.values()
+
+    @property
+    def progress(self) -> float | None:
+        """The share that the monitor has seen of what it must, if it cannot watch before it has."""
+        reading = self.reading
+        if self.bundle_id is None or (reading and reading.state == "learning"):
+            return (reading and reading.progress) or 0.0
+        return None
 
     def seen(self) -> Seen:
         """What the last frame counts as in the record."""
-        reading, limits, cause = self.reading, self.limits, ""
-        pool = limits.lit if reading is None else reading.watched
+        reading, limits = self.reading, self.limits
+        assert reading
+        learning = reading.state == "learning"
+        cause = self._cause if "blind" in self.open else self._unjudged if reading.usable else UNUSABLE
         shares: tuple[str, ...] = ("without_context_s",) if self.remarks.lacking else ()
-        if self.monitor is None and limits.settings.cover(self.labels.get("recipe")):
-            cause, shares = UNUSABLE if limits.unusable else "", ("limits_only_s",)
-        elif reading is None or "blind" in self.open:
-            cause = self._cause
-        else:
-            cause = self._unjudged if reading.usable else UNUSABLE
-        state = "alarm_s" if "process" in self.open else "watching_s" if pool else "idle_s"
-        lit = pool or limits.lit or bool(self.context.get("laser_on"))
+        if (
+            self.progress is not None
+            and limits.settings.cover(self.labels.get("recipe"))
+            and (limits.lit or not learning)
+        ):
+            shares = ("limits_only_s",)
+        elif learning:
+            cause = cause or LEARNING
+        state = "alarm_s" if "process" in self.open else "watching_s" if reading.watched or learning else "idle_s"
+        lit = reading.watched or learning or limits.lit or bool(self.context.get("laser_on"))
         return Seen(("blind_s",) if cause else (state, *shares), cause, lit, reading, limits.measures)
 
     def describe(self, **more: object) -> dict[str, Any]:
@@ -119,6 +155,7 @@ class Supervisor:
         return {
             "recipe": recipe,
             "bundle_id": self.bundle_id,
+            "self_taught": self.self_taught,
             "pixel_mm": pool.pixel_mm,
             "level": pool.level,
             "limits": given if self.limits.settings.cover(recipe) else None,
@@ -145,7 +182,10 @@ class Supervisor:
         }
         if afresh:
             self._reset_limits()
-        return self._choose("the source changed" if afresh else "the bundle changed")
+            for monitor in self.taught.monitors.values():
+                self._let_go(monitor, "the source changed", forget=True)
+        why = "the source changed" if afresh else "the bundle changed"
+        return self._choose(why) + self._clear_unseen(why)
 
     def use_limits(self, limits: LimitCheck) -> list[Event]:
         """Take reloaded fixed limits. If they differ, an alarm that only the old ones raised is cleared."""
@@ -158,17 +198,18 @@ class Supervisor:
         """Judge a frame. One of the wrong size sets `misfit` and counts as no frame."""
         self.frame, self.misfit, self._now, self.revised, self.notices = frame.number, None, now, [], []
         events = self.tell(frame.context)
-        if self.monitor is None:
-            return events + self._unknown_recipe() + self._check_limits(frame)
         try:
             reading = self.monitor.update(frame.pixels, frame.time_s, frame.number, context=frame.context)
         except FrameShapeError as error:
             self.misfit = str(error)
             return events
         self.remarks.update(frame.number, frame.time_s, frame.context, reading.watched, reading.picture_only)
-        self.notices += reading.notices
+        self.notices, self._news = self._news + reading.notices, []
         self._note_unjudged(reading.untrained)
-        return events + self._take(reading, now) + self._check_limits(frame)
+        events += self._take(reading, now) + self._check_limits(frame, reading)
+        if self._breached or self._spoilt:
+            self._keep_lesson_sound()
+        return events
 
     def lose_frames(self, cause: str) -> list[Event]:
         """Raise the blind incident, because no frame that fits has come for too long."""
@@ -203,9 +244,22 @@ class Supervisor:
         return self._clear_unseen(cause)
 
     def reset(self, cause: str) -> list[Event]:
-        """Clear the process incidents, and have every monitor start afresh."""
+        """Clear the process incidents, and have every monitor start afresh.
+
+        A self-taught one learns anew if it is in alarm, or blind because the picture is unlike what it learnt.
+        """
         self._reset_limits()
-        return self._restart(self._monitors.values(), cause, forget=True)
+        at_odds = self._alarmed() + [self.monitor] * bool(self._unjudged and "blind" in self.open)
+        for recipe, monitor in self.taught.monitors.items():
+            if monitor in at_odds and monitor.study and monitor.study.bundle:
+                monitor.study.forget()
+                what = "the process" if recipe is None else f'recipe "{recipe}"'
+                self.announce(f"a reset has declared that {what} is normal as it is now")
+        return self._restart(self._all(), cause, forget=True)
+
+    def announce(self, why: str) -> None:
+        """Give a notice with the next frame, that a monitor must learn."""
+        self._news.append(notice("learning", f"{why}, so it is learnt from its next tracks", self.frame))
 
     def close(self, cause: str) -> list[Event]:
         """Clear every open incident."""
@@ -220,12 +274,19 @@ class Supervisor:
 
     def recall(self, faults: Mapping[str, Any]) -> None:
         """Before the first frame. What was remembered with another bundle is left out."""
+        for recipe, bundle in self.taught.learnt.items():
+            if _name(bundle.id, recipe) in faults:
+                self.taught.of(recipe)
         for name, monitor in self._named().items():
             if name in faults:
                 monitor.recall(faults[name])
 
     def _named(self) -> dict[str, Monitor]:
-        return {f"{monitor.bundle_id} {recipe or ''}".strip(): monitor for recipe, monitor in self._monitors.items()}
+        each = (*self.taught.monitors.items(), *self._monitors.items())
+        return {_name(monitor.bundle_id, recipe): monitor for recipe, monitor in each}
+
+    def _all(self) -> list[Monitor]:
+        return [*self._monitors.values(), *self.taught.monitors.values()]
 
     def label(self, notice: Notice) -> Notice:
         """A copy that names the device and the machine's context."""
@@ -234,25 +295,34 @@ class Supervisor:
     def _choose(self, why: str) -> list[Event]:
         """Switch to the present recipe's monitor. `why` is the cause given if that clears an alarm."""
         # With one bundle and no recipes to choose from, the recipe is only a label.
-        recipe = self.labels.get("recipe") if any(self._monitors) else None
+        recipe = None if list(self._monitors) == [None] else self.labels.get("recipe")
         # A machine's recipe 7.0 arrives as "7", and the settings may list it either way.
         chosen = self._monitors.get(recipe) or self._monitors.get(f"{recipe}.0")
+        if chosen is None:
+            is_new = recipe not in self.taught.monitors
+            chosen = self.taught.of(recipe)
+            if is_new and recipe is not None and chosen.bundle_id is None:
+                self.announce(f'there is no bundle for recipe "{recipe}"')
         if chosen is self.monitor:
             return []
         left, self.monitor, events = self.monitor, chosen, []
-        if not self._turns.switch(left, chosen, self._now):
+        if not self._turns.switch(left, chosen, self._now) or left not in self._all():
             events = self._restart([chosen], why, forget=False)  # The limits follow the recipe by themselves.
         elif self.reading is None or self.reading.state == "blind":
             self._flowing_since = None  # If one of the alternating recipes is blind, recovery starts over.
-        if chosen is None:
-            self.reading = None
-            events += self._unknown_recipe()
         return events
 
-    def _unknown_recipe(self) -> list[Event]:
-        if (recipe := self.labels.get("recipe")) is None or not self._monitors:
-            return self.raise_("blind", "the settings name no bundle, so only the fixed limits watch")
-        return self.raise_("blind", f'the settings name no bundle for recipe "{recipe}"')
+    def _keep_lesson_sound(self) -> None:
+        """What breaks a fixed limit must not be learnt as good, so the lesson begins again once the breach is over."""
+        monitor, progress = self.monitor, self.progress
+        self._spoilt &= set(self.taught.monitors.values())
+        if progress is None:
+            self._spoilt.discard(monitor)
+        elif self._breached and progress < SPOILT_SHARE:
+            self._spoilt.add(monitor)
+        elif self._breached or monitor in self._spoilt:
+            self._spoilt.discard(monitor)
+            self._let_go(monitor, "", forget=True)
 
     def _take(self, reading: Reading, now: float) -> list[Event]:
         self.reading = reading
@@ -295,7 +365,6 @@ class Supervisor:
 
     def _share_alarm(self, alarm: Event) -> list[Event]:
         """Join the present monitor's new alarm to an incident that only others see, or else open one for it."""
-        assert self.monitor
         seen = {key for _, key in self._alarms.values()}
         own = {key for monitor, key in self._alarms.values() if monitor is self.monitor}
         alike = [
@@ -322,13 +391,13 @@ class Supervisor:
 
     def _let_go(self, monitor: Monitor, cause: str, forget: bool = False) -> None:
         """End a monitor's alarms. One whose bundle or source has been replaced always forgets what it knows."""
-        end = monitor.finish if forget or monitor not in self._monitors.values() else monitor.release
+        end = monitor.finish if forget or monitor not in self._all() else monitor.release
         for event in end(cause):
             self._refine(event)
         self._alarms = {key: alarm for key, alarm in self._alarms.items() if alarm[0] is not monitor}
 
-    def _restart(self, monitors: Iterable[Monitor | None], cause: str, *, forget: bool) -> list[Event]:
-        for monitor in filter(None, {*monitors, *self._alarmed()}):
+    def _restart(self, monitors: Iterable[Monitor], cause: str, *, forget: bool) -> list[Event]:
+        for monitor in {*monitors, *self._alarmed()}:
             self._let_go(monitor, cause, forget)
         self._usable_frames = 0
         return self._clear_unseen(cause)
@@ -350,10 +419,10 @@ class Supervisor:
         over = [event for key, event in self.incidents.items() if event["kind"] == "process" and key not in seen]
         return self._note([cleared(event, self.frame, cause) for event in over])
 
-    def _check_limits(self, frame: Frame) -> list[Event]:
+    def _check_limits(self, frame: Frame, reading: Reading) -> list[Event]:
         """Check the fixed limits. A signal's breach opens an incident; the pool's shares the newest, if one is open."""
         limits, was_silent = self.limits, self.limits.silent
-        limits.update(frame, self.reading, self.monitor or self._monitors.get(None))
+        limits.update(frame, reading, self.monitor if self.bundle_id else self._monitors.get(None, self.monitor))
         if fallen := [name for name in limits.silent if name not in was_silent]:
             self.notices.append(notice("signal", silence_in_words(fallen), self.frame, bundle_id=self.bundle_id))
         events: list[Event] = []

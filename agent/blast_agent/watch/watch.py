@@ -9,7 +9,7 @@ from blast_agent.sources.base import Frame
 from blast_agent.watch.builds import Build, Builds, Past
 from blast_agent.watch.coverage import Coverage
 from blast_agent.watch.sampler import Sampler
-from blast_agent.watch.spans import NOT_RUNNING, STALLED, STARTING, UNUSABLE, Sample, Span
+from blast_agent.watch.spans import NOT_RUNNING, STALLED, STARTING, Sample, Span
 from blast_agent.watch.supervisor import Supervisor
 
 BUILD_ENDED = "the build ended"
@@ -119,7 +119,7 @@ class Watch:
         if seen.cause and seen.cause == self._outage[1]:  # The camera has not been back for long enough yet.
             seen = seen._replace(cause=self._outage[0])
         self._follow_sight(sampler.at)
-        if seen.reading.usable if seen.reading else seen.cause != UNUSABLE:
+        if seen.reading.usable:
             self._sighted_at = at
         self.builds.see(sampler.at, at, seen.lit)
         placed += self.place(events)

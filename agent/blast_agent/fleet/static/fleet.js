@@ -44,7 +44,7 @@ function fill(card, cell) {
     ".reason": (cell.reason ?? "") + (cell.silent_s === null ? "" : ` Last heard ${duration(cell.silent_s)} ago.`),
     ".alarm": cell.alarm ? last + joined(cell.alarm.cause, when(cell.alarm.time)) : "",
     ".work": work && last + work,
-    ".bundle": cell.bundle_id ? `bundle ${cell.bundle_id}` : "",
+    ".bundle": cell.bundle_id ? `${cell.self_taught ? "self-taught " : ""}bundle ${cell.bundle_id}` : "",
     ".problems": cell.problems.join("\n"),
     ".notices": cell.notices.map((notice) => joined(notice.text, when(notice.time))).join("\n"),
     ".no-link": reachable(cell.page) ? "" : cell.page ? "Its page opens only on its own PC." : "No page is known.",

@@ -13,7 +13,7 @@ MAX_EVENT_BYTES = 8192
 
 
 def telemetry_message(status: Status, outbox: int, problems: list[str]) -> dict[str, Any]:
-    numbers = ("score", "threshold", "run_length", "p_change", "measures", "dropped", "latency_ms")
+    numbers = ("score", "threshold", "run_length", "p_change", "measures", "dropped", "latency_ms", "progress")
     message = {"time": utc_now(), **{name: getattr(status, name) for name in numbers}, "fps": round(status.fps, 2)}
     return plain(message | {"outbox": outbox, "problems": [clip(text, 300) for text in problems]})
 
@@ -50,6 +50,7 @@ def state_message(status: PlantStatus) -> dict[str, Any]:
         "process_alarm": _newest([event for event in status.incidents if event["kind"] == "process"]),
         "alarm_count": status.alarm_count,
         "bundle_id": status.bundle_id,
+        "self_taught": status.self_taught,
         "recipe": status.recipe,
         "shadow": status.shadow,
         "build": status.build,

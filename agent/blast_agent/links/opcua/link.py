@@ -158,9 +158,10 @@ class OpcUaLink:
             news.clear()
             if self._status and self._for_the_plant:
                 status = self._for_the_plant(self._status)
+                progress = 100 if status.progress is None else round(100 * status.progress)
                 # A PLC takes a heartbeat to mean that the hold is current, so the hold must be written first.
                 if "hold" not in await self._write(
-                    client, **status.onsets, test=status.test, hold=status.hold, state=status.state
+                    client, **status.onsets, test=status.test, hold=status.hold, state=status.state, progress=progress
                 ):
                     await self._write(client, heartbeat=status.heartbeat)
             await news.wait()

@@ -14,8 +14,8 @@ from blast_agent.links.opcua.settings import ACKNOWLEDGE, NODE_ID, Input
 from blast_agent.status import HEARTBEATS
 from blast_agent.support.text import decode
 
-STATES = ("idle", "watching", "alarm", "blind")
-"""The states, in the order of the numbers 0 to 3 that a numeric `state` node gets."""
+STATES = ("idle", "watching", "alarm", "blind", "learning")
+"""The states, in the order of the numbers 0 to 4 that a numeric `state` node gets."""
 _Type = ua.VariantType
 _COUNTS_TO = {
     **dict.fromkeys((_Type.Int16, _Type.Int32, _Type.Int64, _Type.Float, _Type.Double), HEARTBEATS),
@@ -108,7 +108,7 @@ async def find_output(client: Client, key: str, text: str) -> OutputNode:
     if kind == _Type.Null:
         with suppress(ua.UaError):
             kind = await client.get_node(node_id).read_data_type_as_variant_type()
-    fits = kind in _COUNTS_TO or kind == _Type.String or (kind == _Type.Boolean and key != "state")
+    fits = kind in _COUNTS_TO or kind == _Type.String or (kind == _Type.Boolean and key not in ("state", "progress"))
     if not fits or (present.Value and isinstance(present.Value.Value, list)):
         raise InputError(f"it is of type {kind.name}{' array' * fits}, which cannot hold {key}")
     was_set = is_good(present) and present.Value is not None and present.Value.Value in (1, "1")

@@ -46,6 +46,7 @@ class Outputs(Strict):
     heartbeat: NodeId | None = None
     hold: NodeId | None = None
     state: NodeId | None = None
+    progress: NodeId | None = None
     gradual: NodeId | None = None
     sudden: NodeId | None = None
     test: NodeId | None = None

@@ -65,6 +65,7 @@ METRICS = {
     "Telemetry/dropped": Type.INT64,
     "Telemetry/latency_ms": Type.DOUBLE,
     "Telemetry/outbox": Type.INT64,
+    "Telemetry/progress": Type.DOUBLE,
     **{f"Measures/{name}": Type.DOUBLE for name in MEASURES},
     **WRITABLE,
 }

@@ -31,6 +31,8 @@ class _Collector(Collector):
             ("latency_seconds", "gauge", "The recent worst time from capture to decision.", latency_s),
             ("score", "gauge", "The newest frame's score.", status.score),
             ("threshold", "gauge", "The score above which an alarm is raised.", status.threshold),
+            ("learning_progress_ratio", "gauge", "How far it has learnt, while it cannot watch yet.", status.progress),
+            ("self_taught", "gauge", "1 while it has no bundle but what it learns by itself.", status.self_taught),
             ("outbox_events", "gauge", "Events waiting for the broker.", status.outbox),
             ("broker_connected", "gauge", "1 while connected to the broker.", status.broker_connected),
             ("shadow", "gauge", "1 in shadow mode.", status.shadow),

@@ -8,7 +8,7 @@ import { cause, deviation, duration, onset, place, plain, sentence, zoned } from
 const IDLE_MS = 1500;
 const REFUSED_MS = 8000;
 
-let busySeen = -Infinity;
+let busy = { at: -Infinity };
 let refused = { at: -Infinity };
 
 function banner(state, word, why, since = "", incident = null) {
@@ -34,7 +34,10 @@ export function showState() {
   const { live } = agent;
   const { process, blind, test } = live.open;
   const since = ({ time }) => `for ${duration(Math.floor(live.time - Date.parse(time) / 1000))}, since ${zoned(time)}.`;
-  if (live.state === "watching") busySeen = performance.now();
+  if (["watching", "learning"].includes(live.state)) busy = { ...live, at: performance.now() };
+  // The gaps between tracks would make the word flicker.
+  const doing = performance.now() - busy.at < IDLE_MS && busy.state;
+  const learnt = (progress) => `${Math.round(100 * progress)}% learnt`;
   if (live.stalled) {
     banner("lost", "Stalled", "The agent's main loop has stopped. Nothing is being watched.");
   } else if (live.aiming && live.picture !== null) {
@@ -47,11 +50,15 @@ export function showState() {
     banner("alarm", "Alarm", cause(process), note.join(" "), process);
   } else if (test) {
     banner("test", "Test alarm", "Somebody asked for a test. It clears by itself.", `Open ${since(test)}`);
-  } else if (performance.now() - busySeen < IDLE_MS) {
-    // The gaps between tracks would make the word flicker.
+  } else if (doing === "learning") {
+    banner("learning", "Learning", `Not watching yet: ${learnt(busy.progress)}.`, "It takes these tracks as good, and then watches for changes.");
+    $("banner").style.setProperty("--progress", busy.progress);
+  } else if (doing && live.self_taught) {
+    banner("watching", "Watching", "No departure from the start that it learnt.", "It cannot know whether that start was good.");
+  } else if (doing) {
     banner("watching", "Watching", "No departure from the good builds.");
   } else {
-    banner("idle", "Idle", "The laser is off.");
+    banner("idle", "Idle", "The laser is off.", live.progress == null ? "" : `It learns from the next tracks, and then watches: ${learnt(live.progress)}.`);
   }
   showHeader(live);
   showHold(live);

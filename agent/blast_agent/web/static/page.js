@@ -16,7 +16,7 @@ import { zoneName } from "./words.js";
 
 const LOST_MS = 3000;
 const NEWS_MS = 1000;
-const STATES = { watching: "watching", idle: "idle", alarm: "alarm", blind: "blind", down: "agent down" };
+const STATES = { watching: "watching", idle: "idle", alarm: "alarm", blind: "blind or learning", down: "agent down" };
 
 let heard, revision;
 let reloaded = -Infinity;

@@ -92,6 +92,7 @@ function showSummary() {
     ["In alarm", duration(build.alarm_s)],
     ["Laser off", duration(build.idle_s)],
     ["Watched by", build.watched_by.map((name) => WATCHERS[name]).join(" and ") || "nothing"],
+    ["Self-taught", build.self_taught ? "It cannot know whether the start that it learnt was good" : null, "wide"],
     ["Samples thinned out", build.thinned_s ? duration(build.thinned_s) : null],
     ["Without context", build.without_context_s ? duration(build.without_context_s) : null],
     ["Indications", build.indications],
