@@ -178,6 +178,15 @@ def test_the_blind_incident_of_such_a_hang_goes_with_its_gap(cell):
     assert not cell.report("A")["incidents"]
 
 
+@pytest.mark.parametrize(("silent_s", "later"), [(0.25, []), (6, ["The camera has stopped sending."])])
+def test_a_hang_is_not_blamed_on_the_camera_unless_that_stays_away(cell, silent_s, later):
+    cell.show("good", 3, build="A").clocks.wait(8)
+    cell.show(None, silent_s).show("good", 2).stop()
+
+    assert [row["cause"] for row in cell.history()["incidents"]] == ["agent not responding"]
+    assert [cause for _, cause in gaps(cell, "A")] == ["agent not responding", *later]
+
+
 @pytest.mark.parametrize(("shown", "cause", "seconds"), [(None, NO_CAMERA, 6.5), ("frozen", FROZEN, 6)])
 def test_an_outage_is_one_row_and_its_incident_begins_with_it(cell, shown, cause, seconds):
     cell.show("good", 3, build="B").show(shown, 6).show("good", 3).stop()

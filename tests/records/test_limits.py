@@ -174,3 +174,11 @@ def test_a_change_of_recipe_does_not_end_a_breach(tmp_path):
 def test_a_breach_ends_with_its_build_and_comes_back_in_the_next_only_if_it_goes_on(width, later):
     found = limited(WIDTH | {"hold_s": 2}, (150, 8, 1, {"build": "A"}), (50, width, 1, {"build": "B"}))
     assert found[1][:2] == ("cleared", "the build ended") and [(edge, at) for edge, _, at in found[2:]] == later
+
+
+@pytest.mark.parametrize("recipe", ["contour", "infill", "cap"])
+def test_a_breach_that_goes_on_comes_back_at_once_whichever_recipe_the_next_build_has(recipe):
+    limits = {"recipes": dict.fromkeys(("contour", "infill", "cap"), WIDTH | {"hold_s": 2})}
+    first = [(count, 8, 1, {"build": "A", "recipe": name}) for count, name in ((125, "contour"), (25, "infill"))]
+    found = limited(limits, *first, (50, 8, 1, {"build": "B", "recipe": recipe}))
+    assert [(edge, at) for edge, _, at in found[2:]] == [("raised", pytest.approx(3.5, abs=0.05))]

@@ -66,11 +66,15 @@ class Timers:
         self._make = make
         self._timers: dict[str | None, list[Timer]] = {}
         self._breached: list[Timer] = []
+        self._lasting: dict[str, float] = {}
+        """From the end of a build to the next frame: for each value in breach, the seconds until it is so again."""
         self._last_s = self._breached_at = -math.inf
         self._step_s = math.inf
 
     def end_build(self) -> None:
         """The next part starts with a clean sheet, but for a breach that goes on."""
+        broken = (timer for timer in self._breached if self.breach and timer.outside_s > AGAIN_S)
+        self._lasting = {timer.key: timer.hold_s - timer.outside_s + AGAIN_S for timer in broken}
         for timers in self._timers.values():
             for timer in timers:
                 lasting = self.breach and timers is self._breached
@@ -91,10 +95,12 @@ class Timers:
         for timer in timers:
             if timer.key not in values:
                 continue
+            again_s = self._lasting.pop(timer.key, math.inf)
             if not timer.passed(value := values[timer.key] * timer.scale):
                 if may_clear or not self.breach:
                     timer.outside_s = max(0.0, timer.outside_s - step_s)
                 continue
+            timer.outside_s = max(timer.outside_s, timer.hold_s - again_s)  # The next build may have another recipe.
             if not (timer.outside_s and timer.count):
                 timer.total, timer.count, timer.frame, timer.context = 0.0, 0, frame.number, frame.context
             timer.total, timer.count = timer.total + value, timer.count + 1

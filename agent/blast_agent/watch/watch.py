@@ -1,5 +1,6 @@
 """All that is decided about a run: frames, context and the time go in; events and the record come out."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -74,6 +75,7 @@ class Watch:
         """If set, the record has this as its only build, from the first moment to the last."""
         self._open: dict[str, Placed] = {}
         self._awake_at = self._started_at = at
+        self._woke_at = -math.inf  # from the last hang, unless the camera was in trouble before it
         self._sighted_at = at  # when it was last known whether the laser is on
         self._restarted, self._frame_s = past.until is not None, 1 / fps
         self._recording = live or self._restarted  # Before a file's first frame, nothing is missed.
@@ -95,6 +97,7 @@ class Watch:
             self._sampler.lose(at, self.supervisor.context, STALLED)
             self._sampler.flush()
             self._sampler.cause = ""
+            self._woke_at = self._woke_at if self._in_trouble else at
         self._awake_at, self._sampler.to_wall, self.builds.to_wall = at, to_wall, to_wall
 
     def tell(self, context: Mapping[str, Any], said: bool = True) -> list[Placed]:
@@ -134,7 +137,8 @@ class Watch:
                 self._follow_sight(self.at)
             return []
         # The camera may find other words for one outage as it goes on. The record keeps the first.
-        self._outage = (self._outage[0] if self._in_trouble else trouble, trouble)
+        trouble = STALLED if at - self._woke_at < HUNG_S else trouble  # Nobody took its frames.
+        self._outage = (self._outage[0] if self._in_trouble and self._outage[0] != STALLED else trouble, trouble)
         self._sampler.wait(at, self.supervisor.context, self._outage[0])
         if not self._in_trouble:
             self._blame(self._sampler.gap_since, trouble)
