@@ -42,10 +42,10 @@ def record(folder: Path, side: int) -> np.ndarray:
     return np.array([shot.pixels for shot in shots])
 
 
-def learn(folder: Path) -> None:
+def learn(folder: Path, *options: str) -> None:
     builds = (f"--build=B-{seed}" for seed in range(len(SHAPES)))
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.monotonic()
-    print(run("blast-agent", "learn", "--config", "agent.yaml", "-o", "learnt.npz", *builds, cwd=folder).stdout)
+    print(run("blast-agent", "learn", "--config", "agent.yaml", *options, *builds, cwd=folder).stdout)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     cpu_s = sum(after[:2]) - sum(before[:2])
     print(f"learn took {time.monotonic() - began:.1f} s, of which {cpu_s:.1f} s were CPU time")
@@ -71,7 +71,7 @@ def main() -> None:
     asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         frames = record(Path(name), asked.side)
-        learn(Path(name))
+        learn(Path(name), "-o", "learnt.npz")
         if asked.beside:
             beside(Path(name), frames)
 

@@ -5,7 +5,7 @@ import pytest
 
 from blast_agent import InputError, Monitor
 from blast_agent.bundle.registry import Registry
-from blast_agent.settings import Settings, read_settings
+from blast_agent.settings import read_settings
 from tests.support.broker import Subscriber, any_broker, wait_for
 from tests.support.bundles import scene, small_bundle
 
@@ -117,7 +117,7 @@ def test_a_new_bundle_in_the_settings_ends_an_activation_but_a_missing_one_does_
 @pytest.mark.parametrize("recipe", [None, "wall"])
 def test_where_the_settings_name_no_bundle_the_last_rollback_leaves_none(rig, recipe):
     rig.configure(bundle=None)
-    registry = Registry(Settings.model_validate(rig.settings | {"state_dir": rig.state}))
+    registry = Registry(read_settings(rig.config))
     activated = registry.activate(registry.install(rig.folder / "good.npz").stem, recipe)
     assert registry.in_use() == {recipe: activated} and registry.role("wall") == recipe
 

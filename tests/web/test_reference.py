@@ -15,10 +15,10 @@ NAME = "--recipe=<b>B#1</b>"
 
 def test_a_build_that_the_agent_filmed_becomes_the_reference_and_is_rolled_back(rig, open_page):
     script = Script(rig.state)
-    (alarm,) = film(script, NAME, scene(60), [(10, 12, 30)])
+    (alarm,) = film(script, NAME, scene(60), [(10, 12, 30)], recipe=None)
     script.stop()
     add_verdict(rig.state, "real", incident=alarm["id"])
-    first = rig.start().reaches(state="watching")["bundle_id"]
+    rig.start(bundle=None).reaches(state="learning")
     page = open_page(PHONE)
     page.goto(f"{rig.url}#builds")
     page.get_by_text(NAME).click()
@@ -36,11 +36,13 @@ def test_a_build_that_the_agent_filmed_becomes_the_reference_and_is_rolled_back(
     assert page.request.post(f"{rig.url}api/reference", data={"build": build}).status == 409
 
     expect(page.locator("#reference-judged tr")).to_contain_text(["learnt from", NAME])
-    learnt = rig.until(lambda: (now := rig.live()["bundle_id"]) != first and now)
+    (learnt,) = (path.stem for path in rig.state.glob("bundles/*.npz"))
     expect(page.locator("#reference-text")).to_contain_text(f"Bundle {learnt} was learnt from this build")
+    rig.reaches(bundle_id=learnt, state="watching")
+    assert rig.fault()["bundle_id"] == learnt
     assert overflow(page)[0] == 0
 
     page.get_by_role("button", name="Roll back").click()
-    expect(page.locator("#reference-answer")).to_have_text("Rolled back to good.npz.")
+    expect(page.locator("#reference-answer")).to_have_text("Rolled back. The agent learns by itself again.")
     expect(use).to_be_enabled()
-    rig.reaches(bundle_id=first)
+    rig.until(lambda: rig.live()["bundle_id"] != learnt)

@@ -89,7 +89,7 @@ def activate(
     Example:
       blast-agent bundle activate 3f9a --recipe wall --config cell-1.yaml
     """
-    settings = read_settings(config, needs_bundle=False)
+    settings = read_settings(config)
     registry = Registry(settings)
     if not force:
         _check_size(settings, registry.find(bundle_id), registry.in_use().get(recipe))
@@ -104,7 +104,7 @@ def rollback(config: Config, recipe: Recipe = None) -> None:
     Example:
       blast-agent bundle rollback --config cell-1.yaml
     """
-    settings = read_settings(config, needs_bundle=False)
+    settings = read_settings(config)
     report_choice(settings, Registry(settings).rollback(recipe), recipe)
 
 
@@ -157,7 +157,7 @@ def report_choice(settings: Settings, chosen: Path | None, recipe: str | None) -
 
 
 def _registry(config: Path) -> Registry:
-    return Registry(read_settings(config, needs_bundle=False))
+    return Registry(read_settings(config))
 
 
 def _describe(path: Path) -> str:

@@ -46,7 +46,7 @@ def learn(
     """
     from blast_agent.learning.cell import give_way, learn_from
 
-    settings = read_settings(config, needs_bundle=False)
+    settings = read_settings(config)
     registry = Registry(settings)
     if output:
         _check_output(output, registry)

@@ -69,7 +69,7 @@ def gather(
     # What is in a pack and is no longer learnt was left out on purpose, unless its footage is missing.
     judged = {_name(each) for pack in packs for each in pack.reviewed if each.recordings or each.verdict != "false"}
     for entry in stored if folders else []:
-        if reviewed := _FROM_A_PACK.fullmatch(entry["name"]):
+        if reviewed := _FROM_A_PACK.fullmatch(entry["name"].replace("＃", "#")):  # As `learn` writes a build's #.
             if reviewed[1] not in judged and reviewed[1] not in added.forgotten:
                 added.forgotten.append(reviewed[1])
         elif Path(entry["name"]).name not in present:
