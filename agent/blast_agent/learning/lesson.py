@@ -102,9 +102,8 @@ class Lesson:
                 data = self._file.read(shot.pixels.nbytes)
             yield shot._replace(pixels=np.frombuffer(data, shot.pixels.dtype).reshape(shot.pixels.shape))
 
-    def since(self, count: int) -> Iterator[Shot]:
-        """The frames that came after the first `count`."""
-        return self._play(self._kept[count:])
+    def play(self, start: int, stop: int) -> Iterator[Shot]:
+        return self._play(self._kept[start:stop])
 
     def recording(self, name: str, unit: str) -> Recording:
         """All that has come so far, but for the middle of each pause. Its rate is the measured one."""

@@ -16,6 +16,11 @@ from blast_agent.model.judge import Judge
 
 PLAIN = 2
 """A picture shows something if its range is this many times the top decile of its noise. Noise alone has 1.2."""
+WAIT_S = 60
+_WAITING = (
+    f"nothing to learn from for {WAIT_S} s: the picture shows only noise or a glow, or the machine says that the "
+    "laser is off. If it is building, check the lens, the exposure and the laser signal"
+)
 _NOTHING = (
     "the machine says that the laser is on, but the picture shows only noise: check the lens cap and the exposure"
 )
@@ -25,7 +30,7 @@ class Novice:
     """A `Detector` that judges nothing. `contrast` is the latest frame's range, or 0 if it shows no process."""
 
     def __init__(self, frame: Preparer, lesson: Lesson) -> None:
-        self.lesson, self.contrast = lesson, 0.0
+        self.lesson, self.contrast, self._dark_s = lesson, 0.0, 0.0
         self.trouble: str | None = None
         """Why the last lesson taught nothing."""
         self._picture: np.ndarray = np.zeros(frame.grid, np.float32)
@@ -51,8 +56,9 @@ class Novice:
         if moment.laser_on and not shows:
             return Judgement(Sight.UNTRAINED, cause=_NOTHING)
         if moment.laser_on is False or not (shows and (moment.laser_on or self.lesson.is_lit(contrast))):
-            return Judgement(Sight.DARK)
-        self.contrast = contrast
+            before_s, self._dark_s = self._dark_s, self._dark_s + moment.period_s
+            return Judgement(Sight.DARK, notices=(("learning", _WAITING),) * (before_s <= WAIT_S < self._dark_s))
+        self.contrast, self._dark_s = contrast, 0.0
         return Judgement(Sight.UNTRAINED, cause=self.trouble) if self.trouble else Judgement(Sight.LEARNING)
 
     def looks_lit(self, frame: Preparer) -> bool:

@@ -32,7 +32,7 @@ class CalibratedDetector:
     """A `Detector` for the calibrated model."""
 
     def __init__(self, rules: Rules, arrays: Arrays, project: Projection, hazard: float) -> None:
-        self._rules, self._prior_odds = rules, hazard * rules.steps(rules.tuning.longest_run_s)
+        self.rules, self._prior_odds = rules, hazard * rules.steps(rules.tuning.longest_run_s)
         self._intake, self.engine = Intake(rules, arrays), Engine(rules, arrays, project)
         self._build, self._shown_at, self._told = None, 0, False
         self._picture_only, self._stepped_s, self._range_of = False, math.inf, None
@@ -60,11 +60,11 @@ class CalibratedDetector:
             return Judgement(Sight.UNTRAINED, cause=_UNTOLD)
         sight, steps = intake.take(frame, quality, moment)
         cause = intake.machine.untrained if intake.machine and sight is Sight.UNTRAINED else None
-        if cause and self._rules.self_taught:
+        if cause and self.rules.self_taught:
             sight = Sight.LEARNING
         if steps:
             build = moment.context.get("build", self._build)
-            unnamed = build is None and moment.time_s - self._stepped_s > self._rules.tuning.parts_apart_s
+            unnamed = build is None and moment.time_s - self._stepped_s > self.rules.tuning.parts_apart_s
             if (build != self._build or unnamed) and engine.incidents.steps:
                 engine.new_build()
                 self.builds += 1
@@ -102,31 +102,31 @@ class CalibratedDetector:
         self._range_of = memory.get("build")
 
     def looks_lit(self, frame: Preparer) -> bool:
-        scene = self._rules.scene
-        if self._rules.gate:
+        scene = self.rules.scene
+        if self.rules.gate:
             return self._intake.gate.lit
         return scene.pool and float(frame.cells.max()) > scene.floor + _LIT_SHARE * scene.span
 
     def _is_dark_with_no_gate(self, frame: Preparer) -> bool:
-        return self._rules.scene.pool and not self._rules.gate and not self.looks_lit(frame)
+        return self.rules.scene.pool and not self.rules.gate and not self.looks_lit(frame)
 
     def change_map(self) -> np.ndarray:
         engine, spots = self.engine, self.engine.spots
         if not engine.latest:
-            return np.zeros(self._rules.preparation.grid, np.float32)
+            return np.zeros(self.rules.preparation.grid, np.float32)
         ages = [engine.incidents.steps - each.began for each in engine.incidents.open]
-        picture, residual = spots.latest(min([self._rules.steps(_SHOWN_S), *ages]))
+        picture, residual = spots.latest(min([self.rules.steps(_SHOWN_S), *ages]))
         z = residual / spots.spread
         if whole := [each for each in engine.incidents.open if not each.places]:
             z = (picture - whole[0].picture) / spots.spread
-        return to_camera(z, engine.latest[0].centre, self._rules)
+        return to_camera(z, engine.latest[0].centre, self.rules)
 
     def expected_picture(self) -> np.ndarray:
-        engine, scene = self.engine, self._rules.scene
+        engine, scene = self.engine, self.rules.scene
         picture = engine.incidents.open[0].picture if engine.incidents.open else engine.spots.mean
-        x, y = self._rules.preparation.roi[2:]
+        x, y = self.rules.preparation.roi[2:]
         centre = engine.latest[0].centre if engine.latest else (x / 2, y / 2)
-        return scene.floor + scene.span * to_camera(picture, centre, self._rules)
+        return scene.floor + scene.span * to_camera(picture, centre, self.rules)
 
     def _with_news(self, judgement: Judgement) -> Judgement:
         if not (news := self.engine.incidents.news):
@@ -135,7 +135,7 @@ class CalibratedDetector:
         raised, cleared, revised = [], [], []
         for edge, each, number in news:
             if edge == "raised":
-                lasted_s = (number + self._rules.stride - each.first) / self._rules.fps
+                lasted_s = (number + self.rules.stride - each.first) / self.rules.fps
                 cause = each.cause + f" for {float(f'{lasted_s:.2g}'):g} s" * bool(each.before)
                 if judgement.sight is Sight.DARK_WHILE_ON:
                     cause = "dark while the laser is commanded on"
@@ -158,7 +158,7 @@ class CalibratedDetector:
             posterior[rung] += math.exp(min(newest.score * max((age - newest.good_steps) / newest.found_after, 1), 500))
         total = float(posterior.sum()) + 1e-30
         score = math.log(total)
-        odds = self._prior_odds * (0.5 + self._rules.tuning.odds * score**2)
+        odds = self._prior_odds * (0.5 + self.rules.tuning.odds * score**2)
         p_change = odds / (1 + odds)
         likeliest = self.run_lengths.item(posterior.argmax() if score > self.threshold or p_change > 0.5 else -1)
         posterior *= p_change / total
@@ -169,7 +169,7 @@ class CalibratedDetector:
 
     def _show(self) -> tuple[tuple[str, str], ...]:
         """Bring the slow figures up to date. A notice comes past a limit, and again only after half-way back."""
-        rules, engine, tuning, notices = self._rules, self.engine, self._rules.tuning, []
+        rules, engine, tuning, notices = self.rules, self.engine, self.rules.tuning, []
         steps = rules.steps(_SHOWN_S)
         self._shown_at = engine.incidents.steps + steps // 2
         watching = engine.filters.current

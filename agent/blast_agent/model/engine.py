@@ -85,7 +85,7 @@ class Engine:
         # A pool that is still forming is always a little odd, and `Starts` judges it.
         forming_s, odd = rules.forming_s, np.maximum(whole_odd, local_odd).tolist()
         for at, (step, row) in enumerate(zip(steps, rows, strict=True)):
-            self.envelope.update(self.filters.name, row, not incidents.faulty)
+            self.envelope.update(self.filters.name, incidents.without_spots(row), not incidents.faulty)
             due = incidents.follow(step, row, spots.pending) or scores[at] > rules.threshold
             self._time_s, self.evidence, self.latest = step.time_s, evidence[at], (step, row[-COUNT:])
             self.filters.keep(row)

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from blast_agent.events import Deviation, Onset
-from blast_agent.model.features import COUNT
+from blast_agent.model.features import COUNT, SLOW
 from blast_agent.model.filter import Change, Expectation, Learnt
 from blast_agent.model.filters import Filters
 from blast_agent.model.rules import Rules
 from blast_agent.model.runs import Sums
+
+_GONE = -2.3
+"""The logarithm of the share of its area below which a pool has gone. What is left shows no further fault."""
 
 
 @dataclass(eq=False)
@@ -124,6 +127,8 @@ class Incident:
         if not self.before:
             return change.gradual
         after = self.before[filters.name].errors(by.expectation.shifted(change.before + change.shift).mean)
+        if rules.scene.pool and max(after[SLOW], after[SLOW] - change.shift[SLOW]) < _GONE:
+            return True
         shifts = np.array([change.shift, self.shift, after - change.shift, after, after - self.shift])
         white = by.whiten(shifts)
         (size, own, was, now_is, unlike), rough = np.linalg.norm([white, by.scaled(shifts)], axis=2)

@@ -20,6 +20,8 @@ _LEAST_SIZE = 0.5
 """A fault may settle at this share of its first size. What falls further was passing, and is over."""
 _GROSS = 40
 """Standard deviations: more than a part's corners and edges have been seen to give."""
+_RESIZED = 0.4
+"""A change in the logarithm of the pool's area that no spot beside it makes."""
 _ONE_PLACE = 0.5
 """A change is local if one place holds this share of what the matched filter shows, and less of the picture."""
 
@@ -67,6 +69,13 @@ class Incidents:
         """Of the features, by all the faults that are there."""
         there = (each.shift for each in self.open if each.good_steps < self._rules.hold_steps)
         return sum(there, np.zeros(COUNT))
+
+    def without_spots(self, row: np.ndarray) -> np.ndarray:
+        """A row of terms and features, less what the open spots do to those."""
+        for each in self.open:
+            if each.axis is None and each.good_steps < self._rules.hold_steps:
+                row = row - np.pad(each.shift, (len(row) - COUNT, 0))
+        return row
 
     @property
     def faulty(self) -> bool:
@@ -152,7 +161,7 @@ class Incidents:
             self._examine(whole, local, score)
         if self._has_left_range() and score > self._rules.threshold / 2:  # Two signs of one change, so it is no drift.
             change = self._filters.current.change(*divmod(int(whole.argmax()), whole.shape[1]))
-            if not change.gradual:
+            if not change.gradual and not self._is_own_start(change):
                 self._raise(change, None, self._rules.threshold)
         if self._has_left_range():
             self._depart()
@@ -184,9 +193,11 @@ class Incidents:
         rules, envelope = self._rules, self._envelope
         words = explain.range_in_words(envelope, rules)
         if envelope.starting:
-            shift = self._filters.current.recent(min(envelope.steps, rules.steps(rules.tuning.delay_s)))
+            watching = self._filters.current
+            taken = rules.self_taught * self._filters.from_references(watching.expectation.mean)  # As its own level.
+            shift = taken + watching.recent(min(envelope.steps, rules.steps(rules.tuning.delay_s)))
             axis = np.eye(COUNT)[SLOW] * np.sign(shift[SLOW])
-            self._raise(Change(envelope.steps, False, shift, np.zeros(COUNT), axis, True), None, rules.threshold, words)
+            self._raise(Change(envelope.steps, False, shift, -taken, axis, True), None, rules.threshold, words)
             return
         began, first, layer = self._left_range
         if self.steps - began < rules.steps(rules.tuning.level_s):  # The range's mean is late, so date it anew.
@@ -215,7 +226,9 @@ class Incidents:
         spot: Spot | None = self._spots.spot(change.age if whole.max() > local.max() else None)
         assert spot
         swayed = spot.swayed and spot.share > _ONE_PLACE
-        alone = spot.plain and spot.share > _ONE_PLACE and not spot.core and not spot.broad
+        # A pool that turns with its tracks always changes elsewhere too, so there its area must say so as well.
+        edge = spot.broad and (not rules.gate or abs(change.shift[SLOW]) > _RESIZED)
+        alone = spot.plain and spot.share > _ONE_PLACE and not spot.core and not edge
         if not alone and whole.max() > min(local.max(), rules.threshold / 2):
             spot = None
         found = spot or change
@@ -235,15 +248,22 @@ class Incidents:
         now = self._filters, rules, self.steps, new_track
         if owners := [each for each in self.open if not spot and each.owns(change, *now)]:
             self._absorb(owners[-1], change)
-        elif rules.self_taught and not spot and not self.open and self._is_from_start(change.age):
-            # The last part's level is no reference for this one. The range still finds a start that is far off.
+        elif not self.open and self._is_own_start(change):
+            # The last part's picture is no reference for this one. The range still finds a start that is far off.
             self._filters.rebase(change.shift, change.age, change.before)
+            if spot:
+                self._spots.begin(self._spots.learnt() | {"mean": self._spots.latest(spot.age)[0]})
         elif score > rules.threshold * (1 + self._wariness(None if spot else change)):
             self._raise(change, spot, score)
             self.open[-1].with_track = new_track
 
     def _is_from_start(self, age: int) -> bool:
         return self.steps - age - self._build_began < self._rules.hold_steps
+
+    def _is_own_start(self, change: Change) -> bool:
+        """Whether a change came in the first round of a part that has no references."""
+        rules = self._rules
+        return rules.self_taught and self._is_from_start(change.age + rules.steps(rules.tuning.round_s))
 
     def _wariness(self, change: Change | None) -> float:
         """The share by which the threshold is raised for a spot, or for a change of the whole picture."""

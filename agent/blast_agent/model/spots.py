@@ -59,7 +59,7 @@ class Spot(NamedTuple):
     core: bool
     """Whether any change of the pool would make it: it lies in the core, or is as large as a turn of the tail."""
     broad: bool
-    """Whether it is only an edge of a wider change. That cannot be told of a pool that turns with its tracks."""
+    """Whether most of the picture's change lies elsewhere."""
     lasting: bool
     swayed: bool
     """Whether a scene has only moved there, by less than a cell, as a branch does."""
@@ -275,7 +275,7 @@ class SpotFilter:
         lasting = series[-1] > self._rules.tuning.back_share * series[-age:].mean()
         plain = units.max() > self._rules.threshold / self._rules.tuning.nats
         raw = cv2.blur(((picture - self.mean) * self._open).reshape(shape), (3, 3))
-        broad = not self._rules.gate and (raw[place & (sign * raw > 0)] ** 2).sum() < _MOSTLY * (raw**2).sum()
+        broad = (raw[place & (sign * raw > 0)] ** 2).sum() < _MOSTLY * (raw**2).sum()
         bright = self.mean.reshape(shape)[row, column] > _CORE * self.mean.max()
         core = self._rules.scene.pool and (bright or (scale and self._rules.gate))
         share *= place.mean() < 0.5

@@ -1,0 +1,56 @@
+"""Alarms of a self-taught monitor that show only that its lesson was of other work. With a log there are none."""
+
+from pathlib import Path
+
+import numpy as np
+
+from blast_agent.learning.gate import DARK_SHARE
+from blast_agent.learning.lesson import Lesson
+from blast_agent.learning.pool import POOL_LEVELS, lone_region
+from blast_agent.learning.recordings import Shot
+from blast_agent.model.detector import CalibratedDetector
+from blast_agent.model.features import SLOW
+from blast_agent.model.judge import Judge
+
+OUTSHONE = 4
+"""A pool has this many times a lit cell's level and contrast, or else the square of it times the contrast alone."""
+BACK_WITHIN_S = 10
+"""A pool that is lit again for this long, and is still not as it was, did not merely pause."""
+_WAS_IDLE = "a melt pool has appeared, so what had been learnt was the idle cell"
+_PAUSES = "the pool went dark and came back as it was, so this process has pauses"
+_NEW_TRACK = "this part has tracks with a larger pool than the last, and no log says whether that was commanded"
+
+
+class Surprises:
+    """Follows one judge. A lasting loss is never put down to the lesson."""
+
+    def __init__(self, judge: Judge, detector: CalibratedDetector, folder: Path | None) -> None:
+        self._judge, self._rules, self._engine, self._folder = judge, detector.rules, detector.engine, folder
+        self.pause: Lesson | None = None
+        """From the end of a darkness that raised an alarm. A lesson that begins with it teaches the laser's gate."""
+
+    def follow(self, shot: Shot, raised: bool) -> str | None:
+        """Take a frame that the judge has had, and whether it `raised` an alarm. Returns why to learn anew."""
+        rules, incidents = self._rules, self._engine.incidents.open
+        if not incidents or rules.log:
+            return None if self.pause is None else _PAUSES
+        if rules.gate:
+            first = incidents[0]
+            larger = first.with_track and first.axis is not None and first.shift[SLOW] > 0
+            return _NEW_TRACK if raised and len(incidents) == 1 and larger and self._engine.envelope.to_see else None
+        height = self._judge.frame.cells.reshape(self._judge.frame.grid) - rules.scene.floor
+        top = float(height.max()) / rules.scene.span
+        if rules.scene.pool and shot.laser_on is None:
+            self._follow_darkness(shot, float(np.ptp(height)) * (top > DARK_SHARE))
+        floor, span = rules.scene.floor, rules.scene.span
+        over_a_lamp = not rules.scene.pool and top > OUTSHONE and floor + top * span > OUTSHONE * abs(floor + span)
+        if over_a_lamp or top > OUTSHONE**2:
+            return None if lone_region(height, POOL_LEVELS[0] * height.max()) is None else _WAS_IDLE
+        return None
+
+    def _follow_darkness(self, shot: Shot, contrast: float) -> None:
+        if self.pause is None and not contrast:
+            self.pause = Lesson(self._folder)
+        if self.pause is not None:
+            self.pause.add(shot, self._judge.clock.time_s, self._judge.clock.span_s, contrast)
+            self.pause = None if self.pause.bright_s > BACK_WITHIN_S else self.pause
