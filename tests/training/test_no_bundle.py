@@ -112,9 +112,10 @@ def test_a_fault_is_not_learnt_in_the_next_build_and_a_quiet_one_replaces_the_bu
     assert course(good) == ["watching"] and monitor.bundle_id == monitor.study.bundle.id != taught
 
 
-def test_a_fault_within_the_lesson_is_raised_once_it_has_learnt():
-    (alarm,) = raised(watch(Monitor(fps=FPS), film(tracks(20), tracks(20, 0.65))))
-    assert began_s(alarm) == 20
+@pytest.mark.parametrize("start_s", [12, 20, 28])
+def test_a_loss_within_the_lesson_is_raised_once_it_has_learnt(start_s):
+    (alarm,) = raised(watch(Monitor(fps=FPS), film(tracks(start_s), tracks(40 - start_s, 0.65))))
+    assert began_s(alarm) == start_s
 
 
 def test_a_commanded_setting_is_learnt_and_a_loss_at_it_is_not():
