@@ -20,7 +20,7 @@ from functools import partial
 from pathlib import Path
 
 import cv2
-from comparison import footage, lded, logs, paper, parts, real_lded, seeds, worlds
+from comparison import footage, lded, logs, paper, parts, real_lded, real_no_bundle, seeds, worlds
 from comparison.bench import FULL, METHODS, QUICK, Bench
 from comparison.cache import Cache
 from comparison.page import DEFAULT, Page
@@ -35,6 +35,7 @@ OTHER_FOOTAGE: dict[str, Case] = {
     "faint-spots": real_lded.faint_spots,
     "lded-track": real_lded.track,
     "dim-weld": real_lded.dim_weld,
+    "no-bundle": real_no_bundle.footage,
     "street": footage.street,
     "foliage": footage.foliage,
     "drift": footage.drift,

@@ -63,6 +63,12 @@ def calibrated(references: list[Recording], white_prior: bool = False, **setting
     return learn(references, take_survey(references, asked), asked, precision).bundle
 
 
+def learnt(references: list[Recording], **settings: object) -> Bundle:
+    """The same for `blast-agent learn`."""
+    asked = LearnSettings.model_validate(settings)
+    return learn(references, take_survey(references, asked), asked).bundle
+
+
 @dataclass(eq=False)
 class Bench:
     scale: Scale
@@ -81,8 +87,7 @@ class Bench:
             if name == DEFAULT:
                 detectors.append(BundleDetector(name, default))
             elif name == LEARNT:
-                asked = LearnSettings.model_validate(given)
-                detectors.append(BundleDetector(name, learn(references, take_survey(references, asked), asked).bundle))
+                detectors.append(BundleDetector(name, learnt(references, **given)))
             elif name == NO_BUNDLE:
                 detectors.append(SelfTaught(references[0].fps))
             elif name == "white-prior":

@@ -13,7 +13,7 @@ from blast_agent.sources import SourceOptions
 from blast_training.evaluation.detectors import FrameResult, Method
 from blast_training.evaluation.tally import Tally
 from blast_training.evaluation.trials import Trial
-from comparison.bench import REFITTED, Bench, calibrated, play
+from comparison.bench import REFITTED, Bench, calibrated, learnt, play
 from comparison.markdown import table
 from comparison.page import DEFAULT, number
 
@@ -106,11 +106,11 @@ def faint_spots(bench: Bench) -> None:
         if not (path := bench.real(file, title)):
             return
         first, second = (Recording.of(name, fps, each) for each in np.array_split(np.load(path)["frames"][part], 2))
-        bundles = [calibrated([first], white_prior) for white_prior in (False, True)]
+        bundles = [calibrated([first]), learnt([first]), calibrated([first], white_prior=True)]
         found = [each.get("spot") for each in smallest_faults(bundles, [second], {"spot": FAULTS["hot spot"]}, 9)]
         rows.append([name, *("–" if each is None else f"{each:.1%}" for each in found)])
     note = "The faintest spot that is caught within 1 s at most of nine places, as a share of the picture's range:"
-    bench.page.section(title, note, table(("Footage", "DGMRF", "White noise"), rows))
+    bench.page.section(title, note, table(("Footage", "DGMRF", "Measured spectrum", "White noise"), rows))
 
 
 def track(bench: Bench) -> None:

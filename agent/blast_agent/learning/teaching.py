@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.judges import judge_of
@@ -53,7 +54,8 @@ class Taught:
 
 def _bundle_of(recordings: list[Recording]) -> Bundle:
     settings = LearnSettings()
-    bundle = learn(recordings, take_survey(recordings, settings), settings).bundle
+    with threadpool_limits(1):  # The matrices are small, so more threads only add waiting.
+        bundle = learn(recordings, take_survey(recordings, settings), settings).bundle
     manifest = bundle.manifest
     assert isinstance(manifest, ManifestV3)
     gate = manifest.gate and replace(manifest.gate, longest_pause_s=LONG_PAUSE_S)

@@ -136,7 +136,7 @@ class CalibratedDetector:
         for edge, each, number in news:
             if edge == "raised":
                 lasted_s = (number + self.rules.stride - each.first) / self.rules.fps
-                cause = each.cause + f" for {float(f'{lasted_s:.2g}'):g} s" * bool(each.before)
+                cause = each.cause + f" for {explain.rounded(lasted_s)} s" * bool(each.before)
                 if judgement.sight is Sight.DARK_WHILE_ON:
                     cause = "dark while the laser is commanded on"
                     each.deviation = Deviation(quantity="power", share=-1.0)
@@ -187,7 +187,8 @@ class CalibratedDetector:
                 self._advised.discard(subject)
             elif size > 1 and subject not in self._advised and not engine.incidents.open:
                 self._advised.add(subject)
-                text = f"the pool sits {aside:.2g} pixels from where the references had it, as with a new nozzle"
+                text = f"the pool sits {explain.rounded(aside)} pixels from where the references had it"
+                text += ", as with a new nozzle"
                 if subject == "brightness":
                     advice = ": the picture may have dimmed, so check the cover glass" if excess < 0 else ""
                     text = explain.range_in_words(engine.envelope, rules) + advice

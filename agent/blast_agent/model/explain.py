@@ -27,6 +27,11 @@ _OF_A_SCENE = {"mean": "mean level", "peak": "peak level"}
 """In order of preference."""
 
 
+def rounded(value: float) -> str:
+    """To two digits, with no exponent for hundreds and thousands."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def likeness(one: np.ndarray, other: np.ndarray, by: ChangeFilter) -> float:
     """The cosine between two changes of the features."""
     one, other = by.scaled(one), by.scaled(other)
@@ -77,9 +82,9 @@ def in_words(deviation: Deviation, shift: np.ndarray, by: ChangeFilter, rules: R
     z = np.abs(shift) / np.sqrt(by.covariance[len(by.lengths) // 2].diagonal())
     changes = dict(zip(MEASURES, zip(z[TESTED:SLOW].tolist(), np.expm1(shift[TESTED:SLOW]), strict=True), strict=True))
     strongest = max(each for each, _ in changes.values())
-    if rules.centre and math.hypot(z[X], z[Y]) > max(strongest, _TELLING):
+    if rules.centre and math.hypot(z[X], z[Y]) > max(strongest, _TELLING) and changes["area"][1] > -0.5:
         side = math.sqrt(math.prod(rules.preparation.roi[2:]))
-        return f"the pool has moved {math.hypot(shift[X], shift[Y]) * side:.2g} pixels"
+        return f"the pool has moved {rounded(math.hypot(shift[X], shift[Y]) * side)} pixels"
     if rules.scene.pool and z[UNREST] > _TELLING > changes["area"][0]:
         return f"the pool flickers {'more' if shift[UNREST] > 0 else 'less'} than usual"
     labels = (_OF_A_POOL if rules.scene.pool else {}) | _OF_A_SCENE | {"activity": "frame-to-frame change"}
@@ -100,7 +105,7 @@ def spot_in_words(residual: np.ndarray, region: list[int], rules: Rules) -> str:
     """A phrase for a change in one place. A saturated or smaller place may differ by more, so it gives no bound."""
     level, (x, y, width, height) = float(residual[np.abs(residual).argmax()]) * rules.scene.span, region
     words = ("hotter", "cooler") if rules.unit == "°C" else ("brighter", "darker")
-    amount = f"{float(f'{abs(level):.2g}'):g} {rules.unit or 'counts'} {words[level < 0]}"
+    amount = f"{rounded(abs(level))} {rules.unit or 'counts'} {words[level < 0]}"
     return f"a patch near x={x + width // 2}, y={y + height // 2} is about {amount}"
 
 
