@@ -5,16 +5,21 @@ import json
 
 import pytest
 
+from blast_agent import Monitor
 from blast_agent.errors import InputError
 from blast_agent.events import notice
 from blast_agent.report import render
 from blast_agent.store.verdicts import add_verdict
 from blast_agent.views.records import Records
+from blast_agent.watch.supervisor import Supervisor
 from blast_agent.web.server import builds, incidents
 from blast_agent.web.server.asked import Query
 from tests.records.scripted import Script
+from tests.service.rig import PICTURES
+from tests.support.bundles import scene
 from tests.support.clocks import EPOCH
 from tests.support.commands import run
+from tests.support.training import train
 
 
 def lengths(cell):
@@ -46,6 +51,15 @@ def test_an_early_null_a_late_name_and_a_remembered_one_make_no_phantom(cell):
 
     assert lengths(cell) == pytest.approx({"A": 2.875, "B": 3})
     assert [event["event"] for event in cell.printed] == ["raised", "cleared"]
+
+
+@pytest.mark.slow
+def test_a_bundle_that_has_seen_no_pause_makes_no_build_of_the_darkness_after_a_null(make_cell):
+    bundle = train(scene(600, seed=5), fps=8)
+    cell = make_cell(watching=lambda: Supervisor({None: Monitor(bundle)}), pictures=PICTURES)
+    cell.show("good", 3, build="A").show("dark", 6, build=None).stop()
+
+    assert bundle.manifest.gate is None and list(cell.builds()) == ["A"]
 
 
 def test_a_laser_that_stays_on_after_a_null_builds_something_else(cell):

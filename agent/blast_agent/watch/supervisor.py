@@ -144,7 +144,9 @@ class Supervisor:
         elif learning:
             cause = cause or LEARNING
         state = "alarm_s" if "process" in self.open else "watching_s" if reading.watched or learning else "idle_s"
-        lit = reading.watched or learning or limits.lit or bool(self.context.get("laser_on"))
+        # A bundle that has seen no pause watches a dark picture too, but that begins no build.
+        dark = reading.watched and reading.measures.get("area", 1) < 1 and self.monitor.expected_pool is not None
+        lit = ((reading.watched or learning or limits.lit) and not dark) or bool(self.context.get("laser_on"))
         return Seen(("blind_s",) if cause else (state, *shares), cause, lit, reading, limits.measures)
 
     def describe(self, **more: object) -> dict[str, Any]:
