@@ -44,10 +44,12 @@ def with_no_bundle(folder, root, env):
             expect(page.locator("#state")).to_have_text("Watching", timeout=60_000)
             camera.showing = "faulty"
             expect(page.locator("#state")).to_have_text("Alarm", timeout=60_000)
-            expect(page.locator("#cause")).to_contain_text("brighter")
         finally:
             agent.terminate()
-        assert [event["event"] for event in json_lines(agent.stdout.read())] == ["raised", "cleared"]
+        alarm, end = json_lines(agent.stdout.read())
+    x, y, width, height = alarm["region"]
+    assert x <= 3 < 9 <= x + width <= 16 and y <= 2 < 8 <= y + height <= 12, "the region is the faulty patch"
+    assert end["cause"] == "the agent stopped"
 
 
 def listens(port):

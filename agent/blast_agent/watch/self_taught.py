@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from weakref import WeakSet
 
 import cv2
 from threadpoolctl import threadpool_limits
@@ -14,6 +15,8 @@ DEFAULT_FPS = 30.0
 """The frames/s that are assumed where neither the source nor a bundle gives a rate."""
 MOST_MONITORS, MOST_BUNDLES = 16, 200
 """Beyond the first, the recipe that ran longest ago keeps only its bundle. Beyond the second, it loses that too."""
+SPOILT_SHARE = 0.2
+"""While a fixed limit is broken, a lesson begins again each time that it has come this far."""
 
 Learnt = Mapping[str | None, Bundle]
 """By recipe, the one that ran longest ago first. The key None is for when the machine names none."""
@@ -27,6 +30,7 @@ class SelfTaught:
         cv2.setNumThreads(1)
         self.monitors: dict[str | None, Monitor] = {}
         self._study, self._resting = study or partial(Study, DEFAULT_FPS), dict(learnt or {})
+        self._spoilt: WeakSet[Monitor] = WeakSet()
 
     @property
     def learnt(self) -> Learnt:
@@ -43,6 +47,15 @@ class SelfTaught:
         while len(self._resting) + len(self.monitors) > MOST_BUNDLES:
             del self._resting[next(iter(self._resting))]
         return monitor
+
+    def must_begin_again(self, monitor: Monitor, progress: float | None, breached: bool) -> bool:
+        """Call after each frame. What breaks a fixed limit must not be learnt as good, so it spoils the lesson."""
+        if progress is None or not (breached or monitor in self._spoilt):
+            return False
+        self._spoilt.add(monitor)
+        if not breached:
+            self._spoilt.remove(monitor)
+        return not breached or progress >= SPOILT_SHARE
 
     def forget(self) -> None:
         self.monitors, self._resting = {}, {}

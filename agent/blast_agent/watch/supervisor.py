@@ -20,8 +20,6 @@ from blast_agent.watch.turns import Turns
 
 RECOVERY_S = 0.5
 """How long frames must flow before an outage is over, so that a stuttering camera is one incident."""
-SPOILT_SHARE = 0.2
-"""While a fixed limit is broken, a lesson begins again each time that it has come this far."""
 _VERSION = version("blast-monitor")
 
 Monitors = Mapping[str | None, Monitor]
@@ -80,8 +78,6 @@ class Supervisor:
         self._breached: dict[str, str] = {}
         """The incident that each breach of the fixed limits keeps open."""
         self._news: list[Notice] = []
-        self._spoilt: set[Monitor] = set()
-        """Those whose lesson has frames that broke a fixed limit."""
         self._cause = self._unjudged = ""
         self._flowing_since: float | None = -math.inf
         self._usable_frames = SEEING_FRAMES
@@ -209,8 +205,8 @@ class Supervisor:
         self.notices, self._news = self._news + reading.notices, []
         self._note_unjudged(reading.untrained)
         events += self._take(reading, now) + self._check_limits(frame, reading)
-        if self._breached or self._spoilt:
-            self._keep_lesson_sound()
+        if self.taught.must_begin_again(self.monitor, self.progress, bool(self._breached)):
+            self._let_go(self.monitor, "", forget=True)
         return events
 
     def lose_frames(self, cause: str) -> list[Event]:
@@ -313,18 +309,6 @@ class Supervisor:
         elif self.reading is None or self.reading.state == "blind":
             self._flowing_since = None  # If one of the alternating recipes is blind, recovery starts over.
         return events
-
-    def _keep_lesson_sound(self) -> None:
-        """What breaks a fixed limit must not be learnt as good, so the lesson begins again once the breach is over."""
-        monitor, progress = self.monitor, self.progress
-        self._spoilt &= set(self.taught.monitors.values())
-        if progress is None:
-            self._spoilt.discard(monitor)
-        elif self._breached and progress < SPOILT_SHARE:
-            self._spoilt.add(monitor)
-        elif self._breached or monitor in self._spoilt:
-            self._spoilt.discard(monitor)
-            self._let_go(monitor, "", forget=True)
 
     def _take(self, reading: Reading, now: float) -> list[Event]:
         self.reading = reading
