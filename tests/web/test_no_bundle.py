@@ -54,7 +54,12 @@ def test_it_learns_then_alarms_and_a_restart_loses_neither(rig, scada, page):
 
     assert rig.start().event("process raised")["bundle_id"] == learnt
     scada.publish("blast/cell/command", {"command": "reset"})
-    rig.until(lambda: rig.live()["bundle_id"] != learnt and "is normal as it is now" in rig.log)
+    rig.until(lambda: rig.live()["bundle_id"] not in (learnt, None) and "is normal as it is now" in rig.log)
+    rig.until(lambda: list((rig.state / "learnt").glob("*.npz")))
+    rig.camera.period_s = 0.2
+    rig.reload(source=rig.camera.settings | {"fps": 6})
+    rig.reaches(state="learning", bundle_id=None)
+    rig.until(lambda: not list((rig.state / "learnt").glob("*.npz")))
     for name in ("state", "telemetry"):
         for message in scada.json(f"blast/cell/{name}"):
             validate(name, message)
