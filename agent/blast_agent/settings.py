@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -100,8 +100,8 @@ class Settings(Strict):
         return self
 
 
-def read_settings(path: Path, *, needs_bundle: Literal[False] = False) -> Settings:
-    """Read and check the settings, and make their paths absolute. No command needs a bundle."""
+def read_settings(path: Path) -> Settings:
+    """Read and check the settings, and make their paths absolute."""
     settings = read_yaml_model(path, Settings)
     folder = path.absolute().parent
     chosen = "state_dir" in settings.model_fields_set or os.environ.get("STATE_DIRECTORY")
