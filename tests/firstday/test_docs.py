@@ -16,6 +16,7 @@ import pytest
 import yaml
 
 from blast_agent.events import split_age
+from blast_agent.settings import read_settings
 from blast_training.demo import FAULT, FPS
 from tests.service.rig import Rig
 from tests.sources.samples import video
@@ -47,7 +48,7 @@ def shell(script, folder, path=f"{BIN}:/usr/bin:/bin"):
 
 
 def test_the_readme_shows_an_alarm_and_a_report_with_make_demo(tmp_path):
-    demo, test = (line.partition("#")[0] for line in blocks("README.md")[0][1].splitlines())
+    demo, test = (line.partition("#")[0] for line in blocks("README.md")[1][1].splitlines())
     report = tmp_path / "new" / "part.html"
     here = f"VENV={sys.prefix} --old-file={sys.prefix}/demo-installed DEMO_REPORT={report}"
     make = program("make")
@@ -65,14 +66,13 @@ def test_the_readme_shows_an_alarm_and_a_report_with_make_demo(tmp_path):
 
 
 def test_the_readme_finds_the_fault_in_ones_own_recording(tmp_path):
-    (tmp_path / ".venv").symlink_to(sys.prefix)
-    video(tmp_path / "good.avi", scene(500))
-    video(tmp_path / "today.avi", scene(300, faults=[(200, 300)], seed=2))
-    (_, (_, script)) = blocks("README.md")
+    video(tmp_path / "today.avi", scene(450, faults=[(400, 450)], seed=2), fps=12)
+    _, replay, settings, _ = blocks("README.md")[0][1].splitlines()
 
-    (frame,) = re.findall(r"frame +(\d+) .* process raised", shell(script, tmp_path, "/usr/bin:/bin"))
+    (frame,) = re.findall(r"frame +(\d+) .* process raised", shell(f"{replay}\n{settings}", tmp_path))
 
-    assert 200 <= int(frame) < 230
+    assert 400 <= int(frame) < 410 and "cannot know whether" in (tmp_path / "today.html").read_text()
+    assert read_settings(tmp_path / "cell.yaml").web.port == 8750
 
 
 class Machine:
@@ -105,6 +105,7 @@ class Week:
             f"uri: {camera}": "uri: camera, shape: 24x32, dtype: uint16, fps: 50",
             "port: 8750": "port: 0",
             "host: broker.plant.example": f"host: 127.0.0.1, port: {port}",
+            "{source: /dev/video0, web: {}}": '{source: "camera#shape=24x32&dtype=uint16&fps=50", web: {port: 0}}',
             "--seconds 10": "--seconds 2",
             "--seconds 600 -o spare": "--seconds 2 -o spare",
             "--seconds 600": "--seconds 5",
@@ -139,7 +140,9 @@ class Week:
         rig = self.rig
         rig.start(program=("sh", "-c", f"cd '{rig.folder}' && exec {BIN}/{line}", "-"))
         rig.until(lambda: rig.live()["frames"] > 0)
-        if "--aim" in line:
+        if "first.yaml" in line:
+            rig.reaches(state="learning")
+        if "--aim" in line or "first.yaml" in line:
             assert rig.stop(signal.SIGINT) == 0
             rig.process = None
 

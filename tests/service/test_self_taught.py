@@ -116,6 +116,13 @@ def test_what_breaks_a_fixed_limit_is_not_learnt():
 
 
 @pytest.mark.slow
+def test_a_fixed_limit_measures_the_pool_alike_whatever_was_learnt(bundle):
+    learning, watching = (Bench(learnt, {"area_px": {"min": 1}}) for learnt in ({}, {None: bundle}))
+    assert (learning.show("good", 2), watching.show("good", 2)) == ("learning", "watching")
+    assert learning.supervisor.limits.measures == watching.supervisor.limits.measures
+
+
+@pytest.mark.slow
 def test_ever_new_recipes_take_bounded_room_and_the_latest_stay(bundle):
     taught = SelfTaught(learnt={str(number): bundle for number in range(MOST_BUNDLES)})
     for recipe in ("0", *(f"new {number}" for number in range(MOST_MONITORS))):

@@ -28,6 +28,7 @@ def test_it_learns_then_alarms_and_a_restart_loses_neither(rig, scada, page):
     wait_for(lambda: fleet_card()["condition"] == "learning" and "% learnt" in (fleet_card()["reason"] or ""))
     health, metrics = rig.get("healthz"), rig.get("metrics")[1]
     assert (health[0], json.loads(health[1])["state"]) == (200, "learning")
+    assert 0 <= json.loads(health[1])["progress"] < 1
     assert b'blast_state{state="learning"} 1' in metrics and b"blast_learning_progress_ratio 0." in metrics
     before = rig.live()["progress"]
     rig.reload(blind_after_s=1)

@@ -12,6 +12,7 @@ from blast_agent.bundle.registry import Registry, for_
 from blast_agent.context.fields import recipe_name
 from blast_agent.errors import InputError
 from blast_agent.settings import Settings, read_settings
+from blast_agent.store.learnt import learnt_files, read_learnt
 from blast_agent.store.reader import Reader
 from blast_agent.store.schema import FRAME_SIZE
 from blast_agent.store.state_dir import StateDir, read_note
@@ -62,7 +63,7 @@ def install(
 
 @bundle.command("list")
 def list_(config: Config) -> None:
-    """List the settings' bundles and the installed ones, and what each is active for.
+    """List the settings' bundles, the installed and the self-taught ones, and what each is active for.
 
     \b
     Example:
@@ -74,6 +75,10 @@ def list_(config: Config) -> None:
         roles = [f"recipe {recipe}" if recipe else "default" for recipe in in_use if in_use[recipe] == path]
         active = f"  active: {', '.join(roles)}" if roles else ""
         print(f"{'*' if roles else ' '} {_describe(path)}  {path}{active}")
+    for path in learnt_files(StateDir(read_settings(config).state_dir).learnt):
+        with suppress(InputError):
+            recipe = read_learnt(path)[0]
+            print(f"  {_describe(path)}  {path}  self-taught, {for_(recipe)}")
 
 
 @bundle.command()

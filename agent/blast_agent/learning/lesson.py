@@ -2,12 +2,13 @@
 
 import errno
 import math
+import shutil
 import threading
 import weakref
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryFile, gettempdir
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ LESSON_S = 30.0
 """Of deposition: a few tracks, with their corners and gaps."""
 LEAST_FRAMES, MOST_FRAMES, MOST_BYTES = 150, 200_000, 2_000_000_000
 """A slow camera needs longer. A lesson also ends at either limit."""
+SMALL_BYTES = 200_000_000
+"""Beyond this a lesson takes no more than half of the disk's free space, and is not kept once it has been learnt."""
 LIT, BRIGHT = 1 / 8, 0.3
 """Shares of the highest contrast that has lasted. A frame is kept above the first, and counts above the second."""
 BEFORE_S, AFTER_S = 0.5, 2.0
@@ -43,7 +46,7 @@ class Lesson:
         self._dark: deque[_Kept] = deque()
         self._seconds: defaultdict[int, float] = defaultdict(float)
         """By half-octaves of contrast."""
-        self._bytes, self._top, self._lit_at = 0, 0.0, -math.inf
+        self.size, self._most_bytes, self._top, self._lit_at = 0, MOST_BYTES, 0.0, -math.inf
         self.bright_s = self._kept_s = 0.0
 
     def __len__(self) -> int:
@@ -52,7 +55,7 @@ class Lesson:
     @property
     def progress(self) -> float:
         """1 once there is enough to learn from, or no room for more."""
-        room = max(self._bytes / MOST_BYTES, len(self) / MOST_FRAMES)
+        room = max(self.size / self._most_bytes, len(self) / MOST_FRAMES)
         return min(max(min(max(self.bright_s, self._kept_s / 4) / LESSON_S, len(self) / LEAST_FRAMES), room), 1.0)
 
     def is_lit(self, contrast: float) -> bool:
@@ -87,12 +90,14 @@ class Lesson:
             if self._file is None:
                 self._file = TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
-            self._file.seek(self._bytes)
+                free = shutil.disk_usage(self._folder or gettempdir()).free
+                self._most_bytes = min(max(free // 2, SMALL_BYTES), MOST_BYTES)
+            self._file.seek(self.size)
             if self._file.write(pixels.data) < pixels.nbytes:
                 raise OSError(errno.ENOSPC, "the disk is full")
         stand_in = np.broadcast_to(pixels.dtype.type(0), pixels.shape).view(pixels.dtype)
-        self._kept.append(kept._replace(shot=kept.shot._replace(pixels=stand_in), offset=self._bytes))
-        self._bytes += pixels.nbytes
+        self._kept.append(kept._replace(shot=kept.shot._replace(pixels=stand_in), offset=self.size))
+        self.size += pixels.nbytes
 
     def _play(self, frames: Sequence[_Kept]) -> Iterator[Shot]:
         for shot, offset, *_ in frames:

@@ -1,5 +1,6 @@
 """Watching with no bundle: when to take a lesson, and the change to what it taught."""
 
+import logging
 import math
 from concurrent.futures import Executor, Future
 from dataclasses import replace
@@ -11,7 +12,7 @@ from blast_agent import events
 from blast_agent.bundle import Bundle
 from blast_agent.bundle.judges import judge_of
 from blast_agent.errors import InputError
-from blast_agent.learning.lesson import Lesson
+from blast_agent.learning.lesson import SMALL_BYTES, Lesson
 from blast_agent.learning.novice import Novice, novice_for
 from blast_agent.learning.recordings import Recording, Shot
 from blast_agent.learning.surprises import Surprises
@@ -20,6 +21,8 @@ from blast_agent.model.detector import CalibratedDetector
 from blast_agent.model.frames.prepare import picture_shape
 from blast_agent.model.judge import Judge
 from blast_agent.model.reading import Reading
+
+log = logging.getLogger(__name__)
 
 LESSONS = 4
 """A new setting is learnt together with the first lesson and the latest others, up to this many in all."""
@@ -77,7 +80,7 @@ class Study:
             if isinstance(judge.detector, Novice):
                 return self._learn(judge, shot, reading, judge.detector.contrast)
             return self._watch(judge, shot, reading)
-        except (ValueError, ArithmeticError, OSError) as error:
+        except Exception as error:  # Whatever stops the learning, the watch must go on and say so.
             self._fail(judge, reading, error)
             return judge
 
@@ -149,13 +152,16 @@ class Study:
         reading.events += old.close(reading.frame, "it has learnt")
         reading.notices.append(events.notice("learning", text, reading.frame, bundle_id=taught.bundle.id))
         judge = self._trained(taught.judge)
-        self.bundle, self._taken, self._teacher = taught.bundle, taught.recordings, self._detector.builds
+        self.bundle, self._teacher = taught.bundle, self._detector.builds
+        self._taken = taught.recordings if self._detector.rules.log and taught.lesson.size < SMALL_BYTES else []
         return judge
 
     def _fail(self, judge: Judge, reading: Reading, error: Exception) -> None:
         """Say why, and try again with the frames to come."""
         cause = getattr(error, "strerror", None) or str(error).split(": ", 1)[-1].split(". ")[0]
         why = f"it cannot learn: {cause}"
+        if not isinstance(error, InputError | OSError) and why != self._failed:
+            log.error("Learning failed.", exc_info=error)
         self._take_lesson(Lesson(self._folder))
         if isinstance(judge.detector, Novice) and self._lesson is not None:
             judge.detector.lesson, judge.detector.trouble = self._lesson, why

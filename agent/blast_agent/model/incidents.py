@@ -8,7 +8,7 @@ import numpy as np
 from blast_agent.events import Deviation, Onset
 from blast_agent.model import explain, memory
 from blast_agent.model.envelope import Envelope
-from blast_agent.model.features import COUNT, MISFIT, SLOW
+from blast_agent.model.features import COUNT, MISFIT, SLOW, UNREST
 from blast_agent.model.filter import Change
 from blast_agent.model.filters import Filters
 from blast_agent.model.incident import Incident
@@ -332,7 +332,9 @@ class Incidents:
             incident.learnt = self._filters.learnt(), self._spots.learnt()
             incident.region = explain.region_of(self._spots.latest(age)[0] - incident.picture, step.centre, rules)
             incident.deviation = explain.deviation_of(change.shift, watching, rules, incident.deviation)
-            words = words or explain.in_words(incident.deviation, change.shift, watching, rules)
+            shown = change.shift.copy()
+            shown[UNREST] *= change.age > 3  # Until then it is that of the change itself.
+            words = words or explain.in_words(incident.deviation, shown, watching, rules)
             self._spots.restart()
         incident.cause = words
         self._begin(incident, change.age)

@@ -22,7 +22,8 @@ GLOW_SHARE, GLOW_S = 0.7, 30.0
 class LimitCheck:
     """Checks the pool's measures in each frame against the fixed limits of the present recipe.
 
-    The measures are the monitor's, unless it is learning or blind, or the settings give the level of the pool's edge.
+    The measures are the monitor's, unless it is blind or has no bundle, or the settings give the pool's edge. A limit
+    must not move with a start that may have been bad.
     Further signals are checked while the laser is on, by the picture or by the machine's word.
     """
 
@@ -71,7 +72,7 @@ class LimitCheck:
         """
         if reading.state in ("blind", "learning") and reading.usable and not reading.watched:
             measures = self._gauge(frame, monitor, frame.context.get("laser_on"))
-        elif reading.watched and self.pool.level is not None:
+        elif reading.watched and (self.pool.level is not None or (monitor.study and self._limited)):
             measures = self._gauge(frame, monitor, True)
         else:
             measures, self.lit = reading.measures if reading.watched else None, reading.watched

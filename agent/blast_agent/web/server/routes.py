@@ -74,7 +74,8 @@ def _live_routes(mirror: Mirror) -> list[Route]:
     async def health(request: Request) -> Response:
         status = mirror.current
         ok = status.state != "blind"
-        return _json({"ok": ok, "state": status.state, "problems": status.problems}, 200 if ok else 503)
+        learnt = {} if status.progress is None else {"progress": status.progress}
+        return _json({"ok": ok, "state": status.state, "problems": status.problems} | learnt, 200 if ok else 503)
 
     async def exposition(request: Request) -> Response:
         return Response(metrics.render(mirror.current), media_type="text/plain; version=0.0.4; charset=utf-8")
