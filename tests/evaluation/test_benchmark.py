@@ -23,6 +23,7 @@ from comparison import cache, overview, seeds, worlds
 from comparison.playing import Player
 from comparison.results import Catch, Result
 from comparison.scoring import Watch, earned, score_fault, score_good, score_slow_loss
+from comparison.self_taught import by_part
 
 
 def truth(*faults, **fields):
@@ -44,8 +45,17 @@ def watch(*spells, said=None, marks=()):
 def test_a_good_build_counts_process_and_blind_alarms_over_the_time_with_the_laser_on():
     seen = watch(("alarm", 100, 250), ("blind", 400, 490), ("alarm", 900, 910), marks=[5, 250])
     result = score_good(seen, truth(pool_mm2=[2.0] * 20 + [None] * 10 + [2.0] * 30 + [3.0] * 40), (1.5, 2.5))
-    assert result == Result(90, 70, 11, 0.1, false_alarms=3, blind_alarms=1, beyond_range=1)
+    assert result == Result(90, 70, 11, marked_s=0.1, false_alarms=3, blind_alarms=1, beyond_range=1)
     assert result.per_hour == 120
+
+
+def test_with_no_bundle_each_part_has_its_wait_and_only_late_faults_count():
+    first = score_good(watch(("learning", 0, 400), ("alarm", 900, 910)), truth(pool_mm2=[2.0] * 100), (1.5, 2.5))
+    assert first.unready_s == 30  # The laser was off for ten of those seconds.
+    first.catches = [Catch("", 1.0, late=True), Catch("", 3.0, late=True), Catch("", 0.1)]
+    assert by_part([Result(builds=[first])]) == [
+        ["First", "30.0 s, 30.0 s", "1 of 1", "90 s", "0, 1", "1%", 2, "50%", "100%"]
+    ]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from blast_agent import open_source
+from blast_agent import Monitor, open_source
 from blast_agent.events import raised
 from blast_agent.sources import Frame
 from blast_agent.store import footage
@@ -131,7 +131,7 @@ def test_a_clip_that_has_a_verdict_is_kept(tmp_path):
         with closing(ClipWriter(tmp_path / "evidence", 2.5)) as clips:
             for frame in noise(60):
                 clips.keep(frame, None, {})
-            clips.collect(alarm, None, "", 0.0)
+            clips.collect(alarm, Monitor(fps=50), "", 0.0)
 
     assert [(tmp_path / "evidence" / alarm["id"]).exists() for alarm in alarms] == [True, False, True]
 

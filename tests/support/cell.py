@@ -23,7 +23,7 @@ MEASURES = {"peak": 2000.0, "mean": 600.0, "area": 800.0, "width": 30.0, "length
 class Puppet:
     """A monitor that is told what it sees: its frames are the words good, faulty, dark, frozen and untrained."""
 
-    fps, bundle_id, frame_shape = 8, "puppet", None
+    fps, bundle_id, frame_shape, study = 8, "puppet", None, None
 
     def __init__(self):
         self._alarm = self._frozen_from = None

@@ -41,7 +41,8 @@ def readings(bundle, frames, laser_on=None):
 
 
 def events(bundle, frames, laser_on=None):
-    return [event for reading in readings(bundle, frames, laser_on) for event in reading.events]
+    shots = ((f, None, None, None if laser_on is None else laser_on[t], None) for t, f in enumerate(frames))
+    return [event for reading in Monitor(bundle).update_many(shots) for event in reading.events]
 
 
 def alarms(bundle, frames, laser_on=None):
