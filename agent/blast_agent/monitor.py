@@ -154,7 +154,7 @@ class Monitor:
         return self._judge.close(self._next_number - 1, cause) if self._calibrated or self.study else self.finish(cause)
 
     def remember(self) -> dict[str, Any]:
-        """The open faults, as JSON can hold them, for `recall` after a restart. Empty if there are none."""
+        """For `recall` after a restart, as JSON can hold them: the open faults, and with no bundle the part's range."""
         return self._calibrated.remember() if self._calibrated else {}
 
     def recall(self, memory: dict[str, Any]) -> None:

@@ -99,6 +99,13 @@ def test_a_drift_from_the_parts_own_start_outlasts_a_restart_but_not_the_part(se
         assert len(raised(watch(again, film(tracks(12, 0.88), seed=3), lambda n, b=build: {"build": b}))) == alarms
 
 
+@pytest.mark.parametrize(("pause_s", "alarms"), [(60, 1), (700, 0)])
+def test_with_no_names_a_long_pause_begins_a_new_part(second, pause_s, alarms):
+    monitor, frames = second(), film(tracks(36), tracks(12, 0.9), seed=2)
+    seen = [monitor.update(each, n / FPS + pause_s * (n >= 36 * FPS)) for n, each in enumerate(frames)]
+    assert len(raised(seen)) == alarms
+
+
 def test_a_fault_is_not_learnt_in_the_next_build_and_a_quiet_one_replaces_the_build_in_alarm():
     monitor = Monitor(fps=FPS)
     first = watch(monitor, film(tracks(40), tracks(4, 0.7)), lambda n: {"build": "A"})

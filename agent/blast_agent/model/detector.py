@@ -65,7 +65,7 @@ class CalibratedDetector:
         if steps:
             build = moment.context.get("build", self._build)
             unnamed = build is None and moment.time_s - self._stepped_s > self.rules.tuning.parts_apart_s
-            if (build != self._build or unnamed) and engine.incidents.steps:
+            if (build != self._build or (unnamed and self.rules.self_taught)) and engine.incidents.steps:
                 engine.new_build()
                 self.builds += 1
             elif self._range_of != build and not engine.incidents.steps:  # What was recalled is another part's.
