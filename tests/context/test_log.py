@@ -53,6 +53,13 @@ def test_a_log_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, chunk_
             assert found == pytest.approx(row, abs=1e-4), seed
 
 
+def test_settings_with_only_a_source_can_read_a_log(contexts, tmp_path):
+    contexts("time_s,power\n0,500\n")
+    (tmp_path / "cell.yaml").write_text("source: a.npy")
+    with open_source(tmp_path / "a.npy", fps=10, context="log.csv", context_map=str(tmp_path / "cell.yaml")) as source:
+        assert next(iter(source)).context["power"] == 500
+
+
 def test_a_damaged_log_is_read_or_refused(tmp_path):
     read, _ = fuzz(tmp_path, range(200))
     assert 20 < read < 180

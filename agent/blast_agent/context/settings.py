@@ -151,7 +151,7 @@ class ContextMap(Strict):
     @model_validator(mode="before")
     @classmethod
     def _may_be_the_section_alone(cls, values: Any) -> Any:
-        if not values.keys() & {"context", "context_timeout_s", "device_id"}:
+        if not values.keys() & {"context", "context_timeout_s", "device_id", "source"}:
             return {"context": values}
         return {key: value for key, value in values.items() if value is not None}
 
