@@ -116,6 +116,18 @@ def test_what_breaks_a_fixed_limit_is_not_learnt():
 
 
 @pytest.mark.slow
+def test_nor_is_it_while_a_doubted_bundle_watches(bundle):
+    doubted = replace(bundle, manifest=bundle.manifest.model_copy(update={"provenance": {"doubted": True}}))
+    bench = Bench({None: doubted}, {"peak": {"max": 1000}})
+    assert bench.show("good", 35) == "alarm" and bench.supervisor.bundle_id == bundle.id
+
+
+def test_with_no_limit_the_record_takes_no_measure_before_the_models_own():
+    bench = Bench()
+    assert bench.show("good", 2) == "learning" and bench.supervisor.seen().measures is None
+
+
+@pytest.mark.slow
 def test_a_fixed_limit_measures_the_pool_alike_whatever_was_learnt(bundle):
     learning, watching = (Bench(learnt, {"area_px": {"min": 1}}) for learnt in ({}, {None: bundle}))
     assert (learning.show("good", 2), watching.show("good", 2)) == ("learning", "watching")

@@ -77,7 +77,9 @@ class LimitCheck:
         else:
             measures, self.lit = reading.measures if reading.watched else None, reading.watched
         if measures:
-            self.measures = measures
+            # Where the model measures once it has learnt, the record would show a step from one gauge to the other.
+            if reading.state != "learning" or self._limited or self.pool.level is not None:
+                self.measures = measures
             if self._limited:
                 glow = self._may_be_glow(measures, frame)
                 self._timers[POOL].check(measures, frame, self._recipe_of(frame), may_clear=not glow)

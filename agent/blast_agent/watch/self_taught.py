@@ -48,14 +48,15 @@ class SelfTaught:
             del self._resting[next(iter(self._resting))]
         return monitor
 
-    def must_begin_again(self, monitor: Monitor, progress: float | None, breached: bool) -> bool:
+    def guard_lesson(self, monitor: Monitor, progress: float | None, breached: bool) -> None:
         """Call after each frame. What breaks a fixed limit must not be learnt as good, so it spoils the lesson."""
-        if progress is None or not (breached or monitor in self._spoilt):
-            return False
+        if progress is None or not monitor.study or not (breached or monitor in self._spoilt):
+            return
         self._spoilt.add(monitor)
         if not breached:
             self._spoilt.remove(monitor)
-        return not breached or progress >= SPOILT_SHARE
+        if not breached or progress >= SPOILT_SHARE:
+            monitor.study.drop_lesson()
 
     def forget(self) -> None:
         self.monitors, self._resting = {}, {}

@@ -205,8 +205,7 @@ class Supervisor:
         self.notices, self._news = self._news + reading.notices, []
         self._note_unjudged(reading.untrained)
         events += self._take(reading, now) + self._check_limits(frame, reading)
-        if self.taught.must_begin_again(self.monitor, self.progress, bool(self._breached)):
-            self._let_go(self.monitor, "", forget=True)
+        self.taught.guard_lesson(self.monitor, reading.progress, bool(self._breached))
         return events
 
     def lose_frames(self, cause: str) -> list[Event]:
