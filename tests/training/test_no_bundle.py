@@ -10,7 +10,7 @@ import pytest
 
 from blast_agent import InputError, Monitor
 from blast_agent.bundle import read_bundle
-from blast_agent.learning import lesson
+from blast_agent.learning import lesson, study
 from blast_agent.learning.study import Study
 from blast_training.export import write_bundle
 from tests.support.training import raised
@@ -139,6 +139,21 @@ def test_with_no_log_only_a_larger_track_early_in_a_part_is_taken_for_a_setting(
     assert course(smaller) == ["watching", "alarm"]
 
 
+def test_a_larger_pool_that_was_an_alarm_stays_one_in_the_next_part(second):
+    monitor = second()
+    assert raised(watch(monitor, film(tracks(36), tracks(4, 1.4), seed=1), lambda n: {"build": "A"}))
+    monitor.release("the build ended")
+    assert course(watch(monitor, film(tracks(4, 1.4), seed=2), lambda n: {"build": "B"}))[-1] == "alarm"
+
+
+def test_two_settings_whose_lessons_are_large_do_not_displace_each_other(monkeypatch):
+    monkeypatch.setattr(study, "SMALL_BYTES", 0)
+    monkeypatch.setattr(lesson, "LESSON_S", 12)
+    told = np.concatenate([tracks(20), tracks(20, 0.8), tracks(20), tracks(4, 0.8)])
+    seen = watch(Monitor(fps=FPS), film(told), lambda n: {"laser_on": bool(told[n]), "power": 600 * told[n]})
+    assert course(seen) == ["learning", "watching"] * 3
+
+
 def test_an_idle_cell_under_a_lamp_gives_way_to_the_pool():
     lamp = 20 + 80 * cv2.GaussianBlur(np.random.default_rng(1).random(X.shape), (0, 0), 1.5)
     seen = watch(Monitor(fps=FPS), film(steady(32, 0), tracks(40), tracks(4, 0.7), behind=lamp))
@@ -165,6 +180,12 @@ def test_the_frames_own_times_overrule_a_wrong_rate():
     monitor = Monitor(fps=200)
     seen = [monitor.update(each, n / FPS) for n, each in enumerate(film(tracks(40)))]
     assert course(seen) == ["learning", "watching"] and monitor.fps == FPS
+
+
+def test_frames_may_share_a_time_but_it_says_if_all_do():
+    coarse, still, frames = Monitor(fps=FPS), Monitor(fps=FPS), list(film(steady(34)))
+    assert [coarse.update(each, n // 3 * 0.3) for n, each in enumerate(frames)][-1].state == "watching"
+    assert coarse.fps == FPS and "times stand still" in said(still.update(each, 0) for each in frames)
 
 
 class Late(Executor):
@@ -198,6 +219,11 @@ def test_a_capped_lens_and_a_frozen_camera_are_blind_while_it_learns():
     frames = list(film(steady(2)))
     (frozen,) = raised(watch(Monitor(fps=FPS), chain(frames, frames[-1:] * 5 * FPS)))
     assert "only noise" in capped["cause"] and "frozen" in frozen["cause"]
+
+
+def test_a_log_that_is_a_little_early_does_not_blame_the_lens():
+    seen = watch(Monitor(fps=FPS), film(steady(0.3, 0), steady(1)), lambda n: {"laser_on": True})
+    assert course(seen) == ["learning"] and not any(each.untrained for each in seen)
 
 
 def test_large_frames_shorten_the_lesson(monkeypatch):

@@ -20,7 +20,7 @@ LESSON_S = 30.0
 LEAST_FRAMES, MOST_FRAMES, MOST_BYTES = 150, 200_000, 2_000_000_000
 """A slow camera needs longer. A lesson also ends at either limit."""
 SMALL_BYTES = 200_000_000
-"""Beyond this a lesson takes no more than half of the disk's free space, and is not kept once it has been learnt."""
+"""Beyond this a lesson takes no more than half of the disk's free space, and a first one is not kept once learnt."""
 LIT, BRIGHT = 1 / 8, 0.3
 """Shares of the highest contrast that has lasted. A frame is kept above the first, and counts above the second."""
 BEFORE_S, AFTER_S = 0.5, 2.0
@@ -116,7 +116,8 @@ class Lesson:
         lit = times[[self.is_lit(each.contrast) for each in self._kept]]
         near = np.searchsorted(lit, times + BEFORE_S, "right") > np.searchsorted(lit, times - AFTER_S)
         frames = [each for each, wanted in zip(self._kept, near, strict=True) if wanted]
-        # Frames may come in bursts, so the rate is taken over several. The median leaves out the pauses.
-        numbers, apart = np.array([each.shot.number for each in self._kept]), max(len(times) // 100, 1)
+        # Frames may come in bursts or share a time, so the rate is taken over several. The median leaves out pauses.
+        numbers = np.array([each.shot.number for each in self._kept])
+        apart = max(len(times) // 100, int(np.median(np.unique(times, return_counts=True)[1])))
         fps = 1 / np.median((times[apart:] - times[:-apart]) / np.maximum(numbers[apart:] - numbers[:-apart], 1))
         return Recording(name, float(f"{fps:.4g}"), lambda: self._play(frames), len(frames), unit)

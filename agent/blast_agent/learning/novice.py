@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from blast_agent.learning.geometry import first_look
-from blast_agent.learning.lesson import Lesson
+from blast_agent.learning.lesson import LEAST_FRAMES, Lesson
 from blast_agent.learning.recordings import Recording
 from blast_agent.learning.settings import LearnSettings
 from blast_agent.model.base import Judgement, Moment, Sight
@@ -17,6 +17,8 @@ from blast_agent.model.judge import Judge
 PLAIN = 2
 """A picture shows something if its range is this many times the top decile of its noise. Noise alone has 1.2."""
 WAIT_S = 60
+EARLY_S = 0.5
+"""A log whose lag is not yet known may say that the laser is on this long before the picture does."""
 _WAITING = (
     f"nothing to learn from for {WAIT_S} s: the picture shows only noise or a glow, or the machine says that the "
     "laser is off. If it is building, check the lens, the exposure and the laser signal"
@@ -24,6 +26,7 @@ _WAITING = (
 _NOTHING = (
     "the machine says that the laser is on, but the picture shows only noise: check the lens cap and the exposure"
 )
+_STILL = "it cannot learn while the frames' times stand still: give each frame its own time, or give none"
 
 
 class Novice:
@@ -31,6 +34,7 @@ class Novice:
 
     def __init__(self, frame: Preparer, lesson: Lesson) -> None:
         self.lesson, self.contrast, self._dark_s = lesson, 0.0, 0.0
+        self._time_s, self._still, self._unseen_s = math.nan, 0, 0.0
         self.trouble: str | None = None
         """Why the last lesson taught nothing."""
         self._picture: np.ndarray = np.zeros(frame.grid, np.float32)
@@ -53,13 +57,18 @@ class Novice:
         changes = np.abs(self._fine - before).reshape(-1)
         contrast = float(np.ptp(self._picture))
         shows = contrast > PLAIN * np.partition(changes, most := len(changes) * 9 // 10)[most]
-        if moment.laser_on and not shows:
-            return Judgement(Sight.UNTRAINED, cause=_NOTHING)
+        self._unseen_s = self._unseen_s + moment.period_s if moment.laser_on and not shows else 0.0
+        if self._unseen_s:
+            early = self._unseen_s <= EARLY_S and not self.trouble
+            return Judgement(Sight.LEARNING) if early else Judgement(Sight.UNTRAINED, cause=_NOTHING)
         if moment.laser_on is False or not (shows and (moment.laser_on or self.lesson.is_lit(contrast))):
             before_s, self._dark_s = self._dark_s, self._dark_s + moment.period_s
             return Judgement(Sight.DARK, notices=(("learning", _WAITING),) * (before_s <= WAIT_S < self._dark_s))
         self.contrast, self._dark_s = contrast, 0.0
-        return Judgement(Sight.UNTRAINED, cause=self.trouble) if self.trouble else Judgement(Sight.LEARNING)
+        self._time_s, self._still = moment.time_s, (self._still + 1) * (moment.time_s == self._time_s)
+        if self.trouble:
+            return Judgement(Sight.UNTRAINED, cause=self.trouble)
+        return Judgement(Sight.LEARNING, notices=(("learning", _STILL),) * (self._still == LEAST_FRAMES))
 
     def looks_lit(self, frame: Preparer) -> bool:
         return False

@@ -67,6 +67,11 @@ class Study:
         """Learn anew from the next `start` on."""
         self.bundle, self._taken = None, []
 
+    def drop_lesson(self) -> None:
+        """Begin the lesson that is under way again. A bundle that watches meanwhile goes on undisturbed."""
+        self._take_lesson(None)
+        self._met = self.bundle is not None
+
     def meet(self, judge: Judge, pixels: np.ndarray) -> Judge:
         """The judge for this frame. The first frame shows which camera this is."""
         if not self._met and (not self.bundle or picture_shape(pixels) != judge.frame.settings.frame_shape):
@@ -152,8 +157,10 @@ class Study:
         reading.events += old.close(reading.frame, "it has learnt")
         reading.notices.append(events.notice("learning", text, reading.frame, bundle_id=taught.bundle.id))
         judge = self._trained(taught.judge)
+        # A further setting's lesson is kept at any size, or two settings would displace each other for ever.
+        keep = taught.lesson.size < SMALL_BYTES or (self.bundle is not None and not self._doubted)
         self.bundle, self._teacher = taught.bundle, self._detector.builds
-        self._taken = taught.recordings if self._detector.rules.log and taught.lesson.size < SMALL_BYTES else []
+        self._taken = taught.recordings if self._detector.rules.log and keep else []
         return judge
 
     def _fail(self, judge: Judge, reading: Reading, error: Exception) -> None:

@@ -10,6 +10,7 @@ from blast_agent.learning.pool import POOL_LEVELS, lone_region
 from blast_agent.learning.recordings import Shot
 from blast_agent.model.detector import CalibratedDetector
 from blast_agent.model.features import SLOW
+from blast_agent.model.incident import Incident
 from blast_agent.model.judge import Judge
 
 OUTSHONE = 4
@@ -28,6 +29,8 @@ class Surprises:
         self._judge, self._rules, self._engine, self._folder = judge, detector.rules, detector.engine, folder
         self.pause: Lesson | None = None
         """From the end of a darkness that raised an alarm. A lesson that begins with it teaches the laser's gate."""
+        self._alarm: Incident | None = None
+        """The last that was let through. It stays a fault when it is raised anew, as in the next part."""
 
     def follow(self, shot: Shot, raised: bool) -> str | None:
         """Take a frame that the judge has had, and whether it `raised` an alarm. Returns why to learn anew."""
@@ -36,8 +39,10 @@ class Surprises:
             return None if self.pause is None else _PAUSES
         if rules.gate:
             first = incidents[0]
+            is_new = raised and first is not self._alarm
+            self._alarm = first if raised else self._alarm
             larger = first.with_track and first.axis is not None and first.shift[SLOW] > 0
-            return _NEW_TRACK if raised and len(incidents) == 1 and larger and self._engine.envelope.to_see else None
+            return _NEW_TRACK if is_new and len(incidents) == 1 and larger and self._engine.envelope.to_see else None
         height = self._judge.frame.cells.reshape(self._judge.frame.grid) - rules.scene.floor
         top = float(height.max()) / rules.scene.span
         if rules.scene.pool and shot.laser_on is None:
