@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -104,6 +105,16 @@ def test_what_is_left_out_of_a_build_is_told(recorded_state, build, recipes, fra
     found, notes = used(recorded_state, build, recipes)
 
     assert found == frames and notes.startswith(said) and bool(notes) == bool(said)
+
+
+@pytest.mark.parametrize(("first", "last", "frames"), [(300, 500, 790 - 201), (90, 160, 790)])
+def test_a_dark_outage_is_not_learnt_as_a_pause_but_a_lit_one_is_learnt(recorded_state, first, last, frames):
+    with Records(recorded_state) as records:
+        build = recorded.Recorded.read(records, "paused")
+    start = next(build.reels[0].recording.play()).number
+    outage = {"change_frame": start + first, "frame": start + first + FPS, "cleared_frame": start + last}
+    (cut,), _ = recorded.references([replace(build, outages=[outage])], None, None)
+    assert cut.length == frames
 
 
 def test_the_work_on_a_long_build_is_bounded(recorded_state, monkeypatch):

@@ -23,16 +23,18 @@ SEARCHED = 4
 
 @dataclass(frozen=True)
 class Recorded:
-    """A build's summary, its process alarms, and its footage."""
+    """A build's summary, its process and its blind incidents, and its footage."""
 
     row: Row
     alarms: list[Row]
+    outages: list[Row]
     reels: list[Reel]
 
     @classmethod
     def read(cls, records: Records, build: str) -> "Recorded":
-        alarms = [each for each in records.incidents(build) if each["kind"] == "process"]
-        return cls(records.build(build), alarms, reels_in(records.footage(build)))
+        incidents = records.incidents(build)
+        alarms, outages = ([each for each in incidents if each["kind"] == kind] for kind in ("process", "blind"))
+        return cls(records.build(build), alarms, outages, reels_in(records.footage(build)))
 
     @property
     def id(self) -> str:
@@ -126,7 +128,7 @@ def _cuts(build: Recorded, scans: list[Scan], lit: float, room: int) -> tuple[li
     alarms, fps = [each for each in build.alarms if each["verdict"] != "false"], build.reels[0].recording.fps
     cuts, alarm_s, dark_s, other_s, filmed_s, bounded = [], 0.0, 0.0, 0.0, 0.0, False
     for each in scans:
-        in_alarm, dark = each.in_alarm(alarms), each.long_dark(lit)
+        in_alarm, dark = each.in_alarm(alarms), each.needless_dark(lit, build.outages)
         for start, stop in runs(~in_alarm).tolist():
             numbers = each.numbers[start:stop][(each.wanted & ~dark)[start:stop]]
             bounded |= len(numbers) > room

@@ -83,16 +83,23 @@ class Scan:
             found |= (self.numbers >= first - margin) & (self.numbers <= last + margin)
         return found
 
-    def long_dark(self, lit: float) -> np.ndarray:
-        """The darkness beyond what shows how the process pauses. `lit` is the usual contrast with the laser on."""
+    def needless_dark(self, lit: float, outages: list[Row]) -> np.ndarray:
+        """The darkness beyond what shows how the process pauses. `lit` is the usual contrast with the laser on.
+
+        An outage that was mostly dark, as with a lens cap, must not be learnt as the look of a pause.
+        """
         dark = self.contrast < lit * np.where(self.said_off, COOLED_SHARE, DARK_SHARE)
+        unseen = np.zeros_like(dark)
+        for first, last in map(frames_of, outages):
+            within = (self.numbers >= first) & (self.numbers <= last)
+            unseen |= within & dark & (2 * dark[within].sum() > within.sum())
         pause, ends = (round(seconds * self.reel.recording.fps) for seconds in (PAUSE_S, ENDS_S))
         for start, stop in runs(dark).tolist():
             if start:
                 dark[start : min(start + (pause if stop < len(dark) else ends), stop)] = False
             if stop < len(dark):
                 dark[max(stop - ends, start) : stop] = False
-        return dark
+        return dark | unseen
 
 
 def scan(reel: Reel, name: str, most: int, roi: tuple[int, ...] | None, recipes: set[str | None] | None) -> Scan:
