@@ -18,12 +18,13 @@ from blast_agent.links.mqtt.credentials import read_password, tls_context
 from blast_agent.links.mqtt.publisher import check_broker
 from blast_agent.links.mqtt.settings import CREDENTIAL
 from blast_agent.links.opcua import require_extra
-from blast_agent.service.camera import DEFAULT_FPS, Camera
+from blast_agent.service.camera import Camera
 from blast_agent.settings import Settings
 from blast_agent.store.learnt import learnt_files
 from blast_agent.store.state_dir import StateDir
 from blast_agent.support.numbers import size_text
 from blast_agent.views.records import Records
+from blast_agent.watch.self_taught import DEFAULT_FPS
 from blast_agent.watch.spans import LEARNING
 from blast_agent.web.site import listen, url_of
 

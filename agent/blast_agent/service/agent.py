@@ -17,7 +17,7 @@ from blast_agent.errors import InputError
 from blast_agent.events import Event
 from blast_agent.learning.lesson import LESSON_S
 from blast_agent.learning.study import Study
-from blast_agent.service.camera import DEFAULT_FPS, Camera
+from blast_agent.service.camera import Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.service.recorder import Recorder
 from blast_agent.service.reload import Reloader, Setup
@@ -35,7 +35,7 @@ from blast_agent.support.numbers import finite
 from blast_agent.support.printer import log_in_background
 from blast_agent.watch.hold import Acknowledgement, HoldMessage
 from blast_agent.watch.limits import LimitCheck, silence_in_words
-from blast_agent.watch.self_taught import SelfTaught
+from blast_agent.watch.self_taught import DEFAULT_FPS, SelfTaught
 from blast_agent.watch.supervisor import Supervisor
 from blast_agent.watch.watch import Placed
 from blast_agent.web.live import TICK_S, LiveView

@@ -7,10 +7,11 @@ from contextlib import closing
 from blast_agent import Monitor
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
-from blast_agent.service.camera import DEFAULT_FPS, Camera
+from blast_agent.service.camera import Camera
 from blast_agent.service.signals import Signals
 from blast_agent.settings import Settings
 from blast_agent.status import Status
+from blast_agent.watch.self_taught import DEFAULT_FPS
 from blast_agent.web.live import TICK_S, LiveView
 from blast_agent.web.site import Site
 

@@ -13,7 +13,6 @@ from blast_agent.sources import Frame, SourceSettings
 from blast_agent.sources.capture import Capture
 from blast_agent.sources.options import parse_uri
 from blast_agent.status import Condition, Status
-from blast_agent.watch.self_taught import DEFAULT_FPS as DEFAULT_FPS
 
 log = logging.getLogger(__name__)
 

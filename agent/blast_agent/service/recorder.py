@@ -9,7 +9,7 @@ from typing import Any
 
 from blast_agent.errors import InputError
 from blast_agent.events import Notice, notice
-from blast_agent.service.camera import DEFAULT_FPS, Camera
+from blast_agent.service.camera import Camera
 from blast_agent.settings import Settings
 from blast_agent.sources import Frame
 from blast_agent.store.footage import FootageWriter
@@ -36,7 +36,7 @@ class Recorder:
 
     def __init__(self, settings: Settings, supervisor: Supervisor, camera: Camera, store: Store) -> None:
         self._store, self._settings, self._camera = store, settings, camera
-        at, fps = store.clock.now(), supervisor.monitor.fps if supervisor.monitor else DEFAULT_FPS
+        at, fps = store.clock.now(), supervisor.monitor.fps
         pause_s, live = settings.records.pause_s, camera.capture.live
         self.watch = Watch(
             supervisor, self._describe, store.past, at, time.time() - at, fps=fps, pause_s=pause_s, live=live

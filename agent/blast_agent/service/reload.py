@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from blast_agent.bundle.registry import Registry
 from blast_agent.errors import InputError
 from blast_agent.links.base import Link
-from blast_agent.service.camera import DEFAULT_FPS, Camera
+from blast_agent.service.camera import Camera
 from blast_agent.service.dispatcher import Dispatcher
 from blast_agent.settings import Settings, read_settings
+from blast_agent.watch.self_taught import DEFAULT_FPS
 from blast_agent.watch.supervisor import Monitors
 
 if TYPE_CHECKING:
