@@ -154,11 +154,21 @@ def test_two_settings_whose_lessons_are_large_do_not_displace_each_other(monkeyp
     assert course(seen) == ["learning", "watching"] * 3
 
 
-def test_an_idle_cell_under_a_lamp_gives_way_to_the_pool():
-    lamp = 20 + 80 * cv2.GaussianBlur(np.random.default_rng(1).random(X.shape), (0, 0), 1.5)
-    seen = watch(Monitor(fps=FPS), film(steady(32, 0), tracks(40), tracks(4, 0.7), behind=lamp))
-    assert course(seen) == ["learning", "watching", "learning", "watching", "alarm"]
-    assert [began_s(each) for each in raised(seen)] == [72]
+TEXTURE = cv2.GaussianBlur(np.random.default_rng(1).random(X.shape), (0, 0), 1.5)
+
+
+@pytest.mark.parametrize(("floor", "alarms"), [(-15, False), (20, True)], ids=["dark", "under a lamp"])
+def test_an_idle_cell_gives_way_to_the_pool(floor, alarms):
+    frames = film(steady(32, 0), tracks(52), tracks(4, 0.7), behind=floor + 80 * TEXTURE)
+    seen = watch(Monitor(fps=FPS), frames)
+    assert bool(raised(seen[: 45 * FPS])) == alarms and "was the idle cell" in said(seen[: 45 * FPS])
+    assert [began_s(each) for each in raised(seen[45 * FPS :])] == [84]
+    assert course(seen)[-3:] == ["learning", "watching", "alarm"]
+
+
+def test_a_light_that_passes_through_a_dim_scene_is_an_alarm_and_teaches_nothing():
+    seen = watch(Monitor(fps=FPS), film(steady(32, 0), steady(4, 0.4), steady(4, 0), behind=80 * TEXTURE))
+    assert course(seen) == ["learning", "watching", "alarm", "watching"]
 
 
 def test_a_pool_that_never_paused_alarms_once_as_it_goes_dark_and_then_learns_the_pauses():

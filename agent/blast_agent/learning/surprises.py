@@ -13,8 +13,11 @@ from blast_agent.model.features import SLOW
 from blast_agent.model.incident import Incident
 from blast_agent.model.judge import Judge
 
-OUTSHONE = 4
-"""A pool has this many times a lit cell's level and contrast, or else the square of it times the contrast alone."""
+OUTSHONE, SURELY = 4, 16
+"""A pool has over four times a scene's level and contrast. From sixteen times the level, or 64 times the contrast,
+as in a thermal camera, it can be nothing else."""
+STAYED_S = 10
+"""Otherwise it may be a lamp that has entered the scene. So it is an alarm, and is learnt only once it has stayed."""
 BACK_WITHIN_S = 10
 """A pool that is lit again for this long, and is still not as it was, did not merely pause."""
 _WAS_IDLE = "a melt pool has appeared, so what had been learnt was the idle cell"
@@ -29,6 +32,7 @@ class Surprises:
         self._judge, self._rules, self._engine, self._folder = judge, detector.rules, detector.engine, folder
         self.pause: Lesson | None = None
         """From the end of a darkness that raised an alarm. A lesson that begins with it teaches the laser's gate."""
+        self._outshone_s = 0.0
         self._alarm: Incident | None = None
         """The last that was let through. It stays a fault when it is raised anew, as in the next part."""
 
@@ -36,6 +40,7 @@ class Surprises:
         """Take a frame that the judge has had, and whether it `raised` an alarm. Returns why to learn anew."""
         rules, incidents = self._rules, self._engine.incidents.open
         if not incidents or rules.log:
+            self._outshone_s = 0.0
             return None if self.pause is None else _PAUSES
         if rules.gate:
             first = incidents[0]
@@ -47,11 +52,13 @@ class Surprises:
         top = float(height.max()) / rules.scene.span
         if rules.scene.pool and shot.laser_on is None:
             self._follow_darkness(shot, float(np.ptp(height)) * (top > DARK_SHARE))
-        floor, span = rules.scene.floor, rules.scene.span
-        over_a_lamp = not rules.scene.pool and top > OUTSHONE and floor + top * span > OUTSHONE * abs(floor + span)
-        if over_a_lamp or top > OUTSHONE**2:
-            return None if lone_region(height, POOL_LEVELS[0] * height.max()) is None else _WAS_IDLE
-        return None
+        level = (rules.scene.floor + top * rules.scene.span) / (abs(rules.scene.floor + rules.scene.span) + 1e-12)
+        surely = top > OUTSHONE and (level > SURELY or top > OUTSHONE * SURELY)
+        perhaps = not rules.scene.pool and min(top, level) > OUTSHONE
+        if not (surely or perhaps) or lone_region(height, POOL_LEVELS[0] * height.max()) is None:
+            return None
+        self._outshone_s += self._judge.clock.span_s
+        return _WAS_IDLE if surely or self._outshone_s > STAYED_S else None
 
     def _follow_darkness(self, shot: Shot, contrast: float) -> None:
         if self.pause is None and not contrast:

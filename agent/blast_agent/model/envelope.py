@@ -90,7 +90,7 @@ class _Mean:
             if own_start:
                 self.own = [min(self.own[0], mean), max(self.own[1], mean)] if full and good else self.own
                 slack = self._slack / half
-                low, least, most, high = low - slack, least - slack, most + 2 * slack, high + 2 * slack
+                low, least, most, high = low - slack, least - slack, most + slack, high + slack
             elif self.own[0] <= self.own[1]:
                 (least, most), low, high = self.own, low + self.own[0] - least, high + self.own[1] - most
             elif self._cold_steps:  # A new shape may stay as the references began for longer than they did.

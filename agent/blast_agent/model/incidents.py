@@ -60,7 +60,7 @@ class Incidents:
         self._go_on()
 
     def _go_on(self) -> None:
-        self._build_began = self.steps
+        self._build_began, self._ended = self.steps, None
         if self.open:
             self._filters.rebase(self.shift, self._rules.hold_steps)
 

@@ -56,7 +56,7 @@ class Judge:
         self._crosscheck = CrossCheck(frame.settings, detector.longest_pause_s)
         self.open: dict[int | str, Event] = {}
         """The process incidents by their detector's keys, and "blind"."""
-        self._seen: State = "watching"
+        self._seen: State = "watching" if bundle_id else "idle"
         self._sight, self._cause = Sight.WATCHED, _TOO_BRIEF
 
     def close(self, number: int, cause: str) -> list[Event]:
