@@ -172,7 +172,7 @@ class Features:
         """Any offset between none and the one that a shutter correction left is taken out, since that may fade."""
         offsets, most = [], self._rules.tuning.shutter_offset
         for background, first in zip(backgrounds, after_shutter, strict=True):
-            if first and self._before is not None:
+            if first and (offsets or self._before is not None):
                 left = min(max(1.2 * (background - self._background), -most), most)
                 self._forgiven = (self._background, min(left, 0.0), max(left, 0.0))
             was, low, high = self._forgiven or (0.0, 0.0, 0.0)
