@@ -170,7 +170,8 @@ class Features:
 
     def _offsets(self, backgrounds: list[float], after_shutter: Sequence[bool]) -> np.ndarray:
         """Any offset between none and the one that a shutter correction left is taken out, since that may fade."""
-        offsets, most = [], self._rules.tuning.shutter_offset
+        offsets: list[float] = []
+        most = self._rules.tuning.shutter_offset
         for background, first in zip(backgrounds, after_shutter, strict=True):
             if first and (offsets or self._before is not None):
                 left = min(max(1.2 * (background - self._background), -most), most)
